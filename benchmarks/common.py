@@ -1,0 +1,103 @@
+"""What the benchmarks share: clips, honest timing and tables."""
+
+import argparse
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._tensors import keep_heap
+from dtmp_torch.io import cdnet
+from dtmp_torch.io.video import Footage
+from dtmp_torch.metrics import OUTSIDE
+
+WARM_UP, ONLINE = 70, 100
+Value = TypeVar("Value")
+
+
+class Clip(NamedTuple):
+    name: str
+    frames: Tensor
+    labels: Tensor | None  # CDnet's, with 85 in the frames that are not scored
+
+
+def load_clip(path: Path, frames: int = WARM_UP + ONLINE, size: Sequence[int] | None = None, start: int = 0) -> Clip:
+    """Some frames of a clip, with their labels if it has any and is not resized."""
+    numbers, pictures = zip(*Footage(path, start=start, stop=start + frames, size=size), strict=True)
+    labels = None if size else cdnet.labels_of(path)
+    if labels is None:
+        return Clip(path.stem, torch.stack(pictures), None)
+    unscored = torch.full(pictures[0].shape, OUTSIDE, dtype=torch.uint8)
+    found = [unscored if (label := labels.get(number)) is None else label for number in numbers]
+    return Clip(path.stem, torch.stack(pictures), torch.stack(found))
+
+
+def parser(description: str | None, clips: bool = True) -> argparse.ArgumentParser:
+    """A command line that takes clips and a device."""
+    arguments = argparse.ArgumentParser(description=description)
+    if clips:
+        arguments.add_argument("clips", nargs="+", type=Path, help="video files, frame folders or CDnet folders")
+    arguments.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
+    return arguments
+
+
+def timed(work: Callable[[], Value], device: torch.device) -> tuple[Value, float]:
+    """What `work` returns and the seconds that it took, with the device idle before and after."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    began = time.perf_counter()
+    value = work()
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return value, time.perf_counter() - began
+
+
+def typical_seconds(work: Callable[[], object], device: torch.device, calls: int = 20, rounds: int = 9) -> float:
+    """The median time of one call, after a warm-up."""
+    keep_heap()
+
+    def batch() -> None:
+        for _ in range(calls):
+            work()
+
+    return statistics.median([timed(batch, device)[1] for _ in range(rounds + 1)][1:]) / calls
+
+
+def fft_pair(shape: Sequence[int], device: torch.device) -> float:
+    """The seconds of one `rfft2` and `irfft2` of a frame: the least that an iteration could cost."""
+    frame = torch.ones(*shape, device=device)
+    return typical_seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(frame), shape), device)
+
+
+def machine(device: torch.device) -> dict[str, Any]:
+    """What a timing depends on."""
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else torch.cpu.get_capabilities().get("cpu_name")
+    return {
+        "device": f"{device} ({name or platform.machine()})",
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "torch": str(torch.__version__),
+        "python": platform.python_version(),
+        "system": platform.system(),
+    }
+
+
+def row(cells: Iterable[object]) -> str:
+    """One line of a Markdown table; None is a dash."""
+    return "| " + " | ".join("–" if cell is None else str(cell) for cell in cells) + " |"
+
+
+def header(*names: str) -> str:
+    """The first two lines of a Markdown table."""
+    return row(names) + "\n" + "|---" * len(names) + "|"
+
+
+def rounded(value: float | None, digits: int) -> str | None:
+    """A figure for a table."""
+    return None if value is None else f"{value:.{digits}f}"

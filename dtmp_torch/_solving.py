@@ -1,0 +1,75 @@
+"""The steps that the offline and the online entry point share."""
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _checks, masks
+from dtmp_torch._tensors import assemble, keep_heap, pieces
+from dtmp_torch.methods.base import Method
+from dtmp_torch.operators import FrameDCT, VideoDCT
+from dtmp_torch.results import Callback, Result
+from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.loop import Solution, Task
+
+
+def linear_step(y: Tensor, op: object, start: int) -> LinearStep:
+    """Check that `y` holds a clip's measurements by `op`, and pair the two."""
+    _checks.finite("y", y)
+    if isinstance(op, FrameDCT):
+        op._check_clip(y)
+        return LinearStep.of(y, op._sensing(y, start))
+    if isinstance(op, VideoDCT):
+        op._check_clip(y)
+        return LinearStep.of(y[..., None, :], op._sensing(y))
+    raise TypeError(f"op must be a FrameDCT or a VideoDCT, got {type(op).__name__}")
+
+
+def given_noise(method: Method, y: Tensor) -> Tensor:
+    """The noise variance (..., 1, 1, 1) that the settings state, or zero."""
+    return y.new_full((*y.shape[:-2], 1, 1, 1), (method.noise_std or 0.0) ** 2)
+
+
+def fits_noise(method: Method, linear: LinearStep) -> bool:
+    """Whether to estimate the noise. At rate 1 nothing is missing, and `y` is taken at its word."""
+    return method.noise_std is None and linear.sensing.rate < 1
+
+
+def solve_clip(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[Solution, Result, Tensor]:
+    """Solve a clip and find its mask. Also gives the spread of its background."""
+    keep_heap()
+    noise = given_noise(method, linear.y)
+    task = Task(linear, noise, fits_noise(method, linear), method.iterations, method.tolerance, callback)
+    solution = method._solve_clip(task)
+    check_solved(solution, method)
+    chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
+    return solution, result_of(solution, chance), spread
+
+
+def check_rank(method: Method, linear: LinearStep) -> None:
+    """Refuse a rank that a clip is too short for."""
+    frames = linear.sensing.shape[-3]
+    if method.rank > frames:
+        raise ValueError(f"rank {method.rank} is above the frame count, {frames}")
+
+
+def check_solved(solution: Solution, method: Method) -> None:
+    """Refuse to hand back NaN."""
+    if not _checks.is_finite(solution.frames):
+        raise FloatingPointError(
+            f"the solver reached NaN or infinity: either a denoiser returned it, or y is too large to square in "
+            f"{solution.frames.dtype}. The settings were {method}"
+        )
+
+
+def result_of(solution: Solution, chance: Tensor) -> Result:
+    """Split solved frames by their foreground probability, which is on fine cells."""
+    frames, background = solution.frames, solution.background
+    runs = pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device)
+    found = []
+
+    def foreground(run: slice) -> Tensor:
+        probability = masks.per_pixel(chance[..., run, :, :], frames.shape)
+        found.append(probability > 0.5)
+        return (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability).clamp_max(1)
+
+    return Result(frames, background, assemble(foreground, runs, -3), torch.cat(found, -3), solution.history)

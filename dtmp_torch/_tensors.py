@@ -1,0 +1,81 @@
+"""Tensor helpers that every layer shares."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+Builder = TypeVar("Builder", bound=Callable[..., Any])
+
+# Pixels worked on at once. On a CPU the temporaries of one piece stay in cache; a GPU needs enough to fill it.
+_PIECE_PIXELS = {"cpu": 400_000}
+_PIECE_PIXELS_ELSEWHERE = 32_000_000
+
+
+def is_tracing() -> bool:
+    """Whether tensors have shapes but no values, as under `torch.compile` or `FakeTensorMode`."""
+    return torch.compiler.is_compiling() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def constant(build: Builder) -> Builder:
+    """Cache a function that builds constant tensors from hashable arguments."""
+
+    @functools.lru_cache(maxsize=64)
+    def cached(*args: Any) -> Any:
+        # A tensor made in inference mode could never join an autograd graph later.
+        with torch.inference_mode(False), torch.no_grad():
+            return build(*args)
+
+    @functools.wraps(build)
+    def lookup(*args: Any) -> Any:
+        return build(*args) if is_tracing() else cached(*args)
+
+    return cast(Builder, lookup)
+
+
+def pieces(count: int, pixels_each: int, device: torch.device) -> list[slice]:
+    """Split `count` items into runs that suit the device."""
+    size = max(1, _PIECE_PIXELS.get(device.type, _PIECE_PIXELS_ELSEWHERE) // max(1, pixels_each))
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def assemble(part: Callable[[slice], Tensor], runs: list[slice], dim: int) -> Tensor:
+    """Concatenate `part(run)` over the runs, holding one part at a time where autograd allows."""
+    first = part(runs[0])
+    if len(runs) == 1:
+        return first
+    if first.requires_grad:
+        return torch.cat([first, *map(part, runs[1:])], dim)
+    shape = list(first.shape)
+    shape[dim] = runs[-1].stop
+    whole = first.new_empty(shape)
+    for run in runs:
+        whole.narrow(dim, run.start, run.stop - run.start).copy_(first if run is runs[0] else part(run))
+    return whole
+
+
+def power(x: Tensor) -> Tensor:
+    """Mean square over the last axis."""
+    return x.square().mean(-1)
+
+
+def frame_mean(x: Tensor) -> Tensor:
+    """Mean over the last two axes, which are kept."""
+    return x.mean((-2, -1), keepdim=True)
+
+
+def tiny(like: Tensor) -> float:
+    """A floor for variances of unit-power signals: rounding error, squared."""
+    return torch.finfo(like.dtype).eps ** 2
+
+
+@functools.cache
+def keep_heap() -> None:
+    """Stop glibc from handing a solver's temporaries back to the kernel, only to fault them in again.
+
+    It keeps blocks up to the size of the largest that it has seen freed, within 32 MB, so free one such block.
+    Its pages are never touched. In a fresh process this alone can halve the time of an iteration.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

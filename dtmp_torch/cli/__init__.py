@@ -1,0 +1,42 @@
+"""The `dtmp` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import torch
+
+from dtmp_torch import __version__
+from dtmp_torch.cli import demo, measure, options, run, separate
+
+_COMMANDS = (demo, measure, separate, run)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = _Parser(prog="dtmp", description="Compressed video background subtraction.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for module in _COMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute)
+    args = parser.parse_args(argv)
+    try:
+        options.complete(args)
+        with torch.no_grad():
+            args.execute(args)
+    except (ValueError, TypeError, OSError, ArithmeticError, MemoryError, ImportError, torch.OutOfMemoryError) as error:
+        print(f"dtmp {args.command}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"dtmp {args.command}: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,39 @@
+"""A simulated compressive camera."""
+
+import argparse
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from dtmp_torch import _checks, _random
+from dtmp_torch.operators import FrameDCT
+
+
+class Shot(NamedTuple):
+    """One frame's measurements, with what is known of the frame for scoring."""
+
+    number: int  # names the frame's mask
+    y: Tensor
+    truth: Tensor | None = None
+    labels: Tensor | None = None
+
+
+def film(frames: Iterable[tuple[int, Tensor]], args: argparse.Namespace) -> tuple[FrameDCT, Iterator[Shot]]:
+    """The operator that suits some numbered frames, and their measurements one at a time."""
+    pending = iter(frames)
+    first = next(pending)
+    op = FrameDCT(first[1].shape, args.rate, args.seed)
+    snr = None if args.snr is None else _checks.number("snr", args.snr, -100, 300)
+
+    def shots() -> Iterator[Shot]:
+        for index, (number, frame) in enumerate(itertools.chain([first], pending)):
+            truth = frame.to(args.device)
+            y = op.A(truth, start=index)
+            if snr is not None:
+                noise = _random.normal(op.seed, _random.Purpose.NOISE, (1, *y.shape), y, index)[0]
+                y = y + noise * y.square().mean().sqrt() * 10 ** (-snr / 20)
+            yield Shot(number, y, truth)
+
+    return op, shots()

@@ -1,0 +1,16 @@
+"""Reading a TOML config, as editors on any system save it."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from dtmp_torch.io.files import read_text
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The keys of a config, with `-` in their names read as `_`."""
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from error
+    return {key.replace("-", "_"): value for key, value in table.items()}

@@ -1,0 +1,30 @@
+"""Simulate a compressive camera on a video, and store the measurements."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from dtmp_torch.cli import camera, options
+from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.io.files import refuse_overwrite
+from dtmp_torch.io.measurements import save_measurements
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="a video file, a folder of numbered frames or a CDnet folder")
+    parser.add_argument("-o", "--output", type=Path, help="the file to write (default: NAME.npz)")
+    options.add(parser, options.READING, options.MEASURING)
+
+
+def execute(args: argparse.Namespace) -> None:
+    footage = options.footage_of(args)
+    output = args.output or Path(f"{args.input.resolve().stem}.npz")
+    refuse_overwrite(output, args.input, args.config)
+    if output.suffix.lower() != ".npz":
+        raise ValueError(f"the output must end in .npz, got {output}")
+    op, shots = camera.film(footage, args)
+    with progress(args, "measuring", "frame", footage.count, shots) as bar:
+        y = torch.stack([shot.y.cpu() for shot in bar])
+    save_measurements(output, y, op, fps=footage.fps)
+    print(f"wrote {output}: {len(y)} frames of {op.shape[-1]}x{op.shape[-2]}, {op.m} measurements each")

@@ -1,0 +1,108 @@
+"""The options that commands share. Each is a flag and a config key; a flag wins over the config."""
+
+import argparse
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from dtmp_torch import methods
+from dtmp_torch.cli.config import read_config
+from dtmp_torch.io.video import Footage
+from dtmp_torch.methods.base import Method
+
+
+class _Option(NamedTuple):
+    kind: type
+    default: Any
+    help: str
+
+
+READING = {
+    "start": _Option(int, 0, "the first frame to read, counted from 0"),
+    "stop": _Option(int, None, "the first frame not to read"),
+    "size": _Option(str, None, "resize the frames to WIDTHxHEIGHT"),
+}
+MEASURING = {
+    "rate": _Option(float, 0.1, "measurements per pixel, in (0, 1]"),
+    "seed": _Option(int, 0, "fixes the patterns"),
+    "snr": _Option(float, None, "add Gaussian noise to the measurements, at this signal-to-noise ratio in dB"),
+}
+SOLVING = {
+    "method": _Option(str, "fast", f"one of {', '.join(methods._BY_NAME)}"),
+    "online": _Option(bool, False, "solve frame by frame, in constant memory"),
+    "warm_up": _Option(int, 70, "with --online, how many frames are first solved offline"),
+    "rank": _Option(int, None, "how many pictures the backgrounds are combined from"),
+    "iterations": _Option(int, None, "the most iterations of an offline solve"),
+    "frame_iterations": _Option(int, None, "the most iterations for one frame of a stream"),
+    "noise_std": _Option(float, None, "the standard deviation of the measurements' noise; estimated when absent"),
+}
+_COMMON = {
+    "device": _Option(str, "auto", "cpu, cuda or cuda:N; auto takes CUDA where there is one"),
+    "quiet": _Option(bool, False, "show no progress bar"),
+}
+_ALL = READING | MEASURING | SOLVING | _COMMON
+_SETTINGS = {field.name for method in methods._BY_NAME.values() for field in dataclasses.fields(method)}
+
+
+def add(parser: argparse.ArgumentParser, *groups: dict[str, _Option]) -> None:
+    """Give a command the options of `groups`, and those that all commands have."""
+    for group in (*groups, _COMMON):
+        for name, option in group.items():
+            flag = "--" + name.replace("_", "-")
+            if option.kind is bool:
+                parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
+            else:
+                default = "" if option.default is None else f" (default: {option.default})"
+                parser.add_argument(flag, type=option.kind, help=option.help + default)
+    parser.add_argument("--config", type=Path, help="a TOML file of these options and of the method's settings")
+
+
+def _check_config(path: Path, config: dict[str, Any]) -> None:
+    for key, value in config.items():
+        if key not in _ALL and key not in _SETTINGS:
+            raise ValueError(
+                f"{path} has the unknown key {key!r}; the keys are {', '.join(sorted({*_ALL, *_SETTINGS}))}"
+            )
+        if key in _ALL and type(value) not in ((int, float) if _ALL[key].kind is float else (_ALL[key].kind,)):
+            raise ValueError(f"{key} in {path} must be of type {_ALL[key].kind.__name__}, got {value!r}")
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
+        raise ValueError(f"unknown device {name!r}; use cpu, cuda or cuda:N")
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"device {name!r} is not there: torch sees {torch.cuda.device_count()} CUDA devices")
+    return device
+
+
+def complete(args: argparse.Namespace) -> None:
+    """Fill in from the config, and then from the defaults, what no flag gave."""
+    config = read_config(args.config) if args.config else {}
+    _check_config(args.config, config)
+    for name, option in _ALL.items():
+        if getattr(args, name, None) is None:
+            setattr(args, name, config.get(name, option.default))
+    args.settings = {name: getattr(args, name, config.get(name)) for name in sorted(_SETTINGS)}
+    args.device = _device(args.device)
+
+
+def method_of(args: argparse.Namespace) -> Method:
+    """The method that the options ask for."""
+    return methods._resolve(args.method, args.settings)
+
+
+def footage_of(args: argparse.Namespace) -> Footage:
+    """The frames that the options ask for."""
+    size = None
+    if args.size is not None:
+        match = re.fullmatch(r"\s*(\d+)\s*[xX×]\s*(\d+)\s*", args.size)
+        if match is None:
+            raise ValueError(f"size must be WIDTHxHEIGHT, such as 320x240; got {args.size!r}")
+        size = int(match[2]), int(match[1])
+    return Footage(args.input, start=args.start, stop=args.stop, size=size)

@@ -1,0 +1,31 @@
+"""Measure a video, separate it from the measurements alone, and score the result."""
+
+import argparse
+from pathlib import Path
+
+import torch.nn.functional as F
+
+from dtmp_torch.cli import camera, options
+from dtmp_torch.cli.pipeline import solve_and_report
+from dtmp_torch.io import cdnet
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="a video file, a folder of numbered frames or a CDnet folder")
+    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
+    options.add(parser, options.READING, options.MEASURING, options.SOLVING)
+
+
+def execute(args: argparse.Namespace) -> None:
+    footage = options.footage_of(args)
+    labels = cdnet.labels_of(footage.path)
+    op, shots = camera.film(footage, args)
+
+    def labelled(shot: camera.Shot) -> camera.Shot:
+        found = labels.get(shot.number) if labels else None
+        if found is not None and footage.size is not None:
+            found = F.interpolate(found[None, None], footage.size, mode="nearest-exact")[0, 0]
+        return shot._replace(labels=found)
+
+    args.output = args.output or Path(f"{args.input.resolve().stem}_dtmp")
+    solve_and_report(args, op, map(labelled, shots), footage.count, footage.fps)

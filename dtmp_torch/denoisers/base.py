@@ -1,0 +1,76 @@
+"""What a denoiser is, and how its divergence is found."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from dtmp_torch import _checks, _random
+
+Denoiser = Callable[[Tensor, Tensor], Tensor]
+
+# The probe's size, in standard deviations of the noise: small enough to stay local, large enough to rise above
+# rounding and to cross the jumps of a hard threshold.
+_PROBE_STEP = 0.1
+
+
+def per_sample(x: Tensor, sigma: float | Tensor) -> Tensor:
+    """Check a denoiser's arguments, and return `sigma` shaped (B, 1, 1, 1) and safe to divide by."""
+    if _checks.floating("x", x).ndim != 4:
+        raise ValueError(f"a denoiser takes x of shape (B, C, H, W), got {tuple(x.shape)}")
+    if isinstance(sigma, Tensor):
+        if sigma.numel() not in (1, len(x)):
+            raise ValueError(f"sigma must be a float or have shape ({len(x)},), got {tuple(sigma.shape)}")
+        sigma = sigma.to(x).reshape(-1, 1, 1, 1).expand(len(x), 1, 1, 1)
+    else:
+        sigma = x.new_full((len(x), 1, 1, 1), _checks.number("sigma", sigma))
+    # Below rounding error there is nothing to remove, and (x / sigma)**2 could overflow.
+    info = torch.finfo(x.dtype)
+    return sigma.maximum(x.detach().abs().amax((1, 2, 3), keepdim=True) * info.eps + info.tiny**0.45)
+
+
+class KnownDivergence(nn.Module):
+    """A denoiser whose divergence has a closed form."""
+
+    def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
+        return self.with_divergence(x, sigma)[0]
+
+    def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
+        """Return the denoised `x`, and for each sample (B,) the mean derivative of an output by its own input."""
+        raise NotImplementedError
+
+
+def name_of(denoiser: object) -> str:
+    """What to call a denoiser in an error."""
+    return getattr(denoiser, "__name__", type(denoiser).__name__)
+
+
+def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
+    if not isinstance(output, Tensor) or output.shape != x.shape:
+        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
+        raise ValueError(f"the denoiser {name_of(denoiser)} returned {found} for an input of shape {tuple(x.shape)}")
+    return output.to(x)
+
+
+def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
+    """Call a denoiser on `x` (B, C, H, W) with `sigma` (B,), and check what comes back."""
+    return _checked(denoiser, x, denoiser(x, sigma))
+
+
+def probed(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """Denoise, and estimate each sample's mean derivative (B,) from a second call along one fixed random probe."""
+    output = denoise(denoiser, x, sigma)
+    probe = _random.probe(x, 3)
+    rounding = x.detach().abs().amax((1, 2, 3), keepdim=True) * (100 * torch.finfo(x.dtype).eps)
+    step = (_PROBE_STEP * per_sample(x, sigma)).maximum(rounding)
+    change = denoise(denoiser, x + step * probe, sigma) - output
+    return output, (change * probe / step).mean((1, 2, 3))
+
+
+def with_divergence(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """Denoise, and give each sample's mean derivative (B,): the denoiser's own if it has one, else a probe's."""
+    if not hasattr(denoiser, "with_divergence"):
+        return probed(denoiser, x, sigma)
+    output, alpha = denoiser.with_divergence(x, sigma)
+    return _checked(denoiser, x, output), alpha.to(x)

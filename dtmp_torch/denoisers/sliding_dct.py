@@ -1,0 +1,46 @@
+"""Shrinkage of the DCT of overlapping patches."""
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _checks
+from dtmp_torch._tensors import pieces
+from dtmp_torch.denoisers import lapped
+from dtmp_torch.denoisers.base import KnownDivergence, per_sample
+
+# How sharply the gain turns from 0 to 1 at the threshold. Infinity would be a hard threshold.
+_SHARPNESS = 3
+
+
+class SlidingDCT(KnownDivergence):
+    """Keep the DCT coefficients of overlapping 8×8 patches that stand above the noise. Smooth, and quick.
+
+    Args:
+        threshold: the coefficient size, in standard deviations of the noise, that is halved.
+        stride: pixels between patches: 1, 2 or 4. Halving it costs four times as much.
+    """
+
+    def __init__(self, threshold: float = 2.5, stride: int = 2) -> None:
+        super().__init__()
+        if stride not in (1, 2, 4):
+            raise ValueError(f"stride must be 1, 2 or 4, got {stride!r}")
+        self.threshold = _checks.number("threshold", threshold, above=True)
+        self.stride = stride
+
+    def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
+        level = per_sample(x, sigma) * self.threshold
+        runs = pieces(len(x), x[0].numel() * (4 // self.stride) ** 2, x.device)
+        outputs, alphas = zip(*(self._shrink(x[run], level[run]) for run in runs), strict=True)
+        return torch.cat(outputs), torch.cat(alphas)
+
+    def _shrink(self, x: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        mean = x.mean((2, 3), keepdim=True)
+        coefficients = lapped.analyse(x - mean, self.stride)
+        size = (coefficients / level[..., None]).square().clamp_max(1e6)
+        # A patch's mean is worth keeping long before its detail is.
+        size = size * torch.where(torch.arange(lapped.PATCH**2, device=x.device) == 0, 4, 1)
+        loss = (1 + size**_SHARPNESS).reciprocal()
+        gain = 1 - loss
+        slope = gain * (1 + 2 * _SHARPNESS * loss)
+        alpha = slope.mean((1, 2, 3)) @ lapped.atoms(self.stride, x.dtype, x.device).share
+        return mean + lapped.synthesise(coefficients * gain, self.stride, x.shape), alpha

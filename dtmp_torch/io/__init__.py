@@ -1,0 +1,1 @@
+"""Videos, frame folders, CDnet folders and measurement files."""

@@ -1,0 +1,66 @@
+"""Opening inputs with clear errors, and writing outputs whole or not at all."""
+
+import codecs
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def existing(path: PathLike) -> Path:
+    """Return `path` if it is a folder, or a file with something in it."""
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if path.is_file() and path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty (0 bytes)")
+    return path
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with plain newlines."""
+    data = existing(path).read_bytes()
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} of {path} is not valid {error.encoding} text; save the file as UTF-8") from error
+
+
+def scratch_beside(path: Path) -> Path:
+    """An unused name in the folder of `path`, from which a rename to `path` is atomic."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".{path.stem[:40]}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch name to write to. It becomes `path` if the block ends well, and is removed otherwise."""
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    scratch = scratch_beside(path)
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def refuse_overwrite(output: Path, *inputs: Path | None) -> None:
+    """Refuse an output that is one of the inputs, or a folder that holds one."""
+    present = [source for source in inputs if source is not None and source.exists()] if output.exists() else []
+    for source in present:
+        if any(output.samefile(place) for place in (source, *source.resolve().parents)):
+            raise ValueError(f"writing {output} would overwrite the input {source}; choose another --output")

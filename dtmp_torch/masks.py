@@ -1,0 +1,105 @@
+"""From recovered frames and their background to a foreground probability."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _cells
+from dtmp_torch._tensors import frame_mean, pieces
+
+_FINE = 2  # the side of the cells that are classified; a compressed frame is no sharper than this
+
+
+class Tuning(NamedTuple):
+    """A difference from the background is foreground once its square exceeds the sum of three terms."""
+
+    contrast: float = 0.1  # the least difference that counts, as a share of the scene's brightness
+    spread: float = 6.0  # times the mean square by which the background itself varies there
+    doubt: float = 0.05  # times the variance of the noise that the recovery faced
+    steepness: float = 2.0  # log-odds for each factor of e in that ratio
+    closing: int = 2  # gaps up to twice this many fine cells wide are filled
+    smoothing: int = 1
+
+
+TUNING = Tuning()
+_SPREAD_FRAMES = 50  # the time over which a stream averages the background's spread
+_YOUTH_FRAMES = 5.0  # the time over which a new background earns trust
+_YOUNG_PACE = 0.5  # how much of one frame a brand-new scene takes into its spread
+_CUT = 0.5  # a mask over more than this share of the frame means a new scene
+
+
+class Watch(NamedTuple):
+    """What a stream's mask remembers."""
+
+    spread: Tensor  # (..., 1, rows, columns): the background's own mean `difference`
+    age: Tensor  # (..., 1, 1, 1): frames since the scene began
+
+    @property
+    def youth(self) -> Tensor:
+        """1 at the start of a scene, when nothing can be told from the background yet, and then falling to 0."""
+        return (self.age.clamp_max(400) / -_YOUTH_FRAMES).exp()
+
+
+def difference(frames: Tensor, background: Tensor) -> Tensor:
+    """The squared difference of (..., T, H, W) from the background, on fine cells."""
+    return _cells.pool(frames - background, _FINE).square()
+
+
+def _level(spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
+    return TUNING.spread * spread + (TUNING.contrast**2 * brightness + TUNING.doubt * variance)
+
+
+def brightness_of(background: Tensor) -> Tensor:
+    """The mean square (..., T, 1, 1) of each frame's background."""
+    return frame_mean(background[..., ::4, ::4].square())
+
+
+def probability(energy: Tensor, spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
+    """The probability that each fine cell is foreground, from its `difference`."""
+    ratio = energy / _level(spread, brightness, variance)
+    odds = ratio.clamp_max(1e6) ** TUNING.steepness
+    votes = _cells.blur(odds / (1 + odds), TUNING.smoothing)
+    return _cells.close(votes, TUNING.closing)
+
+
+def clip_spread(energy: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
+    """How much the background itself varies (..., 1, rows, columns): the mean `difference` while nothing passes."""
+    coarse = _cells.blur(_cells.pool(energy, _cells.CELL // _FINE))
+    spread = coarse.sort(-3).values[..., (coarse.shape[-3] - 1) // 3, None, :, :]
+    for _ in range(2):
+        quiet = (1 + (coarse / _level(spread, brightness, variance)).clamp_max(1e6).square() * 4).reciprocal()
+        spread = (quiet * coarse).sum(-3, keepdim=True) / quiet.sum(-3, keepdim=True)
+    return _cells.enlarge(_cells.blur(spread, 2), energy.shape, _cells.CELL // _FINE)
+
+
+def clip_probability(frames: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The probability on fine cells for a whole clip, and the spread that a stream goes on from."""
+    runs = pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device)
+    energy = torch.cat([difference(frames[..., run, :, :], background[..., run, :, :]) for run in runs], -3)
+    brightness, variance = brightness_of(background), variance.expand(*frames.shape[:-2], 1, 1)
+    spread = clip_spread(energy, brightness, variance)
+    parts = [
+        probability(energy[..., run, :, :], spread, brightness[..., run, :, :], variance[..., run, :, :])
+        for run in runs
+    ]
+    return torch.cat(parts, -3), spread
+
+
+def frame_probability(frame: Tensor, background: Tensor, variance: Tensor, watch: Watch) -> tuple[Tensor, Watch]:
+    """The probability on fine cells for the next frame of a stream, and what to remember of it."""
+    energy = difference(frame, background)
+    chance = probability(energy, watch.spread, brightness_of(background), variance)
+    watch = watch._replace(age=torch.where(frame_mean(chance) > _CUT, 0, watch.age + 1))
+    pace = (1 - 2 * chance).clamp_min(0) * (1 / _SPREAD_FRAMES + _YOUNG_PACE * watch.youth)
+    return chance, watch._replace(spread=watch.spread.lerp(_cells.blur(energy), pace))
+
+
+def per_pixel(chance: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Bring a probability from fine cells to the pixels of frames of `shape`."""
+    return _cells.enlarge(chance, shape, _FINE)
+
+
+def per_cell(chance: Tensor) -> Tensor:
+    """Bring a probability from fine cells to the cells on which the background is weighted."""
+    return _cells.pool(chance, _cells.CELL // _FINE)

@@ -1,0 +1,27 @@
+"""The methods, each a frozen dataclass of its settings."""
+
+import dataclasses
+from typing import Any
+
+from dtmp_torch.methods.base import Method
+from dtmp_torch.methods.fast import Fast
+
+__all__ = ["Fast"]
+
+_BY_NAME: dict[str, type[Method]] = {method.name: method for method in (Fast,)}
+
+
+def _resolve(method: str | Method, settings: dict[str, Any]) -> Method:
+    """The method that a name or a dataclass stands for, with those `settings` that are not None put in."""
+    if isinstance(method, str) and method in _BY_NAME:
+        method = _BY_NAME[method]()
+    if not isinstance(method, Method):
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(_BY_NAME)}")
+    known = [field.name for field in dataclasses.fields(method)]
+    given = {key: value for key, value in settings.items() if value is not None}
+    for key, value in given.items():
+        if key not in known:
+            raise ValueError(
+                f"method {method.name!r} has no setting {key!r} (given {value!r}); it has {', '.join(known)}"
+            )
+    return dataclasses.replace(method, **given)

@@ -1,0 +1,44 @@
+"""Separate a whole clip at once."""
+
+from torch import Tensor
+
+from dtmp_torch import _solving, methods
+from dtmp_torch.denoisers.base import Denoiser
+from dtmp_torch.methods.base import Method
+from dtmp_torch.results import Callback, Result
+
+
+def separate(
+    y: Tensor,
+    op: object,
+    method: str | Method = "fast",
+    *,
+    rank: int | None = None,
+    noise_std: float | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    image_denoiser: Denoiser | None = None,
+    callback: Callback | None = None,
+    start: int = 0,
+) -> Result:
+    """Recover a clip, its background, its foreground and a mask from `y = op.A(background + foreground) + noise`.
+
+    It runs on the device and in the dtype of `y`. A keyword that is left out keeps the method's own setting.
+
+    Args:
+        y: the measurements, as `op.A` gives them.
+        op: the operator that took them.
+        method: a name, or the dataclass of settings from `dtmp_torch.methods` that a name stands for.
+        rank: how many pictures the backgrounds are combined from.
+        noise_std: the standard deviation of the noise on `y`; estimated when absent.
+        iterations: the most iterations to run.
+        tolerance: stop once an iteration lowers the residual's power by less than this share; 0 never stops early.
+        image_denoiser: any `denoiser(x, sigma)`.
+        callback: called with a `Progress` after each iteration.
+        start: the number of the first frame, as it was given to `op.A`.
+    """
+    settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
+    chosen = methods._resolve(method, settings | {"image_denoiser": image_denoiser})
+    linear = _solving.linear_step(y, op, start)
+    _solving.check_rank(chosen, linear)
+    return _solving.solve_clip(chosen, linear, callback)[1]

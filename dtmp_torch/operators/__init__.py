@@ -1,0 +1,6 @@
+"""How a scene is measured."""
+
+from dtmp_torch.operators.frame_dct import FrameDCT
+from dtmp_torch.operators.video_dct import VideoDCT
+
+__all__ = ["FrameDCT", "VideoDCT"]

@@ -1,0 +1,109 @@
+"""Chosen coefficients of the orthonormal 2-D DCT-II, from one real FFT.
+
+With the even pixels first and the odd ones reversed along both axes (Makhoul's reordering), every DCT coefficient
+is the real part of a weighted sum of two entries of the picture's `rfft2`. Only those entries are touched.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._tensors import constant
+
+
+class Taps(NamedTuple):
+    """Where each chosen coefficient lies in the half spectrum, viewed as a flat array of real numbers."""
+
+    where: Tensor  # (..., 4 m): the real and imaginary parts of two entries
+    weight: Tensor  # (..., 4, m)
+    back: Tensor  # (..., 1, m): undoes irfft2's 1/n, and its counting of most columns twice
+
+
+class _Axis(NamedTuple):
+    cos: Tensor
+    sin: Tensor
+
+
+def _twiddles(size: int, dtype: torch.dtype, device: torch.device) -> _Axis:
+    k = torch.arange(size, dtype=torch.float64, device=device)
+    norm = torch.where(k == 0, 1.0, 2.0).double().div(size).sqrt()
+    angle = math.pi * k / (2 * size)
+    return _Axis((norm * angle.cos()).to(dtype), (norm * angle.sin()).to(dtype))
+
+
+@constant
+def _tables(height: int, width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """The factors of each tap that depend on the row alone, and those that depend on the column alone."""
+    columns = width // 2 + 1
+    k, j = torch.arange(height, device=device), torch.arange(width, device=device)
+    down, across = _twiddles(height, dtype, device), _twiddles(width, dtype, device)
+    mirrored = j >= columns  # read from the conjugate entry
+    flip = 1 - 2 * mirrored.to(dtype)
+    # In the Nyquist column the two entries are conjugates. Equal weights keep the adjoint's spectrum Hermitian,
+    # which irfft2 requires.
+    edge = (j == 0) | (2 * j == width)
+    sine = torch.where(edge, 0, across.sin * flip)
+    row_index = (
+        2 * columns * torch.stack([k, k, -k % height, -k % height]) + (torch.arange(4, device=device) % 2)[:, None]
+    )
+    row_cos = torch.stack([down.cos, down.sin, down.cos, -down.sin]) / 2
+    row_sin = torch.stack([-down.sin, down.cos, down.sin, down.cos]) / 2
+    back = torch.where(edge, 2, 1).to(dtype) * (height * width / 2)
+    return row_index, row_cos, row_sin, 2 * torch.where(mirrored, width - j, j), across.cos, sine, back
+
+
+@constant
+def _order(height: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The reordering of a flat picture, and its inverse."""
+
+    def along(size: int) -> tuple[Tensor, Tensor]:
+        i = torch.arange(size, device=device)
+        return torch.where(2 * i < size, 2 * i, 2 * (size - i) - 1), torch.where(i % 2 == 0, i // 2, size - 1 - i // 2)
+
+    (rows, rows_back), (columns, columns_back) = along(height), along(width)
+    return (rows[:, None] * width + columns).flatten(), (rows_back[:, None] * width + columns_back).flatten()
+
+
+def _reorder(x: Tensor, order: Tensor) -> Tensor:
+    flat = x.flatten(-2)
+    return flat.gather(-1, order.expand_as(flat)).view(x.shape)
+
+
+def taps(rows: Tensor, height: int, width: int, dtype: torch.dtype) -> Taps:
+    """Prepare to read the coefficients whose flat indices are `rows`, of shape (..., m)."""
+    row_index, row_cos, row_sin, column_index, cos, sin, back = _tables(height, width, dtype, rows.device)
+    k = rows // width
+    j = (rows - k * width)[..., None, :]
+    k = k[..., None, :].expand(*rows.shape[:-1], 4, -1)
+
+    def look_up(table: Tensor, index: Tensor) -> Tensor:
+        return table.expand(*index.shape[:-1], -1).gather(-1, index)
+
+    index = look_up(row_index, k) + look_up(column_index, j)
+    weight = torch.addcmul(look_up(row_cos, k) * look_up(cos, j), look_up(row_sin, k), look_up(sin, j))
+    return Taps(index.flatten(-2), weight, look_up(back, j))
+
+
+def sample(x: Tensor, chosen: Taps) -> Tensor:
+    """The chosen DCT coefficients of pictures (..., H, W), as (..., m)."""
+    height, width = x.shape[-2:]
+    spectrum = torch.view_as_real(torch.fft.rfft2(_reorder(x, _order(height, width, x.device)[0]))).flatten(-3)
+    entries = spectrum.gather(-1, chosen.where.expand(*x.shape[:-2], -1))
+    return (entries.unflatten(-1, (4, -1)) * chosen.weight).sum(-2)
+
+
+def spread(y: Tensor, chosen: Taps, height: int, width: int) -> Tensor:
+    """The adjoint of `sample`: the pictures whose DCT is `y` where chosen and zero elsewhere."""
+    entries = ((y[..., None, :] * chosen.back) * chosen.weight).flatten(-2)
+    index = chosen.where.expand_as(entries)
+    spectrum = y.new_zeros(*y.shape[:-1], height * (width // 2 + 1) * 2)
+    if y.device.type == "cpu":
+        spectrum.scatter_add_(-1, index, entries)
+    else:
+        # Atomic adds land in any order. Each half sends at most two terms to an entry, and two terms commute.
+        (first, second), (a, b) = index.chunk(2, -1), entries.chunk(2, -1)
+        spectrum = spectrum.scatter_add(-1, first, a) + spectrum.scatter_add(-1, second, b)
+    x = torch.fft.irfft2(torch.view_as_complex(spectrum.view(*y.shape[:-1], height, -1, 2)), (height, width))
+    return _reorder(x, _order(height, width, y.device)[1])

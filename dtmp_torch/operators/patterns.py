@@ -1,0 +1,36 @@
+"""Which signs and which rows measure a frame. The scheme is part of the file format and never changes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _checks, _random
+from dtmp_torch._tensors import constant
+
+LAST_FRAME = 2**32 - 1
+LARGEST_SEED = 2**63 - 1
+MOST_PIXELS = 2**31 - 1  # keeps the hash's products below 2**63
+
+
+def measurement_count(pixels: int, rate: float) -> int:
+    """The nearest whole number to `rate * pixels`, and at least 1."""
+    _checks.integer("the number of pixels under one transform", pixels, 1, MOST_PIXELS)
+    return max(1, math.floor(_checks.number("rate", rate, 0, 1, above=True) * pixels + 0.5))
+
+
+@constant
+def _bins(pixels: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    edges = torch.arange(count + 1, device=device) * pixels // count
+    return edges[:-1], edges.diff()
+
+
+def draw(seed: int, frames: Tensor, pixels: int, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Signs (T, pixels) and rising row numbers (T, count) for the frame numbers `frames`.
+
+    One row comes from each of `count` equal bins, which needs no sort and can never repeat a row.
+    """
+    sign_words = -(-pixels // 32)
+    words = _random.words(seed, _random.Purpose.PATTERN, frames, sign_words + count)
+    first, width = _bins(pixels, count, frames.device)
+    return _random.signs(words[..., :sign_words], pixels, dtype), first + ((words[..., sign_words:] * width) >> 32)

@@ -1,0 +1,1 @@
+"""Turbo message passing: one loop, and the priors that are handed to it."""

@@ -1,0 +1,107 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import av
+import pytest
+import torch
+from PIL import Image
+
+import dtmp_torch as dtmp
+from tests.helpers import ROOT
+
+
+def figures(folder):
+    return json.loads(Path(folder, "figures.json").read_text())
+
+
+def test_the_demo_runs_as_a_module(tmp_path):
+    done = subprocess.run([sys.executable, "-m", "dtmp_torch", "demo"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert figures(tmp_path / "demo_dtmp")["psnr"] > 38
+    assert figures(tmp_path / "demo_dtmp")["f_measure"] > 0.9
+
+
+def test_run_writes_what_the_api_gives(dtmp_command):
+    status, printed = dtmp_command("run clip.avi --rate 0.2 --device cpu")
+    video = dtmp.read_video("clip.avi")
+    op = dtmp.FrameDCT((64, 80), 0.2)
+    result = dtmp.separate(op.A(video), op)
+    assert status == 0
+    assert figures("clip_dtmp")["psnr"] == pytest.approx(dtmp.psnr(result.frames, video), abs=0.01)
+    assert f"PSNR {figures('clip_dtmp')['psnr']:.2f} dB" in printed
+    assert (dtmp.read_video("clip_dtmp/masks") != result.mask).float().mean() < 1e-4
+    assert dtmp.psnr(dtmp.read_video("clip_dtmp/separated.mp4")[:, 16:, 80:160], video) > 32
+    with av.open("clip_dtmp/separated.mp4") as file, Image.open("clip_dtmp/contact_sheet.png") as sheet:
+        assert (file.streams.video[0].codec_context.name, file.streams.video[0].format.name) == ("h264", "yuv420p")
+        assert sheet.size == (5 * 80, 16 + 4 * 64)
+
+
+@pytest.mark.parametrize("mode", ["", "--online --warm-up 10", "--online --warm-up 0", "--online"])
+def test_measure_then_separate_is_run(dtmp_command, mode):
+    for line in (
+        "measure clip.avi --snr 40",
+        f"separate clip.npz -o two {mode}",
+        f"run clip.avi --snr 40 -o one {mode}",
+    ):
+        assert dtmp_command(line)[0] == 0
+    assert torch.equal(dtmp.read_video("one/masks"), dtmp.read_video("two/masks"))
+    assert figures("two")["frames"] == 24
+
+
+def test_a_whole_clip_file_is_separated(dtmp_command, scene):
+    op = dtmp.VideoDCT(scene[0].shape, 0.2)
+    dtmp.save_measurements("whole.npz", op.A(scene[0]), op)
+    assert dtmp_command("separate whole.npz")[0] == 0
+    assert (dtmp.read_video("whole_dtmp/masks") != scene[1]).float().mean() < 0.03
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_flag_wins_over_the_config(dtmp_command, encoding):
+    text = (
+        (ROOT / "configs/example.toml").read_text().replace("seed = 0", "seed = 5").replace("# stop = 300", "stop = 3")
+    )
+    Path("my.toml").write_text(text, encoding, newline="\r\n")
+    assert dtmp_command("run clip.avi --config my.toml --rate 0.3")[0] == 0
+    assert [figures("clip_dtmp")[key] for key in ("seed", "frames", "rate")] == [5, 3, 0.3]
+
+
+def test_a_second_run_replaces_the_first_and_nothing_else(dtmp_command):
+    assert dtmp_command("run clip.avi --stop 4")[0] == 0
+    Path("clip_dtmp/notes.txt").write_text("mine")
+    assert dtmp_command("run clip.avi --stop 2")[0] == 0
+    assert len(list(Path("clip_dtmp/masks").iterdir())) == 2
+    assert Path("clip_dtmp/notes.txt").read_text() == "mine"
+    assert "would overwrite the input" in dtmp_command("run clip_dtmp/separated.mp4 -o clip_dtmp")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run clip.avi --rate 2", "rate must be in (0, 1], got 2"),
+        ("run clip.avi --method quick", "unknown method 'quick'"),
+        ("run clip.avi --rank 99", "rank 99 is above the frame count, 24"),
+        ("run clip.avi --device tpu", "unknown device 'tpu'"),
+        ("run clip.avi --device cuda:99", "'cuda:99' is not there"),
+        ("run clip.avi --config key.toml", "unknown key 'rte'"),
+        ("run clip.avi --config type.toml", "online in type.toml must be of type bool, got 'no'"),
+        ("run clip.avi --config clip.avi", "clip.avi"),
+        ("run clip.avi -o mine", "not from an earlier run"),
+        ("run none.avi", "none.avi does not exist"),
+        ("run cut.avi --online --warm-up 2", "cut.avi is truncated"),
+        ("measure cut.avi", "cut.avi is truncated"),
+        ("measure clip.avi -o clip.avi", "would overwrite the input"),
+        ("separate clip.avi", "cannot read clip.avi as measurements"),
+    ],
+)
+def test_bad_input_is_one_line_and_leaves_nothing(dtmp_command, line, message):
+    Path("key.toml").write_text("rte = 0.1")
+    Path("type.toml").write_text("online = 'no'")
+    Path("cut.avi").write_bytes(Path("clip.avi").read_bytes()[:30000])
+    Path("mine/masks").mkdir(parents=True)
+    before = sorted(Path().rglob("*"))
+    status, printed = dtmp_command(line)
+    assert (status, printed.count("\n")) == (1, 1)
+    assert message in printed
+    assert sorted(Path().rglob("*")) == before

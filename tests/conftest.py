@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import dtmp_torch as dtmp
+from dtmp_torch._scenes import Scene
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_GPU)])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def scene():
+    """24 frames of 64×80, and where they show an object."""
+    frames, masks = Scene((64, 80), objects=2).clip(72)
+    return frames[::3].contiguous(), masks[::3].contiguous()
+
+
+@pytest.fixture(scope="session")
+def measured(scene):
+    """The scene's frames, an operator at rate 0.2, and its measurements."""
+    op = dtmp.FrameDCT((64, 80), rate=0.2)
+    return scene[0], op, op.A(scene[0])
+
+
+@pytest.fixture
+def data():
+    """Finds a real clip, picture or checkpoint by name under $DTMP_DATA, or skips the test."""
+
+    def find(name):
+        root = os.environ.get("DTMP_DATA")
+        found = sorted(Path(root).rglob(name)) if root else []
+        if not found:
+            pytest.skip(f"set DTMP_DATA to a folder that holds {name}")
+        return found[0]
+
+    return find

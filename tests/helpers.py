@@ -1,0 +1,49 @@
+from pathlib import Path
+
+import av
+import numpy as np
+import torch
+
+import dtmp_torch as dtmp
+
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "data"
+
+
+def randn(*shape, seed=0, dtype=torch.float32):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def rand(*shape, seed=0, dtype=torch.float32):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def stream_through(video, warm_up, rate=0.2, **settings):
+    """Measure and stream a clip, and return the results of its steps."""
+    op = dtmp.FrameDCT(video.shape[1:], rate)
+    y = op.A(video)
+    stream = dtmp.OnlineSeparator(op, **settings)
+    if warm_up:
+        stream.warm_up(y[:warm_up])
+    return [stream.step(row) for row in y[warm_up:]]
+
+
+def stacked(results, field="frames"):
+    return torch.stack([getattr(result, field) for result in results])
+
+
+def exact_divergence(function, x):
+    """The mean of the Jacobian's diagonal, from autograd."""
+    return torch.autograd.functional.jacobian(function, x).reshape(x.numel(), -1).diagonal().mean().item()
+
+
+def encode(path, frames, codec="ffv1", pix_fmt="gray", source="gray", prepare=None, **options):
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(codec, rate=25, options=options)
+        (stream.height, stream.width), stream.pix_fmt = frames[0].shape[:2], pix_fmt
+        if prepare:
+            prepare(stream)
+        for frame in frames:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), source)))
+        container.mux(stream.encode())
+    return path

@@ -1,0 +1,60 @@
+import itertools
+
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from dtmp_torch import _solving
+from dtmp_torch._scenes import Scene
+from dtmp_torch.turbo.loop import Task, turbo
+from dtmp_torch.turbo.messages import Belief
+from tests.helpers import randn
+
+
+def test_the_linear_step_is_unbiased_with_the_variance_it_states(measured):
+    video, op, y = measured
+    guess = video + randn(*video.shape) * torch.linspace(0.01, 0.2, len(video))[:, None, None]
+    linear = _solving.linear_step(y, op, 0)
+    mean, variance = linear.message(guess, linear.residual(guess))
+    torch.testing.assert_close((mean - video).square().mean((1, 2)), variance.flatten(), rtol=0.1, atol=0)
+    assert ((mean - video) * (guess - video)).mean().abs() < 0.05 * (guess - video).square().mean()
+
+
+def test_one_iteration_is_the_extrinsic_step_written_out(measured):
+    video, op, y = measured
+    linear, seen = _solving.linear_step(y, op, 0), []
+
+    def prior(observed, memory):
+        seen.append(observed.mean)
+        return Belief(video.lerp(observed.mean, 0.05), video, torch.full((len(video), 1, 1), 0.05), None)
+
+    turbo(Task(linear, torch.zeros(1, 1, 1), False, 2, 0.0), prior, linear.blank())
+    torch.testing.assert_close(seen[0], op.A_adjoint(y) / 0.2)
+    torch.testing.assert_close(seen[1], video, atol=1e-4, rtol=0)  # the step takes the prior's 5% of noise back out
+
+
+def test_no_frames_residual_ever_rises(measured):
+    _, op, y = measured
+    history = dtmp.separate(y, op, iterations=15, tolerance=0, image_denoiser=lambda x, sigma: 1.5 * x).history
+    assert len(history) == 15
+    assert all((after.residual <= before.residual * 1.0001).all() for before, after in itertools.pairwise(history))
+
+
+@pytest.mark.parametrize(("frames", "size"), [(30, 48), (6, 40)])
+def test_more_iterations_never_hurt(frames, size):
+    video = Scene((size, size), seed=2).clip(frames)[0]
+    op, scores = dtmp.FrameDCT((size, size)), []
+    dtmp.separate(
+        op.A(video), op, iterations=60, tolerance=0, callback=lambda p: scores.append(dtmp.psnr(p.frames, video))
+    )
+    assert min(scores[10:]) > scores[9] - 0.1
+
+
+def test_it_stops_early_and_tells_the_callback_of_each_iteration(measured):
+    _, op, y = measured
+    told = []
+    result = dtmp.separate(y, op, iterations=50, callback=told.append)
+    assert [p.iteration for p in told] == list(range(1, len(result.history) + 1))
+    assert 3 < len(told) < 30
+    assert torch.equal(told[-1].frames, result.frames)
+    assert result.history[-1].variance.shape == (24,)
