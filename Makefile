@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint paper
 
 demo: .venv/.installed
 	$(BIN)/dtmp demo
@@ -13,6 +13,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# make paper CLIPS="folder/one video.avi"
+paper: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.paper $(CLIPS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

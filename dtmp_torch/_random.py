@@ -27,6 +27,7 @@ class Purpose(enum.IntEnum):
     PROBE = 1
     NOISE = 2
     SCENE = 3
+    EVOLUTION = 4
 
 
 def mix(x: Integer) -> Integer:

@@ -6,41 +6,35 @@ from torch import Tensor
 from dtmp_torch import _checks, masks
 from dtmp_torch._tensors import assemble, keep_heap, pieces
 from dtmp_torch.methods.base import Method
-from dtmp_torch.operators import FrameDCT, VideoDCT
+from dtmp_torch.operators.binding import Bindable
 from dtmp_torch.results import Callback, Result
-from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.linear import GeneralLinearStep, LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
 
 
-def linear_step(y: Tensor, op: object, start: int) -> LinearStep:
+def linear_step(y: Tensor, op: Bindable, start: int) -> LinearStep:
     """Check that `y` holds a clip's measurements by `op`, and pair the two."""
-    _checks.finite("y", y)
-    if isinstance(op, FrameDCT):
-        op._check_clip(y)
-        return LinearStep.of(y, op._sensing(y, start))
-    if isinstance(op, VideoDCT):
-        op._check_clip(y)
-        return LinearStep.of(y[..., None, :], op._sensing(y))
-    raise TypeError(f"op must be a FrameDCT or a VideoDCT, got {type(op).__name__}")
+    y, sensing = op._bind(_checks.finite("y", y), start)
+    return (LinearStep if sensing.orthonormal else GeneralLinearStep)(y, sensing)
 
 
-def given_noise(method: Method, y: Tensor) -> Tensor:
+def given_noise(method: Method, linear: LinearStep) -> Tensor:
     """The noise variance (..., 1, 1, 1) that the settings state, or zero."""
-    return y.new_full((*y.shape[:-2], 1, 1, 1), (method.noise_std or 0.0) ** 2)
+    return (linear.y.new_full((*linear.y.shape[:-2], 1, 1, 1), method.noise_std or 0.0) / linear.sensing.scale).square()
 
 
 def fits_noise(method: Method, linear: LinearStep) -> bool:
     """Whether to estimate the noise. At rate 1 nothing is missing, and `y` is taken at its word."""
-    return method.noise_std is None and linear.sensing.rate < 1
+    return method._passes_messages and method.noise_std is None and linear.sensing.rate < 1
 
 
 def solve_clip(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[Solution, Result, Tensor]:
     """Solve a clip and find its mask. Also gives the spread of its background."""
     keep_heap()
-    noise = given_noise(method, linear.y)
+    noise = given_noise(method, linear)
     task = Task(linear, noise, fits_noise(method, linear), method.iterations, method.tolerance, callback)
     solution = method._solve_clip(task)
-    check_solved(solution, method)
+    check_solved(solution.frames, method)
     chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
     return solution, result_of(solution, chance), spread
 
@@ -52,12 +46,12 @@ def check_rank(method: Method, linear: LinearStep) -> None:
         raise ValueError(f"rank {method.rank} is above the frame count, {frames}")
 
 
-def check_solved(solution: Solution, method: Method) -> None:
+def check_solved(frames: Tensor, method: Method) -> None:
     """Refuse to hand back NaN."""
-    if not _checks.is_finite(solution.frames):
+    if not _checks.is_finite(frames):
         raise FloatingPointError(
             f"the solver reached NaN or infinity: either a denoiser returned it, or y is too large to square in "
-            f"{solution.frames.dtype}. The settings were {method}"
+            f"{frames.dtype}. The settings were {method}"
         )
 
 
@@ -70,6 +64,8 @@ def result_of(solution: Solution, chance: Tensor) -> Result:
     def foreground(run: slice) -> Tensor:
         probability = masks.per_pixel(chance[..., run, :, :], frames.shape)
         found.append(probability > 0.5)
+        if solution.foreground is not None:
+            return solution.foreground[..., run, :, :]
         return (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability).clamp_max(1)
 
     return Result(frames, background, assemble(foreground, runs, -3), torch.cat(found, -3), solution.history)

@@ -5,6 +5,7 @@ from torch import Tensor
 from dtmp_torch import _solving, methods
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.methods.base import Method
+from dtmp_torch.operators.binding import bindable
 from dtmp_torch.results import Callback, Result
 
 
@@ -27,7 +28,7 @@ def separate(
 
     Args:
         y: the measurements, as `op.A` gives them.
-        op: the operator that took them.
+        op: the operator that took them: one of ours, or any object with `A` and `A_adjoint`.
         method: a name, or the dataclass of settings from `dtmp_torch.methods` that a name stands for.
         rank: how many pictures the backgrounds are combined from.
         noise_std: the standard deviation of the noise on `y`; estimated when absent.
@@ -38,7 +39,7 @@ def separate(
         start: the number of the first frame, as it was given to `op.A`.
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
-    chosen = methods._resolve(method, settings | {"image_denoiser": image_denoiser})
-    linear = _solving.linear_step(y, op, start)
+    chosen = methods._resolve(method, settings | {"image_denoiser": image_denoiser}, "offline")
+    linear = _solving.linear_step(y, bindable(op), start)
     _solving.check_rank(chosen, linear)
     return _solving.solve_clip(chosen, linear, callback)[1]

@@ -5,6 +5,8 @@ import torch
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 import dtmp_torch as dtmp
+from dtmp_torch import denoisers as D
+from dtmp_torch.methods import Fast, Paper
 
 pytestmark = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="this torch is built without CUDA")
 
@@ -16,7 +18,7 @@ def fake():
 
 
 def video():
-    return torch.ones(4, 24, 28, device="cuda")
+    return torch.ones(3, 24, 28, device="cuda")
 
 
 def test_the_mode_catches_a_sync_and_a_mismatch():
@@ -26,18 +28,53 @@ def test_the_mode_catches_a_sync_and_a_mismatch():
         video() + torch.ones(28)
 
 
+class Own:
+    def A(self, x):
+        return x.flatten(1)[:, ::2]
+
+    def A_adjoint(self, y):
+        return torch.stack([y, 0 * y], -1).view(-1, 24, 28)
+
+
+OPERATORS = {
+    "frames": lambda: dtmp.FrameDCT((24, 28)),
+    "whole": lambda: dtmp.VideoDCT((3, 24, 28)),
+    "dense": lambda: dtmp.DenseOperator(torch.ones(3, 50, 24 * 28, device="cuda"), (24, 28)),
+    "own": Own,
+}
+BRIEF = Fast(iterations=1)
+
+
 @pytest.mark.parametrize(
-    "method", [dtmp.methods.Fast(), dtmp.methods.Fast(rank=2, image_denoiser=lambda x, sigma: x / 2)]
+    ("kind", "method", "iterations"),
+    [
+        ("frames", "fast", 5),
+        ("whole", Fast(rank=2, image_denoiser=lambda x, sigma: x / 2), 2),
+        ("dense", "tmp", 2),
+        ("own", "tmp", 1),
+        ("whole", "sparcs", 1),
+        ("frames", Paper(image_denoiser=D.Wavelet(levels=1), low_rank_denoiser=D.SoftSVT()), 2),
+    ],
+    ids=lambda value: getattr(value, "name", value),
 )
-@pytest.mark.parametrize("op", [dtmp.FrameDCT((24, 28)), dtmp.VideoDCT((4, 24, 28))], ids=["frames", "whole"])
-def test_separate(op, method):
-    result = dtmp.separate(op.A(video()), op, method, iterations=3)
+def test_separate(kind, method, iterations):
+    op = OPERATORS[kind]()
+    result = dtmp.separate(op.A(video()), op, method, iterations=iterations)
     assert {x.device.type for x in (result.frames, result.background, result.foreground, result.mask)} == {"cuda"}
 
 
-@pytest.mark.parametrize("method", [dtmp.methods.Fast(iterations=2, rank=2)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        Fast(iterations=1, rank=2),
+        Paper(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),
+        dtmp.methods.CORPCAOF(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),
+    ],
+    ids=lambda method: method.name,
+)
 def test_step(method):
     op = dtmp.FrameDCT((24, 28))
-    stream = dtmp.OnlineSeparator(op, method, iterations=2)
-    results = [stream.step(row) for row in op.A(video()).unbind()]
-    assert (results[-1].frames.device.type, results[-1].mask.shape) == ("cuda", (24, 28))
+    y, stream = op.A(video()), dtmp.OnlineSeparator(op, method, iterations=2)
+    stream.warm_up(y[:2])
+    result = stream.step(y[2])
+    assert (result.frames.device.type, result.mask.shape) == ("cuda", (24, 28))

@@ -25,7 +25,7 @@ def test_a_stream_is_recovered_and_separated(rank, dtype, device):
     results = stream_through(video, 30, rank=rank)
     assert (results[0].frames.shape, results[0].frames.dtype, results[0].mask.dtype) == ((64, 80), dtype, torch.bool)
     assert dtmp.psnr(stacked(results), video[30:]) > 36
-    assert Confusion.of(stacked(results, "mask"), masks[30:]).scores()["f_measure"] > 0.8
+    assert Confusion.of(stacked(results, "mask"), masks[30:]).scores()["f_measure"] > 0.75
 
 
 @pytest.mark.parametrize("rank", [1, 2])

@@ -8,9 +8,9 @@ from typing import NoReturn
 import torch
 
 from dtmp_torch import __version__
-from dtmp_torch.cli import demo, measure, options, run, separate
+from dtmp_torch.cli import demo, measure, options, predict, run, separate
 
-_COMMANDS = (demo, measure, separate, run)
+_COMMANDS = (demo, measure, separate, run, predict)
 
 
 class _Parser(argparse.ArgumentParser):

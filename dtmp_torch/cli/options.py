@@ -94,7 +94,7 @@ def complete(args: argparse.Namespace) -> None:
 
 def method_of(args: argparse.Namespace) -> Method:
     """The method that the options ask for."""
-    return methods._resolve(args.method, args.settings)
+    return methods._resolve(args.method, args.settings, "online" if args.online else "offline")
 
 
 def footage_of(args: argparse.Namespace) -> Footage:

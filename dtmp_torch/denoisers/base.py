@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch import _checks, _random
+from dtmp_torch._modules import borrowed
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
@@ -37,7 +38,7 @@ class KnownDivergence(nn.Module):
         return self.with_divergence(x, sigma)[0]
 
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
-        """Return the denoised `x`, and for each sample (B,) the mean derivative of an output by its own input."""
+        """Return the denoised `x`, and the mean derivative of an output by its own input: (B,), or (B, C)."""
         raise NotImplementedError
 
 
@@ -50,27 +51,30 @@ def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
     if not isinstance(output, Tensor) or output.shape != x.shape:
         found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
         raise ValueError(f"the denoiser {name_of(denoiser)} returned {found} for an input of shape {tuple(x.shape)}")
+    # On a GPU this test would stall the loop, so there the solver's last check finds it instead.
+    if output.device.type == "cpu" and not _checks.is_finite(output) and _checks.is_finite(x):
+        raise FloatingPointError(f"the denoiser {name_of(denoiser)} returned NaN or infinity for a finite input")
     return output.to(x)
 
 
 def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
     """Call a denoiser on `x` (B, C, H, W) with `sigma` (B,), and check what comes back."""
-    return _checked(denoiser, x, denoiser(x, sigma))
+    return _checked(denoiser, x, borrowed(denoiser, x)(x, sigma))
 
 
 def probed(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """Denoise, and estimate each sample's mean derivative (B,) from a second call along one fixed random probe."""
+    """Denoise, and estimate each channel's mean derivative (B, C) from a second call along one fixed random probe."""
     output = denoise(denoiser, x, sigma)
     probe = _random.probe(x, 3)
     rounding = x.detach().abs().amax((1, 2, 3), keepdim=True) * (100 * torch.finfo(x.dtype).eps)
     step = (_PROBE_STEP * per_sample(x, sigma)).maximum(rounding)
     change = denoise(denoiser, x + step * probe, sigma) - output
-    return output, (change * probe / step).mean((1, 2, 3))
+    return output, (change * probe / step).mean((2, 3))
 
 
 def with_divergence(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """Denoise, and give each sample's mean derivative (B,): the denoiser's own if it has one, else a probe's."""
+    """Denoise, and give each channel's mean derivative (B, C): the denoiser's own if it has one, else a probe's."""
     if not hasattr(denoiser, "with_divergence"):
         return probed(denoiser, x, sigma)
-    output, alpha = denoiser.with_divergence(x, sigma)
-    return _checked(denoiser, x, output), alpha.to(x)
+    output, alpha = borrowed(denoiser, x, "with_divergence")(x, sigma)
+    return _checked(denoiser, x, output), alpha.to(x).reshape(len(x), -1).expand(x.shape[:2])

@@ -9,7 +9,14 @@ from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 
 # How sharply the gain turns from 0 to 1 at the threshold. Infinity would be a hard threshold.
-_SHARPNESS = 3
+_SHARPNESS = 5
+
+
+def smooth_threshold(ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """The gain for coefficients at `ratio` times their threshold, and the derivative of coefficient times gain."""
+    loss = (1 + ratio.square().clamp_max(1e6) ** _SHARPNESS).reciprocal()
+    gain = 1 - loss
+    return gain, gain * (1 + 2 * _SHARPNESS * loss)
 
 
 class SlidingDCT(KnownDivergence):
@@ -20,7 +27,7 @@ class SlidingDCT(KnownDivergence):
         stride: pixels between patches: 1, 2 or 4. Halving it costs four times as much.
     """
 
-    def __init__(self, threshold: float = 2.5, stride: int = 2) -> None:
+    def __init__(self, threshold: float = 2.8, stride: int = 2) -> None:
         super().__init__()
         if stride not in (1, 2, 4):
             raise ValueError(f"stride must be 1, 2 or 4, got {stride!r}")
@@ -36,11 +43,8 @@ class SlidingDCT(KnownDivergence):
     def _shrink(self, x: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
         mean = x.mean((2, 3), keepdim=True)
         coefficients = lapped.analyse(x - mean, self.stride)
-        size = (coefficients / level[..., None]).square().clamp_max(1e6)
         # A patch's mean is worth keeping long before its detail is.
-        size = size * torch.where(torch.arange(lapped.PATCH**2, device=x.device) == 0, 4, 1)
-        loss = (1 + size**_SHARPNESS).reciprocal()
-        gain = 1 - loss
-        slope = gain * (1 + 2 * _SHARPNESS * loss)
+        favour = torch.where(torch.arange(lapped.PATCH**2, device=x.device) == 0, 2, 1)
+        gain, slope = smooth_threshold(coefficients * (favour / level[..., None]))
         alpha = slope.mean((1, 2, 3)) @ lapped.atoms(self.stride, x.dtype, x.device).share
         return mean + lapped.synthesise(coefficients * gain, self.stride, x.shape), alpha

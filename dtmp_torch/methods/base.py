@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from dtmp_torch import _checks
 from dtmp_torch.turbo.loop import Solution, Task
 from dtmp_torch.turbo.scene import Sighting
@@ -23,6 +25,8 @@ class Method:
     """
 
     name: ClassVar[str]
+    modes: ClassVar[tuple[str, ...]] = ("offline", "online")
+    _passes_messages: ClassVar[bool] = True
 
     rank: int = 1
     noise_std: float | None = None
@@ -43,7 +47,11 @@ class Method:
         """Solve all the frames at once."""
         raise NotImplementedError
 
-    def _open_stream(self, solution: Solution) -> Any:
+    def _opener(self) -> "Method":
+        """What solves the first frames of a stream."""
+        return self
+
+    def _open_stream(self, solution: Solution, foreground: Tensor) -> Any:
         """The state, a tuple of tensors, in which a stream goes on from a solved clip."""
         raise NotImplementedError
 
@@ -60,7 +68,7 @@ class Method:
         return state
 
 
-def check_denoiser(name: str, value: object) -> None:
-    """Refuse a denoiser that cannot be called."""
+def check_callable(name: str, value: object) -> None:
+    """Refuse a denoiser or a flow estimator that cannot be called, or is a class where an instance is meant."""
     if value is not None and (not callable(value) or isinstance(value, type)):
-        raise TypeError(f"{name} must be a callable denoiser(x, sigma), such as denoisers.SlidingDCT(); got {value!r}")
+        raise TypeError(f"{name} must be a function or an instance of a module, got {value!r}")

@@ -9,12 +9,13 @@ from torch import Tensor
 from dtmp_torch import _cells, _checks
 from dtmp_torch.denoisers import SlidingDCT, clustered
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.methods.base import Method, check_denoiser
+from dtmp_torch.methods.base import Method, check_callable
 from dtmp_torch.turbo import scene
 from dtmp_torch.turbo.background import compose
 from dtmp_torch.turbo.fast_clip import ClipPrior
 from dtmp_torch.turbo.fast_frame import FramePrior
 from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.repeated import solve_repeated
 
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
 
@@ -44,7 +45,7 @@ class Fast(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_denoiser("image_denoiser", self.image_denoiser)
+        check_callable("image_denoiser", self.image_denoiser)
         _checks.number("adapt_frames", self.adapt_frames, 1)
         _checks.number("absorb_frames", self.absorb_frames, 1)
 
@@ -53,6 +54,12 @@ class Fast(Method):
 
     def _solve_clip(self, task: Task) -> Solution:
         sensing = task.linear.sensing
+        if sensing.repeats and sensing.shape[-3] > 1:
+            return solve_repeated(task, ClipPrior(1, sensing.rate, self._denoiser(), 0, 0), self._solve_fresh)
+        return self._solve_fresh(task)
+
+    def _solve_fresh(self, task: Task) -> Solution:
+        sensing = task.linear.sensing
         rank, last = min(self.rank, sensing.shape[-3]), task.iterations - 1
         # The background alone is worth fitting only where the clip measures each of its pixels several times over.
         plain = min(2, last // 2) if sensing.rate * sensing.shape[-3] >= 3 else 0
@@ -60,7 +67,7 @@ class Fast(Method):
         prior = ClipPrior(rank, sensing.rate, self._denoiser(), plain, narrow)
         return turbo(task, prior, task.linear.blank(), settle=max(plain + 2, narrow + 1))
 
-    def _open_stream(self, solution: Solution) -> _Stream:
+    def _open_stream(self, solution: Solution, foreground: Tensor) -> _Stream:
         frame = solution.frames[..., -1:, :, :]
         change = frame - solution.background[..., -1:, :, :]
         excess = torch.zeros_like(clustered.predict(change).energy)

@@ -1,6 +1,7 @@
 """How a scene is measured."""
 
+from dtmp_torch.operators.dense import DenseOperator
 from dtmp_torch.operators.frame_dct import FrameDCT
 from dtmp_torch.operators.video_dct import VideoDCT
 
-__all__ = ["FrameDCT", "VideoDCT"]
+__all__ = ["DenseOperator", "FrameDCT", "VideoDCT"]

@@ -62,10 +62,12 @@ class FrameDCT:
         if y.ndim != 2 or y.shape[-1] != self.m:
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives (frames, {self.m})")
 
-    def _sensing(self, y: Tensor, start: int) -> Sensing:
-        """Draw, once, the patterns of the frames that gave `y` (..., T, m)."""
+    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+        """Draw, once, the patterns of the frames that gave `y`."""
+        self._check_clip(y)
         runs = _runs(self, y.shape[-2], y)
-        return _Pieces(runs, [self._piece(start, run, y) for run in runs], self.m)
+        parts = [self._piece(start, run, y) for run in runs]
+        return y, parts[0] if len(parts) == 1 else _Pieces(runs, parts, self.m)
 
 
 def _runs(op: FrameDCT, frames: int, y: Tensor) -> list[slice]:

@@ -13,8 +13,12 @@ class Sensing(abc.ABC):
     frame (G = T) or the whole clip (G = 1). Rows are orthonormal unless a subclass says otherwise.
     """
 
-    def __init__(self, shape: tuple[int, ...], groups: int, measurements: int) -> None:
+    orthonormal = True
+    scale: Tensor | float = 1.0  # what the user's operator, and so their y, is divided by
+
+    def __init__(self, shape: tuple[int, ...], groups: int, measurements: int, repeats: bool = False) -> None:
         self.shape = shape
+        self.repeats = repeats  # whether every frame has the same pattern
         self.groups = groups
         self.rate = groups * measurements / math.prod(shape)
 
@@ -29,3 +33,15 @@ class Sensing(abc.ABC):
     def pooled(self, per_frame: Tensor) -> Tensor:
         """Average a statistic (..., T, 1, 1) over each group, giving (..., G, 1, 1)."""
         return per_frame if self.groups > 1 else per_frame.mean(-3, keepdim=True)
+
+
+class GeneralSensing(Sensing):
+    """Any rows, scaled so that their mean square is 1."""
+
+    orthonormal = False
+    spectrum: Tensor  # (G or none, k): the eigenvalues of A Aᵀ, or the nodes of a quadrature for them
+    density: Tensor  # the weight of each; they sum to 1
+
+    @abc.abstractmethod
+    def solve(self, y: Tensor, ridge: Tensor) -> Tensor:
+        """Apply the inverse of `A Aᵀ + ridge I`, with a ridge (G, 1) for each group."""

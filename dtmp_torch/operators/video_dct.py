@@ -51,6 +51,10 @@ class VideoDCT:
         if y.shape != (self.m,):
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives ({self.m},)")
 
+    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+        self._check_clip(y)
+        return y[..., None, :], self._sensing(y)
+
     def _sensing(self, like: Tensor) -> Sensing:
         frames, height, width = self.shape
         first = torch.arange(1, device=like.device)

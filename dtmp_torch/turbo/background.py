@@ -47,7 +47,7 @@ def compose(gains: Tensor, basis: Tensor) -> Tensor:
 def _inverse(normal: Tensor) -> Tensor:
     """Invert small normal matrices (..., k, k) without a check that would wait for the device."""
     size = normal.shape[-1]
-    least = torch.finfo(normal.dtype).tiny ** 0.9
+    least = torch.finfo(normal.dtype).tiny ** 0.7
     if size == 1:
         return (normal + least).reciprocal()
     scale = normal.diagonal(0, -2, -1).mean(-1)[..., None, None] + least
@@ -146,4 +146,4 @@ def denoise_basis(basis: Tensor, sigma: Tensor, denoiser: Denoiser) -> tuple[Ten
     # A denoiser expects a picture on [0, 1]. The first basis image is one; the others vary about zero.
     grey = frame_mean(basis[..., :1, :, :]) - frame_mean(basis)
     denoised, slope = with_divergence(denoiser, (basis + grey).reshape(-1, 1, *basis.shape[-2:]), sigma.flatten())
-    return denoised.view(basis.shape) - grey, slope.view(sigma.shape)
+    return denoised.view(basis.shape) - grey, slope.reshape(sigma.shape)

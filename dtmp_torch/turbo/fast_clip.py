@@ -40,7 +40,7 @@ class ClipPrior:
     plain: int
     narrow: int
 
-    def __call__(self, observed: Message, memory: ClipMemory | None) -> Belief:
+    def __call__(self, observed: Message, noise: Tensor, memory: ClipMemory | None) -> Belief:
         clip = observed.mean
         last, before, done = memory or (None, None, 0)
         rank = 1 if done < self.narrow else self.rank

@@ -31,7 +31,7 @@ class FramePrior:
     prediction: clustered.Prediction  # of the frame less its background
     excess: Tensor  # the previous frame's
 
-    def __call__(self, observed: Message, memory: FrameMemory | None) -> Belief:
+    def __call__(self, observed: Message, noise: Tensor, memory: FrameMemory | None) -> Belief:
         gains = fit_gains(_cells.pool(observed.mean), self.scene.weight, self.coarse_basis)
         background = compose(gains, self.scene.basis)
         evidence = clustered.weigh(observed.mean - background, observed.variance, self.prediction, TUNING)

@@ -1,13 +1,13 @@
 """The linear half of the loop: what the measurements say about a guess."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from dtmp_torch._tensors import power
-from dtmp_torch.operators.sensing import Sensing
+from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 from dtmp_torch.turbo.messages import Message
+
+_LEAST_RIDGE = 1e-4  # keeps the inverse of A Aᵀ bounded where there is no noise and rows nearly repeat
 
 
 def grouped(per_group: Tensor) -> Tensor:
@@ -15,18 +15,17 @@ def grouped(per_group: Tensor) -> Tensor:
     return per_group[..., None, None]
 
 
-class LinearStep(NamedTuple):
-    """Measurements `y` (..., G, m), with the operator that took them."""
+class LinearStep:
+    """Measurements `y` (..., G, m), taken with orthonormal rows. `noise` is always the variance (..., 1, 1, 1) on y."""
 
-    y: Tensor
-    sensing: Sensing
-    floor: Tensor  # (..., G, 1, 1): rounding error, below which no variance falls
-
-    @classmethod
-    def of(cls, y: Tensor, sensing: Sensing) -> "LinearStep":
-        """Pair measurements with their operator."""
+    def __init__(self, y: Tensor, sensing: Sensing) -> None:
         info = torch.finfo(y.dtype)
-        return cls(y, sensing, grouped(power(y.detach())) * info.eps**2 + info.tiny**0.7)
+        self.y, self.sensing = y, sensing
+        self.floor = grouped(power(y.detach())) * info.eps**2 + info.tiny**0.7  # rounding error, as a variance
+
+    def blank(self) -> Tensor:
+        """The guess of one who knows nothing: a black clip."""
+        return self.y.new_zeros(()).expand(*self.y.shape[:-2], *self.sensing.shape)
 
     def residual(self, x: Tensor) -> Tensor:
         """The measurements that `x` leaves unexplained."""
@@ -34,22 +33,48 @@ class LinearStep(NamedTuple):
 
     def error(self, residual: Tensor, noise: Tensor) -> Tensor:
         """The mean squared error of a guess that does not depend on the patterns, from its residual."""
-        return (grouped(power(residual)) - noise).maximum(self.floor)
+        total = grouped(power(residual))
+        # Two nearly equal powers cannot be told apart better than they are known.
+        return (total - noise).maximum(total * residual.shape[-1] ** -0.5) + self.floor
 
-    def message(self, guess: Tensor, residual: Tensor) -> Message:
-        """The extrinsic estimate: unbiased, with white error (lines 2 and 3 of the paper's algorithms).
+    def message(self, guess: Tensor, residual: Tensor, noise: Tensor) -> tuple[Message, Tensor]:
+        """The extrinsic estimate, which is unbiased with white error, and its own residual.
 
-        Its error is the stated variance plus the variance of the noise on `y`.
+        These are lines 2 and 3 of the paper's algorithms. The error is the stated variance plus `noise`.
         """
         rate = self.sensing.rate
         variance = grouped(power(residual)) * (1 / rate - 1) + self.floor
-        return Message(guess + self.sensing.adjoint(residual / rate), variance)
+        return Message(guess + self.sensing.adjoint(residual / rate), variance), residual * (1 - 1 / rate)
 
     def correct(self, estimate: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
         """Add to an estimate as much of its residual as is scene and not noise."""
         error = self.error(residual, noise)
         return estimate + self.sensing.adjoint(residual * (error / (error + noise))[..., 0])
 
-    def blank(self) -> Tensor:
-        """The guess of one who knows nothing: a black clip."""
-        return self.y.new_zeros(()).expand(*self.y.shape[:-2], *self.sensing.shape)
+    def pseudo_inverse(self, residual: Tensor) -> Tensor:
+        """The smallest clip that has these measurements."""
+        return self.sensing.adjoint(residual)
+
+
+class GeneralLinearStep(LinearStep):
+    """The paper's LMMSE step, for rows that are not orthonormal."""
+
+    sensing: GeneralSensing
+
+    def _ridge(self, error: Tensor, noise: Tensor) -> Tensor:
+        return (noise / error)[..., 0] + _LEAST_RIDGE
+
+    def message(self, guess: Tensor, residual: Tensor, noise: Tensor) -> tuple[Message, Tensor]:
+        sensing, error = self.sensing, self.error(residual, noise)
+        ridge = self._ridge(error, noise)
+        # The share of the guess's error that the LMMSE estimate removes. Dividing by it takes the bias out.
+        share = sensing.rate * grouped((sensing.density * sensing.spectrum / (sensing.spectrum + ridge)).sum(-1))
+        mean = guess + sensing.adjoint(sensing.solve(residual, ridge) / share[..., 0])
+        return Message(mean, (error * (1 / share - 1) - noise).maximum(self.floor)), self.residual(mean)
+
+    def correct(self, estimate: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
+        ridge = self._ridge(self.error(residual, noise), noise)
+        return estimate + self.sensing.adjoint(self.sensing.solve(residual, ridge))
+
+    def pseudo_inverse(self, residual: Tensor) -> Tensor:
+        return self.correct(self.blank(), residual, torch.zeros_like(self.floor))

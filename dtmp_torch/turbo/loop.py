@@ -10,11 +10,8 @@ from torch.utils._pytree import tree_map
 from dtmp_torch._tensors import is_tracing, power
 from dtmp_torch.results import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
-from dtmp_torch.turbo.messages import Message, Prior
-from dtmp_torch.turbo.noise import clip_noise
-
-# The extrinsic step divides by 1 - alpha. Past this, a prior has hardly removed anything.
-_LARGEST_ALPHA = 0.95
+from dtmp_torch.turbo.messages import LARGEST_ALPHA, Message, Prior
+from dtmp_torch.turbo.noise import clip_noise, maximise_likelihood
 
 
 class Task(NamedTuple):
@@ -38,12 +35,14 @@ class Solution(NamedTuple):
     noise: Tensor  # (..., 1, 1, 1): the variance of the noise on y, given or estimated
     memory: Any
     history: list[Iteration]
+    foreground: Tensor | None = None  # where the method has one of its own
 
 
 class _State(NamedTuple):
     guess: Tensor  # the extrinsic message's mean
     residual: Tensor
     noise: Tensor
+    likely: Tensor  # the most noise that the residual and the prior's claim leave room for
     memory: Any
 
 
@@ -61,31 +60,41 @@ def line_search(residual: Tensor, change: Tensor, floor: Tensor) -> Tensor:
 
 def _iterate(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate, Iteration]:
     linear = task.linear
-    sampled = linear.message(state.guess, state.residual)
-    noise = clip_noise(sampled) if task.fit_noise else task.noise
+    sampled, overshoot = linear.message(state.guess, state.residual, state.noise)
+    noise = clip_noise(sampled).minimum(state.likely) if task.fit_noise else task.noise
     observed = Message(sampled.mean, sampled.variance + noise)
-    belief = prior(observed, state.memory)
+    belief = prior(observed, noise, state.memory)
     unexplained = linear.residual(belief.frames)
 
     # The extrinsic message is (frames - alpha * observed) / (1 - alpha). Its residual follows from the two
     # residuals at hand, so neither it nor the line search costs a transform.
-    alpha = linear.sensing.pooled(belief.alpha).clamp(0, _LARGEST_ALPHA)
-    overshoot = state.residual * (1 - 1 / linear.sensing.rate)
+    alpha = torch.zeros_like(sampled.variance) if belief.alpha is None else linear.sensing.pooled(belief.alpha)
+    alpha = alpha.clamp(0, LARGEST_ALPHA)
     change = state.residual - overshoot.lerp(unexplained, 1 / (1 - alpha[..., 0]))
     step = line_search(state.residual, change, linear.floor)
     reach = step[..., None] / (1 - alpha)
     guess = (state.guess * (1 - step[..., None])).addcmul_(belief.frames, reach).addcmul_(observed.mean, -reach * alpha)
     residual = state.residual - step * change
 
+    total = grouped(power(residual))
+    likely = total.mean(-3, keepdim=True)
+    if task.fit_noise and belief.claimed is not None:
+        likely = maximise_likelihood(noise, total, belief.claimed + linear.floor)
+
     record = Iteration(
-        residual=power(residual).detach().sqrt(),
+        residual=total[..., 0, 0].detach().sqrt(),
         variance=observed.variance[..., 0, 0].detach(),
         alpha=alpha[..., 0, 0].detach(),
         step=step[..., 0].detach(),
-        noise_std=noise[..., 0, 0, 0].detach().sqrt(),
+        noise_std=(noise[..., 0, 0, 0].sqrt() * linear.sensing.scale).detach(),
     )
-    iterate = _Iterate(belief.frames, unexplained, belief.background, observed)
-    return _State(guess, residual, noise, belief.memory), iterate, record
+    # Where the prior gives only a message, the one that the line search kept is the best so far.
+    estimate = (guess, residual) if belief.alpha is None else (belief.frames, unexplained)
+    return (
+        _State(guess, residual, noise, likely, belief.memory),
+        _Iterate(*estimate, belief.background, observed),
+        record,
+    )
 
 
 def _hold(done: Tensor) -> Callable[[Any, Any], Any]:
@@ -108,7 +117,7 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
     The first `settle` iterations, in which a prior may still change its form, are exempt.
     """
     linear = task.linear
-    state = _State(guess, linear.residual(guess), task.noise, memory)
+    state = _State(guess, linear.residual(guess), task.noise, task.noise, memory)
     del guess
     can_ask = state.residual.device.type == "cpu" and not is_tracing()
     done: Tensor | None = None

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+# The extrinsic step divides by 1 - alpha. Past this, a denoiser has hardly removed anything.
+LARGEST_ALPHA = 0.95
+
 
 class Message(NamedTuple):
     """An estimate (..., T, H, W) whose error is white, with a variance (..., G, 1, 1) for each group of frames."""
@@ -12,14 +15,30 @@ class Message(NamedTuple):
     mean: Tensor
     variance: Tensor
 
+    def times(self, other: "Message") -> "Message":
+        """The product of two Gaussians: what both say of one clip, if their errors are independent."""
+        share = self.variance / (self.variance + other.variance)
+        return Message(self.mean.lerp(other.mean, share), share * other.variance)
+
+    def minus(self, other: "Message") -> "Message":
+        """What is left of a sum when one of its parts is taken away."""
+        return Message(self.mean - other.mean, self.variance + other.variance)
+
+    def toward(self, other: "Message", share: float) -> "Message":
+        """Damping: go a share of the way to another message."""
+        return Message(self.mean.lerp(other.mean, share), self.variance.lerp(other.variance, share))
+
 
 class Belief(NamedTuple):
     """A prior's answer to a noisy clip."""
 
     frames: Tensor
     background: Tensor
-    alpha: Tensor  # (..., T, 1, 1): the mean derivative of `frames` by the noisy clip
+    # (..., T, 1, 1): the mean derivative of `frames` by the noisy clip. None says that they are already extrinsic.
+    alpha: Tensor | None
     memory: Any  # tensors that the prior wants back at the next iteration
+    claimed: Tensor | None = None  # the variance that the prior's own model gives its message
 
 
-Prior = Callable[[Message, Any], Belief]
+# Takes the noisy clip, the variance of the noise on y, and its own memory.
+Prior = Callable[[Message, Tensor, Any], Belief]

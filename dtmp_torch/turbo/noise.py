@@ -6,6 +6,7 @@ from torch import Tensor
 from dtmp_torch._tensors import frame_mean
 from dtmp_torch.turbo.messages import Message
 
+_EM_STEPS = 20
 _PIXELS = 1_200_000  # in pairs of frames; enough to know the noise to a tenth of the residual's power
 _SCATTER = 7.0  # an estimate from n pixels is off by about this many times the stated variance, over sqrt(n)
 # What changes in a real scene, grain included, fades toward the highest frequencies. Going on from "high" through
@@ -28,6 +29,15 @@ def white_floor(first: Message, second: Message) -> Tensor:
     total = stated + torch.finfo(stated.dtype).tiny
     weight = (total.amin(-3, keepdim=True) / total).square()  # quiet frames show the noise best
     return (weight * estimates).sum(-3, keepdim=True) / weight.sum(-3, keepdim=True)
+
+
+def maximise_likelihood(noise: Tensor, total: Tensor, claimed: Tensor) -> Tensor:
+    """Expectation maximisation of the noise variance, for residuals of power `total` from errors of `claimed`."""
+    noise = noise + total.mean(-3, keepdim=True) / 10  # zero is a fixed point
+    for _ in range(_EM_STEPS):
+        share = noise / (noise + claimed)
+        noise = (share.square() * total + share * claimed).mean(-3, keepdim=True)  # the posterior's mean square
+    return noise
 
 
 def clip_noise(observed: Message) -> Tensor:

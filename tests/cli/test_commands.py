@@ -105,3 +105,9 @@ def test_bad_input_is_one_line_and_leaves_nothing(dtmp_command, line, message):
     assert (status, printed.count("\n")) == (1, 1)
     assert message in printed
     assert sorted(Path().rglob("*")) == before
+
+
+def test_predict_prints_what_the_api_gives(dtmp_command):
+    video = dtmp.read_video("clip.avi", stop=8)
+    expected = f"rate 0.3: {dtmp.predict(video, 0.3).psnr:.1f} dB\n30 dB needs rate {dtmp.rate_for(video, 30):.3f}\n"
+    assert dtmp_command("predict clip.avi --stop 8 --rates 0.3 --psnr 30 --device cpu") == (0, expected)

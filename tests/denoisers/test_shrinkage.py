@@ -20,7 +20,7 @@ def test_the_lapped_transform_inverts(height, width, stride):
 def test_the_probe_finds_the_divergence_of_a_known_filter():
     x = randn(2, 1, 64, 64)
     _, alpha = probed(lambda x, sigma: 0.3 * x + 0.5 * x.roll(1, -1), x, torch.ones(2))
-    assert alpha.tolist() == pytest.approx([0.3, 0.3], abs=0.02)
+    assert alpha[:, 0].tolist() == pytest.approx([0.3, 0.3], abs=0.02)
 
 
 def test_clustered_divergence_is_near_the_probes(scene):

@@ -15,7 +15,7 @@ def test_the_linear_step_is_unbiased_with_the_variance_it_states(measured):
     video, op, y = measured
     guess = video + randn(*video.shape) * torch.linspace(0.01, 0.2, len(video))[:, None, None]
     linear = _solving.linear_step(y, op, 0)
-    mean, variance = linear.message(guess, linear.residual(guess))
+    mean, variance = linear.message(guess, linear.residual(guess), torch.zeros(1, 1, 1))[0]
     torch.testing.assert_close((mean - video).square().mean((1, 2)), variance.flatten(), rtol=0.1, atol=0)
     assert ((mean - video) * (guess - video)).mean().abs() < 0.05 * (guess - video).square().mean()
 
@@ -24,7 +24,7 @@ def test_one_iteration_is_the_extrinsic_step_written_out(measured):
     video, op, y = measured
     linear, seen = _solving.linear_step(y, op, 0), []
 
-    def prior(observed, memory):
+    def prior(observed, noise, memory):
         seen.append(observed.mean)
         return Belief(video.lerp(observed.mean, 0.05), video, torch.full((len(video), 1, 1), 0.05), None)
 

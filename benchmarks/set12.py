@@ -1,0 +1,54 @@
+"""PSNR and speed of the image denoisers on a folder of test pictures, at sigma 25 of 255."""
+
+import importlib.util
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import dtmp_torch as dtmp
+from benchmarks import common
+from dtmp_torch.io import images
+
+SIGMA = 25 / 255
+
+
+def reference_bm3d(x: Tensor, sigma: float) -> Tensor:
+    """The `bm3d` package, which has a non-commercial licence and is never required."""
+    import bm3d
+
+    return torch.from_numpy(bm3d.bm3d(x[0, 0].cpu().numpy(), sigma)).to(x)[None, None]
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = common.parser(__doc__, clips=False)
+    parser.add_argument("pictures", type=Path, help="a folder of numbered pictures, such as Set12")
+    parser.add_argument("--reference", action="store_true", help="also run the bm3d package")
+    args = parser.parse_args()
+    denoisers: dict[str, Callable[[Tensor, float], Tensor]] = {
+        name: getattr(dtmp.denoisers, name)() for name in ("Wavelet", "SlidingDCT", "BM3D")
+    }
+    if args.reference:
+        if importlib.util.find_spec("bm3d") is None:
+            raise SystemExit("--reference needs `pip install bm3d`")
+        denoisers["bm3d package"] = reference_bm3d
+    rng = torch.Generator().manual_seed(0)
+    files = images.numbered(args.pictures).values()
+    clean = [images.unit_scale(images.read_image(file, color=False))[None, :1] for file in files]
+    noisy = [(x + SIGMA * torch.randn(x.shape, generator=rng)).to(args.device) for x in clean]
+    frame = torch.nn.functional.interpolate(noisy[-1], (240, 320))
+    print(common.machine(args.device))
+    print(common.header("Denoiser", "Mean dB", "ms for 320×240"))
+    for name, denoiser in denoisers.items():
+        score = statistics.mean(
+            dtmp.psnr(denoiser(x, SIGMA).cpu(), truth) for x, truth in zip(noisy, clean, strict=True)
+        )
+        seconds = common.typical_seconds(lambda denoiser=denoiser: denoiser(frame, SIGMA), args.device, 1, 5)
+        print(common.row([name, f"{score:.2f}", f"{1000 * seconds:.1f}"]), flush=True)
+
+
+if __name__ == "__main__":
+    main()

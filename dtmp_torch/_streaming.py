@@ -1,0 +1,71 @@
+"""A stream as pure functions of its state."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from dtmp_torch import _solving, masks
+from dtmp_torch.methods.base import Method
+from dtmp_torch.results import Callback, Result
+from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.loop import Solution, Task
+from dtmp_torch.turbo.messages import Message
+from dtmp_torch.turbo.noise import white_floor
+from dtmp_torch.turbo.scene import Sighting
+
+_NOISE_FRAMES = 64  # the time over which a stream averages its estimate of the noise
+
+
+class Noise(NamedTuple):
+    """A running estimate of the noise on `y`."""
+
+    variance: Tensor  # (..., 1, 1, 1); it can be negative
+    certainty: Tensor  # the sum of the weights behind it, in units of the last frame's weight
+    sampled: Message  # the last noisy frame, which the next is compared with
+
+
+class State(NamedTuple):
+    """All that a stream remembers."""
+
+    method: Any
+    watch: masks.Watch
+    noise: Noise
+
+
+def _last_sampled(solution: Solution) -> Message:
+    mean, variance = solution.observed
+    return Message(mean[..., -1:, :, :], (variance[..., -1:, :, :] - solution.noise).clamp_min(0))
+
+
+def _updated(noise: Noise, sampled: Message, floor: Tensor) -> Noise:
+    # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
+    ratio = (sampled.variance + floor) / (noise.sampled.variance + floor)
+    certainty = (noise.certainty * ratio.clamp_max(1e3).square()).clamp_max(1e4) * (1 - 1 / _NOISE_FRAMES) + 1
+    return Noise(noise.variance.lerp(white_floor(noise.sampled, sampled), 1 / certainty), certainty, sampled)
+
+
+def begin(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[State, Result]:
+    """Solve a clip offline, and make the state in which a stream goes on from it."""
+    solution, result, spread = _solving.solve_clip(method._opener(), linear, callback)
+    age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
+    variance = solution.noise if method.noise_std is None else _solving.given_noise(method, linear)
+    noise = Noise(variance, age.clamp_max(16), _last_sampled(solution))
+    state = State(method._open_stream(solution, result.foreground), masks.Watch(spread, age), noise)
+    # Copies, so that the slices do not keep the whole clip alive.
+    return tree_map_only(Tensor, lambda x: x.detach().clone(), state), result
+
+
+def advance(method: Method, state: State, linear: LinearStep, callback: Callback | None) -> tuple[State, Result]:
+    """Solve the next frame, as a clip of one."""
+    noise = state.noise
+    task = Task(linear, noise.variance.clamp_min(0), False, method.frame_iterations, method.frame_tolerance, callback)
+    solution = method._solve_frame(task, state.method)
+    chance, watch = masks.frame_probability(
+        solution.denoised, solution.background, solution.observed.variance, state.watch
+    )
+    if _solving.fits_noise(method, linear):
+        noise = _updated(noise, _last_sampled(solution), linear.floor)
+    memory = method._learn(state.method, solution, Sighting(masks.per_cell(chance), watch.youth))
+    return tree_map_only(Tensor, Tensor.detach, State(memory, watch, noise)), _solving.result_of(solution, chance)

@@ -1,0 +1,118 @@
+"""The paper's method."""
+
+import dataclasses
+import functools
+from typing import ClassVar
+
+from torch import Tensor
+
+from dtmp_torch import _checks
+from dtmp_torch.denoisers import BM3D, BestRank, SureLet
+from dtmp_torch.denoisers.base import Denoiser
+from dtmp_torch.methods.base import Method, check_callable
+from dtmp_torch.motion import LucasKanade
+from dtmp_torch.motion.warping import Flow
+from dtmp_torch.turbo import extrinsic, windows
+from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.paper import Factor, PaperPrior, first_split
+from dtmp_torch.turbo.scene import Sighting
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Windowed(Method):
+    """A method that streams from windows of its last results.
+
+    Attributes:
+        backgrounds: how many past backgrounds are kept.
+        foregrounds: how many past foregrounds are kept.
+        warm_up_method: the offline method that first fills the windows.
+    """
+
+    backgrounds: int = 10
+    foregrounds: int = 3
+    warm_up_method: Method | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.integer("backgrounds", self.backgrounds, 1)
+        _checks.integer("foregrounds", self.foregrounds, 1)
+        if self.warm_up_method is not None and not (
+            isinstance(self.warm_up_method, Method) and "offline" in self.warm_up_method.modes
+        ):
+            raise TypeError(
+                f"warm_up_method must be an offline method, such as methods.Fast(); got {self.warm_up_method!r}"
+            )
+
+    def _opener(self) -> Method:
+        if self.warm_up_method is None:
+            return self
+        return (
+            self.warm_up_method
+            if self.noise_std is None
+            else dataclasses.replace(self.warm_up_method, noise_std=self.noise_std)
+        )
+
+    def _open_stream(self, solution: Solution, foreground: Tensor) -> windows.Windows:
+        return windows.Windows.ending(solution.background, foreground, (self.backgrounds, self.foregrounds))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Paper(Windowed):
+    """`method="paper"`: Algorithms 1 and 2 of Xue, Yuan and Yang, with the repairs that docs/paper.md lists.
+
+    Attributes:
+        image_denoiser: sees each frame as (B, 1, H, W); `denoisers.BM3D()` when None.
+        low_rank_denoiser: sees the clip or the window as (1, T, H, W); `denoisers.BestRank(rank)` when None.
+        sparse_denoiser: sees the frames that share a noise level as one sample; `denoisers.SureLet()` when None.
+        flow: the optical flow estimator of a stream; `motion.LucasKanade()` when None.
+    """
+
+    name: ClassVar[str] = "paper"
+
+    rank: int = 2
+    iterations: int = 15
+    tolerance: float = 0.02
+    frame_iterations: int = 8
+    frame_tolerance: float = 0.1
+    image_denoiser: Denoiser | None = None
+    low_rank_denoiser: Denoiser | None = None
+    sparse_denoiser: Denoiser | None = None
+    flow: Flow | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow"):
+            check_callable(name, getattr(self, name))
+
+    def _solve(
+        self, task: Task, low_rank: Factor, sparse: Factor, frames: int, guess: Tensor, foreground: Tensor
+    ) -> Solution:
+        image = functools.partial(extrinsic.each_frame, BM3D() if self.image_denoiser is None else self.image_denoiser)
+        prior = PaperPrior(task.linear, image, low_rank, sparse, self.rank, frames)
+        solution = turbo(task, prior, guess, first_split(task.linear, guess, foreground))
+        return solution._replace(foreground=solution.memory.foreground)
+
+    def _parts(self, threshold: float) -> tuple[Denoiser, Denoiser]:
+        low_rank = BestRank(self.rank, threshold) if self.low_rank_denoiser is None else self.low_rank_denoiser
+        return low_rank, SureLet() if self.sparse_denoiser is None else self.sparse_denoiser
+
+    def _solve_clip(self, task: Task) -> Solution:
+        (low_rank, sparse), blank = self._parts(0), task.linear.blank()
+        factors = functools.partial(extrinsic.as_matrix, low_rank), functools.partial(extrinsic.each_group, sparse)
+        return self._solve(task, *factors, blank.shape[-3], blank, blank)
+
+    def _solve_frame(self, task: Task, state: windows.Windows) -> Solution:
+        low_rank, sparse = self._parts(windows.THRESHOLD)
+        flow = LucasKanade() if self.flow is None else self.flow
+        background, foreground = (window[..., -1:, :, :] for window in state)
+        return self._solve(
+            task,
+            functools.partial(windows.window_low_rank, low_rank, windows.Bordered(state.backgrounds)),
+            functools.partial(windows.compensated_sparse, sparse, flow, state.foregrounds),
+            self.backgrounds + 1,
+            background + foreground,
+            foreground,
+        )
+
+    def _learn(self, state: windows.Windows, solution: Solution, seen: Sighting) -> windows.Windows:
+        return windows.Windows(*map(windows.slide, state, (solution.background, solution.memory.foreground)))

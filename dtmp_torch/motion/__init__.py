@@ -1,0 +1,11 @@
+"""Optical flow and warping.
+
+A flow estimator is any callable `flow(first, second)` that takes two batches (B, 1, H, W) and returns (B, 2, H, W):
+the displacement (x, y), in pixels, for which `first(p) = second(p + flow(p))`.
+"""
+
+from dtmp_torch.motion.lucas_kanade import LucasKanade
+from dtmp_torch.motion.raft import RAFT
+from dtmp_torch.motion.warping import warp
+
+__all__ = ["RAFT", "LucasKanade", "warp"]

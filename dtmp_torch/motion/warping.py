@@ -1,0 +1,55 @@
+"""Moving pictures along a flow."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _checks
+from dtmp_torch._tensors import constant
+
+Flow = Callable[[Tensor, Tensor], Tensor]
+
+
+@constant
+def pixel_grid(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The (x, y) of every pixel, as (2, H, W)."""
+    across, down = (torch.arange(size, dtype=dtype, device=device) for size in (width, height))
+    return torch.stack(torch.meshgrid(across, down, indexing="xy"))
+
+
+def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
+    """Sample `pictures` (B, C, H, W) at `p + flow(p)`, "bilinear" or "bicubic". The edge repeats outward."""
+    from kornia.geometry.transform import remap  # slow to import
+
+    places = flow + pixel_grid(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device)
+    return remap(pictures, places[:, 0], places[:, 1], mode, padding_mode="border", align_corners=True)
+
+
+def within(flow: Tensor) -> Tensor:
+    """Where (B, 1, H, W) a flow lands inside the picture."""
+    height, width = flow.shape[-2:]
+    x, y = (flow + pixel_grid(height, width, flow.dtype, flow.device)).split(1, 1)
+    return (x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5)
+
+
+def check_pair(first: Tensor, second: Tensor) -> None:
+    """Refuse anything but two batches of pictures of one shape."""
+    if _checks.floating("first", first).ndim != 4 or _checks.floating("second", second).shape != first.shape:
+        raise ValueError(f"flow takes two batches (B, C, H, W), got {tuple(first.shape)} and {tuple(second.shape)}")
+
+
+def estimate(estimator: Flow, first: Tensor, second: Tensor) -> Tensor:
+    """The flow (N, 2, H, W) between pictures (..., H, W), of which there are N. No gradient passes through it."""
+    first, second = (x.detach().reshape(-1, 1, *x.shape[-2:]) for x in torch.broadcast_tensors(first, second))
+    with torch.no_grad():
+        flow = estimator(first, second)
+    wanted = (len(first), 2, *first.shape[-2:])
+    if not isinstance(flow, Tensor) or flow.shape != wanted:
+        raise ValueError(f"the flow estimator must return shape {wanted}, got {getattr(flow, 'shape', type(flow))}")
+    return flow.to(first)
+
+
+def follow(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
+    """`warp` for pictures (..., H, W) and a flow from `estimate`."""
+    return warp(pictures.reshape(-1, 1, *pictures.shape[-2:]), flow, mode).view(pictures.shape)

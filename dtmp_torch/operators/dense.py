@@ -1,0 +1,122 @@
+"""An operator given as a matrix."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _checks, _memory
+from dtmp_torch._tensors import is_tracing
+from dtmp_torch.operators.sensing import GeneralSensing, Sensing
+
+# Directions that a matrix measures this many times more strongly than the median one are scaled down to that, or
+# they alone would set the residual. The all-ones direction of a 0/1 matrix is one.
+_STRONGEST = 8.0
+
+
+class DenseOperator:
+    """Measure with any real matrix, Gaussian for instance. Pixels are in row-major order.
+
+    Args:
+        matrix: (m, T·H·W) for a whole clip, (T, m, H·W) with one matrix for each frame, or (m, H·W) with the same
+            matrix for every frame.
+        shape: (T, H, W) in the first case, and (H, W) in the others.
+    """
+
+    def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
+        self._whole = len(shape) == 3
+        self.shape = _checks.sizes("shape", shape, "T, H, W" if self._whole else "H, W")
+        pixels = math.prod(self.shape)
+        if _checks.floating("matrix", matrix).ndim not in (2, 3 - self._whole) or matrix.shape[-1] != pixels:
+            raise ValueError(
+                f"the matrix has shape {tuple(matrix.shape)}, but shape {self.shape} needs {pixels} columns"
+            )
+        self.m = matrix.shape[-2]
+        self.rate = _checks.number("rate (the matrix's rows over its columns)", self.m / pixels, 0, 1, above=True)
+        working = 3 * matrix.numel() * matrix.element_size() + 32 * matrix.shape[:-1].numel() * self.m
+        what = f"solving with a dense matrix of shape {tuple(matrix.shape)}"
+        _memory.require(
+            working, matrix.device, what, "it is too large: use FrameDCT, or an object with A and A_adjoint"
+        )
+        self.matrix = _checks.finite("matrix", matrix)
+        self._factored: tuple[object, tuple[Tensor, Tensor, Tensor]] | None = None
+
+    def __repr__(self) -> str:
+        return f"DenseOperator(<{'x'.join(map(str, self.matrix.shape))} matrix>, {self.shape})"
+
+    def _run(self, per_frame: Tensor, start: int, count: int) -> Tensor:
+        if self.matrix.ndim == 2:
+            return per_frame
+        if _checks.integer("start", start, 0) + count > len(per_frame):
+            raise ValueError(
+                f"{self} has matrices for {len(per_frame)} frames, but frame {start + count - 1} needs one"
+            )
+        return per_frame[start : start + count]
+
+    def A(self, x: Tensor, start: int = 0) -> Tensor:
+        """Measure a clip (T, H, W), as (m,) or (T, m). The first frame has number `start`."""
+        if _checks.finite("x", x).shape[-len(self.shape) :] != self.shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures {self.shape}")
+        flat = x.flatten(-len(self.shape))
+        count = flat.shape[-2] if flat.ndim > 1 else 1
+        return _times(torch.atleast_2d(flat), self._run(self.matrix, start, count).to(x).mT).view(*flat.shape[:-1], -1)
+
+    def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
+        """Apply the transpose of `A`."""
+        if _checks.finite("y", y).shape[-1:] != (self.m,):
+            raise ValueError(f"y has shape {tuple(y.shape)}, but {self} takes {self.m} measurements")
+        rows = torch.atleast_2d(y)
+        return _times(rows, self._run(self.matrix, start, rows.shape[-2]).to(y)).view(*y.shape[:-1], *self.shape)
+
+    def _factor(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A change of basis for `y` that makes the rows orthogonal, the rows in it, and their squared norms."""
+        key = (
+            like.dtype,
+            like.device,
+            self.matrix.is_inference() or self.matrix._version,
+            torch.is_inference_mode_enabled(),
+        )
+        if self._factored is not None and self._factored[0] == key and not self.matrix.requires_grad:
+            return self._factored[1]
+        matrix = self.matrix.to(like)
+        strength, vectors = torch.linalg.eigh((matrix @ matrix.mT).detach().double())
+        if not is_tracing() and not bool((strength[..., self.m // 2] > 1e-7 * strength[..., -1] / self.m).all()):
+            raise ValueError(f"half or more of the rows of {self} are zero or repeat other rows")
+        kept = strength.clamp_min(0).minimum(_STRONGEST * strength[..., self.m // 2, None])
+        basis = (vectors * (kept / strength.maximum(kept).clamp_min(1e-300)).sqrt()[..., None, :]).to(like.dtype)
+        factors = basis, basis.mT @ matrix, kept.to(like.dtype)
+        self._factored = None if is_tracing() else (key, factors)
+        return factors
+
+    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+        if y.ndim != 2 - self._whole or y.shape[-1] != self.m:
+            raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives {self.m} measurements at a time")
+        y = torch.atleast_2d(y)
+        basis, rows, strength = (self._run(factor, start, len(y)) for factor in self._factor(y))
+        shape = self.shape if self._whole else (len(y), *self.shape)
+        sensing = _Orthogonal(shape, len(y), rows, strength, repeats=rows.ndim == 2 and not self._whole)
+        return _times(y, basis) / sensing.scale, sensing
+
+
+def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """Multiply rows (..., G, a) by one matrix (a, b), or each by its own (G, a, b)."""
+    return vectors @ matrices if matrices.ndim == 2 else (vectors[..., None, :] @ matrices)[..., 0, :]
+
+
+class _Orthogonal(GeneralSensing):
+    """Rows that are orthogonal, though not of one length."""
+
+    def __init__(self, shape: tuple[int, ...], groups: int, rows: Tensor, strength: Tensor, repeats: bool) -> None:
+        super().__init__(shape, groups, rows.shape[-2], repeats)
+        self.rows, self.scale = rows, strength.mean().sqrt()
+        self.spectrum, self.density = strength / self.scale**2, torch.full_like(strength, 1 / rows.shape[-2])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _times(x.reshape(self.groups, -1), self.rows.mT) / self.scale
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _times(y / self.scale, self.rows).view(self.shape)
+
+    def solve(self, y: Tensor, ridge: Tensor) -> Tensor:
+        return y / (self.spectrum + ridge)

@@ -1,0 +1,75 @@
+"""The paper's extrinsic denoiser, `c * (D(r) - alpha * r)`, whose error is uncorrelated with that of its input."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._tensors import frame_mean
+from dtmp_torch.denoisers.base import Denoiser, with_divergence
+from dtmp_torch.turbo.messages import LARGEST_ALPHA, Message
+
+# For a denoiser that is tuned to its noise, c is 1 / (1 - alpha). Far above that, it only magnifies alpha's error.
+_LARGEST_C = 2.0
+
+
+class Denoised(NamedTuple):
+    """A denoiser's output, with its mean derivative (..., T, 1, 1)."""
+
+    estimate: Tensor
+    alpha: Tensor
+
+
+def like(per_frame: Tensor, variance: Tensor) -> Tensor:
+    """Average a statistic (..., T, 1, 1) over the frames, if they share one variance."""
+    return per_frame if variance.shape[-3] > 1 else per_frame.mean(-3, keepdim=True)
+
+
+def _call(denoiser: Denoiser, noisy: Tensor, variance: Tensor, channels: int) -> Denoised:
+    samples = noisy.reshape(-1, channels, *noisy.shape[-2:])
+    sigma = variance.sqrt().expand(*noisy.shape[:-3], noisy.shape[-3] // channels, 1, 1).flatten()
+    estimate, alpha = with_divergence(denoiser, samples, sigma)
+    return Denoised(estimate.reshape(noisy.shape), alpha.reshape(*noisy.shape[:-2], 1, 1))
+
+
+def each_frame(denoiser: Denoiser, noisy: Message) -> Denoised:
+    """Denoise every frame as a picture of its own."""
+    return _call(denoiser, noisy.mean, noisy.variance, 1)
+
+
+def each_group(denoiser: Denoiser, noisy: Message) -> Denoised:
+    """Denoise together the frames that share a variance."""
+    return _call(denoiser, noisy.mean, noisy.variance, noisy.mean.shape[-3] // noisy.variance.shape[-3])
+
+
+def as_matrix(denoiser: Denoiser, noisy: Message) -> Denoised:
+    """Denoise the clip as one matrix. Its frames are first scaled to one noise level, which keeps its rank."""
+    common = noisy.variance.amin(-3, keepdim=True)
+    scale = (noisy.variance / common).sqrt()
+    estimate, alpha = _call(denoiser, noisy.mean / scale, common, noisy.mean.shape[-3])
+    return Denoised(estimate * scale, alpha)
+
+
+def extrinsic(denoised: Denoised, noisy: Message) -> tuple[Tensor, Tensor]:
+    """The extrinsic message's mean, and its alpha, with one alpha and one c for each group."""
+    alpha = like(denoised.alpha, noisy.variance)
+    free = denoised.estimate - alpha * noisy.mean
+    size = like(frame_mean(free.square()), noisy.variance) + noisy.variance * torch.finfo(free.dtype).eps
+    alpha = alpha.clamp(0, LARGEST_ALPHA)
+    c = (like(frame_mean(free * noisy.mean), noisy.variance) / size).clamp_min(0).minimum(_LARGEST_C / (1 - alpha))
+    return free * c, alpha
+
+
+def low_rank_variance(noisy: Message, alpha: Tensor, rank: int, frames: int) -> Tensor:
+    """Line 11: the variance of the rank-r denoiser's extrinsic message.
+
+    Where each frame has its own alpha, that stands in for `rank / frames`, which is its mean.
+    """
+    pixels = noisy.mean.shape[-2:].numel()
+    kept = (
+        1 - alpha
+        if noisy.variance.shape[-3] > 1 or noisy.mean.shape[-3] < frames
+        else 1 - rank / pixels - rank / frames
+    )
+    # The formula is asymptotic, and goes negative as the rank nears the frame count. It cannot be below this.
+    return noisy.variance * (kept / (1 - alpha).square() - 1).maximum(alpha.clamp_min(1e-6))

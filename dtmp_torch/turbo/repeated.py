@@ -1,0 +1,55 @@
+"""Clips in which every frame is measured with the same pattern.
+
+What stands still is then measured once, not once a frame, and its error does not average out. Such an operator
+commutes with the mean over time, so the mean frame and the changes about it are two separate problems.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dtmp_torch.results import Progress
+from dtmp_torch.turbo.fast_clip import ClipMemory
+from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.messages import Belief, Message, Prior
+
+_STILL_ITERATIONS = 12
+
+
+def _mean_frame(task: Task, picture: Prior) -> Tensor:
+    """Recover the mean frame with a prior for one picture."""
+
+    def prior(observed: Message, noise: Tensor, memory: Any) -> Belief:
+        belief = picture(Message(*(x[..., :1, :, :] for x in observed)), noise, memory)
+        assert belief.alpha is not None
+        return belief._replace(
+            frames=belief.frames.expand_as(observed.mean), alpha=belief.alpha.expand_as(observed.variance)
+        )
+
+    y = task.linear.y
+    linear = type(task.linear)(y.mean(-2, keepdim=True).expand_as(y), task.linear.sensing)
+    still = Task(linear, task.noise / y.shape[-2], False, _STILL_ITERATIONS, 0.0)
+    return turbo(still, prior, linear.blank()).frames[..., :1, :, :]
+
+
+def solve_repeated(task: Task, picture: Prior, solve: Callable[[Task], Solution]) -> Solution:
+    """Recover the mean frame with `picture`, and the changes about it with `solve`."""
+    mean, y, told = _mean_frame(task, picture), task.linear.y, task.callback
+
+    def callback(progress: Progress) -> object:
+        return told and told(progress._replace(frames=progress.frames + mean, observed=progress.observed + mean))
+
+    changes = type(task.linear)(y - y.mean(-2, keepdim=True), task.linear.sensing)
+    changes.floor = task.linear.floor
+    found = solve(task._replace(linear=changes, callback=None if told is None else callback))
+    background, memory = found.background + mean, found.memory
+    model = memory.model._replace(basis=background[..., -1:, :, :], gains=torch.ones_like(memory.model.gains[..., :1]))
+    return found._replace(
+        frames=found.frames + mean,
+        background=background,
+        denoised=found.denoised + mean,
+        observed=found.observed._replace(mean=found.observed.mean + mean),
+        memory=ClipMemory(model, memory.change, memory.iterations),
+    )
