@@ -27,10 +27,12 @@ def main() -> None:
     parser = common.parser(__doc__, clips=False)
     parser.add_argument("pictures", type=Path, help="a folder of numbered pictures, such as Set12")
     parser.add_argument("--reference", action="store_true", help="also run the bm3d package")
+    parser.add_argument("--dncnn", nargs="*", type=Path, default=[], help="checkpoints to include")
     args = parser.parse_args()
     denoisers: dict[str, Callable[[Tensor, float], Tensor]] = {
-        name: getattr(dtmp.denoisers, name)() for name in ("Wavelet", "SlidingDCT", "BM3D")
+        name: getattr(dtmp.denoisers, name)().to(args.device) for name in ("Wavelet", "SlidingDCT", "BM3D", "SmallNet")
     }
+    denoisers |= {path.stem: dtmp.denoisers.DnCNN.from_checkpoint(path).to(args.device) for path in args.dncnn}
     if args.reference:
         if importlib.util.find_spec("bm3d") is None:
             raise SystemExit("--reference needs `pip install bm3d`")

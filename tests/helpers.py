@@ -1,3 +1,4 @@
+import contextlib
 from pathlib import Path
 
 import av
@@ -47,3 +48,11 @@ def encode(path, frames, codec="ffv1", pix_fmt="gray", source="gray", prepare=No
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), source)))
         container.mux(stream.encode())
     return path
+
+
+@contextlib.contextmanager
+def seeded():
+    """Fix torch's global generator, for building other libraries' modules."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield

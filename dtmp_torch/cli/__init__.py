@@ -8,9 +8,9 @@ from typing import NoReturn
 import torch
 
 from dtmp_torch import __version__
-from dtmp_torch.cli import demo, measure, options, predict, run, separate
+from dtmp_torch.cli import demo, measure, options, predict, run, separate, train
 
-_COMMANDS = (demo, measure, separate, run, predict)
+_COMMANDS = (demo, measure, separate, run, predict, train)
 
 
 class _Parser(argparse.ArgumentParser):

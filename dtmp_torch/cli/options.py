@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from dtmp_torch import methods
+from dtmp_torch.cli import plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.io.video import Footage
 from dtmp_torch.methods.base import Method
@@ -38,6 +39,9 @@ SOLVING = {
     "iterations": _Option(int, None, "the most iterations of an offline solve"),
     "frame_iterations": _Option(int, None, "the most iterations for one frame of a stream"),
     "noise_std": _Option(float, None, "the standard deviation of the measurements' noise; estimated when absent"),
+    "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
+    "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),
+    "denoiser_predicts": _Option(str, None, "what a checkpoint's layers give: noise, image or residual"),
 }
 _COMMON = {
     "device": _Option(str, "auto", "cpu, cuda or cuda:N; auto takes CUDA where there is one"),
@@ -84,6 +88,8 @@ def _device(name: str) -> torch.device:
 def complete(args: argparse.Namespace) -> None:
     """Fill in from the config, and then from the defaults, what no flag gave."""
     config = read_config(args.config) if args.config else {}
+    from_config = [key for key in plugins.KEYS if key in config and getattr(args, key, None) is None]
+    args.folders = dict.fromkeys(from_config, args.config and args.config.parent)  # where their files are sought
     _check_config(args.config, config)
     for name, option in _ALL.items():
         if getattr(args, name, None) is None:
@@ -94,7 +100,14 @@ def complete(args: argparse.Namespace) -> None:
 
 def method_of(args: argparse.Namespace) -> Method:
     """The method that the options ask for."""
-    return methods._resolve(args.method, args.settings, "online" if args.online else "offline")
+    settings = dict(args.settings)
+    for key in plugins.KEYS:
+        if settings[key] is not None and not callable(settings[key]):
+            trained = (args.denoiser_sigma, args.denoiser_predicts) if key == "image_denoiser" else ()
+            settings[key] = plugins.load(key, settings[key], args.folders.get(key, Path()), *trained)
+    if isinstance(settings["warm_up_method"], str):
+        settings["warm_up_method"] = methods._resolve(settings["warm_up_method"], {}, "offline")
+    return methods._resolve(args.method, settings, "online" if args.online else "offline")
 
 
 def footage_of(args: argparse.Namespace) -> Footage:

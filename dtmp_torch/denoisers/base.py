@@ -1,5 +1,6 @@
 """What a denoiser is, and how its divergence is found."""
 
+import contextlib
 from collections.abc import Callable
 
 import torch
@@ -7,12 +8,14 @@ from torch import Tensor, nn
 
 from dtmp_torch import _checks, _random
 from dtmp_torch._modules import borrowed
+from dtmp_torch.denoisers import lapped
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
 # The probe's size, in standard deviations of the noise: small enough to stay local, large enough to rise above
 # rounding and to cross the jumps of a hard threshold.
 _PROBE_STEP = 0.1
+_STRIDES = 32  # what the strides of a network usually divide
 
 
 def per_sample(x: Tensor, sigma: float | Tensor) -> Tensor:
@@ -58,8 +61,25 @@ def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
 
 
 def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
-    """Call a denoiser on `x` (B, C, H, W) with `sigma` (B,), and check what comes back."""
-    return _checked(denoiser, x, borrowed(denoiser, x)(x, sigma))
+    """Call a denoiser on `x` (B, C, H, W) with `sigma` (B,), and check what comes back.
+
+    One that fails on a size that its strides may not divide gets a second chance, with the picture padded.
+    """
+    call, (height, width) = borrowed(denoiser, x), x.shape[-2:]
+    try:
+        return _checked(denoiser, x, call(x, sigma))
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, ValueError) as error:
+        if height % _STRIDES or width % _STRIDES:
+            padded = lapped.pad(x, 0, -width % _STRIDES, 0, -height % _STRIDES)
+            with contextlib.suppress(RuntimeError, ValueError):
+                return _checked(denoiser, padded, call(padded, sigma))[..., :height, :width]
+        if type(error) is not RuntimeError:
+            raise
+        raise ValueError(
+            f"the denoiser {name_of(denoiser)} failed on grey pictures of shape {tuple(x.shape)} on {x.device}: {error}"
+        ) from error
 
 
 def probed(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:

@@ -84,3 +84,10 @@ def read(path: PathLike, kind: str, newest: int) -> Iterator[Archive]:
             KeyError: f"it lacks {error}",
         }
         raise ValueError(f"cannot read {source} as {kind}: {cause.get(type(error), error)}") from error
+
+
+def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
+    """Refuse to go on from a file that was written under other settings. One that it does not know is passed over."""
+    for key, value in json.loads(json.dumps(given)).items():
+        if saved.get(key, value) != value:
+            raise ValueError(f"it was written with {key} = {saved[key]!r}, not {value!r}")

@@ -47,10 +47,10 @@ def compose(gains: Tensor, basis: Tensor) -> Tensor:
 def _inverse(normal: Tensor) -> Tensor:
     """Invert small normal matrices (..., k, k) without a check that would wait for the device."""
     size = normal.shape[-1]
-    least = torch.finfo(normal.dtype).tiny ** 0.7
+    scale = normal.diagonal(0, -2, -1).mean(-1)[..., None, None]
+    scale = torch.where(scale > torch.finfo(normal.dtype).tiny ** 0.7, scale, 1)  # as for a black picture
     if size == 1:
-        return (normal + least).reciprocal()
-    scale = normal.diagonal(0, -2, -1).mean(-1)[..., None, None] + least
+        return scale.reciprocal()
     identity = torch.eye(size, dtype=torch.float64, device=normal.device)
     inverse: Tensor = torch.linalg.inv_ex((normal / scale).double() + _RIDGE * identity).inverse
     return inverse.to(normal.dtype) / scale

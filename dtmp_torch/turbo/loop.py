@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
+from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch._tensors import is_tracing, power
 from dtmp_torch.results import Callback, Iteration, Progress
@@ -97,6 +98,13 @@ def _iterate(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate,
     )
 
 
+def _checkpointed(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate, Iteration]:
+    """`_iterate`, keeping only its input for the backward pass, where it runs again."""
+    if state.residual.requires_grad and torch.is_grad_enabled():
+        return checkpoint(_iterate, task, prior, state, use_reentrant=False, preserve_rng_state=False)
+    return _iterate(task, prior, state)
+
+
 def _hold(done: Tensor) -> Callable[[Any, Any], Any]:
     """Choose the old value for the streams that are done, and the new one for the rest."""
 
@@ -126,10 +134,10 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
         before = grouped(power(state.residual)) + linear.floor
         if done is None:
             iterate = None  # frees a clip's worth of memory before the next is made
-            state, iterate, record = _iterate(task, prior, state)
+            state, iterate, record = _checkpointed(task, prior, state)
         else:
             held = (state, iterate, record)
-            state, iterate, record = tree_map(_hold(done), held, _iterate(task, prior, state))
+            state, iterate, record = tree_map(_hold(done), held, _checkpointed(task, prior, state))
         history.append(record)
         assert iterate is not None
         if task.callback is not None:

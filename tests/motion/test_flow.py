@@ -4,6 +4,7 @@ import torch
 import dtmp_torch as dtmp
 from dtmp_torch._scenes import Scene
 from dtmp_torch.motion import RAFT, LucasKanade, warp
+from tests.helpers import seeded
 
 SHIFTS = [(0, 0), (3, -2), (-20, 0), (14, 20)]
 
@@ -45,8 +46,7 @@ def test_warp_samples_where_the_flow_points():
 def test_raft_gets_the_input_that_torchvision_specifies():
     from torchvision.models.optical_flow import raft_small
 
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with seeded():
         model = raft_small()
     first, second = Scene((128, 136)).clip(2)[0][:, None, None]
     with torch.no_grad():

@@ -1,0 +1,45 @@
+"""Denoisers and flow estimators, as a flag or a config names them."""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from dtmp_torch import denoisers, motion
+
+KEYS = ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow")
+_NAMED: dict[str, Any] = {
+    name.lower(): getattr(denoisers, name) for name in denoisers.__all__ if name not in ("DnCNN", "Rescaled")
+}
+_NAMED["lucaskanade"] = motion.LucasKanade
+
+
+def _imported(spec: str, folder: Path) -> Any:
+    module, _, name = spec.partition(":")
+    sys.path.append(str(folder.resolve()))
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(f"cannot import {spec!r}: {error}") from error
+    finally:
+        sys.path.remove(str(folder.resolve()))
+    return found() if isinstance(found, type) and issubclass(found, nn.Module) else found
+
+
+def load(key: str, spec: object, folder: Path, sigma: float | None = None, predicts: Any = None) -> Any:
+    """What `spec` stands for: one of ours by name, a weight file, or `module:name`. Files are sought from `folder`."""
+    if not isinstance(spec, str):
+        raise ValueError(f"{key} must be a string, got {spec!r}")
+    plain, path = spec.lower().replace("-", "").replace("_", ""), folder / Path(spec).expanduser()
+    if plain in _NAMED:
+        return _NAMED[plain]()
+    if path.suffix.lower() == ".npz":
+        return denoisers.SmallNet(path)
+    if path.is_file() or path.suffix.lower() in (".pth", ".pt", ".ckpt"):
+        return denoisers.DnCNN.from_checkpoint(path, sigma=sigma, predicts=predicts)
+    if ":" in spec:
+        found = _imported(spec, folder)
+        return found if sigma is None else denoisers.Rescaled(found, sigma)
+    raise ValueError(f"unknown {key} {spec!r}; give a weight file, module:name, or one of {', '.join(_NAMED)}")

@@ -1,0 +1,130 @@
+"""DnCNN (Zhang, Zuo, Chen, Meng and Zhang), from the checkpoints that are in use."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from dtmp_torch import _checks
+from dtmp_torch._modules import borrowed
+from dtmp_torch.denoisers.rescaled import find_range, fitted, noise_range, rescaled
+from dtmp_torch.denoisers.unet import convolution
+from dtmp_torch.io.files import PathLike
+from dtmp_torch.io.weights import read_checkpoint
+
+Output = Literal["noise", "image", "residual"]
+Layer = dict[str, Tensor]
+
+_OUTPUTS: tuple[Output, ...] = ("noise", "image", "residual")
+_KEY = re.compile(r"(?:(?:dncnn|model|conv_list)\.(\d+)|(in_conv)|(out_conv))\.(\w+)")
+_KAIR_EPS = 1e-4  # KAIR's batch norm differs from torch's default here
+
+
+def _layers(tensors: dict[str, Tensor]) -> list[Layer]:
+    """Group a checkpoint's tensors by layer, in the order in which they run."""
+    found: dict[float, Layer] = {}
+    for key, tensor in tensors.items():
+        match = _KEY.fullmatch(key)
+        if match is None:
+            raise ValueError(f"{key} is not a layer of dncnn.N, model.N, or in_conv, conv_list.N and out_conv")
+        place = -1 if match[2] else float("inf") if match[3] else int(match[1])
+        if match[4] != "num_batches_tracked":
+            found.setdefault(place, {})[match[4]] = _checks.finite(key, tensor.float())
+    return [found[place] for place in sorted(found)]
+
+
+def _build(layers: list[Layer], eps: float) -> tuple[nn.Sequential, int]:
+    """The network that these layers make, and its channel count."""
+    modules: list[nn.Module] = []
+    widths: list[int] = []
+    for layer in layers:
+        shape = tuple(layer["weight"].shape) if "weight" in layer else ()
+        module: nn.Module
+        if len(shape) == 4 and shape[2] == shape[3] and shape[2] % 2 and widths[-1:] in ([], [shape[1]]):
+            modules += [nn.ReLU(inplace=True)] if modules else []
+            module, widths = (
+                convolution(shape[1], shape[0], shape[2], bias="bias" in layer),
+                [*widths, shape[1], shape[0]],
+            )
+        elif "running_var" in layer and shape == tuple(widths[-1:]):
+            module = nn.BatchNorm2d(shape[0], eps)
+        else:
+            raise ValueError(f"a layer with {sorted(layer)} and shape {shape} does not follow from the one before")
+        module.load_state_dict(layer)
+        modules.append(module)
+    if len(widths) < 4 or widths[0] != widths[-1]:
+        raise ValueError(f"it must have several layers and as many channels out as in; its widths are {widths}")
+    return nn.Sequential(*modules), widths[0]
+
+
+class DnCNN(nn.Module):
+    """A stack of convolutions that works at any noise level. Make one with `from_checkpoint`.
+
+    It is frozen at first, so that inference builds no graph; call `requires_grad_()` to train it. A file from
+    `torch.save(net.state_dict(), path)` opens with `from_checkpoint` again.
+
+    Attributes:
+        predicts: what the layers give.
+        trained: the lowest and highest noise level that it is run at; others are scaled into this range.
+    """
+
+    def __init__(
+        self, layers: nn.Sequential, channels: int, predicts: Output, sigma: float | Sequence[float] | None
+    ) -> None:
+        super().__init__()
+        if predicts not in _OUTPUTS:
+            raise ValueError(f"predicts must be one of {', '.join(_OUTPUTS)}; got {predicts!r}")
+        self.dncnn, self.channels, self.predicts = layers, channels, predicts
+        self.requires_grad_(False).eval()
+        self.trained = find_range(self._plain, channels) if sigma is None else noise_range(sigma)
+
+    @classmethod
+    def from_checkpoint(
+        cls, path: PathLike, *, sigma: float | Sequence[float] | None = None, predicts: Output | None = None
+    ) -> "DnCNN":
+        """Read depth, width, channels and batch norm from a file, with `weights_only=True`.
+
+        Args:
+            path: weights named `dncnn.N`, `model.N` (KAIR), or `in_conv`, `conv_list.N` and `out_conv` (deepinv).
+            sigma: the noise level that it was trained at, or the lowest and highest, on the [0, 1] scale.
+                When None, it is found by trying the network on a generated picture.
+            predicts: "noise" (subtracted from the input), "residual" (added to it) or "image". When None, it is
+                "residual" for deepinv's layout and "noise" for the others.
+        """
+        tensors = read_checkpoint(path)
+        own = tensors.pop("_extra_state", None)
+        usual: Output = "residual" if "in_conv.weight" in tensors else "noise"
+        eps = _KAIR_EPS if "model.0.weight" in tensors else 1e-5
+        try:
+            if own is not None:
+                output, low, high, eps = own.tolist()
+                usual, sigma = _OUTPUTS[int(output)], (low, high) if sigma is None else sigma
+            layers, channels = _build(_layers(tensors), eps)
+        except (ValueError, RuntimeError, IndexError) as error:
+            keys = ", ".join(list(tensors)[:8]) + (", ..." if len(tensors) > 8 else "")
+            raise ValueError(
+                f"{path} has an unknown layout: {' '.join(str(error).split())}. Its keys are {keys}"
+            ) from error
+        return cls(layers, channels, predicts or usual, sigma)
+
+    def get_extra_state(self) -> Tensor:
+        eps = next((layer.eps for layer in self.dncnn if isinstance(layer, nn.BatchNorm2d)), 1e-5)
+        return torch.tensor([_OUTPUTS.index(self.predicts), *self.trained, eps], dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        output, low, high, _ = state.tolist()
+        self.predicts, self.trained = _OUTPUTS[int(output)], (low, high)
+
+    def _plain(self, x: Tensor) -> Tensor:
+        output = borrowed(self.dncnn, x)(x.contiguous(memory_format=torch.channels_last))
+        return output if self.predicts == "image" else x + output if self.predicts == "residual" else x - output
+
+    def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
+
+        def network(x: Tensor, level: Tensor) -> Tensor:
+            return fitted(lambda x, _: self._plain(x), x, level, self.channels, 1)
+
+        return rescaled(network, x, sigma, self.trained)

@@ -1,0 +1,49 @@
+"""A small denoising network, with weights that ship in the package."""
+
+from pathlib import Path
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from dtmp_torch._modules import borrowed
+from dtmp_torch.denoisers.rescaled import fitted, rescaled
+from dtmp_torch.denoisers.unet import UNet
+from dtmp_torch.io import weights as weight_files
+from dtmp_torch.io.files import PathLike
+
+SHIPPED = Path(__file__).parents[1] / "weights" / "small_net.npz"
+_LEVEL = 0.05  # every picture is scaled to this noise level, which is how the network is told of sigma
+
+
+class SmallNet(nn.Module):
+    """A three-level U-Net at half resolution, which sees a picture in units of its noise.
+
+    It is frozen at first, so that inference builds no graph; call `requires_grad_()` to train it.
+
+    Args:
+        weights: a file from `save` or `dtmp train`. The default is the one in the package; None is untrained.
+    """
+
+    def __init__(self, weights: PathLike | None = SHIPPED) -> None:
+        super().__init__()
+        self.body = UNet(4, 4, widths=(24, 48, 64), blocks=(1, 1, 2))
+        if weights is not None:
+            weight_files.load(weights, self, "SmallNet")
+        self.requires_grad_(False).eval()
+
+    def noise(self, unit: Tensor) -> Tensor:
+        """The noise in pictures (B, 1, H, W) with noise of unit variance, and sizes that 8 divides."""
+        centred = (unit - unit.mean((2, 3), keepdim=True)) / 2
+        return F.pixel_shuffle(borrowed(self.body, unit)(F.pixel_unshuffle(centred, 2)), 2)
+
+    def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
+
+        def network(x: Tensor, level: Tensor) -> Tensor:
+            return fitted(lambda x, _: x - _LEVEL * self.noise(x / _LEVEL), x, level, 1, 8)
+
+        return rescaled(network, x, sigma, (_LEVEL, _LEVEL), largest_contrast=2.0)
+
+    def save(self, path: PathLike) -> None:
+        """Write the weights to an `.npz` file that `SmallNet(path)` opens."""
+        weight_files.save(path, self, "SmallNet")

@@ -1,0 +1,1 @@
+"""Training the networks: on pictures, or end to end through the solver."""

@@ -1,0 +1,81 @@
+"""A training run that can stop at any step, and go on from a file to the very same weights."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dtmp_torch import _checks
+from dtmp_torch.io import archive
+from dtmp_torch.io.files import PathLike
+from dtmp_torch.training.objectives import Objective
+
+_KIND, _VERSION = "training state", 1
+_MOMENTUM, _WEIGHT_DECAY, _WARM_UP_STEPS = 0.95, 0.02, 50
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """Bring a matrix's singular values near 1, by the Newton-Schulz iteration of Jordan's Muon."""
+    if len(matrix) > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    x = matrix / (matrix.norm() + 1e-12)
+    for _ in range(5):
+        square = x @ x.T
+        x = torch.addmm(x, torch.addmm(square, square, square, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
+
+
+class Trainer:
+    """Lowers an objective over a module's parameters, with a step size that warms up and then falls to zero.
+
+    The optimiser is Muon, and for biases a step of fixed length. `torch.optim.Muon` takes no convolutions.
+    """
+
+    def __init__(self, module: nn.Module, objective: Objective, steps: int, learning_rate: float, seed: int) -> None:
+        self.module, self.objective = module.requires_grad_(), objective
+        self.steps = _checks.integer("steps", steps, 1)
+        self.learning_rate = _checks.number("learning_rate", learning_rate, above=True)
+        self.seed = _checks.integer("seed", seed, 0)
+        self.done = 0
+        self._parameters = dict(module.named_parameters())
+        self._momenta = {name: torch.zeros_like(parameter) for name, parameter in self._parameters.items()}
+
+    def step(self) -> float:
+        """Take one step, whose example depends on the seed and the step's number alone. Returns the loss."""
+        with torch.enable_grad():
+            loss = self.objective(torch.Generator().manual_seed((self.seed * 1_000_003 + self.done) % 2**63))
+            gradients = torch.autograd.grad(loss, list(self._parameters.values()), materialize_grads=True)
+        size = torch.nn.utils.get_total_norm(gradients)
+        if not _checks.is_finite(size):
+            raise FloatingPointError(f"the gradient is not finite at step {self.done}; lower the learning rate")
+        rate = self.learning_rate * min(
+            (self.done + 1) / min(_WARM_UP_STEPS, self.steps / 10), 1 - self.done / self.steps
+        )
+        with torch.no_grad():
+            for (name, parameter), gradient in zip(self._parameters.items(), gradients, strict=True):
+                gradient = gradient / (size + 1e-12)  # no one example may rule the momentum
+                ahead = gradient.lerp(self._momenta[name].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM)
+                if parameter.ndim > 1:
+                    parameter.mul_(1 - rate * _WEIGHT_DECAY).sub_(
+                        _orthogonalised(ahead.flatten(1)).view(ahead.shape), alpha=rate
+                    )
+                else:
+                    parameter.sub_(ahead / (ahead.norm() + 1e-12), alpha=rate)
+        self.done += 1
+        return float(loss.detach())
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {**self._parameters, **{f"momentum.{name}": momentum for name, momentum in self._momenta.items()}}
+
+    def save(self, path: PathLike, job: dict[str, Any]) -> None:
+        """Write the state, with a description of the job that `resume` will ask for."""
+        arrays = {name: tensor.detach().cpu().numpy() for name, tensor in self._tensors().items()}
+        archive.write(path, _KIND, _VERSION, {"done": self.done, "job": job}, arrays)
+
+    def resume(self, path: PathLike, job: dict[str, Any]) -> None:
+        """Go on from a state that was saved for the same job."""
+        with archive.read(path, _KIND, _VERSION) as file, torch.no_grad():
+            archive.check_same(file.header["job"], job)
+            for name, tensor in self._tensors().items():
+                tensor.copy_(torch.from_numpy(file.array(name)))
+            self.done = _checks.integer("its step", file.header["done"], 0, self.steps)

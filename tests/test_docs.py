@@ -1,0 +1,34 @@
+"""Every Python example in the README and the docs runs, and recovers the clip that it measures."""
+
+import re
+
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from tests.helpers import ROOT, encode
+
+PAGES = {page.name: page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+@pytest.mark.parametrize("page", sorted(name for name, text in PAGES.items() if "```python" in text))
+def test_examples_run(page, scene, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    encode("clip.avi", (scene[0] * 255).round().byte().numpy())
+    blur = torch.full((1, 1, 3, 3), 1 / 9)
+    torch.save({"dncnn.0.weight": blur, "dncnn.2.weight": blur}, "net.pth")
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
+        exec(example, names)
+    frames, video = names["result"].frames, names["video"]
+    assert dtmp.psnr(frames, video if frames.shape == video.shape else video[-1]) > 25
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            path = (ROOT if page == "README.md" else ROOT / "docs") / (target or page)
+            assert path.exists(), f"{page} links to {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
