@@ -1,6 +1,5 @@
 """The steps that the offline and the online entry point share."""
 
-import torch
 from torch import Tensor
 
 from dtmp_torch import _checks, masks
@@ -36,13 +35,13 @@ def solve_clip(method: Method, linear: LinearStep, callback: Callback | None) ->
     solution = method._solve_clip(task)
     check_solved(solution.frames, method)
     chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
-    return solution, result_of(solution, chance), spread
+    return solution, result_of(solution, chance, method), spread
 
 
 def check_rank(method: Method, linear: LinearStep) -> None:
     """Refuse a rank that a clip is too short for."""
     frames = linear.sensing.shape[-3]
-    if method.rank > frames:
+    if method.rank > frames and not getattr(method, "choose_rank", False):
         raise ValueError(f"rank {method.rank} is above the frame count, {frames}")
 
 
@@ -55,17 +54,16 @@ def check_solved(frames: Tensor, method: Method) -> None:
         )
 
 
-def result_of(solution: Solution, chance: Tensor) -> Result:
+def result_of(solution: Solution, chance: Tensor, method: Method) -> Result:
     """Split solved frames by their foreground probability, which is on fine cells."""
-    frames, background = solution.frames, solution.background
-    runs = pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device)
-    found = []
-
-    def foreground(run: slice) -> Tensor:
-        probability = masks.per_pixel(chance[..., run, :, :], frames.shape)
-        found.append(probability > 0.5)
-        if solution.foreground is not None:
-            return solution.foreground[..., run, :, :]
-        return (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability).clamp_max(1)
-
-    return Result(frames, background, assemble(foreground, runs, -3), torch.cat(found, -3), solution.history)
+    frames, background, foreground = solution.frames, solution.background, solution.foreground
+    probability = masks.per_pixel(chance, frames.shape)
+    if foreground is None:
+        foreground = assemble(
+            lambda run: (
+                (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability[..., run, :, :]).clamp_max(1)
+            ),
+            pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device),
+            -3,
+        )
+    return Result(frames, background, foreground, probability > method.mask_threshold, solution.history, probability)

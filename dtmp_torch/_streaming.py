@@ -52,12 +52,18 @@ def begin(method: Method, linear: LinearStep, callback: Callback | None) -> tupl
     age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
     variance = solution.noise if method.noise_std is None else _solving.given_noise(method, linear)
     noise = Noise(variance, age.clamp_max(16), _last_sampled(solution))
-    state = State(method._open_stream(solution, result.foreground), masks.Watch(spread, age), noise)
+    state = State(
+        method._open_stream(solution, result.foreground),
+        masks.Watch(spread, age, masks.per_fine_cell(result.probability[..., -1:, :, :])),
+        noise,
+    )
     # Copies, so that the slices do not keep the whole clip alive.
     return tree_map_only(Tensor, lambda x: x.detach().clone(), state), result
 
 
-def advance(method: Method, state: State, linear: LinearStep, callback: Callback | None) -> tuple[State, Result]:
+def advance(
+    method: Method, state: State, linear: LinearStep, callback: Callback | None, frozen: bool = False
+) -> tuple[State, Result]:
     """Solve the next frame, as a clip of one."""
     noise = state.noise
     task = Task(linear, noise.variance.clamp_min(0), False, method.frame_iterations, method.frame_tolerance, callback)
@@ -65,7 +71,11 @@ def advance(method: Method, state: State, linear: LinearStep, callback: Callback
     chance, watch = masks.frame_probability(
         solution.denoised, solution.background, solution.observed.variance, state.watch
     )
+    if frozen:
+        watch = state.watch._replace(chance=watch.chance)
     if _solving.fits_noise(method, linear):
         noise = _updated(noise, _last_sampled(solution), linear.floor)
-    memory = method._learn(state.method, solution, Sighting(masks.per_cell(chance), watch.youth))
-    return tree_map_only(Tensor, Tensor.detach, State(memory, watch, noise)), _solving.result_of(solution, chance)
+    memory = method._learn(state.method, solution, Sighting(masks.per_cell(chance), watch.youth, frozen))
+    return tree_map_only(Tensor, Tensor.detach, State(memory, watch, noise)), _solving.result_of(
+        solution, chance, method
+    )

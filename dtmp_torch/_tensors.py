@@ -19,6 +19,11 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
+def can_ask(x: Tensor) -> bool:
+    """Whether Python can branch on the values of `x` without stalling a device or breaking a graph."""
+    return x.device.type == "cpu" and not is_tracing()
+
+
 def constant(build: Builder) -> Builder:
     """Cache a function that builds constant tensors from hashable arguments."""
 

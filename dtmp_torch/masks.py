@@ -7,23 +7,20 @@ from torch import Tensor
 
 from dtmp_torch import _cells
 from dtmp_torch._tensors import frame_mean, pieces
+from dtmp_torch.denoisers.clustered import neighbours
 
 _FINE = 2  # the side of the cells that are classified; a compressed frame is no sharper than this
 
 
-class Tuning(NamedTuple):
-    """A difference from the background is foreground once its square exceeds the sum of three terms."""
-
-    contrast: float = 0.1  # the least difference that counts, as a share of the scene's brightness
-    spread: float = 6.0  # times the mean square by which the background itself varies there
-    doubt: float = 0.05  # times the variance of the noise that the recovery faced
-    steepness: float = 2.0  # log-odds for each factor of e in that ratio
-    closing: int = 2  # gaps up to twice this many fine cells wide are filled
-    smoothing: int = 1
-
-
-TUNING = Tuning()
-_SPREAD_FRAMES = 50  # the time over which a stream averages the background's spread
+# A difference from the background counts once its square exceeds a level, which is the sum of three terms:
+_CONTRAST = 0.14  # the least difference that counts, as a share of the scene's brightness
+_SPREAD = 2.5  # times the mean square by which the background itself varies there
+_DOUBT = 0.15  # times the variance of the noise that the recovery faced
+_STEEPNESS = 3  # the odds of foreground are the ratio of the square to the level, to this power
+_MEMORY = 0.8  # the share by which the level drops where the neighbouring frames have foreground
+_CLOSING = 2  # holes and gaps up to twice this many fine cells wide are filled
+_CLEAR = 0.2  # a clip is taken to show the background at each place for at least this share of its frames
+_SPREAD_FRAMES = 25  # the time over which a stream averages the background's spread
 _YOUTH_FRAMES = 5.0  # the time over which a new background earns trust
 _YOUNG_PACE = 0.5  # how much of one frame a brand-new scene takes into its spread
 _CUT = 0.5  # a mask over more than this share of the frame means a new scene
@@ -34,6 +31,7 @@ class Watch(NamedTuple):
 
     spread: Tensor  # (..., 1, rows, columns): the background's own mean `difference`
     age: Tensor  # (..., 1, 1, 1): frames since the scene began
+    chance: Tensor  # the last frame's probability
 
     @property
     def youth(self) -> Tensor:
@@ -47,7 +45,7 @@ def difference(frames: Tensor, background: Tensor) -> Tensor:
 
 
 def _level(spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
-    return TUNING.spread * spread + (TUNING.contrast**2 * brightness + TUNING.doubt * variance)
+    return _SPREAD * spread + (_CONTRAST**2 * brightness + _DOUBT * variance)
 
 
 def brightness_of(background: Tensor) -> Tensor:
@@ -55,18 +53,24 @@ def brightness_of(background: Tensor) -> Tensor:
     return frame_mean(background[..., ::4, ::4].square())
 
 
-def probability(energy: Tensor, spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
-    """The probability that each fine cell is foreground, from its `difference`."""
-    ratio = energy / _level(spread, brightness, variance)
-    odds = ratio.clamp_max(1e6) ** TUNING.steepness
-    votes = _cells.blur(odds / (1 + odds), TUNING.smoothing)
-    return _cells.close(votes, TUNING.closing)
+def _votes(ratio: Tensor) -> Tensor:
+    odds = ratio.clamp_max(1e4) ** _STEEPNESS
+    return odds / (1 + odds)
+
+
+def probability(ratio: Tensor, nearby: Tensor) -> Tensor:
+    """The probability that each fine cell is foreground.
+
+    `ratio` is its `difference` over the level, and `nearby` the probability in the neighbouring frames.
+    """
+    votes = _cells.blur(_votes(ratio / (1 - _MEMORY * nearby)))
+    return _cells.close(votes, _CLOSING)
 
 
 def clip_spread(energy: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
     """How much the background itself varies (..., 1, rows, columns): the mean `difference` while nothing passes."""
     coarse = _cells.blur(_cells.pool(energy, _cells.CELL // _FINE))
-    spread = coarse.sort(-3).values[..., (coarse.shape[-3] - 1) // 3, None, :, :]
+    spread = coarse.sort(-3).values[..., int((coarse.shape[-3] - 1) * _CLEAR), None, :, :]
     for _ in range(2):
         quiet = (1 + (coarse / _level(spread, brightness, variance)).clamp_max(1e6).square() * 4).reciprocal()
         spread = (quiet * coarse).sum(-3, keepdim=True) / quiet.sum(-3, keepdim=True)
@@ -79,18 +83,17 @@ def clip_probability(frames: Tensor, background: Tensor, variance: Tensor) -> tu
     energy = torch.cat([difference(frames[..., run, :, :], background[..., run, :, :]) for run in runs], -3)
     brightness, variance = brightness_of(background), variance.expand(*frames.shape[:-2], 1, 1)
     spread = clip_spread(energy, brightness, variance)
-    parts = [
-        probability(energy[..., run, :, :], spread, brightness[..., run, :, :], variance[..., run, :, :])
-        for run in runs
-    ]
+    ratio = energy / _level(spread, brightness, variance)
+    alone = _votes(ratio)
+    parts = [probability(ratio[..., run, :, :], _cells.blur(neighbours(alone, run))) for run in runs]
     return torch.cat(parts, -3), spread
 
 
 def frame_probability(frame: Tensor, background: Tensor, variance: Tensor, watch: Watch) -> tuple[Tensor, Watch]:
     """The probability on fine cells for the next frame of a stream, and what to remember of it."""
     energy = difference(frame, background)
-    chance = probability(energy, watch.spread, brightness_of(background), variance)
-    watch = watch._replace(age=torch.where(frame_mean(chance) > _CUT, 0, watch.age + 1))
+    chance = probability(energy / _level(watch.spread, brightness_of(background), variance), watch.chance)
+    watch = watch._replace(chance=chance, age=torch.where(frame_mean(chance) > _CUT, 0, watch.age + 1))
     pace = (1 - 2 * chance).clamp_min(0) * (1 / _SPREAD_FRAMES + _YOUNG_PACE * watch.youth)
     return chance, watch._replace(spread=watch.spread.lerp(_cells.blur(energy), pace))
 
@@ -98,6 +101,11 @@ def frame_probability(frame: Tensor, background: Tensor, variance: Tensor, watch
 def per_pixel(chance: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Bring a probability from fine cells to the pixels of frames of `shape`."""
     return _cells.enlarge(chance, shape, _FINE)
+
+
+def per_fine_cell(probability: Tensor) -> Tensor:
+    """Bring a probability from pixels to fine cells."""
+    return _cells.pool(probability, _FINE)
 
 
 def per_cell(chance: Tensor) -> Tensor:

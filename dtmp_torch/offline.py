@@ -21,6 +21,7 @@ def separate(
     image_denoiser: Denoiser | None = None,
     callback: Callback | None = None,
     start: int = 0,
+    mask_threshold: float | None = None,
 ) -> Result:
     """Recover a clip, its background, its foreground and a mask from `y = op.A(background + foreground) + noise`.
 
@@ -37,9 +38,12 @@ def separate(
         image_denoiser: any `denoiser(x, sigma)`.
         callback: called with a `Progress` after each iteration.
         start: the number of the first frame, as it was given to `op.A`.
+        mask_threshold: the foreground probability above which a pixel is in the mask.
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
-    chosen = methods._resolve(method, settings | {"image_denoiser": image_denoiser}, "offline")
+    chosen = methods._resolve(
+        method, settings | {"image_denoiser": image_denoiser, "mask_threshold": mask_threshold}, "offline"
+    )
     linear = _solving.linear_step(y, bindable(op), start)
     _solving.check_rank(chosen, linear)
     return _solving.solve_clip(chosen, linear, callback)[1]

@@ -23,6 +23,7 @@ class OnlineSeparator:
         iterations: the most iterations for one frame: the method's `frame_iterations`.
         tolerance: the method's `frame_tolerance`.
         start: the number of the first frame to come, as it was given to `op.A`.
+        frozen: stop the background from learning after the warm-up. It is an attribute, and can change at any time.
 
     The other arguments are those of `separate`.
     """
@@ -39,6 +40,8 @@ class OnlineSeparator:
         image_denoiser: Denoiser | None = None,
         callback: Callback | None = None,
         start: int = 0,
+        mask_threshold: float | None = None,
+        frozen: bool = False,
     ) -> None:
         if isinstance(op, (VideoDCT, DenseOperator)) and len(op.shape) == 3:
             raise TypeError(
@@ -46,8 +49,11 @@ class OnlineSeparator:
             )
         settings = {"rank": rank, "noise_std": noise_std, "frame_iterations": iterations, "frame_tolerance": tolerance}
         self._op = bindable(op)
-        self._method = methods._resolve(method, settings | {"image_denoiser": image_denoiser}, "online")
+        self._method = methods._resolve(
+            method, settings | {"image_denoiser": image_denoiser, "mask_threshold": mask_threshold}, "online"
+        )
         self._callback = callback
+        self.frozen = frozen
         self._next = _checks.integer("start", start, 0, patterns.LAST_FRAME)
         self._seen = 0
         self._state: _streaming.State | None = None
@@ -80,8 +86,9 @@ class OnlineSeparator:
         y, held = linear.y, state.noise.variance
         if (y.dtype, y.device) != (held.dtype, held.device):
             raise ValueError(f"y is {y.dtype} on {y.device}, but the stream is {held.dtype} on {held.device}")
-        state = state._replace(method=self._method._tidy(state.method, self._seen))
-        state, result = _streaming.advance(self._method, state, linear, self._callback)
+        if not self.frozen:
+            state = state._replace(method=self._method._tidy(state.method, self._seen))
+        state, result = _streaming.advance(self._method, state, linear, self._callback, self.frozen)
         _solving.check_solved(result.frames, self._method)
         self._state, self._next, self._seen = state, self._next + 1, self._seen + 1
         return result

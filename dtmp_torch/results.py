@@ -45,10 +45,10 @@ class Result:
     mask: Tensor
     """True where something moves."""
     history: list[Iteration] = dataclasses.field(repr=False)
+    probability: Tensor = dataclasses.field(repr=False)
+    """How likely each pixel is to be foreground. The mask is where this exceeds `mask_threshold`."""
 
     def _frame(self, t: int) -> "Result":
         """One frame of a clip."""
-        frames, background, foreground, mask = (
-            picture.select(-3, t) for picture in (self.frames, self.background, self.foreground, self.mask)
-        )
-        return Result(frames, background, foreground, mask, self.history)
+        pictures = {name: x.select(-3, t) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return Result(history=self.history, **pictures)

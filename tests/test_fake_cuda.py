@@ -67,6 +67,7 @@ def test_separate(kind, method, iterations):
     "method",
     [
         Fast(iterations=1, rank=2),
+        dtmp.methods.Best(iterations=1, image_denoiser=D.SlidingDCT(), flow=dtmp.motion.LucasKanade(1)),
         Paper(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),
         dtmp.methods.CORPCAOF(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),
     ],

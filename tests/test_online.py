@@ -22,7 +22,7 @@ def room_with_person(frames, present):
 def test_a_stream_is_recovered_and_separated(rank, dtype, device):
     video, masks = Scene((64, 80), objects=2).clip(50)
     video = video.to(device, dtype)
-    results = stream_through(video, 30, rank=rank)
+    results = stream_through(video, 30, method=dtmp.methods.Fast(rank=rank, choose_rank=True))
     assert (results[0].frames.shape, results[0].frames.dtype, results[0].mask.dtype) == ((64, 80), dtype, torch.bool)
     assert dtmp.psnr(stacked(results), video[30:]) > 36
     assert Confusion.of(stacked(results, "mask"), masks[30:]).scores()["f_measure"] > 0.75

@@ -61,7 +61,7 @@ def _offline(
 def _online(
     args: argparse.Namespace, op: Any, shots: Iterator[Shot], count: int | None, start: int, report: Report
 ) -> dict[str, Any]:
-    stream, clock = OnlineSeparator(op, options.method_of(args), start=start), _Clock(args.device)
+    stream, clock = OnlineSeparator(op, options.method_of(args), start=start, frozen=args.frozen), _Clock(args.device)
     with progress(args, "streaming", "frame", count) as bar:
         head = list(itertools.islice(shots, _checks.integer("warm_up", args.warm_up, 0)))
         if head:

@@ -126,14 +126,19 @@ def shrink(evidence: Evidence, nearby: Tensor, shape: tuple[int, ...], tuning: T
     return Shrunk(lapped.synthesise(kept, STRIDE, shape), alpha, mean(loss - carried, bands.share))
 
 
-def neighbours(x: Tensor, run: slice) -> Tensor:
-    """For each frame of `x` (..., T, H, W) in `run`, the mean of the frames before and after it."""
+def adjacent(x: Tensor, run: slice) -> tuple[Tensor, Tensor]:
+    """For each frame of `x` (..., T, H, W) in `run`, the frames before and after it, mirrored at the clip's ends."""
     count = x.shape[-3]
     if run.start > 0 and run.stop < count:
-        return x[..., run.start - 1 : run.stop - 1, :, :].lerp(x[..., run.start + 1 : run.stop + 1, :, :], 0.5)
+        return x[..., run.start - 1 : run.stop - 1, :, :], x[..., run.start + 1 : run.stop + 1, :, :]
     t = torch.arange(run.start, run.stop, device=x.device)
     before, after = (t - 1).abs().clamp_max(count - 1), (count - 1 - (count - 2 - t).abs()).clamp_min(0)
-    return x.index_select(-3, before).lerp(x.index_select(-3, after), 0.5)
+    return x.index_select(-3, before), x.index_select(-3, after)
+
+
+def neighbours(x: Tensor, run: slice) -> Tensor:
+    """The mean of the `adjacent` frames."""
+    return torch.lerp(*adjacent(x, run), 0.5)
 
 
 def shrink_clip(

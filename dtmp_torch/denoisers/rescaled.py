@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from dtmp_torch import _checks
 from dtmp_torch._scenes import Scene
-from dtmp_torch._tensors import is_tracing, pieces
+from dtmp_torch._tensors import can_ask, pieces
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import Denoiser, denoise, per_sample
 from dtmp_torch.denoisers.sliding_dct import SlidingDCT
@@ -43,7 +43,7 @@ def fitted(network: Denoiser, x: Tensor, sigma: Tensor, channels: int | None, mu
 
 
 def rescaled(
-    network: Denoiser, x: Tensor, sigma: float | Tensor, trained: tuple[float, float], largest_contrast: float = 0.35
+    network: Denoiser, x: Tensor, sigma: float | Tensor, trained: tuple[float, float], largest_contrast: float = 0.3
 ) -> Tensor:
     """Scale `x` about its mean until its noise is in the trained range, denoise, and scale back.
 
@@ -61,9 +61,9 @@ def rescaled(
     doubts = torch.stack([contrast, share / _MOST_REMOVED, 2 - share / _LEAST_REMOVED])
     doubt = (doubts.amax(0) - 1).clamp(0, 1)
     learned = x - sigma * removed
-    if x.device.type == "cpu" and not is_tracing() and not bool((doubt > 0).any()):
+    if can_ask(x) and not bool((doubt > 0).any()):
         return learned
-    return learned.lerp(SlidingDCT(stride=4)(x, sigma), doubt)
+    return learned.lerp(SlidingDCT()(x, sigma), doubt)
 
 
 def find_range(network: Callable[[Tensor], Tensor], channels: int) -> tuple[float, float]:

@@ -1,9 +1,12 @@
 """A small denoising network, with weights that ship in the package."""
 
+import functools
 from pathlib import Path
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 from dtmp_torch._modules import borrowed
 from dtmp_torch.denoisers.rescaled import fitted, rescaled
@@ -47,3 +50,10 @@ class SmallNet(nn.Module):
     def save(self, path: PathLike) -> None:
         """Write the weights to an `.npz` file that `SmallNet(path)` opens."""
         weight_files.save(path, self, "SmallNet")
+
+
+@functools.cache
+def shipped() -> SmallNet:
+    """One frozen copy of the shipped network, for the methods that use it by default."""
+    with torch.inference_mode(False), unset_fake_temporarily():
+        return SmallNet()

@@ -5,12 +5,15 @@ from typing import Any
 
 from dtmp_torch.methods.base import Method
 from dtmp_torch.methods.baselines import CORPCA, CORPCAOF, TMP, SpaRCS
+from dtmp_torch.methods.best import Best
 from dtmp_torch.methods.fast import Fast
 from dtmp_torch.methods.paper import Paper
 
-__all__ = ["CORPCA", "CORPCAOF", "TMP", "Fast", "Paper", "SpaRCS"]
+__all__ = ["CORPCA", "CORPCAOF", "TMP", "Best", "Fast", "Paper", "SpaRCS"]
 
-_BY_NAME: dict[str, type[Method]] = {method.name: method for method in (Fast, Paper, TMP, SpaRCS, CORPCA, CORPCAOF)}
+_BY_NAME: dict[str, type[Method]] = {
+    method.name: method for method in (Fast, Best, Paper, TMP, SpaRCS, CORPCA, CORPCAOF)
+}
 
 
 def _resolve(method: str | Method, settings: dict[str, Any], mode: str) -> Method:

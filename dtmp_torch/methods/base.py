@@ -22,6 +22,7 @@ class Method:
             0 runs every iteration.
         frame_iterations: `iterations` for one frame of a stream.
         frame_tolerance: `tolerance` for one frame of a stream.
+        mask_threshold: the foreground probability above which a pixel is in the mask.
     """
 
     name: ClassVar[str]
@@ -34,11 +35,12 @@ class Method:
     tolerance: float = 0.05
     frame_iterations: int = 6
     frame_tolerance: float = 0.4
+    mask_threshold: float = 0.5
 
     def __post_init__(self) -> None:
         for count in ("rank", "iterations", "frame_iterations"):
             _checks.integer(count, getattr(self, count), 1)
-        for share in ("tolerance", "frame_tolerance"):
+        for share in ("tolerance", "frame_tolerance", "mask_threshold"):
             _checks.number(share, getattr(self, share), 0, 1)
         if self.noise_std is not None:
             object.__setattr__(self, "noise_std", _checks.number("noise_std", self.noise_std))

@@ -128,7 +128,9 @@ class CORPCA(Windowed):
 
     def _learn(self, state: Windows, solution: Solution, seen: Sighting) -> Windows:
         assert solution.foreground is not None
-        return Windows(solution.memory, slide(state.foregrounds, solution.foreground))
+        return Windows(
+            state.backgrounds if seen.frozen else solution.memory, slide(state.foregrounds, solution.foreground)
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -115,4 +115,5 @@ class Paper(Windowed):
         )
 
     def _learn(self, state: windows.Windows, solution: Solution, seen: Sighting) -> windows.Windows:
-        return windows.Windows(*map(windows.slide, state, (solution.background, solution.memory.foreground)))
+        backgrounds = state.backgrounds if seen.frozen else windows.slide(state.backgrounds, solution.background)
+        return windows.Windows(backgrounds, windows.slide(state.foregrounds, solution.memory.foreground))

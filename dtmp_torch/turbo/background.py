@@ -20,6 +20,8 @@ _FALL = 0.07
 # Noise that the denoiser lets through costs measurements. Where the basis has more pixels than the clip has
 # measurements, the denoiser is told of up to this share more noise than there is.
 _THRIFT = 0.55
+# Where the rank is chosen, a basis image must cover this share of the picture, with this share of the first's size.
+_BREADTH, _FAINT = 0.12, 0.025
 _SWEEPS = 2  # of alternating least squares in each turbo iteration
 _RIDGE = 1e-6  # relative; it keeps a rank above the scene's own solvable
 
@@ -93,6 +95,15 @@ def _cosines(count: int, rank: int, like: Tensor) -> Tensor:
     return torch.cos(math.pi * (t[:, None] + 0.5) * k / count) * (1 + k.clamp_max(1)).sqrt()
 
 
+def _scenery(coarse: Tensor) -> Tensor:
+    """Which basis images (..., rank, 1, 1) are both strong and broad, like a change of light and unlike an object."""
+    energy = coarse.detach().square()
+    strength = frame_mean(energy)
+    broad = frame_mean((energy / strength.where(strength > 0, 1)).square()) < 1 / _BREADTH
+    first = torch.arange(coarse.shape[-3], device=coarse.device)[:, None, None] == 0
+    return first | (broad & (strength > _FAINT**2 * strength[..., :1, :, :]))
+
+
 def trust(misfit: Tensor, variance: Tensor) -> Tensor:
     """The weight, from 0 to 1, of cells that miss the background by `misfit` under pixel noise of `variance`."""
     excess = (_cells.blur(misfit.square()) * (_cells.CELL**2 / variance) - _QUIET).clamp(0, 1e4)
@@ -100,7 +111,7 @@ def trust(misfit: Tensor, variance: Tensor) -> Tensor:
 
 
 def fit_background(
-    observed: Message, rank: int, rate: float, denoiser: Denoiser, last: LowRank | None
+    observed: Message, rank: int, rate: float, denoiser: Denoiser, last: LowRank | None, choose_rank: bool
 ) -> tuple[LowRank, Tensor]:
     """Fit the background of a noisy clip, going on from the `last` fit. Also gives its derivative (..., T, 1, 1).
 
@@ -121,7 +132,7 @@ def fit_background(
         shares = _shares(gains, weight * precision)
         coarse = (shares * cells.flatten(-2)[..., None, :, :]).sum(-2).unflatten(-1, cells.shape[-2:])
         gains = fit_gains(cells, weight, coarse)
-        weight = trust(cells - compose(gains, coarse), variance)
+        weight = trust(cells - compose(gains, coarse * _scenery(coarse) if rank > 1 else coarse), variance)
         gains = _orthogonal(gains, coarse)
 
     shares = _shares(gains, weight * precision)
@@ -136,6 +147,9 @@ def fit_background(
     sigma = spread.log().mean((-2, -1)).mul(0.5).exp()
     load = rank / (rank + rate * clip.shape[-3])
     basis, slope = denoise_basis(noisy, sigma * (1 + _THRIFT * load), denoiser)
+    if choose_rank:
+        kept = _scenery(_cells.pool(basis))
+        basis, slope = basis * kept, slope * kept[..., 0, 0]
     alpha = (shares.mean((-2, -1)).mT * gains * slope[..., None, :]).sum(-1)
     refitted = fit_gains(cells, weight, _cells.pool(basis))
     return LowRank(basis, refitted, weight, spread[..., :1, :, :]), alpha[..., None, None]

@@ -1,6 +1,7 @@
 """The default prior for a whole clip: a weighted low-rank background, and clustered shrinkage of the rest."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -39,12 +40,21 @@ class ClipPrior:
     image_denoiser: Denoiser
     plain: int
     narrow: int
+    tuning: clustered.Tuning
+    choose_rank: bool = False
 
-    def __call__(self, observed: Message, noise: Tensor, memory: ClipMemory | None) -> Belief:
+    def __call__(
+        self,
+        observed: Message,
+        noise: Tensor,
+        memory: ClipMemory | None,
+        moved: Callable[[slice], Tensor] | None = None,
+    ) -> Belief:
+        """Denoise. `moved` gives a better guess at some frames, less their background, than their neighbours' mean."""
         clip = observed.mean
         last, before, done = memory or (None, None, 0)
         rank = 1 if done < self.narrow else self.rank
-        model, leak = fit_background(observed, rank, self.rate, self.image_denoiser, last)
+        model, leak = fit_background(observed, rank, self.rate, self.image_denoiser, last, self.choose_rank)
         background = model.frames()
         if done < self.plain:
             return Belief(background, background, leak, ClipMemory(model, None, done + 1))
@@ -52,13 +62,14 @@ class ClipPrior:
 
         def look(run: slice) -> clustered.Evidence:
             noisy = clip[..., run, :, :] - background[..., run, :, :]
-            guess = (
-                torch.zeros_like(noisy) if before is None or clip.shape[-3] == 1 else clustered.neighbours(before, run)
-            )
-            return clustered.weigh(noisy, variance[..., run, :, :], clustered.predict(guess), TUNING)
+            if before is None or clip.shape[-3] == 1:
+                guess = torch.zeros_like(noisy)
+            else:
+                guess = clustered.neighbours(before, run) if moved is None else moved(run)
+            return clustered.weigh(noisy, variance[..., run, :, :], clustered.predict(guess), self.tuning)
 
         runs = pieces(clip.shape[-3], clip.numel() // clip.shape[-3], clip.device)
-        parts = clustered.shrink_clip(look, runs, clip.shape, TUNING)
+        parts = clustered.shrink_clip(look, runs, clip.shape, self.tuning)
         alphas = []
 
         def next_part(run: slice) -> Tensor:

@@ -30,11 +30,12 @@ class FramePrior:
     coarse_basis: Tensor
     prediction: clustered.Prediction  # of the frame less its background
     excess: Tensor  # the previous frame's
+    tuning: clustered.Tuning
 
     def __call__(self, observed: Message, noise: Tensor, memory: FrameMemory | None) -> Belief:
         gains = fit_gains(_cells.pool(observed.mean), self.scene.weight, self.coarse_basis)
         background = compose(gains, self.scene.basis)
-        evidence = clustered.weigh(observed.mean - background, observed.variance, self.prediction, TUNING)
-        shrunk = clustered.shrink(evidence, 1 + self.excess / evidence.variance, background.shape, TUNING)
+        evidence = clustered.weigh(observed.mean - background, observed.variance, self.prediction, self.tuning)
+        shrunk = clustered.shrink(evidence, 1 + self.excess / evidence.variance, background.shape, self.tuning)
         found = FrameMemory(gains, shrunk.frames, (evidence.energy - 1) * evidence.variance)
         return Belief(background + shrunk.frames, background, shrunk.alpha, found)

@@ -21,7 +21,9 @@ class LinearStep:
     def __init__(self, y: Tensor, sensing: Sensing) -> None:
         info = torch.finfo(y.dtype)
         self.y, self.sensing = y, sensing
-        self.floor = grouped(power(y.detach())) * info.eps**2 + info.tiny**0.7  # rounding error, as a variance
+        size = grouped(power(y.detach()))
+        # Rounding error, as a variance. Black frames have no scale, and get one whose gradients stay finite.
+        self.floor = size.where(size > 0, 1) * info.eps**2 + info.tiny**0.7
 
     def blank(self) -> Tensor:
         """The guess of one who knows nothing: a black clip."""

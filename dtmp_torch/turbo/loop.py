@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from dtmp_torch._tensors import is_tracing, power
+from dtmp_torch._tensors import can_ask, power
 from dtmp_torch.results import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
 from dtmp_torch.turbo.messages import LARGEST_ALPHA, Message, Prior
@@ -127,7 +127,6 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
     linear = task.linear
     state = _State(guess, linear.residual(guess), task.noise, task.noise, memory)
     del guess
-    can_ask = state.residual.device.type == "cpu" and not is_tracing()
     done: Tensor | None = None
     history: list[Iteration] = []
     for index in range(task.iterations):
@@ -146,9 +145,9 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
         if task.tolerance > 0 and index >= settle:
             gained = 1 - ((grouped(record.residual).square() + linear.floor) / before).mean((-3, -2, -1))
             done = gained < task.tolerance if done is None else done | (gained < task.tolerance)
-            if can_ask and bool(done.all()):
+            if can_ask(done) and bool(done.all()):
                 break
-            if can_ask and not bool(done.any()):
+            if can_ask(done) and not bool(done.any()):
                 done = None
     assert iterate is not None
     frames = linear.correct(iterate.estimate, iterate.residual, state.noise)

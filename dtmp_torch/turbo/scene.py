@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import _cells
+from dtmp_torch._tensors import frame_mean
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.turbo.background import LowRank, denoise_basis
 from dtmp_torch.turbo.loop import Solution
@@ -44,7 +45,13 @@ def open_scene(model: LowRank, rank: int) -> Scene:
         waves = torch.where(k % 2 == 0, across, down[:, None]).mul(k // 2 + 1).cos()
         basis, gains = torch.cat([basis, basis[..., :1, :, :] * waves], -3), F.pad(gains, (0, missing))
     nothing = torch.zeros_like(model.variance)
-    return Scene(basis, gains, model.weight[..., -1:, :, :], model.variance, nothing, nothing, nothing[..., :1, :1])
+    # Cells that objects kept covered must not count as unknown, or they would take in whatever is there now.
+    variance = model.variance.minimum(2 * frame_mean(model.variance.log()).exp())
+    return Scene(basis, gains, model.weight[..., -1:, :, :], variance, nothing, nothing, nothing[..., :1, :1])
+
+
+def _with_first(basis: Tensor, first: Tensor) -> Tensor:
+    return first if basis.shape[-3] == 1 else torch.cat([first, basis[..., 1:, :, :]], -3)
 
 
 def _edges(x: Tensor) -> Tensor:
@@ -65,13 +72,14 @@ class Sighting(NamedTuple):
 
     chance: Tensor  # the foreground probability on cells
     youth: Tensor  # (..., 1, 1, 1): see `masks.Watch`
+    frozen: bool  # whether the background is to stay as it is
 
 
 def learn(
     scene: Scene, gains: Tensor, solution: Solution, seen: Sighting, adapt_frames: float, absorb_frames: float
 ) -> Scene:
     """Take in one frame: a Kalman step for each cell, in which foreground counts as noise."""
-    background, observed, (chance, youth) = solution.background, solution.observed, seen
+    background, observed, (chance, youth, _) = solution.background, solution.observed, seen
     change = solution.frames - background
     cells, behind = _cells.pool(solution.frames), _cells.pool(background)
     energy, motion = _cells.blur(torch.cat([cells - behind, cells - scene.cells], -3).square()).split(1, -3)
@@ -80,7 +88,9 @@ def learn(
     wrong = (still > absorb_frames) | ((still > _GHOST_FRAMES) & _ghostly(behind, cells, chance))
     weight = (1 - 2 * covered).clamp_min(0).square()
 
-    strength = gains.square().sum(-1)[..., None, None] + 1e-6
+    # Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
+    light = gains[..., :1, None]
+    strength = light.square() + 1e-4
     noise = observed.variance / strength
     # A drift of this size a frame settles the gain at 1 / adapt_frames.
     variance = scene.variance + weight * noise / adapt_frames**2
@@ -90,13 +100,12 @@ def learn(
     typical = gain.mean((-2, -1), keepdim=True)
     raw = _RAW_SHARE * (1 - youth)  # at a high gain, raw noise would swamp the background
     step = _cells.enlarge(gain, change.shape) * change.lerp(observed.mean - background, raw)
-    basis = torch.addcmul(scene.basis, gains.mT[..., None] / strength, step)
+    basis = _with_first(scene.basis, torch.addcmul(scene.basis[..., :1, :, :], light / strength, step))
     grain = (1 - typical).square() * scene.grain + (typical * raw).square() * noise
     return Scene(basis, gains, belief + 1e-3, (1 - gain) * variance, cells, still, grain)
 
 
 def polish(scene: Scene, denoiser: Denoiser) -> Scene:
-    """Denoise the basis images of what noise they have learnt since the last time."""
-    share = scene.gains[..., 0, :].abs() / (scene.gains.norm(dim=-1) + 1e-6)
-    basis, _ = denoise_basis(scene.basis, scene.grain[..., 0, 0].sqrt() * share, denoiser)
-    return scene._replace(basis=basis, grain=torch.zeros_like(scene.grain))
+    """Denoise the first basis image of what noise it has learnt since the last time."""
+    first, _ = denoise_basis(scene.basis[..., :1, :, :], scene.grain[..., 0, 0].sqrt(), denoiser)
+    return scene._replace(basis=_with_first(scene.basis, first), grain=torch.zeros_like(scene.grain))

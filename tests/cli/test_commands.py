@@ -111,3 +111,15 @@ def test_predict_prints_what_the_api_gives(dtmp_command):
     video = dtmp.read_video("clip.avi", stop=8)
     expected = f"rate 0.3: {dtmp.predict(video, 0.3).psnr:.1f} dB\n30 dB needs rate {dtmp.rate_for(video, 30):.3f}\n"
     assert dtmp_command("predict clip.avi --stop 8 --rates 0.3 --psnr 30 --device cpu") == (0, expected)
+
+
+def test_a_labelled_clip_gets_cdnets_metrics(dtmp_command, scene):
+    for folder, pictures in (("input", scene[0]), ("groundtruth", scene[1].float())):
+        Path("cd", folder).mkdir(parents=True)
+        for t, picture in enumerate((pictures * 255).round().byte().numpy()):
+            Image.fromarray(picture).save(f"cd/{folder}/x{100 + t:06d}.png")
+    Path("cd/temporalROI.txt").write_text("110 200")
+    assert dtmp_command("run cd --rate 0.2")[0] == 0
+    found, truth = dtmp.read_video("cd_dtmp/masks")[10:] > 0, scene[1][10:]
+    assert figures("cd_dtmp")["recall"] == pytest.approx(found[truth].float().mean().item())
+    assert figures("cd_dtmp")["pwc"] == pytest.approx(100 * (found != truth).float().mean().item())

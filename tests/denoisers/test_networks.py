@@ -115,7 +115,7 @@ def test_the_shipped_weights_are_small_and_save_whole(tmp_path):
 
 @pytest.mark.parametrize("broken", [lambda x, sigma: 50 * x, lambda x, sigma: x], ids=["explodes", "idles"])
 def test_a_network_that_fails_hands_over_to_the_sliding_dct(broken):
-    torch.testing.assert_close(D.Rescaled(broken, 0.05)(NOISY, 0.1), D.SlidingDCT(stride=4)(NOISY, 0.1))
+    torch.testing.assert_close(D.Rescaled(broken, 0.05)(NOISY, 0.1), D.SlidingDCT()(NOISY, 0.1))
 
 
 def test_rescaled_shows_a_network_only_what_it_knows():

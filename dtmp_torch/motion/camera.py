@@ -1,0 +1,90 @@
+"""The camera's own motion, as an affine map.
+
+A pose (N, 3, 3) takes a pixel of a frame to its place in a reference picture. Both are measured from the centre, in
+units of half the long side, so one pose serves a picture at any resolution.
+"""
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _cells
+from dtmp_torch._tensors import constant, frame_mean
+from dtmp_torch.motion.lucas_kanade import gradient, pyramid
+from dtmp_torch.motion.warping import pixel_grid, warp, within
+
+_STEPS = 3  # of Gauss-Newton at each level
+_SMALLEST, _LARGEST = 20, 200  # the short sides of the levels that are used; finer ones add only time
+_INLIER = 3.0  # a pixel's weight is a quarter once its squared misfit is this many times the typical one
+_GRAIN = 0.005  # a misfit below this share of the picture's brightness is as good as none
+# A pose must leave less than this share of the misfit that no motion leaves. Otherwise traffic would pull it along,
+# and resampling would cost a still camera more than it gained.
+_CONVINCING = 0.9
+
+
+@constant
+def _places(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    grid = pixel_grid(height, width, dtype, device)
+    x, y = ((grid[i] - (size - 1) / 2) * (2 / max(height, width)) for i, size in enumerate((width, height)))
+    return torch.stack([x, y, torch.ones_like(x)])
+
+
+def at_rest(count: int, like: Tensor) -> Tensor:
+    """`count` identity poses."""
+    return torch.eye(3, dtype=like.dtype, device=like.device).expand(count, 3, 3)
+
+
+def inverse(pose: Tensor) -> Tensor:
+    """The poses that lead back."""
+    return torch.linalg.inv_ex(pose).inverse
+
+
+def flow_of(pose: Tensor, shape: torch.Size) -> Tensor:
+    """The flow (N, 2, H, W) that warps a reference picture into the frame."""
+    height, width = shape[-2:]
+    change = (pose - at_rest(1, pose))[:, :2] * (max(height, width) / 2)
+    return (change @ _places(height, width, pose.dtype, pose.device).flatten(1)).view(-1, 2, height, width)
+
+
+def reach(pose: Tensor, shape: torch.Size) -> Tensor:
+    """About how many pixels (N, 1, 1) a pose moves a corner by."""
+    return (pose - at_rest(1, pose)).square().sum((1, 2), keepdim=True).sqrt() * (max(shape[-2:]) / 2)
+
+
+def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The reference as the frames see it, how far each pixel fits, and the typical squared misfit."""
+    flow = flow_of(pose, frames.shape)
+    moved, inside = warp(reference, flow), within(flow).to(frames.dtype)
+    weight = inside
+    for _ in range(2):  # the light may have changed; the second fit leaves out the objects that the first found
+        moved = moved * (frame_mean(weight * frames * moved) / (frame_mean(weight * moved.square()) + 1e-12))
+        error = _cells.blur((frames - moved).square()) + _GRAIN**2
+        typical = (frame_mean(inside * error.log()) / (frame_mean(inside) + 1e-6)).exp()  # objects barely raise it
+        weight = inside / (1 + error / (_INLIER * typical)).square()
+    return moved, weight, typical
+
+
+def _step(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
+    height, width = frames.shape[-2:]
+    moved, weight, _ = _misfit(frames, reference, pose)
+    misfit = frames - moved
+    slopes = torch.cat(gradient(frames.lerp(moved, 0.5)), 1) * (max(height, width) / 2)
+    jacobian = (slopes[:, :, None] * _places(height, width, frames.dtype, frames.device)).flatten(3).flatten(1, 2)
+    weighted = jacobian * weight.flatten(2)
+    normal = weighted @ jacobian.mT
+    # The ridge holds the pose still along directions that the picture's texture says nothing of.
+    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None, None] * torch.eye(6, device=frames.device)
+    change = torch.linalg.solve_ex(normal + ridge, weighted @ misfit.flatten(2).mT).result.view(-1, 2, 3)
+    return pose @ (at_rest(1, pose) + torch.nn.functional.pad(change.clamp(-0.1, 0.1), (0, 0, 0, 1)))
+
+
+def register(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
+    """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves."""
+    pair = torch.cat(torch.broadcast_tensors(frames, reference), 1).detach()
+    scales = pyramid(pair / (frame_mean(pair.abs()) + torch.finfo(pair.dtype).tiny), _SMALLEST)
+    levels = [(x[:, :1], x[:, 1:]) for x in scales if min(x.shape[-2:]) <= _LARGEST]
+    for level in reversed(levels):
+        for _ in range(_STEPS):
+            pose = _step(*level, pose)
+    rest = at_rest(len(pose), pose)
+    better = _misfit(*levels[0], pose)[2] < _CONVINCING * _misfit(*levels[0], rest)[2]
+    return pose.where(better[:, 0], rest)
