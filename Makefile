@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper
+.PHONY: demo test lint paper bench
 
 demo: .venv/.installed
 	$(BIN)/dtmp demo
@@ -13,6 +13,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# make bench CDNET=path/to/dataset2014 ARGS=--quick
+bench: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.cdnet $(if $(CDNET),"$(CDNET)") $(ARGS)
 
 # make paper CLIPS="folder/one video.avi"
 paper: .venv/.installed-dev

@@ -46,3 +46,18 @@ def pictures(truth: Tensor, runs: dict[str, Any], title: str, path: str) -> None
             axes.set_axis_off()
     figure.suptitle(title)
     figure.savefig(path)
+
+
+def trade_off(cells: list[dict[str, Any]], path: str) -> None:
+    """PSNR against FPS, for the cells that ran on real videos."""
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes, real = figure.subplots(), [cell for cell in cells if not cell["generated"]]
+    for method in dict.fromkeys(cell["method"] for cell in real):
+        own = [cell for cell in real if cell["method"] == method]
+        sizes = [20 + 150 * cell["rate"] for cell in own]
+        axes.scatter([cell["fps"] for cell in own], [cell["psnr"] for cell in own], sizes, label=method)
+    title = "Larger dots are higher rates" if real else "No real video was given, so there is no quality to show"
+    axes.set(title=title, xlabel="frames per second", ylabel="PSNR (dB)", xscale="log")
+    if real:
+        axes.legend()
+    figure.savefig(path)

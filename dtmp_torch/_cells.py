@@ -12,6 +12,9 @@ CELL = 4
 
 def pool(x: Tensor, size: int = CELL) -> Tensor:
     """Average pictures (..., H, W) over cells."""
+    if size == 2 and x.shape[-2] % 2 == x.shape[-1] % 2 == 0:  # faster than torch's pooling
+        rows = x[..., ::2, :] + x[..., 1::2, :]
+        return (rows[..., ::2] + rows[..., 1::2]) / 4
     cells = F.avg_pool2d(x.reshape(-1, 1, *x.shape[-2:]), size, ceil_mode=True)
     return cells.view(*x.shape[:-2], *cells.shape[-2:])
 

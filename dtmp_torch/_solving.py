@@ -29,6 +29,7 @@ def fits_noise(method: Method, linear: LinearStep) -> bool:
 
 def solve_clip(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[Solution, Result, Tensor]:
     """Solve a clip and find its mask. Also gives the spread of its background."""
+    check_batch(method, linear)
     keep_heap()
     noise = given_noise(method, linear)
     task = Task(linear, noise, fits_noise(method, linear), method.iterations, method.tolerance, callback)
@@ -36,6 +37,14 @@ def solve_clip(method: Method, linear: LinearStep, callback: Callback | None) ->
     check_solved(solution.frames, method)
     chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
     return solution, result_of(solution, chance, method), spread
+
+
+def check_batch(method: Method, linear: LinearStep) -> None:
+    """Refuse a batch that a method cannot take."""
+    if linear.y.ndim > 2 and not method._batches:
+        raise ValueError(
+            f"method {method.name!r} takes one grey stream at a time, not a batch of {tuple(linear.y.shape[:-2])}"
+        )
 
 
 def check_rank(method: Method, linear: LinearStep) -> None:

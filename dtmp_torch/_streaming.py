@@ -7,7 +7,9 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from dtmp_torch import _solving, masks
+from dtmp_torch._fusion import fusable
 from dtmp_torch.methods.base import Method
+from dtmp_torch.operators import FrameDCT
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
@@ -15,6 +17,7 @@ from dtmp_torch.turbo.messages import Message
 from dtmp_torch.turbo.noise import white_floor
 from dtmp_torch.turbo.scene import Sighting
 
+_NOISE_ROWS = 96  # of each frame; over that many frames they are plenty
 _NOISE_FRAMES = 64  # the time over which a stream averages its estimate of the noise
 
 
@@ -36,7 +39,7 @@ class State(NamedTuple):
 
 def _last_sampled(solution: Solution) -> Message:
     mean, variance = solution.observed
-    return Message(mean[..., -1:, :, :], (variance[..., -1:, :, :] - solution.noise).clamp_min(0))
+    return Message(mean[..., -1:, :_NOISE_ROWS, :], (variance[..., -1:, :, :] - solution.noise).clamp_min(0))
 
 
 def _updated(noise: Noise, sampled: Message, floor: Tensor) -> Noise:
@@ -48,6 +51,7 @@ def _updated(noise: Noise, sampled: Message, floor: Tensor) -> Noise:
 
 def begin(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[State, Result]:
     """Solve a clip offline, and make the state in which a stream goes on from it."""
+    _solving.check_batch(method, linear)
     solution, result, spread = _solving.solve_clip(method._opener(), linear, callback)
     age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
     variance = solution.noise if method.noise_std is None else _solving.given_noise(method, linear)
@@ -65,17 +69,39 @@ def advance(
     method: Method, state: State, linear: LinearStep, callback: Callback | None, frozen: bool = False
 ) -> tuple[State, Result]:
     """Solve the next frame, as a clip of one."""
-    noise = state.noise
-    task = Task(linear, noise.variance.clamp_min(0), False, method.frame_iterations, method.frame_tolerance, callback)
-    solution = method._solve_frame(task, state.method)
+    noise = state.noise.variance.clamp_min(0)
+    solution = method._solve_frame(
+        Task(linear, noise, False, method.frame_iterations, method.frame_tolerance, callback), state.method
+    )
+    # The history's length varies from frame to frame, and would have `_digest` compiled for each.
+    state, result = _digest(
+        method, state, solution._replace(history=[]), linear.floor, _solving.fits_noise(method, linear), frozen
+    )
+    return state, Result(
+        result.frames, result.background, result.foreground, result.mask, solution.history, result.probability
+    )
+
+
+@fusable
+def _digest(
+    method: Method, state: State, solution: Solution, floor: Tensor, fit_noise: bool, frozen: bool
+) -> tuple[State, Result]:
+    """Find a solved frame's mask, and learn from it."""
     chance, watch = masks.frame_probability(
         solution.denoised, solution.background, solution.observed.variance, state.watch
     )
     if frozen:
         watch = state.watch._replace(chance=watch.chance)
-    if _solving.fits_noise(method, linear):
-        noise = _updated(noise, _last_sampled(solution), linear.floor)
+    noise = _updated(state.noise, _last_sampled(solution), floor) if fit_noise else state.noise
     memory = method._learn(state.method, solution, Sighting(masks.per_cell(chance), watch.youth, frozen))
     return tree_map_only(Tensor, Tensor.detach, State(memory, watch, noise)), _solving.result_of(
         solution, chance, method
     )
+
+
+@fusable
+def whole_step(
+    method: Method, state: State, op: FrameDCT, y: Tensor, frame: Tensor, frozen: bool
+) -> tuple[State, Result]:
+    """A step from its pattern to its mask as one graph, with static shapes and nothing that waits for the device."""
+    return advance(method, state, LinearStep(*op._bind(y, frame)), None, frozen)

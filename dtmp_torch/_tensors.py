@@ -33,9 +33,15 @@ def constant(build: Builder) -> Builder:
         with torch.inference_mode(False), torch.no_grad():
             return build(*args)
 
+    def baked(*args: Any) -> Any:
+        return (cached(*args),)  # the compiler would name bare tensors after this function, all alike
+
+    # What `torch.compiler.assume_constant_result` does, without the second that importing the compiler takes.
+    baked._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
     @functools.wraps(build)
     def lookup(*args: Any) -> Any:
-        return build(*args) if is_tracing() else cached(*args)
+        return build(*args) if not torch.compiler.is_compiling() and is_tracing() else baked(*args)[0]
 
     return cast(Builder, lookup)
 

@@ -42,6 +42,9 @@ SOLVING = {
     "mask_threshold": _Option(float, None, "the foreground probability above which a pixel is in the mask"),
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
+    "compile": _Option(
+        bool, None, "with --online, fuse kernels by torch.compile (default: if the input is long enough to gain)"
+    ),
     "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
     "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),
     "denoiser_predicts": _Option(str, None, "what a checkpoint's layers give: noise, image or residual"),

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,7 +16,10 @@ from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report, reporting
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
+from dtmp_torch.operators import FrameDCT
 from dtmp_torch.results import Result
+
+_WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minute spent
 
 
 def progress(args: argparse.Namespace, what: str, unit: str, total: int | None, items: Any = None) -> Any:
@@ -58,10 +62,17 @@ def _offline(
     return {"frames": len(clip), "seconds": clock.seconds, "fps": len(clip) / clock.seconds}
 
 
+def _stream(args: argparse.Namespace, op: Any, count: int | None, start: int) -> OnlineSeparator:
+    method, fuse = options.method_of(args), args.compile
+    if fuse is None:
+        fuse = method._fuses and isinstance(op, FrameDCT) and (count or 0) * math.prod(op.shape) > _WORTH_COMPILING
+    return OnlineSeparator(op, method, start=start, frozen=args.frozen, compile=fuse)
+
+
 def _online(
     args: argparse.Namespace, op: Any, shots: Iterator[Shot], count: int | None, start: int, report: Report
 ) -> dict[str, Any]:
-    stream, clock = OnlineSeparator(op, options.method_of(args), start=start, frozen=args.frozen), _Clock(args.device)
+    stream, clock = _stream(args, op, count, start), _Clock(args.device)
     with progress(args, "streaming", "frame", count) as bar:
         head = list(itertools.islice(shots, _checks.integer("warm_up", args.warm_up, 0)))
         if head:

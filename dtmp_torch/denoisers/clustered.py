@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch._fusion import fusable
 from dtmp_torch._tensors import constant
 from dtmp_torch.denoisers import lapped
 
@@ -67,11 +68,12 @@ class Prediction(NamedTuple):
     pooled: Tensor
 
 
+@fusable
 def predict(guess: Tensor) -> Prediction:
     """Analyse a guess (..., T, H, W) at what is to be denoised."""
     bands = _bands(guess.dtype, guess.device)
     coefficients = lapped.analyse(guess, STRIDE)
-    energy = coefficients.square() @ bands.average
+    energy = (coefficients * coefficients) @ bands.average
     return Prediction(coefficients, energy, _around(energy) @ bands.across)
 
 
@@ -79,18 +81,20 @@ class Evidence(NamedTuple):
     """What some noisy frames say, band by band. Band maps are (..., T, rows, columns, 16)."""
 
     coefficients: Tensor
-    prediction: Prediction
+    prediction: Prediction | None
     variance: Tensor
-    trust: Tensor
+    trust: Tensor | float
     energy: Tensor  # what the prediction leaves unexplained, pooled in space, in noise variances
 
 
-def weigh(noisy: Tensor, variance: Tensor, prediction: Prediction, tuning: Tuning) -> Evidence:
+def weigh(noisy: Tensor, variance: Tensor, prediction: Prediction | None, tuning: Tuning) -> Evidence:
     """Compare frames (..., T, H, W), whose noise has `variance` (..., T, 1, 1), with their prediction."""
     bands = _bands(noisy.dtype, noisy.device)
     variance = variance[..., None]
     coefficients = lapped.analyse(noisy, STRIDE)
-    own = coefficients.square() @ bands.average
+    own = (coefficients * coefficients) @ bands.average
+    if prediction is None:
+        return Evidence(coefficients, None, variance, 0.0, _around(own) / variance)
     shared = (coefficients * prediction.coefficients) @ bands.average
     doubt = tuning.doubt * variance
     trust = ((_around(shared) @ bands.across + tuning.habit * doubt) / (prediction.pooled + doubt)).clamp(0, 1)
@@ -112,9 +116,9 @@ def shrink(evidence: Evidence, nearby: Tensor, shape: tuple[int, ...], tuning: T
     threshold = 1 + tuning.margin * bands.size.rsqrt()
     loss = (threshold / evidence.energy.lerp(nearby, tuning.time).maximum(threshold)).square()
     gain, carried = 1 - loss, loss * evidence.trust
-    kept = torch.addcmul(
-        evidence.coefficients * (gain @ bands.repeat), evidence.prediction.coefficients, carried @ bands.repeat
-    )
+    kept = evidence.coefficients * (gain @ bands.repeat)
+    if evidence.prediction is not None:
+        kept.addcmul_(evidence.prediction.coefficients, carried @ bands.repeat)
 
     def mean(x: Tensor, weight: Tensor) -> Tensor:
         return (x.mean((-3, -2)) @ weight)[..., None, None]

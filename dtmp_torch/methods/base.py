@@ -27,13 +27,15 @@ class Method:
 
     name: ClassVar[str]
     modes: ClassVar[tuple[str, ...]] = ("offline", "online")
+    _batches: ClassVar[bool] = True
+    _fuses: ClassVar[bool] = False  # whether a step is short enough to be worth compiling
     _passes_messages: ClassVar[bool] = True
 
     rank: int = 1
     noise_std: float | None = None
     iterations: int = 12
-    tolerance: float = 0.05
-    frame_iterations: int = 6
+    tolerance: float = 0.12
+    frame_iterations: int = 4
     frame_tolerance: float = 0.4
     mask_threshold: float = 0.5
 

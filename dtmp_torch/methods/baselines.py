@@ -62,6 +62,7 @@ class SpaRCS(Method):
     name: ClassVar[str] = "sparcs"
     modes: ClassVar[tuple[str, ...]] = ("offline",)
     _passes_messages: ClassVar[bool] = False
+    _batches: ClassVar[bool] = False
 
     iterations: int = 40
     tolerance: float = 5e-4
@@ -97,6 +98,7 @@ class CORPCA(Windowed):
     name: ClassVar[str] = "corpca"
     modes: ClassVar[tuple[str, ...]] = ("online",)
     _passes_messages: ClassVar[bool] = False
+    _batches: ClassVar[bool] = False
 
     frame_iterations: int = 200
     frame_tolerance: float = 5e-6

@@ -37,6 +37,7 @@ class Best(Fast):
     """
 
     name: ClassVar[str] = "best"
+    _fuses: ClassVar[bool] = False
 
     rank: int = 3
     choose_rank: bool = True

@@ -13,7 +13,7 @@ from dtmp_torch.methods.base import Method, check_callable
 from dtmp_torch.turbo import fast_clip, fast_frame, scene
 from dtmp_torch.turbo.background import compose
 from dtmp_torch.turbo.fast_clip import ClipPrior
-from dtmp_torch.turbo.fast_frame import FramePrior
+from dtmp_torch.turbo.fast_frame import FrameMemory, FramePrior
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.repeated import solve_repeated
 
@@ -42,6 +42,7 @@ class Fast(Method):
     """
 
     name: ClassVar[str] = "fast"
+    _fuses: ClassVar[bool] = True
 
     choose_rank: bool = False
     image_denoiser: Denoiser | None = None
@@ -95,7 +96,7 @@ class Fast(Method):
             state.excess,
             fast_frame.TUNING,
         )
-        return turbo(task, prior, state.frame)
+        return turbo(task, prior, state.frame, FrameMemory(state.scene.gains, state.change, state.excess))
 
     def _learn(self, state: FastStream, solution: Solution, seen: scene.Sighting) -> FastStream:
         found = solution.memory

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import _checks
+from dtmp_torch._fusion import fusable
 from dtmp_torch._tensors import assemble, pieces
 from dtmp_torch.operators import dct, patterns
 from dtmp_torch.operators.sensing import Sensing
@@ -53,16 +54,17 @@ class FrameDCT:
         runs = _runs(self, y.shape[-2], y)
         return assemble(lambda run: self._piece(start, run, y).adjoint(y[..., run, :]), runs, -3)
 
-    def _piece(self, start: int, run: slice, like: Tensor) -> "DrawnDCT":
-        _checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
-        frames = torch.arange(start + run.start, start + run.stop, device=like.device)
+    def _piece(self, start: int | Tensor, run: slice, like: Tensor) -> "DrawnDCT":
+        if not isinstance(start, Tensor):  # a stream counts in a tensor, so that one graph serves all its frames
+            _checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
+        frames = start + torch.arange(run.start, run.stop, device=like.device)
         return DrawnDCT.draw(self.seed, frames, self.shape, self.m, like.dtype)
 
     def _check_clip(self, y: Tensor) -> None:
-        if y.ndim != 2 or y.shape[-1] != self.m:
+        if y.ndim < 2 or y.shape[-1] != self.m:
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives (frames, {self.m})")
 
-    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+    def _bind(self, y: Tensor, start: int | Tensor) -> tuple[Tensor, Sensing]:
         """Draw, once, the patterns of the frames that gave `y`."""
         self._check_clip(y)
         runs = _runs(self, y.shape[-2], y)
@@ -72,6 +74,17 @@ class FrameDCT:
 
 def _runs(op: FrameDCT, frames: int, y: Tensor) -> list[slice]:
     return pieces(frames, y.shape[:-2].numel() * op.shape[0] * op.shape[1], y.device)
+
+
+@fusable
+def _drawn(
+    seed: int, frames: Tensor, shape: tuple[int, ...], count: int, dtype: torch.dtype
+) -> tuple[Tensor, dct.Taps]:
+    height, width = shape
+    signs, rows = patterns.draw(seed, frames, height * width, count, dtype)
+    # A clip's patterns are kept for the whole solve, so they are kept small.
+    signs = signs.reshape(-1, height, width)
+    return signs.to(torch.int8) if len(signs) > 1 else signs, dct.taps(rows, height, width, dtype)
 
 
 class DrawnDCT(Sensing):
@@ -84,15 +97,16 @@ class DrawnDCT(Sensing):
     @classmethod
     def draw(cls, seed: int, frames: Tensor, shape: tuple[int, ...], count: int, dtype: torch.dtype) -> "DrawnDCT":
         """Draw the patterns of the frames numbered `frames`."""
-        height, width = shape
-        signs, rows = patterns.draw(seed, frames, height * width, count, dtype)
-        return cls(signs.reshape(-1, height, width), dct.taps(rows, height, width, dtype))
+        return cls(*_drawn(seed, frames, shape, count, dtype))
 
     def forward(self, x: Tensor) -> Tensor:
         return dct.sample(x * self.signs, self.taps)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return dct.spread(y, self.taps, *self.shape[-2:]) * self.signs
+
+    def adjoint_onto(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.addcmul(x, dct.spread(y, self.taps, *self.shape[-2:]), self.signs)
 
 
 class _Pieces(Sensing):
@@ -108,3 +122,8 @@ class _Pieces(Sensing):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return assemble(lambda run: self.parts[run.start].adjoint(y[..., run, :]), self.runs, -3)
+
+    def adjoint_onto(self, x: Tensor, y: Tensor) -> Tensor:
+        return assemble(
+            lambda run: self.parts[run.start].adjoint_onto(x[..., run, :, :], y[..., run, :]), self.runs, -3
+        )

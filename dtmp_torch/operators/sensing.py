@@ -30,6 +30,10 @@ class Sensing(abc.ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose of `forward`."""
 
+    def adjoint_onto(self, x: Tensor, y: Tensor) -> Tensor:
+        """`x + adjoint(y)`, which some operators can give without a temporary."""
+        return x + self.adjoint(y)
+
     def pooled(self, per_frame: Tensor) -> Tensor:
         """Average a statistic (..., T, 1, 1) over each group, giving (..., G, 1, 1)."""
         return per_frame if self.groups > 1 else per_frame.mean(-3, keepdim=True)

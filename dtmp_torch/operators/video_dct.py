@@ -48,7 +48,7 @@ class VideoDCT:
         return self._sensing(y).adjoint(y[..., None, :])
 
     def _check_clip(self, y: Tensor) -> None:
-        if y.shape != (self.m,):
+        if y.shape[-1:] != (self.m,):
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives ({self.m},)")
 
     def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:

@@ -62,11 +62,10 @@ class ClipPrior:
 
         def look(run: slice) -> clustered.Evidence:
             noisy = clip[..., run, :, :] - background[..., run, :, :]
-            if before is None or clip.shape[-3] == 1:
-                guess = torch.zeros_like(noisy)
-            else:
-                guess = clustered.neighbours(before, run) if moved is None else moved(run)
-            return clustered.weigh(noisy, variance[..., run, :, :], clustered.predict(guess), self.tuning)
+            prediction = None
+            if before is not None and clip.shape[-3] > 1:
+                prediction = clustered.predict(clustered.neighbours(before, run) if moved is None else moved(run))
+            return clustered.weigh(noisy, variance[..., run, :, :], prediction, self.tuning)
 
         runs = pieces(clip.shape[-3], clip.numel() // clip.shape[-3], clip.device)
         parts = clustered.shrink_clip(look, runs, clip.shape, self.tuning)

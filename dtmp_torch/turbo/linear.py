@@ -46,12 +46,12 @@ class LinearStep:
         """
         rate = self.sensing.rate
         variance = grouped(power(residual)) * (1 / rate - 1) + self.floor
-        return Message(guess + self.sensing.adjoint(residual / rate), variance), residual * (1 - 1 / rate)
+        return Message(self.sensing.adjoint_onto(guess, residual / rate), variance), residual * (1 - 1 / rate)
 
     def correct(self, estimate: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
         """Add to an estimate as much of its residual as is scene and not noise."""
         error = self.error(residual, noise)
-        return estimate + self.sensing.adjoint(residual * (error / (error + noise))[..., 0])
+        return self.sensing.adjoint_onto(estimate, residual * (error / (error + noise))[..., 0])
 
     def pseudo_inverse(self, residual: Tensor) -> Tensor:
         """The smallest clip that has these measurements."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
+from dtmp_torch._fusion import fusable
 from dtmp_torch._tensors import can_ask, power
 from dtmp_torch.results import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
@@ -59,6 +60,7 @@ def line_search(residual: Tensor, change: Tensor, floor: Tensor) -> Tensor:
     return ((residual * change).mean(-1, keepdim=True) / (power(change)[..., None] + floor[..., 0])).clamp(0, 1)
 
 
+@fusable
 def _iterate(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate, Iteration]:
     linear = task.linear
     sampled, overshoot = linear.message(state.guess, state.residual, state.noise)
@@ -98,6 +100,16 @@ def _iterate(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate,
     )
 
 
+@fusable
+def _residual(linear: LinearStep, guess: Tensor) -> Tensor:
+    return linear.residual(guess)
+
+
+@fusable
+def _corrected(linear: LinearStep, estimate: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
+    return linear.correct(estimate, residual, noise)
+
+
 def _checkpointed(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate, Iteration]:
     """`_iterate`, keeping only its input for the backward pass, where it runs again."""
     if state.residual.requires_grad and torch.is_grad_enabled():
@@ -125,7 +137,7 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
     The first `settle` iterations, in which a prior may still change its form, are exempt.
     """
     linear = task.linear
-    state = _State(guess, linear.residual(guess), task.noise, task.noise, memory)
+    state = _State(guess, _residual(linear, guess), task.noise, task.noise, memory)
     del guess
     done: Tensor | None = None
     history: list[Iteration] = []
@@ -142,7 +154,7 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
         if task.callback is not None:
             frames = linear.correct(iterate.estimate, iterate.residual, state.noise)
             task.callback(Progress(index + 1, task.iterations, frames, iterate.observed.mean, record))
-        if task.tolerance > 0 and index >= settle:
+        if task.tolerance > 0 and settle <= index < task.iterations - 1:
             gained = 1 - ((grouped(record.residual).square() + linear.floor) / before).mean((-3, -2, -1))
             done = gained < task.tolerance if done is None else done | (gained < task.tolerance)
             if can_ask(done) and bool(done.all()):
@@ -150,5 +162,5 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
             if can_ask(done) and not bool(done.any()):
                 done = None
     assert iterate is not None
-    frames = linear.correct(iterate.estimate, iterate.residual, state.noise)
+    frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)
     return Solution(frames, iterate.background, iterate.estimate, iterate.observed, state.noise, state.memory, history)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import _cells
-from dtmp_torch._tensors import frame_mean
+from dtmp_torch._tensors import can_ask, frame_mean
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.turbo.background import LowRank, denoise_basis
 from dtmp_torch.turbo.loop import Solution
@@ -47,7 +47,9 @@ def open_scene(model: LowRank, rank: int) -> Scene:
     nothing = torch.zeros_like(model.variance)
     # Cells that objects kept covered must not count as unknown, or they would take in whatever is there now.
     variance = model.variance.minimum(2 * frame_mean(model.variance.log()).exp())
-    return Scene(basis, gains, model.weight[..., -1:, :, :], variance, nothing, nothing, nothing[..., :1, :1])
+    return Scene(
+        basis, gains, model.weight[..., -1:, :, :], variance, nothing, nothing, torch.zeros_like(frame_mean(nothing))
+    )
 
 
 def _with_first(basis: Tensor, first: Tensor) -> Tensor:
@@ -85,7 +87,10 @@ def learn(
     energy, motion = _cells.blur(torch.cat([cells - behind, cells - scene.cells], -3).square()).split(1, -3)
     covered = _cells.dilate(chance)
     still = torch.where(motion < _STEADY * energy, scene.still + 1, scene.still * 0.5) * (covered > 0.5)
-    wrong = (still > absorb_frames) | ((still > _GHOST_FRAMES) & _ghostly(behind, cells, chance))
+    wrong: Tensor = youth  # how far each cell is to start afresh
+    if not can_ask(still) or bool(still.max() > min(_GHOST_FRAMES, absorb_frames)):  # mostly, nothing stands still
+        stale = (still > absorb_frames) | ((still > _GHOST_FRAMES) & _ghostly(behind, cells, chance))
+        wrong = _cells.dilate(stale.to(youth.dtype)).maximum(youth)
     weight = (1 - 2 * covered).clamp_min(0).square()
 
     # Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
@@ -94,7 +99,7 @@ def learn(
     noise = observed.variance / strength
     # A drift of this size a frame settles the gain at 1 / adapt_frames.
     variance = scene.variance + weight * noise / adapt_frames**2
-    variance = variance.maximum(_cells.dilate(wrong.to(noise.dtype)).maximum(youth) * (_UNKNOWN * noise))
+    variance = variance.maximum(wrong * (_UNKNOWN * noise))
     belief = weight.maximum((variance / (_UNSURE * noise) - 1).clamp_max(1))
     gain = belief * variance / (belief * variance + noise)
     typical = gain.mean((-2, -1), keepdim=True)

@@ -1,0 +1,82 @@
+"""How time and memory grow with frame size and frame count, and how many kernels a step launches."""
+
+import multiprocessing
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import dtmp_torch as dtmp
+from benchmarks import cell, common
+from dtmp_torch._scenes import Scene
+
+BASE = (240, 320)
+
+
+def by_size(shape: tuple[int, int], device: torch.device) -> tuple[float, float]:
+    """Seconds for a step of two iterations, and for an FFT pair."""
+    video = F.interpolate(Scene(BASE).clip(12)[0][:, None], shape)[:, 0].to(device)
+    op = dtmp.FrameDCT(shape)
+    y, stream = op.A(video), dtmp.OnlineSeparator(op, dtmp.methods.Fast(iterations=2), iterations=2, tolerance=0)
+    stream.warm_up(y[:3])
+    stream._seen = 33  # past the extra upkeep of a young stream
+    return common.typical_seconds(lambda: stream.step(y[stream.next_frame]), device, 1, 8), common.fft_pair(
+        shape, device
+    )
+
+
+def by_count(frames: int, device: torch.device) -> tuple[float, float]:
+    """Seconds a frame for six offline iterations, and the peak memory in clips. Run it in a fresh process."""
+    op, scene = dtmp.FrameDCT(BASE), Scene(BASE).clip(10)[0].to(device)
+    y = torch.cat([op.A(scene.flip(0) if t % 20 else scene, start=t) for t in range(0, frames, 10)])
+    dtmp.separate(y[:2], op)
+    cell._reset_peak(device)
+    before = cell.peak_megabytes(device) or 0
+    seconds = common.timed(lambda: dtmp.separate(y, op, iterations=6, tolerance=0), device)[1]
+    return seconds / frames, ((cell.peak_megabytes(device) or 0) - before) / (4e-6 * frames * BASE[0] * BASE[1])
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operations that are not mere views: each is at least one kernel on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += func.namespace == "aten" and not func.is_view and "_unsafe_view" not in str(func)
+        return func(*args, **(kwargs or {}))
+
+
+def launches() -> int:
+    """Of one eager step that runs all its iterations, as it does on a GPU."""
+    op = dtmp.FrameDCT((48, 64))
+    y, stream = op.A(Scene(op.shape).clip(3)[0]), dtmp.OnlineSeparator(op, tolerance=0)
+    stream.step(y[0])
+    stream._seen = 33
+    stream.step(y[1])
+    with Launches() as counter:
+        stream.step(y[2])
+    return counter.count
+
+
+def main() -> None:
+    device = common.parser(__doc__, clips=False).parse_args().device
+    print(common.machine(device))
+    print(common.header("Size", "ms a step", "FFT pairs", "ns a pixel"))
+    for height, width in (BASE, (576, 720), (1080, 1920)):
+        step, pair = by_size((height, width), device)
+        print(
+            common.row(
+                [f"{width}×{height}", f"{1e3 * step:.1f}", f"{step / pair:.0f}", f"{1e9 * step / height / width:.0f}"]
+            )
+        )
+    print(common.header("Frames", "ms a frame", "Peak, in float32 clips"))
+    for frames in (70, 700):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, peak = pool.apply(by_count, (frames, device))
+        print(common.row([frames, f"{1e3 * seconds:.1f}", f"{peak:.1f}"]))
+    print(f"operations in an eager step of {dtmp.methods.Fast().frame_iterations} iterations: {launches()}")
+
+
+if __name__ == "__main__":
+    main()

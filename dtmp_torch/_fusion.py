@@ -1,0 +1,50 @@
+"""Running the heavy parts of a step through `torch.compile`, where that is asked for and possible."""
+
+import contextlib
+import contextvars
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_wanted = contextvars.ContextVar("fusion", default=False)
+_failures: list[str] = []
+_VARIANTS = 64  # sizes, dtypes and settings for which one function may be compiled in a process
+
+
+@contextlib.contextmanager
+def fusing(wanted: bool) -> Iterator[None]:
+    """Compile the `fusable` functions that this block calls."""
+    token = _wanted.set(wanted)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def fusable(function: Function) -> Function:
+    """Mark a pure function of tensors as worth compiling. Without a compiler it runs as it is, after one warning."""
+
+    @functools.cache
+    def compiled() -> Callable[..., Any]:
+        return torch.compile(function, dynamic=False)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if torch.compiler.is_compiling() or _failures or not _wanted.get():
+            return function(*arguments)
+        fused = compiled()
+        try:
+            with warnings.catch_warnings(), torch._dynamo.config.patch(recompile_limit=_VARIANTS):
+                warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
+                return fused(*arguments)
+        except torch._dynamo.exc.BackendCompilerFailed as error:
+            _failures.append(" ".join(str(error).strip().splitlines()[:2]))
+            warnings.warn(f"torch.compile failed, so dtmp_torch goes on in eager mode: {_failures[0]}", stacklevel=2)
+            return function(*arguments)
+
+    return cast(Function, call)

@@ -1,0 +1,100 @@
+"""Batches, compiled steps and the graph for a GPU all give what the plain path does."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from dtmp_torch import _fusion, _streaming
+from dtmp_torch._scenes import Scene
+from tests.helpers import ROOT, randn, stacked
+
+OP = dtmp.FrameDCT((24, 32), 0.3)
+PAPER = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(stride=4), iterations=4, frame_iterations=2)
+
+
+@pytest.fixture(scope="module")
+def cameras():
+    """A busy scene and a dim, still one, which need different numbers of iterations."""
+    busy = Scene((24, 32)).clip(40)[0][::4]
+    return OP.A(torch.stack([busy, 0.01 * (busy[:1] + 0.02 * randn(10, 24, 32))]).double())
+
+
+@pytest.mark.parametrize("method", ["fast", "best", PAPER], ids=["fast", "best", "paper"])
+def test_each_camera_of_a_batch_gets_what_it_gets_alone(cameras, method, device):
+    def run(y):
+        stream = dtmp.OnlineSeparator(OP, method)
+        results = [stream.warm_up(y[..., :8, :]), stream.step(y[..., 8, :]), stream.step(y[..., 9, :])]
+        return [x for result in results for x in (result.frames, result.background, result.probability)]
+
+    together = run(cameras.to(device))
+    for camera, y in enumerate(cameras.to(device)):
+        torch.testing.assert_close([x[camera] for x in together], run(y), atol=1e-6, rtol=0)
+
+
+def test_a_batch_of_whole_clips(scene):
+    videos = torch.stack([scene[0][:6], scene[0][6:12]]).double()
+    op = dtmp.VideoDCT(videos.shape[1:], 0.3)
+    torch.testing.assert_close(
+        dtmp.separate(op.A(videos), op, "tmp").frames[1], dtmp.separate(op.A(videos[1]), op, "tmp").frames
+    )
+    with pytest.raises(ValueError, match="'sparcs' takes one"):
+        dtmp.separate(op.A(videos), op, "sparcs")
+
+
+def test_a_step_is_one_graph_for_all_frames(cameras, device):
+    graphs, y = [], cameras[0].to(device)
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    step = torch.compile(_streaming.whole_step.__wrapped__, fullgraph=True, dynamic=False, backend=backend)
+    stream = dtmp.OnlineSeparator(OP, iterations=2)
+    stream.warm_up(y[:6])
+    stream._seen = 33
+    stream.step(y[6])
+    state = stream._state
+    for t in range(7, 10):
+        state, result = step(stream._method, state, OP, y[t : t + 1], torch.tensor(t, device=device), False)
+        torch.testing.assert_close(result.frames[0], stream.step(y[t]).frames)
+    assert len(graphs) == 1
+
+
+def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
+    import torch._inductor.config
+
+    monkeypatch.setattr(_fusion, "_failures", [])
+    plain, fused = (dtmp.OnlineSeparator(OP, compile=compile) for compile in (False, True))
+    broken = torch._inductor.config.patch({"cpp.cxx": ("/no/such/compiler",), "fx_graph_cache": False})
+    with broken, pytest.warns(UserWarning, match="eager mode") as told:
+        frames = stacked([fused.step(row) for row in cameras[0]])
+    assert sum("eager mode" in str(warning.message) for warning in told) == 1
+    assert torch.equal(frames, stacked([plain.step(row) for row in cameras[0]]))
+
+
+def test_the_benchmark_marks_generated_rows_and_resumes(tmp_path):
+    config = (ROOT / "configs/cdnet.toml").read_text().replace("[320, 240]", "[32, 24]")
+    (tmp_path / "tiny.toml").write_text(config)
+    line = [
+        sys.executable,
+        "-m",
+        "benchmarks.cdnet",
+        "--quick",
+        "--config",
+        tmp_path / "tiny.toml",
+        "--output",
+        tmp_path,
+    ]
+    runs = []
+    for categories in (["thermal"], ["thermal", "dynamicBackground"]):
+        subprocess.run([*line, "--methods", "fast", "--categories", *categories], cwd=ROOT, check=True)
+        runs.append(json.loads((tmp_path / "bench.json").read_text())["cells"])
+    assert runs[1][:1] == runs[0]
+    assert [(cell["video"], cell["generated"], cell["psnr"]) for cell in runs[1]] == [
+        ("diningRoom", True, None),
+        ("canoe", True, None),
+    ]
