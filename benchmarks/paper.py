@@ -76,6 +76,7 @@ def main() -> None:
     parser.add_argument("--frames", type=int, default=30, help="solved offline, and as each stream's warm-up")
     parser.add_argument("--streamed", type=int, default=12, help="frames solved online; at least 2")
     parser.add_argument("--methods", nargs="+", default=[*OFFLINE, *ONLINE])
+    parser.add_argument("--modes", nargs="+", choices=("offline", "online"), default=["offline", "online"])
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     print(common.machine(args.device))
@@ -90,7 +91,11 @@ def main() -> None:
             chosen, warm_up, clip = (
                 (OFFLINE, None, video[: args.frames]) if mode == "offline" else (ONLINE, args.frames, video)
             )
-            runs = {name: run(clip, method, rate, warm_up) for name, method in chosen.items() if name in args.methods}
+            runs = {
+                name: run(clip, method, rate, warm_up)
+                for name, method in chosen.items()
+                if name in args.methods and mode in args.modes
+            }
             for name, found in runs.items():
                 predicted = gap = None
                 if found.predicted:

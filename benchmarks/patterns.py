@@ -11,7 +11,9 @@ from benchmarks import common
 from dtmp_torch.operators import patterns
 
 
-def shuffled(seed: int, frames: Tensor, pixels: int, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def shuffled(
+    seed: int, frames: Tensor, pixels: int, count: int, dtype: torch.dtype, channel: int
+) -> tuple[Tensor, Tensor]:
     """A stand-in for `patterns.draw` that uses torch's generator."""
     rngs = [torch.Generator().manual_seed(seed * 100_003 + frame) for frame in frames.tolist()]
     rows = torch.stack([torch.randperm(pixels, generator=rng)[:count] for rng in rngs])

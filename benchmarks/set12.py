@@ -10,6 +10,7 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
+from dtmp_torch._checks import pixels
 from dtmp_torch.io import images
 
 SIGMA = 25 / 255
@@ -39,7 +40,7 @@ def main() -> None:
         denoisers["bm3d package"] = reference_bm3d
     rng = torch.Generator().manual_seed(0)
     files = images.numbered(args.pictures).values()
-    clean = [images.unit_scale(images.read_image(file, color=False))[None, :1] for file in files]
+    clean = [pixels(file.name, images.read_image(file, color=False))[None, :1] for file in files]
     noisy = [(x + SIGMA * torch.randn(x.shape, generator=rng)).to(args.device) for x in clean]
     frame = torch.nn.functional.interpolate(noisy[-1], (240, 320))
     print(common.machine(args.device))

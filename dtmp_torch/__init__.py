@@ -1,12 +1,12 @@
 """Compressed video background subtraction by denoising-based turbo message passing."""
 
-from dtmp_torch import denoisers, methods, motion
+from dtmp_torch import denoisers, distributed, methods, motion
 from dtmp_torch.io.measurements import load_measurements, save_measurements
 from dtmp_torch.io.video import read_video
 from dtmp_torch.metrics import psnr
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
-from dtmp_torch.operators import DenseOperator, FrameDCT, VideoDCT
+from dtmp_torch.operators import DenseOperator, FrameDCT, FrameHadamard, VideoDCT
 from dtmp_torch.prediction import predict, rate_for
 from dtmp_torch.results import Iteration, Progress, Result
 
@@ -15,12 +15,14 @@ __version__ = "0.1.0"
 __all__ = [
     "DenseOperator",
     "FrameDCT",
+    "FrameHadamard",
     "Iteration",
     "OnlineSeparator",
     "Progress",
     "Result",
     "VideoDCT",
     "denoisers",
+    "distributed",
     "load_measurements",
     "methods",
     "motion",

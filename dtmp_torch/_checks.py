@@ -71,3 +71,10 @@ def finite(name: str, value: object) -> Tensor:
             f"{name} has {len(bad)} NaN or infinite values; the first is {tensor[where].item()} at {where}"
         )
     return tensor
+
+
+def pixels(name: str, value: object) -> Tensor:
+    """Return finite frames. Integers become float32, scaled to [0, 1] by the largest value of their type."""
+    if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
+        value = value.float() / (1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max)
+    return finite(name, value)

@@ -1,20 +1,80 @@
 """The steps that the offline and the online entry point share."""
 
+import math
+
+import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, masks
+from dtmp_torch import _checks, _memory, masks
+from dtmp_torch._peers import ALONE, Peers
 from dtmp_torch._tensors import assemble, keep_heap, pieces
 from dtmp_torch.methods.base import Method
+from dtmp_torch.operators import VideoDCT
 from dtmp_torch.operators.binding import Bindable
+from dtmp_torch.operators.colour import to_rgb
+from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.operators.partial import PartialSensing
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import GeneralLinearStep, LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
 
 
-def linear_step(y: Tensor, op: Bindable, start: int) -> LinearStep:
+def suited(op: Bindable, y: Tensor) -> Bindable:
+    """The operator in its colour form, if `y` is (T, 3, m)."""
+    return op._suited(_checks.floating("y", y).shape[:-1]) if isinstance(op, Framewise) else op
+
+
+def linear_step(y: Tensor, op: Bindable, start: int, lost: Tensor | None = None) -> LinearStep:
     """Check that `y` holds a clip's measurements by `op`, and pair the two."""
-    y, sensing = op._bind(_checks.finite("y", y), start)
-    return (LinearStep if sensing.orthonormal else GeneralLinearStep)(y, sensing)
+    if lost is None:
+        y, sensing = op._bind(_checks.finite("y", y), start)
+        return (LinearStep if sensing.orthonormal else GeneralLinearStep)(y, sensing)
+    if (
+        not isinstance(op, Framewise)
+        or not isinstance(lost, Tensor)
+        or (lost.dtype, lost.shape) != (torch.bool, y.shape)
+    ):
+        raise ValueError(f"lost must be a boolean tensor of y's shape {tuple(y.shape)}, for FrameDCT or FrameHadamard")
+    y, sensing = op._bind(_checks.finite("y", y.masked_fill(lost.to(y.device), 0)), start)
+    partial = PartialSensing(sensing, (~lost).to(y).reshape(y.shape))
+    if not _checks.is_finite(partial.weight):
+        raise ValueError("every reading of a frame is lost; pass over it with OnlineSeparator.skip")
+    return LinearStep(y * partial.weight, partial)
+
+
+def check_memory(shape: tuple[int, ...], element_size: int, device: torch.device, method: Method) -> None:
+    """Refuse a clip that is too large to solve at once."""
+    needed = method._clip_copies * element_size * math.prod(shape)
+    advice = "solve it as a stream, with --online or OnlineSeparator"
+    _memory.require(needed, device, f"solving a clip of {tuple(shape)} offline", advice)
+
+
+def clip_step(method: Method, y: Tensor, op: Bindable, start: int, lost: Tensor | None) -> LinearStep:
+    """`linear_step` for a clip that is to be solved offline, once it is known to fit."""
+    if isinstance(op, (Framewise, VideoDCT)):
+        op._check_clip(_checks.floating("y", y))
+        axes, picture = y.shape[:-1], op.shape if isinstance(op, VideoDCT) else op.shape[-2:]
+        check_memory((*axes, *picture), y.element_size(), y.device, method)
+    linear = linear_step(y, op, start, lost)
+    check_rank(method, linear)
+    return linear
+
+
+def presented(result: Result, linear: LinearStep) -> Result:
+    """A result as users get it: for colour, in RGB and with one mask."""
+    if not linear.sensing.colour:
+        return result
+    frames, background, foreground = map(to_rgb, (result.frames, result.background, result.foreground))
+    return Result(
+        frames, background, foreground, result.mask.squeeze(-4), result.history, result.probability.squeeze(-4)
+    )
+
+
+def watching(callback: Callback | None, linear: LinearStep) -> Callback | None:
+    """The callback, given RGB frames where they are in colour."""
+    if callback is None or not linear.sensing.colour:
+        return callback
+    return lambda told: callback(told._replace(frames=to_rgb(told.frames), observed=to_rgb(told.observed)))
 
 
 def given_noise(method: Method, linear: LinearStep) -> Tensor:
@@ -27,12 +87,22 @@ def fits_noise(method: Method, linear: LinearStep) -> bool:
     return method._passes_messages and method.noise_std is None and linear.sensing.rate < 1
 
 
-def solve_clip(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[Solution, Result, Tensor]:
+def solve_clip(
+    method: Method, linear: LinearStep, callback: Callback | None, peers: Peers = ALONE
+) -> tuple[Solution, Result, Tensor]:
     """Solve a clip and find its mask. Also gives the spread of its background."""
     check_batch(method, linear)
     keep_heap()
     noise = given_noise(method, linear)
-    task = Task(linear, noise, fits_noise(method, linear), method.iterations, method.tolerance, callback)
+    task = Task(
+        linear,
+        noise,
+        fits_noise(method, linear),
+        method.iterations,
+        method.tolerance,
+        watching(callback, linear),
+        peers,
+    )
     solution = method._solve_clip(task)
     check_solved(solution.frames, method)
     chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
@@ -42,9 +112,7 @@ def solve_clip(method: Method, linear: LinearStep, callback: Callback | None) ->
 def check_batch(method: Method, linear: LinearStep) -> None:
     """Refuse a batch that a method cannot take."""
     if linear.y.ndim > 2 and not method._batches:
-        raise ValueError(
-            f"method {method.name!r} takes one grey stream at a time, not a batch of {tuple(linear.y.shape[:-2])}"
-        )
+        raise ValueError(f"method {method.name!r} takes one grey stream at a time, not colour or a batch")
 
 
 def check_rank(method: Method, linear: LinearStep) -> None:

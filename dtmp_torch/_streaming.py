@@ -46,7 +46,9 @@ def _updated(noise: Noise, sampled: Message, floor: Tensor) -> Noise:
     # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
     ratio = (sampled.variance + floor) / (noise.sampled.variance + floor)
     certainty = (noise.certainty * ratio.clamp_max(1e3).square()).clamp_max(1e4) * (1 - 1 / _NOISE_FRAMES) + 1
-    return Noise(noise.variance.lerp(white_floor(noise.sampled, sampled), 1 / certainty), certainty, sampled)
+    found = white_floor(noise.sampled, sampled)
+    found = found if found.shape == floor.shape else found.mean(-4, keepdim=True)  # over colour channels
+    return Noise(noise.variance.lerp(found, 1 / certainty), certainty, sampled)
 
 
 def begin(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[State, Result]:
@@ -62,7 +64,7 @@ def begin(method: Method, linear: LinearStep, callback: Callback | None) -> tupl
         noise,
     )
     # Copies, so that the slices do not keep the whole clip alive.
-    return tree_map_only(Tensor, lambda x: x.detach().clone(), state), result
+    return tree_map_only(Tensor, lambda x: x.detach().clone(), state), _solving.presented(result, linear)
 
 
 def advance(
@@ -71,15 +73,19 @@ def advance(
     """Solve the next frame, as a clip of one."""
     noise = state.noise.variance.clamp_min(0)
     solution = method._solve_frame(
-        Task(linear, noise, False, method.frame_iterations, method.frame_tolerance, callback), state.method
+        Task(
+            linear, noise, False, method.frame_iterations, method.frame_tolerance, _solving.watching(callback, linear)
+        ),
+        state.method,
     )
     # The history's length varies from frame to frame, and would have `_digest` compiled for each.
     state, result = _digest(
         method, state, solution._replace(history=[]), linear.floor, _solving.fits_noise(method, linear), frozen
     )
-    return state, Result(
+    result = Result(
         result.frames, result.background, result.foreground, result.mask, solution.history, result.probability
     )
+    return state, _solving.presented(result, linear)
 
 
 @fusable

@@ -39,18 +39,23 @@ class Watch(NamedTuple):
         return (self.age.clamp_max(400) / -_YOUTH_FRAMES).exp()
 
 
-def difference(frames: Tensor, background: Tensor) -> Tensor:
+def _grey(power: Tensor, variance: Tensor) -> Tensor:
+    """Average a power over the colour channels, if there are any: they are the axis along which `variance` is one."""
+    return power if power.shape[:-3] == variance.shape[:-3] else power.mean(-4, keepdim=True)
+
+
+def difference(frames: Tensor, background: Tensor, variance: Tensor) -> Tensor:
     """The squared difference of (..., T, H, W) from the background, on fine cells."""
-    return _cells.pool(frames - background, _FINE).square()
+    return _grey(_cells.pool(frames - background, _FINE).square(), variance)
 
 
 def _level(spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
     return _SPREAD * spread + (_CONTRAST**2 * brightness + _DOUBT * variance)
 
 
-def brightness_of(background: Tensor) -> Tensor:
+def brightness_of(background: Tensor, variance: Tensor) -> Tensor:
     """The mean square (..., T, 1, 1) of each frame's background."""
-    return frame_mean(background[..., ::4, ::4].square())
+    return _grey(frame_mean(background[..., ::4, ::4].square()), variance)
 
 
 def _votes(ratio: Tensor) -> Tensor:
@@ -80,8 +85,8 @@ def clip_spread(energy: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
 def clip_probability(frames: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The probability on fine cells for a whole clip, and the spread that a stream goes on from."""
     runs = pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device)
-    energy = torch.cat([difference(frames[..., run, :, :], background[..., run, :, :]) for run in runs], -3)
-    brightness, variance = brightness_of(background), variance.expand(*frames.shape[:-2], 1, 1)
+    energy = torch.cat([difference(frames[..., run, :, :], background[..., run, :, :], variance) for run in runs], -3)
+    brightness, variance = brightness_of(background, variance), variance.expand(*energy.shape[:-2], 1, 1)
     spread = clip_spread(energy, brightness, variance)
     ratio = energy / _level(spread, brightness, variance)
     alone = _votes(ratio)
@@ -91,8 +96,8 @@ def clip_probability(frames: Tensor, background: Tensor, variance: Tensor) -> tu
 
 def frame_probability(frame: Tensor, background: Tensor, variance: Tensor, watch: Watch) -> tuple[Tensor, Watch]:
     """The probability on fine cells for the next frame of a stream, and what to remember of it."""
-    energy = difference(frame, background)
-    chance = probability(energy / _level(watch.spread, brightness_of(background), variance), watch.chance)
+    energy = difference(frame, background, variance)
+    chance = probability(energy / _level(watch.spread, brightness_of(background, variance), variance), watch.chance)
     watch = watch._replace(chance=chance, age=torch.where(frame_mean(chance) > _CUT, 0, watch.age + 1))
     pace = (1 - 2 * chance).clamp_min(0) * (1 / _SPREAD_FRAMES + _YOUNG_PACE * watch.youth)
     return chance, watch._replace(spread=watch.spread.lerp(_cells.blur(energy), pace))

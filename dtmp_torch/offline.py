@@ -22,6 +22,7 @@ def separate(
     callback: Callback | None = None,
     start: int = 0,
     mask_threshold: float | None = None,
+    lost: Tensor | None = None,
 ) -> Result:
     """Recover a clip, its background, its foreground and a mask from `y = op.A(background + foreground) + noise`.
 
@@ -39,11 +40,11 @@ def separate(
         callback: called with a `Progress` after each iteration.
         start: the number of the first frame, as it was given to `op.A`.
         mask_threshold: the foreground probability above which a pixel is in the mask.
+        lost: True where a reading of `y` is missing. Its value there is ignored, and may be NaN.
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
     chosen = methods._resolve(
         method, settings | {"image_denoiser": image_denoiser, "mask_threshold": mask_threshold}, "offline"
     )
-    linear = _solving.linear_step(y, bindable(op), start)
-    _solving.check_rank(chosen, linear)
-    return _solving.solve_clip(chosen, linear, callback)[1]
+    linear = _solving.clip_step(chosen, y, _solving.suited(bindable(op), y), start, lost)
+    return _solving.presented(_solving.solve_clip(chosen, linear, callback)[1], linear)

@@ -50,5 +50,10 @@ class Result:
 
     def _frame(self, t: int) -> "Result":
         """One frame of a clip."""
-        pictures = {name: x.select(-3, t) for name, x in vars(self).items() if isinstance(x, Tensor)}
-        return Result(history=self.history, **pictures)
+        colour = self.frames.ndim - self.mask.ndim
+        frames, background, foreground = (
+            x.select(-3 - colour, t) for x in (self.frames, self.background, self.foreground)
+        )
+        return Result(
+            frames, background, foreground, self.mask.select(-3, t), self.history, self.probability.select(-3, t)
+        )

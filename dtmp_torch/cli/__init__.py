@@ -8,14 +8,18 @@ from typing import NoReturn
 import torch
 
 from dtmp_torch import __version__
-from dtmp_torch.cli import demo, measure, options, predict, run, separate, train
+from dtmp_torch.cli import demo, measure, options, patterns, predict, run, separate, train
 
-_COMMANDS = (demo, measure, separate, run, predict, train)
+_COMMANDS = (demo, measure, separate, run, predict, train, patterns)
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _notes(error: BaseException) -> str:
+    return "".join(f"; {note}" for note in getattr(error, "__notes__", ()))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,9 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with torch.no_grad():
             args.execute(args)
     except (ValueError, TypeError, OSError, ArithmeticError, MemoryError, ImportError, torch.OutOfMemoryError) as error:
-        print(f"dtmp {args.command}: error: {error}", file=sys.stderr)
+        print(f"dtmp {args.command}: error: {error}{_notes(error)}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print(f"dtmp {args.command}: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as error:
+        print(f"dtmp {args.command}: interrupted{_notes(error)}", file=sys.stderr)
         return 130
     return 0

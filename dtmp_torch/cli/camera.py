@@ -8,7 +8,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dtmp_torch import _checks, _random
-from dtmp_torch.operators import FrameDCT
+from dtmp_torch.operators import FrameDCT, FrameHadamard
+from dtmp_torch.operators.framewise import Framewise
+
+_OPERATORS: dict[str, type[Framewise]] = {"dct": FrameDCT, "hadamard": FrameHadamard}
 
 
 class Shot(NamedTuple):
@@ -20,11 +23,13 @@ class Shot(NamedTuple):
     labels: Tensor | None = None
 
 
-def film(frames: Iterable[tuple[int, Tensor]], args: argparse.Namespace) -> tuple[FrameDCT, Iterator[Shot]]:
+def film(frames: Iterable[tuple[int, Tensor]], args: argparse.Namespace) -> tuple[Framewise, Iterator[Shot]]:
     """The operator that suits some numbered frames, and their measurements one at a time."""
     pending = iter(frames)
     first = next(pending)
-    op = FrameDCT(first[1].shape, args.rate, args.seed)
+    if args.operator not in _OPERATORS:
+        raise ValueError(f"unknown operator {args.operator!r}; choose from {', '.join(_OPERATORS)}")
+    op = _OPERATORS[args.operator](first[1].shape, args.rate, args.seed, repeat=args.repeat)
     snr = None if args.snr is None else _checks.number("snr", args.snr, -100, 300)
 
     def shots() -> Iterator[Shot]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dtmp_torch._scenes import Scene
 from dtmp_torch.cli import camera, options
-from dtmp_torch.cli.pipeline import solve_and_report
+from dtmp_torch.cli.pipeline import Job, solve_and_report
 
 _SHAPE, _FRAMES = (240, 320), 120
 
@@ -20,4 +20,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> None:
     frames, masks = Scene(_SHAPE).clip(_FRAMES)
     op, shots = camera.film(enumerate(frames), args)
-    solve_and_report(args, op, (shot._replace(labels=masks[shot.number]) for shot in shots), _FRAMES, None)
+    solve_and_report(args, Job(op, (shot._replace(labels=masks[shot.number]) for shot in shots), _FRAMES))

@@ -1,8 +1,10 @@
 """Simulate a compressive camera on a video, and store the measurements."""
 
 import argparse
+import tempfile
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from dtmp_torch.cli import camera, options
@@ -24,7 +26,15 @@ def execute(args: argparse.Namespace) -> None:
     if output.suffix.lower() != ".npz":
         raise ValueError(f"the output must end in .npz, got {output}")
     op, shots = camera.film(footage, args)
-    with progress(args, "measuring", "frame", footage.count, shots) as bar:
-        y = torch.stack([shot.y.cpu() for shot in bar])
-    save_measurements(output, y, op, fps=footage.fps)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    # The measurements wait on disk, so that a long video takes no more memory than a short one.
+    with (
+        progress(args, "measuring", "frame", footage.count, shots) as bar,
+        tempfile.TemporaryFile(dir=output.parent) as spool,
+    ):
+        for shot in bar:
+            spool.write(shot.y.cpu().numpy().tobytes())
+        spool.flush()
+        y = torch.from_numpy(np.memmap(spool, np.float32, "r+")).view(-1, *op.shape[:-2], op.m)
+        save_measurements(output, y, op, fps=footage.fps)
     print(f"wrote {output}: {len(y)} frames of {op.shape[-1]}x{op.shape[-2]}, {op.m} measurements each")

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import os
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,15 +26,22 @@ READING = {
     "start": _Option(int, 0, "the first frame to read, counted from 0"),
     "stop": _Option(int, None, "the first frame not to read"),
     "size": _Option(str, None, "resize the frames to WIDTHxHEIGHT"),
+    "color": _Option(bool, False, "keep the colours"),
+    "axes": _Option(str, None, "the order of an array's axes, such as THW, HWT or THWC"),
+    "variable": _Option(str, None, "the clip's name in a .mat file"),
+    "peak": _Option(float, None, "the stored value that means white, such as 4095 for 12 bits"),
 }
 MEASURING = {
     "rate": _Option(float, 0.1, "measurements per pixel, in (0, 1]"),
     "seed": _Option(int, 0, "fixes the patterns"),
+    "operator": _Option(str, "dct", "dct, or hadamard for patterns of +1 and -1"),
+    "repeat": _Option(bool, False, "use one pattern for every frame"),
     "snr": _Option(float, None, "add Gaussian noise to the measurements, at this signal-to-noise ratio in dB"),
 }
 SOLVING = {
     "method": _Option(str, "fast", f"one of {', '.join(methods._BY_NAME)}"),
     "online": _Option(bool, False, "solve frame by frame, in constant memory"),
+    "resume": _Option(bool, False, "with --online, go on with an unfinished run"),
     "warm_up": _Option(int, 70, "with --online, how many frames are first solved offline"),
     "rank": _Option(int, None, "how many pictures the backgrounds are combined from"),
     "iterations": _Option(int, None, "the most iterations of an offline solve"),
@@ -101,6 +109,8 @@ def complete(args: argparse.Namespace) -> None:
         if getattr(args, name, None) is None:
             setattr(args, name, config.get(name, option.default))
     args.settings = {name: getattr(args, name, config.get(name)) for name in sorted(_SETTINGS)}
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and args.command != "separate":
+        raise ValueError("only `dtmp separate` runs on several processes")
     args.device = _device(args.device)
 
 
@@ -116,12 +126,16 @@ def method_of(args: argparse.Namespace) -> Method:
     return methods._resolve(args.method, settings, "online" if args.online else "offline")
 
 
+def size_of(args: argparse.Namespace) -> tuple[int, int] | None:
+    """The (H, W) that the options ask for."""
+    if args.size is None:
+        return None
+    match = re.fullmatch(r"\s*(\d+)\s*[xX×]\s*(\d+)\s*", args.size)
+    if match is None:
+        raise ValueError(f"size must be WIDTHxHEIGHT, such as 320x240; got {args.size!r}")
+    return int(match[2]), int(match[1])
+
+
 def footage_of(args: argparse.Namespace) -> Footage:
     """The frames that the options ask for."""
-    size = None
-    if args.size is not None:
-        match = re.fullmatch(r"\s*(\d+)\s*[xX×]\s*(\d+)\s*", args.size)
-        if match is None:
-            raise ValueError(f"size must be WIDTHxHEIGHT, such as 320x240; got {args.size!r}")
-        size = int(match[2]), int(match[1])
-    return Footage(args.input, start=args.start, stop=args.stop, size=size)
+    return Footage(args.input, args.color, args.start, args.stop, size_of(args), args.axes, args.variable, args.peak)

@@ -5,21 +5,35 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
-from dtmp_torch import __version__, _checks
-from dtmp_torch.cli import options
+from dtmp_torch import __version__, _checks, _solving
+from dtmp_torch.cli import options, outputs
 from dtmp_torch.cli.camera import Shot
-from dtmp_torch.cli.report import Report, reporting
+from dtmp_torch.cli.report import Report
+from dtmp_torch.io import archive, stream_state
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
-from dtmp_torch.operators import FrameDCT
+from dtmp_torch.operators import FrameDCT, VideoDCT
 from dtmp_torch.results import Result
 
 _WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minute spent
+_CHECKPOINT_FRAMES, _CHECKPOINT_SECONDS = 250, 30  # whichever comes first
+_FEWEST_READINGS = 0.1  # a frame with less than this share of its readings counts as dropped
+
+
+class Job(NamedTuple):
+    """Measurements to solve, one frame at a time."""
+
+    op: Any
+    shots: Iterator[Shot]
+    length: int | None
+    fps: float | None = None
+    start: int = 0
 
 
 def progress(args: argparse.Namespace, what: str, unit: str, total: int | None, items: Any = None) -> Any:
@@ -27,19 +41,19 @@ def progress(args: argparse.Namespace, what: str, unit: str, total: int | None, 
     return tqdm(items, what, total, leave=False, unit=unit, disable=args.quiet or None)
 
 
-class _Clock:
-    """Adds up the time spent in the solver, without reading and writing."""
+def _timed(solve: Callable[..., Result], y: Tensor, *arguments: Any, **keywords: Any) -> tuple[Result, float]:
+    """Solve, with the missing readings marked, and give the seconds that it took."""
+    lost = y.isnan()
+    keywords |= {"lost": lost} if lost.any() else {}
+    began = time.perf_counter()
+    result = solve(y, *arguments, **keywords)
+    if y.is_cuda:
+        torch.cuda.synchronize(y.device)
+    return result, time.perf_counter() - began
 
-    def __init__(self, device: torch.device) -> None:
-        self.device, self.seconds = device, 0.0
 
-    def time(self, solve: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
-        began = time.perf_counter()
-        result = solve(*arguments, **keywords)
-        if self.device.type == "cuda":
-            torch.cuda.synchronize(self.device)
-        self.seconds += time.perf_counter() - began
-        return result
+def _dropped(shot: Shot) -> bool:
+    return float(shot.y.isfinite().float().mean()) < _FEWEST_READINGS
 
 
 def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.Namespace) -> None:
@@ -48,71 +62,97 @@ def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.
             report.add(shot, result._frame(t))
 
 
-def _offline(
-    args: argparse.Namespace, op: Any, shots: Iterator[Shot], count: int | None, start: int, report: Report, y: Any
-) -> dict[str, Any]:
-    method, clock = options.method_of(args), _Clock(args.device)
-    with progress(args, "reading", "frame", count, shots) as bar:
-        clip = list(bar)
-    y = torch.stack([shot.y for shot in clip]) if y is None else y
+def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable[..., Result]) -> None:
+    method, whole = options.method_of(args), isinstance(job.op, VideoDCT)
+    frame, clip = job.op.shape[whole:], []
+    _solving.check_memory((job.length or 0, *frame), 4, args.device, method)
+    with progress(args, "reading", "frame", job.length, job.shots) as bar:
+        for shot in bar:
+            clip.append(shot)
+            _solving.check_memory((0 if job.length else len(clip), *frame), 4, args.device, method)
+            if not whole and _dropped(shot):
+                raise ValueError(f"frame {shot.number} has hardly any readings; --online passes over such frames")
+    y = (clip[0].y if whole else torch.stack([shot.y for shot in clip])).to(args.device)
     with progress(args, "solving", "iteration", method.iterations) as bar:
         callback = None if bar.disable else lambda _: bar.update()
-        result = clock.time(separate, y.to(args.device), op, method, callback=callback, start=start)
+        result, report.tally.seconds = _timed(solve, y, job.op, method, callback=callback, start=job.start)
     _add_clip(report, clip, result, args)
-    return {"frames": len(clip), "seconds": clock.seconds, "fps": len(clip) / clock.seconds}
 
 
-def _stream(args: argparse.Namespace, op: Any, count: int | None, start: int) -> OnlineSeparator:
+def _stream(args: argparse.Namespace, job: Job) -> OnlineSeparator:
     method, fuse = options.method_of(args), args.compile
     if fuse is None:
-        fuse = method._fuses and isinstance(op, FrameDCT) and (count or 0) * math.prod(op.shape) > _WORTH_COMPILING
-    return OnlineSeparator(op, method, start=start, frozen=args.frozen, compile=fuse)
+        long = (job.length or 0) * math.prod(job.op.shape) > _WORTH_COMPILING
+        fuse = long and method._fuses and isinstance(job.op, FrameDCT)
+    return OnlineSeparator(job.op, method, start=job.start, frozen=args.frozen, compile=fuse)
 
 
-def _online(
-    args: argparse.Namespace, op: Any, shots: Iterator[Shot], count: int | None, start: int, report: Report
-) -> dict[str, Any]:
-    stream, clock = _stream(args, op, count, start), _Clock(args.device)
-    with progress(args, "streaming", "frame", count) as bar:
-        head = list(itertools.islice(shots, _checks.integer("warm_up", args.warm_up, 0)))
-        if head:
-            _add_clip(
-                report, head, clock.time(stream.warm_up, torch.stack([shot.y for shot in head]).to(args.device)), args
-            )
-        warmed, warm_seconds = len(head), clock.seconds
-        head.clear()
-        bar.update(warmed)
+def _warm_up(
+    args: argparse.Namespace, stream: OnlineSeparator, shots: Iterator[Shot], report: Report
+) -> Iterator[Shot]:
+    """Solve the first frames offline, up to one that was dropped, and return the frames that are left."""
+    first = list(itertools.islice(shots, _checks.integer("warm_up", args.warm_up, 0)))
+    head = list(itertools.takewhile(lambda shot: not _dropped(shot), first))
+    if head:
+        result, seconds = _timed(stream.warm_up, torch.stack([shot.y for shot in head]).to(args.device))
+        _add_clip(report, head, result, args)
+        report.tally.warm_up_frames, report.tally.warm_up_seconds = len(head), seconds
+    return itertools.chain(first[len(head) :], shots)
+
+
+def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
+    stream, path, tally = _stream(args, job), report.folder / outputs.STATE, report.tally
+    described = {
+        name: str(getattr(args, name, None)) for name in (*options.READING, "snr", "warm_up", "frozen", "gain")
+    }
+    described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser)}
+
+    def save() -> tuple[int, float]:
+        (header, arrays), (own_header, own_arrays) = stream._pack(), report.pack()
+        header |= {"job": described, "report": own_header}
+        archive.write(path, stream_state.KIND, stream_state.VERSION, header, arrays | own_arrays)
+        return stream.next_frame, time.monotonic()
+
+    shots: Iterator[Shot]
+    with progress(args, "streaming", "frame", job.length) as bar:
+        if path.exists():
+            with archive.read(path, stream_state.KIND, stream_state.VERSION) as file:
+                archive.check_same(file.header["job"], described)
+                stream._unpack(file, args.device)
+                report.unpack(file.header["report"], file)
+            shots = itertools.islice(job.shots, stream.next_frame - job.start, None)
+        else:
+            shots = _warm_up(args, stream, job.shots, report)
+        saved_frame, saved_time = save()
+        bar.update(stream.next_frame - job.start)
         for shot in shots:
-            report.add(shot, clock.time(stream.step, shot.y.to(args.device)))
+            if _dropped(shot):
+                stream.skip()
+                tally.dropped_frames += 1
+            else:
+                result, seconds = _timed(stream.step, shot.y.to(args.device))
+                report.add(shot, result)
+                tally.seconds += seconds
             bar.update()
-    frames = stream.next_frame - start
-    fps = (frames - warmed) / (clock.seconds - warm_seconds) if frames > warmed else frames / clock.seconds
-    return {"frames": frames, "warm_up_frames": warmed, "seconds": clock.seconds, "fps": fps}
+            if (
+                stream.next_frame - saved_frame >= _CHECKPOINT_FRAMES
+                or time.monotonic() - saved_time > _CHECKPOINT_SECONDS
+            ):
+                saved_frame, saved_time = save()
 
 
-def solve_and_report(
-    args: argparse.Namespace,
-    op: Any,
-    shots: Iterator[Shot],
-    count: int | None,
-    fps: float | None,
-    start: int = 0,
-    whole: torch.Tensor | None = None,
-) -> None:
-    """Solve, write the output folder and print the figures. `whole` is `y` where it has no row for each shot."""
-    with reporting(args.output, fps, getattr(args, "input", None), args.config) as report:
-        timing = (
-            _online(args, op, shots, count, start, report)
-            if args.online
-            else _offline(args, op, shots, count, start, report, whole)
-        )
-        mode = "online" if args.online else "offline"
-        height, width = op.shape[-2:]
-        setup = {"dtmp_torch": __version__, "method": args.method, "mode": mode, "device": str(args.device)}
-        figures = report.finish(setup | {"width": width, "height": height, "rate": op.rate, "seed": op.seed} | timing)
+def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Result] = separate) -> None:
+    """Solve, write the output folder and print the figures."""
+    mode, (height, width) = "online" if args.online else "offline", job.op.shape[-2:]
+    setup = {"dtmp_torch": __version__, "method": args.method, "mode": mode, "device": str(args.device)}
+    with outputs.reporting(args, job.fps) as report:
+        if args.online:
+            _online(args, job, report)
+        else:
+            _offline(args, job, report, solve)
+        figures = report.finish(setup | {"width": width, "height": height, "rate": job.op.rate, "seed": job.op.seed})
     scores = {"PSNR {:.2f} dB": "psnr", "F-measure {:.3f}": "f_measure", "{:.1f} FPS": "fps"}
-    print(
-        f"{figures['frames']} frames of {width}x{height} at rate {op.rate:g}, {args.method}, {mode}, on {args.device}"
-    )
+    clip = f"{figures['frames']} frames of {width}x{height} at rate {job.op.rate:g}"
+    print(f"{clip}, {args.method}, {mode}, on {args.device}")
     print(", ".join(text.format(figures[key]) for text, key in scores.items() if figures.get(key) is not None))
     print(f"wrote {args.output}")

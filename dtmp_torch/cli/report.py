@@ -1,9 +1,8 @@
 """What a command leaves behind: a side-by-side video, a contact sheet, the masks and the figures."""
 
 import contextlib
+import dataclasses
 import json
-import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,14 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from dtmp_torch.cli.camera import Shot
-from dtmp_torch.io import files, images
-from dtmp_torch.io.containers import VideoWriter
+from dtmp_torch.io import images
+from dtmp_torch.io.archive import Archive
+from dtmp_torch.io.containers import VideoWriter, join
 from dtmp_torch.metrics import Confusion, decibels
 from dtmp_torch.results import Result
 
 VIDEO, SHEET, MASKS, FIGURES = "separated.mp4", "contact_sheet.png", "masks", "figures.json"
+_UNFINISHED = ".video"
 _SHEET_ROWS = 4
 _TITLE_HEIGHT = 16
 
@@ -30,22 +31,35 @@ def _titles(names: list[str], width: int, channels: int) -> Tensor:
     return torch.from_numpy(np.array(strip)).expand(channels, -1, -1)
 
 
+@dataclasses.dataclass
+class Tally:
+    """The running sums behind the figures. Its fields are stored in a checkpoint."""
+
+    frames: int = 0
+    dropped_frames: int = 0
+    warm_up_frames: int = 0
+    warm_up_seconds: float = 0.0
+    seconds: float = 0.0  # in the solver, after the warm-up
+    squared_error: float | None = None
+    worst_error: float = 0.0
+    stride: int = 1  # every such frame is kept for the contact sheet
+    segments: int = 0  # finished pieces of the video
+
+
 class Report:
     """Takes solved frames one at a time, and keeps only a few of them."""
 
     def __init__(self, folder: Path, fps: float | None) -> None:
-        self._folder = folder
-        (folder / MASKS).mkdir()
-        self._video = VideoWriter(folder / VIDEO, fps or 25)
+        (folder / MASKS).mkdir(parents=True, exist_ok=True)
+        self.folder, self.tally, self._fps = folder, Tally(), fps or 25
+        self._video: VideoWriter | None = None
         self._titles: Tensor | None = None
-        self._rows: list[Tensor] = []  # every `_stride`-th frame, for the contact sheet
-        self._stride = 1
-        self._count, self._squared_error, self._worst = 0, 0.0, 0.0
+        self._rows: list[Tensor] = []
         self._confusion = Confusion()
-        self._scored = False
 
     def add(self, shot: Shot, result: Result) -> None:
         """Write and score one frame."""
+        tally = self.tally
         panels = {
             "recovered": result.frames,
             "background": result.background,
@@ -55,64 +69,69 @@ class Report:
         if shot.truth is not None:
             panels = {"original": shot.truth} | panels
             error = float((result.frames - shot.truth).square().mean())
-            self._squared_error, self._worst, self._scored = self._squared_error + error, max(self._worst, error), True
+            tally.squared_error, tally.worst_error = (tally.squared_error or 0) + error, max(tally.worst_error, error)
         if shot.labels is not None:
             self._confusion += Confusion.of(result.mask, shot.labels)
         row = torch.cat(list(panels.values()), -1).clamp(0, 1).mul(255).round().byte().cpu()
         row = row.view(-1, *row.shape[-2:])
         if self._titles is None:
             self._titles = _titles(list(panels), result.mask.shape[-1], len(row))
+        self._video = self._video or VideoWriter(self.folder / _UNFINISHED, self._fps)
         self._video.write(torch.cat([self._titles, row], 1))
-        images.write_image(self._folder / MASKS / f"bin{shot.number:06d}.png", result.mask[None].byte() * 255)
-        if self._count % self._stride == 0:
+        images.write_image(self.folder / ".mask", result.mask[None].byte() * 255)
+        (self.folder / ".mask").replace(self.folder / MASKS / f"bin{shot.number:06d}.png")
+        if tally.frames % tally.stride == 0:
             self._rows.append(row)
             if len(self._rows) == 4 * _SHEET_ROWS:
-                self._rows, self._stride = self._rows[::2], 2 * self._stride
-        self._count += 1
+                self._rows, tally.stride = self._rows[::2], 2 * tally.stride
+        tally.frames += 1
+
+    def _segment(self, index: int) -> Path:
+        return self.folder / f"video{index:06d}.mp4"
+
+    def _end_segment(self) -> None:
+        if self._video is not None:
+            self._video.close()
+            (self.folder / _UNFINISHED).replace(self._segment(self.tally.segments))
+            self._video, self.tally.segments = None, self.tally.segments + 1
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Finish the video so far, and give the header and the arrays from which `unpack` goes on."""
+        self._end_segment()
+        pictures = [] if self._titles is None else [self._titles, *self._rows]
+        header = {"tally": vars(self.tally), "confusion": vars(self._confusion), "pictures": len(pictures)}
+        return header, {f"report.{i}": picture.numpy() for i, picture in enumerate(pictures)}
+
+    def unpack(self, header: dict[str, Any], file: Archive) -> None:
+        """Go on from a checkpoint. What was written after it will be written again."""
+        vars(self.tally).update(vars(Tally(**header["tally"])))
+        pictures = [torch.from_numpy(file.array(f"report.{i}")) for i in range(header["pictures"])]
+        self._titles, self._rows = next(iter(pictures), None), pictures[1:]
+        self._confusion = Confusion(**header["confusion"])
 
     def finish(self, figures: dict[str, Any]) -> dict[str, Any]:
-        """Write the contact sheet and the figures, and return the figures with the scores added."""
-        assert self._titles is not None
+        """Write the video, the contact sheet and the figures, and return the figures with the scores added."""
+        tally = self.tally
+        if self._titles is None:
+            raise ValueError("no frame had enough readings to be solved")
+        self._end_segment()
+        join([self._segment(i) for i in range(tally.segments)], self.folder / VIDEO)
         chosen = sorted({(2 * i + 1) * len(self._rows) // (2 * _SHEET_ROWS) for i in range(_SHEET_ROWS)})
-        images.write_image(self._folder / SHEET, torch.cat([self._titles, *(self._rows[i] for i in chosen)], 1))
-        if self._scored:
-            errors = {"psnr": self._squared_error / self._count, "worst_frame_psnr": self._worst}
+        images.write_image(self.folder / SHEET, torch.cat([self._titles, *(self._rows[i] for i in chosen)], 1))
+        streamed, seconds = tally.frames - tally.warm_up_frames, tally.seconds + tally.warm_up_seconds
+        figures |= {key: getattr(tally, key) for key in ("frames", "warm_up_frames", "dropped_frames")}
+        figures |= {"seconds": seconds, "fps": streamed / tally.seconds if streamed else tally.frames / seconds}
+        if tally.squared_error is not None:
+            errors = {"psnr": tally.squared_error / tally.frames, "worst_frame_psnr": tally.worst_error}
             figures |= {key: decibels(error) if error else None for key, error in errors.items()}
         if self._confusion != Confusion():
             figures |= self._confusion.scores()
-        (self._folder / FIGURES).write_text(json.dumps(figures, indent=2) + "\n")
+        (self.folder / FIGURES).write_text(json.dumps(figures, indent=2) + "\n")
         return figures
 
-    def close(self) -> None:
-        """Finish the video."""
-        self._video.close()
-
-
-def _check_target(folder: Path, inputs: tuple[Path | None, ...]) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"the output {folder} is a file; give a folder")
-    present = [name for name in (VIDEO, SHEET, MASKS, FIGURES) if (folder / name).exists()]
-    for name in present:
-        files.refuse_overwrite(folder / name, *inputs)
-    if present and not (FIGURES in present and '"dtmp_torch"' in (folder / FIGURES).read_text(errors="replace")):
-        raise FileExistsError(f"{folder / present[0]} exists and is not from an earlier run; choose another --output")
-
-
-@contextlib.contextmanager
-def reporting(folder: Path, fps: float | None, *inputs: Path | None) -> Iterator[Report]:
-    """Yield a report that is written out of sight, and moved into `folder` only if the block ends well."""
-    _check_target(folder, inputs)
-    scratch = files.scratch_beside(folder / "report" if folder.is_dir() else folder)
-    scratch.mkdir()
-    try:
-        with contextlib.closing(Report(scratch, fps)) as report:
-            yield report
-        if not folder.exists():
-            scratch.rename(folder)
-            return
-        if (folder / MASKS).exists():
-            (folder / MASKS).rename(scratch / "old")
-        for name in (MASKS, VIDEO, SHEET, FIGURES):
-            (scratch / name).replace(folder / name)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    def abandon(self) -> None:
+        """Drop the piece of video that was being written."""
+        if self._video is not None:
+            with contextlib.suppress(OSError):  # the disk may be full
+                self._video.close()
+        (self.folder / _UNFINISHED).unlink(missing_ok=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch.nn.functional as F
 
 from dtmp_torch.cli import camera, options
-from dtmp_torch.cli.pipeline import solve_and_report
+from dtmp_torch.cli.pipeline import Job, solve_and_report
 from dtmp_torch.io import cdnet
 
 
@@ -28,4 +28,4 @@ def execute(args: argparse.Namespace) -> None:
         return shot._replace(labels=found)
 
     args.output = args.output or Path(f"{args.input.resolve().stem}_dtmp")
-    solve_and_report(args, op, map(labelled, shots), footage.count, footage.fps)
+    solve_and_report(args, Job(op, map(labelled, shots), footage.count, footage.fps))

@@ -1,23 +1,73 @@
-"""Recover frames, background, foreground and masks from a measurement file."""
+"""Recover frames, background, foreground and masks from a measurement file, or from a detector's readings."""
 
 import argparse
+import contextlib
+import datetime
+import os
+from collections.abc import Iterator
 from pathlib import Path
 
+import torch
+import torch.distributed as dist
+
+from dtmp_torch import distributed
 from dtmp_torch.cli import options
 from dtmp_torch.cli.camera import Shot
-from dtmp_torch.cli.pipeline import solve_and_report
-from dtmp_torch.io.measurements import load_measurements
+from dtmp_torch.cli.pipeline import Job, solve_and_report
+from dtmp_torch.io import detector, measurements
 from dtmp_torch.operators import VideoDCT
+
+_PATIENCE = datetime.timedelta(minutes=5)  # how long a process waits for one that has stopped answering
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="an .npz file of measurements")
+    parser.add_argument("input", type=Path, help="an .npz of measurements; with --patterns, readings as CSV or .npy")
     parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
+    parser.add_argument("--patterns", type=Path, help="the folder from `dtmp patterns` that the camera showed")
+    parser.add_argument(
+        "--gain", type=float, help="what one white pixel adds to a reading (default: fit the brightness)"
+    )
+    parser.add_argument("--decimal", choices=(".", ","), help="the decimal mark, where a CSV file leaves it unclear")
     options.add(parser, options.SOLVING)
 
 
+def _job(args: argparse.Namespace) -> Job:
+    if args.patterns is not None:
+        display = detector.read_manifest(args.patterns)
+        y = detector.read_measurements(args.input, display, args.gain, args.decimal)
+        return Job(display.op, (Shot(t, y[t]) for t in range(len(y))), len(y))
+    if args.input.suffix.lower() in (".csv", ".tsv", ".txt", ".npy"):
+        raise ValueError(f"{args.input} holds a detector's readings; name their masks with --patterns")
+    op, start, fps, count, rows = measurements.scan(args.input)
+    if isinstance(op, VideoDCT):  # there, every frame shares all of y
+        whole = measurements.load_measurements(args.input).y
+        return Job(op, (Shot(t, whole) for t in range(count)), count, fps)
+    return Job(op, (Shot(start + t, row) for t, row in enumerate(rows)), count, fps, start)
+
+
+@contextlib.contextmanager
+def _joined(args: argparse.Namespace) -> Iterator[None]:
+    """Join the processes that torchrun started, each with a device and an output folder of its own."""
+    if args.online:
+        raise ValueError("several processes share one offline clip; leave out --online")
+    if args.device.type == "cuda":
+        args.device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(args.device)
+    dist.init_process_group("nccl" if args.device.type == "cuda" else "gloo", timeout=_PATIENCE)
+    try:
+        args.output, args.quiet = args.output / f"part{dist.get_rank():03d}", args.quiet or dist.get_rank() > 0
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
 def execute(args: argparse.Namespace) -> None:
-    y, op, start, fps = load_measurements(args.input)
-    rows = y.expand(op.shape[0], -1) if isinstance(op, VideoDCT) else y  # there, every frame shares all of y
+    job = _job(args)
     args.output = args.output or Path(f"{args.input.stem}_dtmp")
-    solve_and_report(args, op, (Shot(start + t, rows[t]) for t in range(len(rows))), len(rows), fps, start, whole=y)
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        solve_and_report(args, job)
+        return
+    with _joined(args):
+        own = distributed.share(job.length or 0)
+        shots = (shot for t, shot in enumerate(job.shots) if own.start <= t < own.stop)
+        solve_and_report(args, job._replace(shots=shots, length=own.stop - own.start), distributed.separate)

@@ -44,6 +44,8 @@ def _trainer(args: argparse.Namespace, net: SmallNet) -> Trainer:
         objective, (steps, rate) = objectives.denoising(net, pictures.stock_pictures(), args.device), _STOCK
     else:
         frames = [frame for _, frame in options.footage_of(args)]
+        if args.color:
+            raise ValueError("SmallNet is trained on grey frames; leave out --color")
         objective, (steps, rate) = objectives.denoising(net, frames, args.device), _OWN_FRAMES
         if args.through_solver:
             args.settings |= {"image_denoiser": net, "iterations": args.iterations or _SOLVER_ITERATIONS}

@@ -8,11 +8,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+import torch
 from numpy.lib import format as npy
 
+from dtmp_torch import _memory
 from dtmp_torch.io.files import PathLike, atomic, existing
 
 _DAMAGE = (
@@ -48,19 +50,40 @@ class Archive:
             raise ValueError(f"it has no header, only {self.names[:8]}")
         self.header: dict[str, Any] = dict(json.loads(str(self.array("header"))))
 
-    def array(self, name: str) -> np.ndarray:
-        """Read an array, after making sure that the file holds as many bytes as it claims."""
+    @contextlib.contextmanager
+    def _opened(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], bool, np.dtype]]:
+        """An array's bytes, shape, order and dtype, after making sure that the file holds what it claims."""
         member = self._zipped.getinfo(f"{name}.npy")
         with self._zipped.open(member) as file:
             read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-            shape, _, dtype = read_header(file)
+            shape, fortran, dtype = read_header(file)
             if dtype.hasobject:
                 raise ValueError(f"{name} is a pickled object, which is never opened")
             if math.prod(shape) * dtype.itemsize != member.file_size - file.tell():
                 raise ValueError(f"{name} claims the shape {shape}, but holds {member.file_size - file.tell()} bytes")
+            yield file, shape, fortran, dtype
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """An array's shape, without reading it."""
+        with self._opened(name) as (_, shape, _, _):
+            return shape
+
+    def array(self, name: str) -> np.ndarray:
+        """Read a whole array."""
+        with self._opened(name) as (file, shape, _, dtype):
+            _memory.require(math.prod(shape) * dtype.itemsize, torch.device("cpu"), f"{name} {shape}", "use --online")
             file.seek(0)
-            array = npy.read_array(file, allow_pickle=False)
-            return array.astype(dtype.newbyteorder("="), copy=False)
+            return npy.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
+
+    def rows(self, name: str) -> Iterator[np.ndarray]:
+        """Read an array along its first axis. Its checksum is tested when the last row has been read."""
+        with self._opened(name) as (file, shape, fortran, dtype):
+            if fortran:
+                yield from self.array(name)
+                return
+            for _ in range(shape[0]):
+                row = np.frombuffer(file.read(math.prod(shape[1:]) * dtype.itemsize), dtype)
+                yield row.astype(dtype.newbyteorder("=")).reshape(shape[1:])
 
 
 @contextlib.contextmanager

@@ -11,6 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtmp_torch.io import images
+
+_FULL_RANGE = 2  # FFmpeg's number for it
+
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
@@ -29,6 +33,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
 def describe(path: Path) -> tuple[int | None, float | None]:
     """The frame count and the frames per second that a file states, where it does."""
     with _opened(path) as (_, stream):
+        images.check_size(path, stream.height, stream.width)
         return stream.frames or None, float(stream.average_rate) if stream.average_rate else None
 
 
@@ -40,6 +45,9 @@ def _pixels(frame: Any) -> Tensor:
     flags = av.video.reformatter.Interpolation
     exact = flags.BILINEAR | flags.ACCURATE_RND | flags.FULL_CHR_H_INT
     pixels = np.atleast_3d(frame.reformat(format=target, interpolation=exact).to_ndarray())
+    if deep and not (grey or frame.format.is_rgb) and frame.color_range != _FULL_RANGE:
+        # FFmpeg brings the white of limited range to 255 * 256, one 8-bit step short of the type's.
+        pixels = np.minimum(pixels * (257 / 256), 65535).round().astype(np.uint16)
     return torch.from_numpy(np.rot90(pixels, round(frame.rotation / 90)).copy()).permute(2, 0, 1)
 
 
@@ -91,3 +99,18 @@ class VideoWriter:
                 self._container.mux(self._stream.encode())
         finally:
             self._container.close()
+
+
+def join(parts: list[Path], path: Path) -> None:
+    """Put files from `VideoWriter` one after the other, without decoding them."""
+    with av.open(str(path.resolve()), "w", format="mp4") as target:
+        joined, offset = None, 0
+        for part in parts:
+            with av.open(str(part.resolve())) as source:
+                stream = source.streams.video[0]
+                joined = joined or target.add_stream_from_template(stream)
+                for packet in source.demux(stream):
+                    if packet.pts is not None and packet.dts is not None:
+                        packet.pts, packet.dts, packet.stream = packet.pts + offset, packet.dts + offset, joined
+                        target.mux(packet)
+                offset += stream.duration or 0

@@ -1,6 +1,7 @@
 """Measurement files: `y`, and all that is needed to rebuild its operator."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,50 +9,68 @@ from torch import Tensor
 from dtmp_torch import _checks
 from dtmp_torch.io import archive
 from dtmp_torch.io.files import PathLike
-from dtmp_torch.operators import FrameDCT, VideoDCT, patterns
+from dtmp_torch.operators import FrameDCT, FrameHadamard, VideoDCT, patterns
+from dtmp_torch.operators.framewise import Framewise
 
 _KIND, _VERSION = "measurements", 1
-_OPERATORS = {operator.__name__: operator for operator in (FrameDCT, VideoDCT)}
+_OPERATORS: dict[str, Any] = {operator.__name__: operator for operator in (FrameDCT, FrameHadamard, VideoDCT)}
 
 
 class Measurements(NamedTuple):
     """The content of a measurement file."""
 
     y: Tensor
-    op: FrameDCT | VideoDCT
+    op: Framewise | VideoDCT
     start: int  # the number of the first frame
     fps: float | None
 
 
-def _checked(y: Tensor, op: FrameDCT | VideoDCT, start: int, fps: float | None) -> Measurements:
+def _checked(y: Tensor, op: Framewise | VideoDCT, start: int, fps: float | None) -> Measurements:
     if type(op) not in _OPERATORS.values():
         raise TypeError(f"a measurement file holds one of {', '.join(_OPERATORS)}, not a {type(op).__name__}")
+    if isinstance(op, Framewise):
+        op = op._suited(_checks.floating("y", y).shape[:-1])
     op._check_clip(_checks.finite("y", y))
     start = _checks.integer("start", start, 0, patterns.LAST_FRAME)
     return Measurements(y, op, start, None if fps is None else _checks.number("fps", fps, above=True))
 
 
 def save_measurements(
-    path: PathLike, y: Tensor, op: FrameDCT | VideoDCT, *, start: int = 0, fps: float | None = None
+    path: PathLike, y: Tensor, op: Framewise | VideoDCT, *, start: int = 0, fps: float | None = None
 ) -> None:
     """Write `y = op.A(video, start)` and its operator to an `.npz` file that every later release reads."""
     y, op, start, fps = _checked(y, op, start, fps)
-    header = {
-        "operator": type(op).__name__,
-        "shape": op.shape,
-        "rate": op.rate,
-        "seed": op.seed,
-        "start": start,
-        "fps": fps,
-    }
-    archive.write(path, _KIND, _VERSION, header, {"y": y.detach().cpu().numpy()})
+    header = op._describe() | {"start": start, "fps": fps}
+    archive.write(path, _KIND, _VERSION, header, {"y": y.detach().cpu().contiguous().numpy()})
+
+
+def _operator(header: dict[str, Any]) -> Framewise | VideoDCT:
+    if header["operator"] not in _OPERATORS:
+        raise ValueError(f"its operator {header['operator']!r} is unknown; upgrade dtmp_torch")
+    repeat = {"repeat": True} if header.get("repeat") else {}
+    return _OPERATORS[header["operator"]](header["shape"], header["rate"], header["seed"], **repeat)
 
 
 def load_measurements(path: PathLike) -> Measurements:
     """Read a file that `save_measurements` or `dtmp measure` wrote, as (y, op, start, fps)."""
     with archive.read(path, _KIND, _VERSION) as file:
         header = file.header
-        if header["operator"] not in _OPERATORS:
-            raise ValueError(f"its operator {header['operator']!r} is unknown; upgrade dtmp_torch")
-        op = _OPERATORS[header["operator"]](header["shape"], header["rate"], header["seed"])
-        return _checked(torch.from_numpy(file.array("y")), op, header["start"], header["fps"])
+        return _checked(torch.from_numpy(file.array("y")), _operator(header), header["start"], header["fps"])
+
+
+def scan(path: PathLike) -> tuple[Framewise | VideoDCT, int, float | None, int, Iterator[Tensor]]:
+    """One camera's file, read as it is used: its operator, start, fps and frame count, and each frame's `y`."""
+    with archive.read(path, _KIND, _VERSION) as file:
+        op, start, fps, shape = _operator(file.header), file.header["start"], file.header["fps"], file.shape("y")
+        _checked(
+            torch.zeros(()).expand(1, *shape[1:]) if len(shape) > 1 else torch.zeros(()).expand(shape), op, start, fps
+        )
+        if len(shape) != (1 if isinstance(op, VideoDCT) else len(op.shape)) or 0 in shape:
+            raise ValueError(f"y has shape {shape}, and the command line takes the frames of one camera")
+
+    def rows() -> Iterator[Tensor]:
+        with archive.read(path, _KIND, _VERSION) as file:
+            for t, row in enumerate(file.rows("y")):
+                yield _checks.finite(f"y[{t}]", torch.from_numpy(row))
+
+    return op, start, fps, op.shape[0] if isinstance(op, VideoDCT) else shape[0], rows()

@@ -4,17 +4,20 @@ import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch import _checks
-from dtmp_torch.io import containers, images
+from dtmp_torch import _checks, _memory
+from dtmp_torch.io import arrays, containers, images
 from dtmp_torch.io.files import PathLike, existing
+
+_OVERSHOOT = 1.5  # floating frames that pass this are not on the [0, 1] scale
 
 
 class Footage:
-    """A video file, a folder of numbered frames or a CDnet folder, read one frame at a time.
+    """Anything that `read_video` takes, read one frame at a time.
 
     The arguments are those of `read_video`.
     """
@@ -26,11 +29,19 @@ class Footage:
         start: int = 0,
         stop: int | None = None,
         size: Sequence[int] | None = None,
+        axes: str | None = None,
+        variable: str | None = None,
+        peak: float | None = None,
     ) -> None:
         self.path, self.color = existing(path), color
         self.start = _checks.integer("start", start, 0)
         self.stop = None if stop is None else _checks.integer("stop", stop, start + 1)
         self.size = None if size is None else _checks.sizes("size", size, "H, W")
+        self.peak = None if peak is None else _checks.number("peak", peak, above=True)
+        if self.size is not None:
+            images.check_size(self.path, *self.size)
+        self._array: np.ndarray | None = None
+        self._pages = 0
         self._files: dict[int, Path] = {}
         self.fps: float | None = None
         total: int | None
@@ -39,6 +50,12 @@ class Footage:
             if not self._files:
                 raise ValueError(f"{self.path} holds no numbered frames ({', '.join(images.SUFFIXES)})")
             total = len(self._files)
+        elif self.path.suffix.lower() in arrays.SUFFIXES:
+            self._array = arrays.open_clip(self.path, axes, variable)
+            images.check_size(self.path, *self._array.shape[2:])
+            total = len(self._array)
+        elif self.path.suffix.lower() in (".tif", ".tiff"):
+            total = self._pages = images.page_count(self.path)
         else:
             total, self.fps = containers.describe(self.path)
         self.count = None if total is None else len(range(total)[start:stop])
@@ -47,10 +64,26 @@ class Footage:
         if self._files:
             chosen = list(self._files.items())[self.start :]
             return ((number, images.read_image(file, self.color)) for number, file in chosen)
+        if (array := self._array) is not None:
+            native = array.dtype.newbyteorder("=")
+            return ((t, torch.from_numpy(np.array(array[t], native))) for t in range(self.start, len(array)))
+        if self._pages:
+            return ((t, images.read_image(self.path, self.color, t)) for t in range(self.start, self._pages))
         return enumerate(containers.decode(self.path, self.start), self.start)
 
+    def _scaled(self, pixels: Tensor) -> Tensor:
+        name = f"a frame of {self.path}"
+        if self.peak is None and not pixels.is_floating_point() and pixels.element_size() <= 2:
+            return _checks.pixels(name, pixels)
+        frame = _checks.finite(name, pixels.float()) / (self.peak or 1)
+        if self.peak is None and frame.max() > _OVERSHOOT:
+            raise ValueError(
+                f"{name} is {pixels.dtype} up to {frame.max():g}; give the value of white with peak= or --peak"
+            )
+        return frame
+
     def _convert(self, pixels: Tensor) -> Tensor:
-        frame = images.unit_scale(pixels)
+        frame = self._scaled(pixels)
         if len(frame) == 3 and not self.color:
             from kornia.color import rgb_to_grayscale  # slow to import
 
@@ -76,15 +109,32 @@ class Footage:
 
 
 def read_video(
-    path: PathLike, color: bool = False, *, start: int = 0, stop: int | None = None, size: Sequence[int] | None = None
+    path: PathLike,
+    color: bool = False,
+    *,
+    start: int = 0,
+    stop: int | None = None,
+    size: Sequence[int] | None = None,
+    axes: str | None = None,
+    variable: str | None = None,
+    peak: float | None = None,
 ) -> Tensor:
-    """Read a video file, a folder of numbered frames or a CDnet folder as float32 (T, H, W) in [0, 1].
+    """Read footage as float32 (T, H, W) in [0, 1].
 
     Args:
-        path: the file or folder.
+        path: a video file, a folder of numbered frames, a CDnet folder, a multi-page TIFF, a `.npy` or a `.mat`.
         color: give RGB frames (T, 3, H, W).
         start: the first frame to read, counted from 0.
         stop: the first frame not to read.
         size: (H, W) to resize the frames to.
+        axes: the order of an array's axes, such as "THW", "HWT" or "THWC".
+        variable: the clip's name in a `.mat` file.
+        peak: the stored value that means white. By default it is 1, or the largest of an 8- or 16-bit type.
     """
-    return torch.stack([frame for _, frame in Footage(path, color, start, stop, size)])
+    footage, frames = Footage(path, color, start, stop, size, axes, variable, peak), []
+    for _, frame in footage:
+        frames.append(frame)
+        if len(frames) == 1 or footage.count is None:
+            needed = 8 * frame.numel() * (footage.count or len(frames))
+            _memory.require(needed, frame.device, f"reading {path}", "read a part, or stream it with --online")
+    return torch.stack(frames)

@@ -27,6 +27,7 @@ class Method:
 
     name: ClassVar[str]
     modes: ClassVar[tuple[str, ...]] = ("offline", "online")
+    _clip_copies: ClassVar[int] = 20  # the memory of an offline solve, in clips, with room to spare
     _batches: ClassVar[bool] = True
     _fuses: ClassVar[bool] = False  # whether a step is short enough to be worth compiling
     _passes_messages: ClassVar[bool] = True

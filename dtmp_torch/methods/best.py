@@ -13,6 +13,7 @@ from dtmp_torch.methods.base import check_callable
 from dtmp_torch.methods.fast import Fast, FastStream
 from dtmp_torch.motion import camera
 from dtmp_torch.motion.warping import Flow
+from dtmp_torch.operators.colour import luma_everywhere
 from dtmp_torch.turbo import moving, tracking
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.scene import Sighting
@@ -22,9 +23,15 @@ from dtmp_torch.turbo.scene import Sighting
 _AGEING = 0.02
 
 
-class _Stream(NamedTuple):
+class BestStream(NamedTuple):
+    """What a stream remembers."""
+
     still: FastStream  # its scene's basis is the anchor
     pose: Tensor
+
+
+def _guide(task: Task) -> tracking.Guide:
+    return luma_everywhere if task.linear.sensing.colour else torch.positive
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,6 +44,7 @@ class Best(Fast):
     """
 
     name: ClassVar[str] = "best"
+    _clip_copies: ClassVar[int] = 16
     _fuses: ClassVar[bool] = False
 
     rank: int = 3
@@ -59,11 +67,11 @@ class Best(Fast):
 
     def _solve_fresh(self, task: Task) -> Solution:
         still, settle = self._clip_prior(task)
-        prior = moving.MovingClipPrior(still, self._flow())
+        prior = moving.MovingClipPrior(still, self._flow(), _guide(task))
         solution = turbo(task, prior, task.linear.blank(), settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
         found = solution.memory.found
         background, moved = tracking.registered_background(
-            solution.frames, solution.background, solution.observed.variance
+            solution.frames, solution.background, solution.observed.variance, _guide(task)
         )
         # After a moving camera, a stream goes on from the last registered background alone.
         alone = (torch.arange(found.model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
@@ -73,11 +81,11 @@ class Best(Fast):
 
     def _open_stream(self, solution: Solution, foreground: Tensor) -> Any:
         pose = camera.at_rest(1, foreground)[0].expand(*foreground.shape[:-3], 3, 3)
-        return _Stream(super()._open_stream(solution, foreground), pose)
+        return BestStream(super()._open_stream(solution, foreground), pose)
 
     def _solve_frame(self, task: Task, state: Any) -> Solution:
         last = state.still
-        prior = moving.MovingFramePrior(last.scene, last.frame, last.excess, self._flow())
+        prior = moving.MovingFramePrior(last.scene, last.frame, last.excess, self._flow(), _guide(task))
         memory = prior.first_memory(state.pose, last.change)
         solution = turbo(task, prior, last.frame, memory, settle=moving.FRAME_FLOWS[-1])
         return moving.second_opinion(solution, task.linear, self._denoiser())
@@ -90,9 +98,9 @@ class Best(Fast):
         in_view = state.still._replace(scene=anchor._replace(basis=view.basis, variance=variance))
         still = super()._learn(in_view, solution._replace(memory=solution.memory.found), seen)
         if seen.frozen:
-            return _Stream(still._replace(scene=still.scene._replace(basis=anchor.basis)), view.pose)
+            return BestStream(still._replace(scene=still.scene._replace(basis=anchor.basis)), view.pose)
         basis, pose = tracking.anchored(anchor.basis, view, still.scene.basis, seen.youth > 0.3)
-        return _Stream(still._replace(scene=still.scene._replace(basis=basis)), pose)
+        return BestStream(still._replace(scene=still.scene._replace(basis=basis)), pose)
 
     def _tidy(self, state: Any, count: int) -> Any:
         return state._replace(still=super()._tidy(state.still, count))

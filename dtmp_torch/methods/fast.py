@@ -42,6 +42,7 @@ class Fast(Method):
     """
 
     name: ClassVar[str] = "fast"
+    _clip_copies: ClassVar[int] = 12
     _fuses: ClassVar[bool] = True
 
     choose_rank: bool = False
@@ -73,9 +74,11 @@ class Fast(Method):
         sensing = task.linear.sensing
         rank, last = min(self.rank, sensing.shape[-3]), task.iterations - 1
         # The background alone is worth fitting only where the clip measures each of its pixels several times over.
-        plain = min(2, last // 2) if sensing.rate * sensing.shape[-3] >= 3 else 0
+        plain = min(2, last // 2) if sensing.rate * task.peers.frames(sensing.shape[-3]) >= 3 else 0
         narrow = min(4, last) if rank > 1 else 0
-        prior = ClipPrior(rank, sensing.rate, self._denoiser(), plain, narrow, fast_clip.TUNING, self.choose_rank)
+        prior = ClipPrior(
+            rank, sensing.rate, self._denoiser(), plain, narrow, fast_clip.TUNING, self.choose_rank, task.peers
+        )
         return prior, max(plain + 2, narrow + 1)
 
     def _solve_fresh(self, task: Task) -> Solution:

@@ -2,6 +2,7 @@
 
 from dtmp_torch.operators.dense import DenseOperator
 from dtmp_torch.operators.frame_dct import FrameDCT
+from dtmp_torch.operators.hadamard import FrameHadamard
 from dtmp_torch.operators.video_dct import VideoDCT
 
-__all__ = ["DenseOperator", "FrameDCT", "VideoDCT"]
+__all__ = ["DenseOperator", "FrameDCT", "FrameHadamard", "VideoDCT"]

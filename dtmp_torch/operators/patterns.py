@@ -25,12 +25,14 @@ def _bins(pixels: int, count: int, device: torch.device) -> tuple[Tensor, Tensor
     return edges[:-1], edges.diff()
 
 
-def draw(seed: int, frames: Tensor, pixels: int, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def draw(
+    seed: int, frames: Tensor, pixels: int, count: int, dtype: torch.dtype, channel: int = 0
+) -> tuple[Tensor, Tensor]:
     """Signs (T, pixels) and rising row numbers (T, count) for the frame numbers `frames`.
 
     One row comes from each of `count` equal bins, which needs no sort and can never repeat a row.
     """
     sign_words = -(-pixels // 32)
-    words = _random.words(seed, _random.Purpose.PATTERN, frames, sign_words + count)
+    words = _random.words(seed, _random.Purpose.PATTERN, frames, sign_words + count, channel)
     first, width = _bins(pixels, count, frames.device)
     return _random.signs(words[..., :sign_words], pixels, dtype), first + ((words[..., sign_words:] * width) >> 32)

@@ -14,6 +14,9 @@ class Sensing(abc.ABC):
     """
 
     orthonormal = True
+    colour = False  # whether clips have a channel axis before T, along which the measurements have size 1
+    fill = 1.0  # the share of the transform's inputs that are pixels; the rest are padding, known to be zero
+    kept: Tensor | None = None  # (..., G, 1): the share of the readings that were not lost
     scale: Tensor | float = 1.0  # what the user's operator, and so their y, is divided by
 
     def __init__(self, shape: tuple[int, ...], groups: int, measurements: int, repeats: bool = False) -> None:
@@ -36,6 +39,7 @@ class Sensing(abc.ABC):
 
     def pooled(self, per_frame: Tensor) -> Tensor:
         """Average a statistic (..., T, 1, 1) over each group, giving (..., G, 1, 1)."""
+        per_frame = per_frame.mean(-4, keepdim=True) if self.colour else per_frame
         return per_frame if self.groups > 1 else per_frame.mean(-3, keepdim=True)
 
 

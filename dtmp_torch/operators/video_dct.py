@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dtmp_torch import _checks
 from dtmp_torch.operators import patterns
-from dtmp_torch.operators.frame_dct import DrawnDCT
+from dtmp_torch.operators.frame_dct import DrawnDCT, draw
 from dtmp_torch.operators.sensing import Sensing
 
 
@@ -37,7 +38,8 @@ class VideoDCT:
 
     def A(self, x: Tensor) -> Tensor:
         """Measure a clip (T, H, W) as (m,)."""
-        if _checks.finite("x", x).shape[-3:] != self.shape:
+        x = _checks.pixels("x", x)
+        if x.shape[-3:] != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures clips of {self.shape}")
         return self._sensing(x).forward(x).squeeze(-2)
 
@@ -46,6 +48,9 @@ class VideoDCT:
         if _checks.finite("y", y).shape[-1:] != (self.m,):
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} takes {self.m} measurements")
         return self._sensing(y).adjoint(y[..., None, :])
+
+    def _describe(self) -> dict[str, Any]:
+        return {"operator": "VideoDCT", "shape": self.shape, "rate": self.rate, "seed": self.seed}
 
     def _check_clip(self, y: Tensor) -> None:
         if y.shape[-1:] != (self.m,):
@@ -59,7 +64,7 @@ class VideoDCT:
         frames, height, width = self.shape
         first = torch.arange(1, device=like.device)
         return _Stacked(
-            self.shape, DrawnDCT.draw(self.seed, first, (frames * height, width), self.m, like.dtype), self.m
+            self.shape, DrawnDCT(*draw(self.seed, first, (frames * height, width), self.m, like.dtype, 0)), self.m
         )
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import _cells
+from dtmp_torch._peers import Peers
 from dtmp_torch._tensors import frame_mean, pieces
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.denoisers.spectral import spectrum
@@ -69,30 +70,30 @@ def fit_gains(cells: Tensor, weight: Tensor, basis: Tensor) -> Tensor:
     return (_inverse(normal) @ ((weight * cells).flatten(-2) @ columns)[..., None])[..., 0]
 
 
-def _shares(gains: Tensor, weight: Tensor) -> Tensor:
+def _shares(gains: Tensor, weight: Tensor, peers: Peers) -> Tensor:
     """Each cell's least-squares fit: the share (..., rank, T, cells) that each frame has in it."""
     rank, flat = gains.shape[-1], weight.flatten(-2)
-    inverse = _inverse((flat.mT @ _outer(gains)).unflatten(-1, (rank, rank)))
+    inverse = _inverse(peers.total(flat.mT @ _outer(gains)).unflatten(-1, (rank, rank)))
     return torch.einsum("...ckj,...tj->...ktc", inverse, gains) * flat[..., None, :, :]
 
 
-def _orthogonal(gains: Tensor, basis: Tensor) -> Tensor:
+def _orthogonal(gains: Tensor, basis: Tensor, peers: Peers) -> Tensor:
     """The gains that span the same background with orthogonal basis images, the strongest first."""
     count, rank = gains.shape[-2:]
     gains, pictures = gains.double(), basis.flatten(-2).double()
     identity = torch.eye(rank, dtype=torch.float64, device=gains.device)
     # A trace of the cosines keeps the columns independent where the scene has a lower rank, or is black.
-    gains = gains + 1e-4 * _cosines(count, rank, gains)
-    lower = torch.linalg.cholesky_ex(gains.mT @ gains / count + 1e-12 * identity).L
+    gains = gains + 1e-4 * _cosines(count, rank, gains, peers)
+    lower = torch.linalg.cholesky_ex(peers.mean(gains.mT @ gains / count) + 1e-12 * identity).L
     whitened = torch.linalg.solve_triangular(lower, gains.mT, upper=False).mT
     pictures = lower.mT @ pictures
     rotated: Tensor = whitened @ spectrum(pictures @ pictures.mT)[1]
     return rotated.to(basis.dtype)
 
 
-def _cosines(count: int, rank: int, like: Tensor) -> Tensor:
+def _cosines(count: int, rank: int, like: Tensor, peers: Peers) -> Tensor:
     t, k = (torch.arange(size, dtype=like.dtype, device=like.device) for size in (count, rank))
-    return torch.cos(math.pi * (t[:, None] + 0.5) * k / count) * (1 + k.clamp_max(1)).sqrt()
+    return torch.cos(math.pi * (t[:, None] + peers.first + 0.5) * k / peers.frames(count)) * (1 + k.clamp_max(1)).sqrt()
 
 
 def _scenery(coarse: Tensor) -> Tensor:
@@ -111,7 +112,7 @@ def trust(misfit: Tensor, variance: Tensor) -> Tensor:
 
 
 def fit_background(
-    observed: Message, rank: int, rate: float, denoiser: Denoiser, last: LowRank | None, choose_rank: bool
+    observed: Message, rank: int, rate: float, denoiser: Denoiser, last: LowRank | None, choose_rank: bool, peers: Peers
 ) -> tuple[LowRank, Tensor]:
     """Fit the background of a noisy clip, going on from the `last` fit. Also gives its derivative (..., T, 1, 1).
 
@@ -120,24 +121,24 @@ def fit_background(
     """
     clip, variance = observed.mean, observed.variance
     cells = _cells.pool(clip)
-    least = variance.amin(-3, keepdim=True)
+    least = peers.mean(variance.amin(-3, keepdim=True))
     precision = least / variance
-    cosines = _cosines(clip.shape[-3], rank, clip).expand(*clip.shape[:-2], rank)
+    cosines = _cosines(clip.shape[-3], rank, clip, peers).expand(*clip.shape[:-2], rank)
     if last is None:
         gains, weight = cosines, torch.ones_like(cells)
     else:
         gains, weight = last.gains, last.weight
         gains = torch.cat([gains, cosines[..., gains.shape[-1] :]], -1)
     for _ in range(_SWEEPS):
-        shares = _shares(gains, weight * precision)
-        coarse = (shares * cells.flatten(-2)[..., None, :, :]).sum(-2).unflatten(-1, cells.shape[-2:])
+        shares = _shares(gains, weight * precision, peers)
+        coarse = peers.total((shares * cells.flatten(-2)[..., None, :, :]).sum(-2)).unflatten(-1, cells.shape[-2:])
         gains = fit_gains(cells, weight, coarse)
         weight = trust(cells - compose(gains, coarse * _scenery(coarse) if rank > 1 else coarse), variance)
-        gains = _orthogonal(gains, coarse)
+        gains = _orthogonal(gains, coarse, peers)
 
-    shares = _shares(gains, weight * precision)
+    shares = _shares(gains, weight * precision, peers)
     shares = shares.unflatten(-1, cells.shape[-2:])
-    spread = (shares.square() * variance[..., None, :, :, :]).sum(-3)
+    spread = peers.total((shares.square() * variance[..., None, :, :, :]).sum(-3))
     runs = pieces(clip.shape[-3], rank * clip.numel() // clip.shape[-3], clip.device)
     noisy = sum(
         (_cells.repeat(shares[..., run, :, :], clip.shape) * clip[..., None, run, :, :]).sum(-3) for run in runs
@@ -145,8 +146,8 @@ def fit_background(
     assert isinstance(noisy, Tensor)
     # The typical cell sets the noise level: the few that were seldom seen would have the rest smoothed away.
     sigma = spread.log().mean((-2, -1)).mul(0.5).exp()
-    load = rank / (rank + rate * clip.shape[-3])
-    basis, slope = denoise_basis(noisy, sigma * (1 + _THRIFT * load), denoiser)
+    load = rank / (rank + rate * peers.frames(clip.shape[-3]))
+    basis, slope = denoise_basis(peers.total(noisy), sigma * (1 + _THRIFT * load), denoiser)
     if choose_rank:
         kept = _scenery(_cells.pool(basis))
         basis, slope = basis * kept, slope * kept[..., 0, 0]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dtmp_torch._peers import ALONE, Peers
 from dtmp_torch._tensors import assemble, pieces
 from dtmp_torch.denoisers import clustered
 from dtmp_torch.denoisers.base import Denoiser
@@ -42,6 +43,7 @@ class ClipPrior:
     narrow: int
     tuning: clustered.Tuning
     choose_rank: bool = False
+    peers: Peers = ALONE
 
     def __call__(
         self,
@@ -54,17 +56,20 @@ class ClipPrior:
         clip = observed.mean
         last, before, done = memory or (None, None, 0)
         rank = 1 if done < self.narrow else self.rank
-        model, leak = fit_background(observed, rank, self.rate, self.image_denoiser, last, self.choose_rank)
+        model, leak = fit_background(observed, rank, self.rate, self.image_denoiser, last, self.choose_rank, self.peers)
         background = model.frames()
         if done < self.plain:
             return Belief(background, background, leak, ClipMemory(model, None, done + 1))
         variance = observed.variance.expand(*clip.shape[:-2], 1, 1)
 
+        around, offset = (None, 0) if before is None else self.peers.bordered(before)
+
         def look(run: slice) -> clustered.Evidence:
             noisy = clip[..., run, :, :] - background[..., run, :, :]
             prediction = None
-            if before is not None and clip.shape[-3] > 1:
-                prediction = clustered.predict(clustered.neighbours(before, run) if moved is None else moved(run))
+            if around is not None and around.shape[-3] > 1:
+                shifted = slice(run.start + offset, run.stop + offset)
+                prediction = clustered.predict(clustered.neighbours(around, shifted) if moved is None else moved(run))
             return clustered.weigh(noisy, variance[..., run, :, :], prediction, self.tuning)
 
         runs = pieces(clip.shape[-3], clip.numel() // clip.shape[-3], clip.device)

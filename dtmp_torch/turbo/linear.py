@@ -27,7 +27,9 @@ class LinearStep:
 
     def blank(self) -> Tensor:
         """The guess of one who knows nothing: a black clip."""
-        return self.y.new_zeros(()).expand(*self.y.shape[:-2], *self.sensing.shape)
+        return self.y.new_zeros(()).expand(
+            *((*self.y.shape[:-3], 3) if self.sensing.colour else self.y.shape[:-2]), *self.sensing.shape
+        )
 
     def residual(self, x: Tensor) -> Tensor:
         """The measurements that `x` leaves unexplained."""
@@ -44,18 +46,20 @@ class LinearStep:
 
         These are lines 2 and 3 of the paper's algorithms. The error is the stated variance plus `noise`.
         """
-        rate = self.sensing.rate
-        variance = grouped(power(residual)) * (1 / rate - 1) + self.floor
-        return Message(self.sensing.adjoint_onto(guess, residual / rate), variance), residual * (1 - 1 / rate)
+        sensing = self.sensing
+        gain = 1 / sensing.rate if sensing.kept is None else 1 / (sensing.rate * sensing.kept)
+        variance = (power(residual)[..., None] * (gain - sensing.fill))[..., None] + self.floor
+        mean = sensing.adjoint_onto(guess, residual * gain)
+        return Message(mean, variance), residual * (1 - gain) if sensing.fill == 1 else self.residual(mean)
 
     def correct(self, estimate: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
         """Add to an estimate as much of its residual as is scene and not noise."""
         error = self.error(residual, noise)
-        return self.sensing.adjoint_onto(estimate, residual * (error / (error + noise))[..., 0])
+        return self.sensing.adjoint_onto(estimate, residual * (self.sensing.fill * error / (error + noise))[..., 0])
 
     def pseudo_inverse(self, residual: Tensor) -> Tensor:
         """The smallest clip that has these measurements."""
-        return self.sensing.adjoint(residual)
+        return self.sensing.adjoint(residual * self.sensing.fill)
 
 
 class GeneralLinearStep(LinearStep):

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch._fusion import fusable
+from dtmp_torch._peers import ALONE, Peers
 from dtmp_torch._tensors import can_ask, power
 from dtmp_torch.results import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
@@ -25,6 +26,7 @@ class Task(NamedTuple):
     iterations: int
     tolerance: float
     callback: Callback | None = None
+    peers: Peers = ALONE
 
 
 class Solution(NamedTuple):
@@ -64,7 +66,9 @@ def line_search(residual: Tensor, change: Tensor, floor: Tensor) -> Tensor:
 def _iterate(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate, Iteration]:
     linear = task.linear
     sampled, overshoot = linear.message(state.guess, state.residual, state.noise)
-    noise = clip_noise(sampled).minimum(state.likely) if task.fit_noise else task.noise
+    noise = task.noise
+    if task.fit_noise:
+        noise = task.peers.mean(linear.sensing.pooled(clip_noise(sampled)).minimum(state.likely))
     observed = Message(sampled.mean, sampled.variance + noise)
     belief = prior(observed, noise, state.memory)
     unexplained = linear.residual(belief.frames)
@@ -156,6 +160,7 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
             task.callback(Progress(index + 1, task.iterations, frames, iterate.observed.mean, record))
         if task.tolerance > 0 and settle <= index < task.iterations - 1:
             gained = 1 - ((grouped(record.residual).square() + linear.floor) / before).mean((-3, -2, -1))
+            gained = task.peers.mean(gained)
             done = gained < task.tolerance if done is None else done | (gained < task.tolerance)
             if can_ask(done) and bool(done.all()):
                 break

@@ -74,19 +74,20 @@ class MovingFramePrior:
     previous: Tensor
     excess: Tensor
     flow: Flow
+    guide: tracking.Guide
 
     def first_memory(self, pose: Tensor, change: Tensor) -> MovingFrameMemory:
         """Start as if nothing had moved since the previous frame."""
-        view = tracking.view(self.scene.basis, self.scene.gains, pose, self.previous, refine=False)
+        view = tracking.view(self.scene.basis, self.scene.gains, pose, self.previous, guide=None)
         return MovingFrameMemory(None, self.previous, view, clustered.predict(change), 0)
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory) -> Belief:
         found, frame, view, prediction, done = memory
         if done in CAMERA_FITS:
-            view = tracking.view(self.scene.basis, self.scene.gains, view.pose, frame, refine=True)
+            view = tracking.view(self.scene.basis, self.scene.gains, view.pose, frame, guide=self.guide)
         if done in FRAME_FLOWS:
             background = compose(self.scene.gains, view.basis)
-            moved = follow(self.previous, _flow(self.flow, frame, self.previous), "bicubic")
+            moved = follow(self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic")
             prediction = clustered.predict(moved - background)
         prior = FramePrior(
             self.scene._replace(basis=view.basis), _cells.pool(view.basis), prediction, self.excess, FRAME_TUNING
@@ -108,6 +109,7 @@ class MovingClipPrior:
 
     still: ClipPrior
     flow: Flow
+    guide: tracking.Guide
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingClipMemory | None) -> Belief:
         found, flows = memory or (None, None)
@@ -118,8 +120,8 @@ class MovingClipPrior:
         frames = background + found.change
 
         def flows_of(run: slice) -> Tensor:
-            both = torch.stack(clustered.adjacent(frames, run), -4)
-            flow = _flow(self.flow, frames[..., None, run, :, :], both)
+            both = torch.stack(clustered.adjacent(self.guide(frames), run), -4)
+            flow = _flow(self.flow, self.guide(frames)[..., None, run, :, :], both)
             return _cells.pool(flow, 2).view(*both.shape[:-2], 2, -1, (both.shape[-1] + 1) // 2)
 
         if flows is None or found.iterations in CLIP_FLOWS:

@@ -4,6 +4,7 @@ It is stored as seen from one pose, the anchor, and resampled from there for eac
 blur it. Once the camera has gone some way, the present view becomes the anchor.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,8 @@ from dtmp_torch.turbo.background import compose, trust
 _MOVED = 0.8  # pixels at a corner, by which half of a segment's frames must be off for it to be registered
 _FAR = 0.05  # of the long side: how far the camera may go before the anchor follows
 _SEGMENT = 70  # frames of a clip that share one anchor
+
+Guide = Callable[[Tensor], Tensor]  # gives the pictures on which the motion of some frames is estimated
 
 
 class View(NamedTuple):
@@ -36,11 +39,14 @@ def _moved(pose: Tensor, shape: torch.Size, least: float) -> Tensor:
     return (camera.reach(pose.reshape(-1, 3, 3), shape) > least).view(*pose.shape[:-2], 1, 1, 1)
 
 
-def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, refine: bool) -> View:
-    """Look at the anchored basis from where `frame` was taken. What has come into view is filled in from it."""
+def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, guide: Guide | None) -> View:
+    """Look at the anchored basis from where `frame` was taken. What has come into view is filled in from it.
+
+    With a `guide`, the pose is refined first.
+    """
     flat = pose.reshape(-1, 3, 3)
-    if refine:
-        flat = camera.register(_planes(frame), _planes(compose(gains, anchor)), flat)
+    if guide is not None:
+        flat = camera.register(_planes(guide(frame)), _planes(guide(compose(gains, anchor))), flat)
     pose, flow = flat.view(pose.shape), camera.flow_of(flat, anchor.shape)
     seen, known = warp(_planes(anchor), flow, "bicubic").view(anchor.shape), within(flow).view(frame.shape)
     first = torch.arange(anchor.shape[-3], device=anchor.device)[:, None, None] == 0
@@ -68,10 +74,10 @@ def _poses(frames: Tensor) -> Tensor:
     return torch.cat([camera.register(frames[run], frames[-1:], poses[run]) for run in runs])
 
 
-def _registered(frames: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _registered(frames: Tensor, guide: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The backgrounds of one segment (T, H, W), and whether the camera moved in it."""
     frames = frames[:, None]
-    poses = _poses(frames)
+    poses = _poses(guide[:, None])
     moved = camera.reach(poses, frames.shape).flatten().sort().values[len(poses) // 2] > _MOVED
     if can_ask(moved) and not bool(moved):
         return background, moved
@@ -85,20 +91,23 @@ def _registered(frames: Tensor, background: Tensor, variance: Tensor) -> tuple[T
     anchor = ((weight * aligned).sum(0) / weight.sum(0)).expand_as(frames)
     flow = camera.flow_of(poses, frames.shape)
     seen = warp(anchor, flow, "bicubic").where(within(flow), frames)
-    seen = seen * (frame_mean(frames) / (frame_mean(seen) + torch.finfo(frames.dtype).tiny ** 0.4))
+    seen = seen * (frame_mean(frames * seen) / (frame_mean(seen.square()) + torch.finfo(frames.dtype).tiny ** 0.45))
     return seen[:, 0].where(moved, background), moved
 
 
-def registered_background(frames: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def registered_background(frames: Tensor, background: Tensor, variance: Tensor, guide: Guide) -> tuple[Tensor, Tensor]:
     """Replace a clip's `background` by a registered one wherever the camera moved.
 
     Also gives whether it moved in the last segment, as (..., 1, 1, 1).
     """
     count = -(-frames.shape[-3] // _SEGMENT)
     clips, moved = [], []
-    for clip, still, noise in zip(*(_planes(x).unbind() for x in (frames, background, variance)), strict=True):
-        segments = zip(clip.tensor_split(count), still.tensor_split(count), strict=True)
-        parts, flags = zip(*(_registered(*segment, noise.mean()) for segment in segments), strict=True)
+    variance = variance.expand(*frames.shape[:-2], 1, 1)
+    for *pictures, noise in zip(
+        *(_planes(x).unbind() for x in (frames, guide(frames), background, variance)), strict=True
+    ):
+        segments = zip(*(x.tensor_split(count) for x in pictures), strict=True)
+        parts, flags = zip(*(_registered(a, b, c, noise.mean()) for a, b, c in segments), strict=True)
         clips.append(torch.cat(parts))
         moved.append(flags[-1])
     return torch.stack(clips).view(frames.shape), torch.stack(moved).view(*frames.shape[:-3], 1, 1, 1)

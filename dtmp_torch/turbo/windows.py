@@ -65,7 +65,7 @@ class Bordered:
 
 def window_low_rank(denoiser: Denoiser, window: Bordered, noisy: Message) -> Denoised:
     """The last column of the denoised matrix [window, frame]."""
-    frame, variance = noisy.mean * NEW_WEIGHT, noisy.variance * NEW_WEIGHT**2
+    frame, variance = noisy.mean * NEW_WEIGHT, noisy.variance.expand(*noisy.mean.shape[:-2], 1, 1) * NEW_WEIGHT**2
     if not isinstance(denoiser, SpectralDenoiser):
         whole, alpha = as_matrix(denoiser, Message(torch.cat([window.window, frame], -3), variance))
         return Denoised(whole[..., -1:, :, :] / NEW_WEIGHT, alpha[..., -1:, :, :])

@@ -1,0 +1,65 @@
+"""Write the binary masks that a micromirror camera is to show."""
+
+import argparse
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from dtmp_torch import _checks
+from dtmp_torch.cli import options
+from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.io import detector, files
+from dtmp_torch.operators import FrameHadamard
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--size", help="the frame's WIDTHxHEIGHT")
+    parser.add_argument("--frames", type=int, default=70, help="how many frames to make masks for (default: 70)")
+    parser.add_argument(
+        "--scheme", choices=detector.SCHEMES, default="pairs", help="each mask with its complement, or once"
+    )
+    parser.add_argument(
+        "--format", choices=("npy", "png"), default="npy", help="one array a frame, or one picture a mask"
+    )
+    parser.add_argument("-o", "--output", type=Path, default=Path("patterns"), help="a new folder (default: patterns)")
+    options.add(parser, {name: options.MEASURING[name] for name in ("rate", "seed", "repeat")})
+
+
+def _write_frame(display: detector.Display, frame: int, path: Path, as_pictures: bool) -> None:
+    if as_pictures:
+        path.mkdir()
+        for i, mask in enumerate(mask for masks in display.masks(frame) for mask in masks):
+            Image.fromarray(mask.bool().numpy()).save(path / f"mask{i:06d}.png")
+        return
+    with path.with_suffix(".npy").open("wb") as file:
+        shape = (display.masks_a_frame, *display.op.shape)
+        np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": shape})
+        for masks in display.masks(frame):
+            file.write(masks.numpy().tobytes())
+
+
+def execute(args: argparse.Namespace) -> None:
+    size = options.size_of(args)
+    if size is None:
+        raise ValueError("give the frame's size, such as --size 64x64")
+    op = FrameHadamard(size, args.rate, args.seed, repeat=args.repeat)
+    display = detector.Display(op, args.scheme, _checks.integer("frames", args.frames, 1))
+    if args.output.exists():
+        raise FileExistsError(f"{args.output} exists; choose another --output")
+    frames, scratch = 1 if op.repeat else display.frames, files.scratch_beside(args.output)
+    needed = frames * display.masks_a_frame * math.prod(size) / (8 if args.format == "png" else 1)
+    if needed > (free := shutil.disk_usage(scratch.parent).free):
+        raise OSError(f"the masks would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free")
+    scratch.mkdir()
+    try:
+        with progress(args, "writing", "frame", frames, range(frames)) as bar:
+            for frame in bar:
+                _write_frame(display, frame, scratch / f"frame{frame:06d}", args.format == "png")
+        (scratch / detector.MANIFEST).write_text(display.manifest())
+        scratch.rename(args.output)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    print(f"wrote {args.output}: {display.masks_a_frame} masks for each of {frames} frames")

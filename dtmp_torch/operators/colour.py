@@ -1,0 +1,54 @@
+"""Colour, solved as one luma and two chroma clips.
+
+Nearly all detail is in the luma, and each of the three channels' patterns measures it, so it gets three times
+the measurements. Inside a solver the channels are the axis before the frames, and share all their statistics.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._tensors import constant
+from dtmp_torch.operators.sensing import Sensing
+
+LUMA_GAIN = 3**0.5  # the luma of a grey picture, over its value
+
+
+@constant
+def _opponent(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The orthonormal map from RGB: the DCT of three points."""
+    k = torch.arange(3, dtype=torch.float64, device=device)
+    return (torch.cos(torch.pi * (k + 0.5) * k[:, None] / 3) * ((1 + k.clamp_max(1)[:, None]) / 3).sqrt()).to(dtype)
+
+
+def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
+    return (matrix @ x.flatten(-3)).view(x.shape)
+
+
+def to_rgb(x: Tensor) -> Tensor:
+    """From a solver's (..., 3, T, H, W) to RGB frames (..., T, 3, H, W)."""
+    return _mixed(_opponent(x.dtype, x.device).T, x).transpose(-4, -3)
+
+
+def luma_everywhere(x: Tensor) -> Tensor:
+    """A solver's (..., 3, T, H, W) with the luma in every channel, so that all three are given its motion."""
+    return x[..., :1, :, :, :].expand_as(x)
+
+
+class ColourSensing(Sensing):
+    """Maps (..., 3, T, H, W) to (..., 1, T, 3 m)."""
+
+    colour = True
+
+    def __init__(self, channels: Sequence[Sensing], count: int) -> None:
+        super().__init__(channels[0].shape, channels[0].groups, count, channels[0].repeats)
+        self.channels, self.fill = channels, channels[0].fill
+
+    def forward(self, x: Tensor) -> Tensor:
+        rgb = _mixed(_opponent(x.dtype, x.device).T, x).split(1, -4)
+        return torch.cat([channel.forward(plane) for channel, plane in zip(self.channels, rgb, strict=True)], -1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        rgb = [channel.adjoint(part) for channel, part in zip(self.channels, y.chunk(3, -1), strict=True)]
+        return _mixed(_opponent(y.dtype, y.device), torch.cat(rgb, -4))

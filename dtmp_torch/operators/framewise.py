@@ -1,0 +1,141 @@
+"""What the operators of a camera share: each frame is measured on its own, with a pattern drawn from its number."""
+
+import abc
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from dtmp_torch import _checks
+from dtmp_torch._tensors import assemble, pieces
+from dtmp_torch.operators import patterns
+from dtmp_torch.operators.colour import ColourSensing
+from dtmp_torch.operators.sensing import Sensing
+
+MOST_FRAME_PIXELS = 2**26  # 8192×8192
+
+
+class Framewise(abc.ABC):
+    """The operator holds no tensors: it works on the device and in the dtype of its input."""
+
+    def __init__(self, shape: Sequence[int], rate: float = 0.1, seed: int = 0, *, repeat: bool = False) -> None:
+        coloured = isinstance(shape, Sequence) and len(shape) == 3
+        self.shape = _checks.sizes("shape", shape, "3, H, W" if coloured else "H, W")
+        if coloured and self.shape[0] != 3:
+            raise ValueError(f"shape must be that of one frame, (H, W) or (3, H, W), got {self.shape}")
+        pixels = _checks.integer(
+            f"the pixels in a frame of {self.shape}", math.prod(self.shape[-2:]), 1, MOST_FRAME_PIXELS
+        )
+        self.m = patterns.measurement_count(pixels, rate)
+        self.rate = float(rate)
+        self.seed = _checks.integer("seed", seed, 0, patterns.LARGEST_SEED)
+        self.repeat = bool(repeat)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.shape}, rate={self.rate}, seed={self.seed}{', repeat=True' * self.repeat})"
+
+    @abc.abstractmethod
+    def _draw(self, frames: Tensor, channel: int, dtype: torch.dtype) -> Sensing:
+        """The patterns of one channel of the frames with these numbers."""
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "operator": type(self).__name__,
+            "shape": self.shape,
+            "rate": self.rate,
+            "seed": self.seed,
+            "repeat": self.repeat,
+        }
+
+    def _suited(self, clip_axes: torch.Size) -> Self:
+        """This operator, or its colour form where the axes before the picture's are (T, 3)."""
+        if len(self.shape) == 3 or len(clip_axes) != 2 or clip_axes[1] != 3:
+            return self
+        coloured = copy.copy(self)
+        coloured.shape = (3, *self.shape)
+        return coloured
+
+    def A(self, x: Tensor, start: int = 0) -> Tensor:
+        """Measure frames (T, H, W) as (T, m), or one frame (H, W) as (m,). The first frame has number `start`.
+
+        Colour (T, 3, H, W) gives (T, 3, m). Axes before T are cameras. Integers are scaled to [0, 1] by their type.
+        """
+        x = _checks.pixels("x", x)
+        op = self._suited(x.shape[:-2])
+        if x.shape[-len(op.shape) :] != op.shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures frames of {self.shape}")
+        if x.ndim == len(op.shape):
+            return op.A(x[None], start)[0]
+        if len(op.shape) == 3:
+            return torch.stack([op._measure(plane, start, c) for c, plane in enumerate(x.unbind(-3))], -2)
+        return op._measure(x, start, 0)
+
+    def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
+        """Apply the transpose of `A`."""
+        op = self._suited(_checks.finite("y", y).shape[:-1])
+        if y.ndim == len(op.shape) - 1:
+            return op.A_adjoint(y[None], start)[0]
+        op._check_clip(y)
+        if len(op.shape) == 3:
+            return torch.stack([op._spread(plane, start, c) for c, plane in enumerate(y.unbind(-2))], -3)
+        return op._spread(y, start, 0)
+
+    def _runs(self, axes: torch.Size, like: Tensor) -> list[slice]:
+        return pieces(axes[-1], axes[:-1].numel() * self.shape[-2] * self.shape[-1], like.device)
+
+    def _piece(self, start: int | Tensor, run: slice, channel: int, like: Tensor) -> Sensing:
+        if not isinstance(start, Tensor):  # a stream counts in a tensor, so that one graph serves all its frames
+            _checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
+        frames = start + torch.arange(run.start, run.stop, device=like.device)
+        return self._draw(frames * 0 if self.repeat else frames, channel, like.dtype)
+
+    def _measure(self, x: Tensor, start: int, channel: int) -> Tensor:
+        runs = self._runs(x.shape[:-2], x)
+        return assemble(lambda run: self._piece(start, run, channel, x).forward(x[..., run, :, :]), runs, -2)
+
+    def _spread(self, y: Tensor, start: int, channel: int) -> Tensor:
+        runs = self._runs(y.shape[:-1], y)
+        return assemble(lambda run: self._piece(start, run, channel, y).adjoint(y[..., run, :]), runs, -3)
+
+    def _check_clip(self, y: Tensor) -> None:
+        each = (*self.shape[:-2], self.m)
+        if y.ndim <= len(each) or y.shape[-len(each) :] != each:
+            raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives (frames, {', '.join(map(str, each))})")
+
+    def _channel(self, y: Tensor, start: int | Tensor, channel: int) -> Sensing:
+        runs = self._runs(y.shape[:-1], y)
+        parts = [self._piece(start, run, channel, y) for run in runs]
+        sensing = parts[0] if len(parts) == 1 else _Pieces(runs, parts, self.m)
+        sensing.repeats = self.repeat
+        return sensing
+
+    def _bind(self, y: Tensor, start: int | Tensor) -> tuple[Tensor, Sensing]:
+        """Draw, once, the patterns of the frames that gave `y`."""
+        self._check_clip(y)
+        if len(self.shape) == 2:
+            return y, self._channel(y, start, 0)
+        channels = [self._channel(plane, start, c) for c, plane in enumerate(y.unbind(-2))]
+        return y.flatten(-2)[..., None, :, :], ColourSensing(channels, self.m)
+
+
+class _Pieces(Sensing):
+    """A long clip, measured a few frames at a time."""
+
+    def __init__(self, runs: list[slice], parts: Sequence[Sensing], count: int) -> None:
+        super().__init__((runs[-1].stop, *parts[0].shape[1:]), runs[-1].stop, count)
+        self.runs, self.fill = runs, parts[0].fill
+        self.parts = {run.start: part for run, part in zip(runs, parts, strict=True)}
+
+    def forward(self, x: Tensor) -> Tensor:
+        return assemble(lambda run: self.parts[run.start].forward(x[..., run, :, :]), self.runs, -2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return assemble(lambda run: self.parts[run.start].adjoint(y[..., run, :]), self.runs, -3)
+
+    def adjoint_onto(self, x: Tensor, y: Tensor) -> Tensor:
+        return assemble(
+            lambda run: self.parts[run.start].adjoint_onto(x[..., run, :, :], y[..., run, :]), self.runs, -3
+        )

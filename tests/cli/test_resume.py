@@ -1,0 +1,70 @@
+import errno
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from dtmp_torch.cli import pipeline
+from dtmp_torch.cli.report import Report
+
+LINE = "run clip.avi --online --warm-up 6 --device cpu"
+
+
+def assert_same_run(first, second):
+    a, b = (json.loads(Path(folder, "figures.json").read_text()) for folder in (first, second))
+    assert (a["frames"], a["psnr"]) == (b["frames"], b["psnr"])
+    assert torch.equal(dtmp.read_video(f"{first}/masks"), dtmp.read_video(f"{second}/masks"))
+    assert dtmp.psnr(*(dtmp.read_video(f"{folder}/separated.mp4") for folder in (first, second))) > 34
+    assert not Path(f"{second}.partial").exists()
+
+
+@pytest.mark.parametrize(
+    "trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")], ids=["ctrl-c", "full"]
+)
+def test_a_broken_run_is_readable_and_resumes(dtmp_command, monkeypatch, trouble):
+    monkeypatch.setattr(pipeline, "_CHECKPOINT_FRAMES", 5)
+    assert dtmp_command(f"{LINE} -o whole")[0] == 0
+    add = Report.add
+
+    def failing(self, shot, result):
+        if shot.number == 14:
+            raise trouble
+        add(self, shot, result)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Report, "add", failing)
+        assert "--resume goes on" in dtmp_command(f"{LINE} -o cut")[1]
+    assert [len(dtmp.read_video(path)) for path in sorted(Path("cut.partial").glob("*.mp4"))] == [6, 5]
+    assert "add --resume" in dtmp_command(f"{LINE} -o cut")[1]
+    assert "written with rate = 0.1, not 0.2" in dtmp_command(f"{LINE} -o cut --resume --rate 0.2")[1]
+    assert dtmp_command(f"{LINE} -o cut --resume")[0] == 0
+    assert_same_run("whole", "cut")
+
+
+def test_a_killed_run_resumes(dtmp_command, scene):
+    np.save("long.npy", scene[0][:, :32, :40].repeat(8, 1, 1))
+    line = LINE.replace("clip.avi", "long.npy --axes THW")
+    process = subprocess.Popen([sys.executable, "-m", "dtmp_torch", *line.split(), "-o", "cut"])
+    while process.poll() is None and not Path("cut.partial/masks/bin000020.png").exists():
+        time.sleep(0.01)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert len(dtmp.read_video("cut.partial/masks")) > 20
+    assert (dtmp_command(f"{line} -o cut --resume")[0], dtmp_command(f"{line} -o whole")[0]) == (0, 0)
+    assert_same_run("whole", "cut")
+
+
+@pytest.mark.parametrize("mode", ["", "--online --warm-up 0"])
+def test_colour_through_the_command_line(dtmp_command, scene, mode):
+    np.save("rgb.npy", scene[0][:10, ..., None] * torch.tensor([1, 0.6, 0.3]))
+    assert dtmp_command("measure rgb.npy --color --operator hadamard --rate 0.3")[0] == 0
+    assert dtmp_command(f"separate rgb.npz {mode}")[0] == 0
+    recovered = dtmp.read_video("rgb_dtmp/separated.mp4", color=True)[-1, :, 16:, :80]
+    assert dtmp.psnr(recovered, scene[0][9] * torch.tensor([1, 0.6, 0.3])[:, None, None]) > 28

@@ -1,0 +1,44 @@
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from dtmp_torch._scenes import Scene
+from dtmp_torch.metrics import Confusion
+
+PAPER = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(stride=4), frame_iterations=3)
+
+
+@pytest.fixture(scope="module")
+def video(scene):
+    tint = torch.stack([Scene((64, 80), seed=seed).background.mean(0).expand(64, -1) for seed in (1, 2, 3)])
+    return scene[0][:, None] * (0.55 + tint)
+
+
+def test_sharing_between_channels_beats_solving_each_alone(video, scene, device):
+    op, video = dtmp.FrameDCT(video.shape[-2:], 0.1), video.to(device)
+    y = op.A(video)
+    together = dtmp.separate(y, op)
+
+    def alone(channel):
+        linear = dtmp.turbo.linear.LinearStep(y[:, channel], op._channel(y[:, channel], 0, channel))
+        return dtmp._solving.solve_clip(dtmp.methods.Fast(), linear, None)[1].frames
+
+    assert (y.shape, together.foreground.shape, together.mask.shape) == ((24, 3, 512), video.shape, (24, 64, 80))
+    assert dtmp.psnr(together.frames, video) > dtmp.psnr(torch.stack([alone(c) for c in range(3)], 1), video) + 1
+    assert Confusion.of(together.mask, scene[1]).scores()["f_measure"] > 0.75
+    torch.testing.assert_close(op.A(op.A_adjoint(y)), y)
+
+
+@pytest.mark.parametrize("method", ["fast", "best", PAPER], ids=["fast", "best", "paper"])
+def test_a_colour_stream(video, method, tmp_path):
+    video = video[:14, :, :32, :40]
+    op = dtmp.FrameDCT((32, 40), 0.3)
+    y, stream, again = op.A(video), dtmp.OnlineSeparator(op, method), dtmp.OnlineSeparator(op, method)
+    stream.warm_up(y[:12])
+    stream.step(y[12])
+    stream.save(tmp_path / "state.npz")
+    again.load(tmp_path / "state.npz")
+    result = stream.step(y[13])
+    assert (result.background.shape, result.mask.shape) == ((3, 32, 40), (32, 40))
+    assert dtmp.psnr(result.frames, video[13]) > 32
+    assert torch.equal(again.step(y[13]).frames, result.frames)

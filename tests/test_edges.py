@@ -1,0 +1,101 @@
+"""Scenes and streams at the edge of the model."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dtmp_torch as dtmp
+from dtmp_torch._scenes import Scene
+from tests.helpers import STORED, rand, stacked, stream_through
+
+CLIP = Scene((37, 43), objects=1).clip(32)[0][::2]
+SCENES = {
+    "black": (0 * CLIP, 0.2, 100),
+    "still": (CLIP[:1].expand(16, -1, -1), 0.2, 33),
+    "dim": (CLIP / 500, 0.2, 30 + 54),
+    "lights off": (CLIP * (torch.arange(16) < 10)[:, None, None], 0.2, 28),
+    "two frames": (CLIP[:2], 0.2, 24),
+    "rate 1": (CLIP, 1.0, 80),
+}
+
+
+@pytest.mark.parametrize("method", ["fast", "best"])
+@pytest.mark.parametrize("name", SCENES)
+def test_a_good_finite_result(name, method):
+    video, rate, least = SCENES[name]
+    op, half = dtmp.FrameDCT((37, 43), rate), len(video) // 2
+    result, steps = dtmp.separate(op.A(video), op, method), stream_through(video, half, rate, method=method)
+    assert min(dtmp.psnr(result.frames, video), dtmp.psnr(stacked(steps), video[half:])) > least
+    assert all(x.isfinite().all() for r in (result, *steps) for x in (r.background, r.foreground, r.probability))
+
+
+@given(
+    shape=st.tuples(st.integers(1, 5), st.integers(1, 19), st.integers(1, 19)),
+    rate=st.floats(0.001, 1),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_any_clip_gives_frames_that_explain_its_measurements(shape, rate, dtype):
+    op = dtmp.FrameDCT(shape[1:], rate)
+    y, stream = op.A(rand(*shape, dtype=dtype)), dtmp.OnlineSeparator(op, noise_std=0)
+    for frames in (dtmp.separate(y, op, noise_std=0).frames, stacked([stream.step(row) for row in y])):
+        torch.testing.assert_close(op.A(frames), y, atol=1e-3, rtol=1e-3)
+
+
+def test_integer_frames_are_scaled_by_their_type():
+    op = dtmp.FrameDCT((37, 43))
+    for dtype, peak in ((torch.uint8, 255), (torch.uint16, 65535)):
+        torch.testing.assert_close(op.A((CLIP * peak).round().to(dtype)), op.A(CLIP), atol=2 / peak, rtol=0)
+
+
+def test_dropped_frames_and_lost_readings_do_not_derail_a_stream(measured):
+    video, op, y = measured
+    lost = rand(*y.shape) < 0.2
+    y, stream = y.masked_fill(lost, torch.nan), dtmp.OnlineSeparator(op)
+    assert dtmp.psnr(stream.warm_up(y[:18], lost[:18]).frames, video[:18]) > 31
+    stream.skip(2)
+    assert dtmp.psnr(stacked([stream.step(y[t], lost[t]) for t in range(20, 24)]), video[20:]) > 29
+    with pytest.raises(ValueError, match="skip"):
+        stream.step(y[0], torch.ones_like(lost[0]))
+
+
+def test_what_is_too_large_is_refused_before_it_is_allocated():
+    op = dtmp.FrameDCT((4000, 4000), 1e-6)
+    with pytest.raises(MemoryError, match="--online"):
+        dtmp.separate(torch.ones(100_000, op.m), op)
+    with pytest.raises(ValueError, match="67108864"):
+        dtmp.FrameDCT((10**5, 10**5))
+
+
+def ramp(t):
+    return (torch.arange(8 * 12).view(8, 12) % 7 + t % 2) / 8
+
+
+@pytest.mark.parametrize("method", ["fast", "best", "corpca"])
+def test_the_stored_version_1_states_go_on(method):
+    op = dtmp.FrameDCT((8, 12), 0.5)
+    stream = dtmp.OnlineSeparator(op, method)
+    stream.load(STORED / f"stream_v1_{method}.npz")
+    assert stream.next_frame == 21
+    assert dtmp.psnr(stream.step(op.A(ramp(21), start=21)).frames, ramp(21)) > 25
+
+
+def test_another_streams_state_is_refused():
+    with pytest.raises(ValueError, match="written with seed = 0, not 1"):
+        dtmp.OnlineSeparator(dtmp.FrameDCT((8, 12), 0.5, seed=1)).load(STORED / "stream_v1_fast.npz")
+
+
+@settings(max_examples=150)
+@given(where=st.floats(0, 1, exclude_max=True), flip=st.integers(0, 255))
+def test_a_cut_or_altered_state_is_read_right_or_refused(tmp_path, where, flip):
+    data = bytearray((STORED / "stream_v1_fast.npz").read_bytes())
+    data[int(where * len(data))] ^= flip
+    (tmp_path / "state.npz").write_bytes(data if flip % 4 else data[: int(where * len(data))])
+    right, stream = (dtmp.OnlineSeparator(dtmp.FrameDCT((8, 12), 0.5)) for _ in range(2))
+    right.load(STORED / "stream_v1_fast.npz")
+    try:
+        stream.load(tmp_path / "state.npz")
+    except ValueError:
+        assert stream._state is None
+    else:
+        torch.testing.assert_close((stream._state, stream.next_frame), (right._state, 21), rtol=0, atol=0)
