@@ -10,7 +10,7 @@ from torch import Tensor
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 
 # Pixels worked on at once. On a CPU the temporaries of one piece stay in cache; a GPU needs enough to fill it.
-_PIECE_PIXELS = {"cpu": 400_000}
+_PIECE_PIXELS = {"cpu": 240_000}
 _PIECE_PIXELS_ELSEWHERE = 32_000_000
 
 

@@ -41,7 +41,8 @@ def test_two_processes_match_one_and_a_death_ends_the_job(measured, tmp_path):
 def test_torchrun_starts_the_command_line(measured, tmp_path):
     _, op, y = measured
     dtmp.save_measurements(tmp_path / "y.npz", y, op)
-    launcher = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    launcher = "-m torch.distributed.run --nproc-per-node 2 --local-addr 127.0.0.1"
+    launcher += " --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0"
     line = [sys.executable, *launcher.split(), "-m", "dtmp_torch", "separate", "y.npz", "--device", "cpu"]
     subprocess.run(line, cwd=tmp_path, env=LOOPBACK, check=True, timeout=100)
     masks = torch.cat([dtmp.read_video(tmp_path / f"y_dtmp/part00{rank}/masks") for rank in range(2)])

@@ -51,7 +51,7 @@ def reporting(args: argparse.Namespace, fps: float | None) -> Iterator[Report]:
     try:
         yield report
         args.output.mkdir(parents=True, exist_ok=True)
-        (place / FIGURES).replace(args.output / FIGURES)  # first, since it marks the folder as ours
+        shutil.move(place / FIGURES, args.output / FIGURES)  # first, since it marks the folder as ours
         shutil.rmtree(args.output / MASKS, ignore_errors=True)
         for name in _PRODUCTS[:-1]:
             shutil.move(place / name, args.output / name)

@@ -20,7 +20,7 @@ def existing(path: PathLike) -> Path:
     return path
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: PathLike, errors: str = "strict") -> str:
     """The text of a file in UTF-8, UTF-16 or UTF-32, with plain newlines."""
     data = existing(path).read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -30,7 +30,7 @@ def read_text(path: PathLike) -> str:
     else:
         encoding = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return data.decode(encoding, errors).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} of {path} is not valid {error.encoding} text; save the file as UTF-8") from error

@@ -32,16 +32,16 @@ def _numeric(cell: str) -> bool:
 
 
 def _rows(lines: list[str], delimiter: str) -> list[Row]:
-    """The rows from the first that is mostly numbers on, without blank ones and comments."""
+    """The rows from the first that is mostly numbers on, without blank ones."""
     rows: list[Row] = []
     for number, line in enumerate(lines, 1):
         line = line.strip() if delimiter == " " else line
         split = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         cells = [cell.strip().lower().replace("\N{MINUS SIGN}", "-") for cell in split]
-        if any(cells) and not (cells[0].startswith("#") and cells[0] not in _MISSING):
-            words = sum(not _numeric(cell) and cell not in _MISSING for cell in cells)
-            if rows or 2 * words < len(cells):
-                rows.append((number, cells))
+        numbers = sum(_numeric(cell) or cell == "nan" for cell in cells)
+        words = sum(cell not in _MISSING and not _numeric(cell) for cell in cells)
+        if any(cells) and (rows or (numbers > words and not line.startswith("#"))):
+            rows.append((number, cells))
     return rows
 
 
@@ -76,7 +76,7 @@ def _decimal_mark(cells: list[str], path: Path) -> str:
 
 def read_table(path: Path, widths: tuple[int, ...], decimal: str | None = None) -> np.ndarray:
     """The numbers in a CSV file whose rows have one of these widths, or which is one column. NaN marks a gap."""
-    lines = read_text(path).removeprefix("\ufeff").split("\n")
+    lines = read_text(path, errors="replace").split("\n")  # only the numbers matter, whatever the header's code page
     readings = [_trimmed(_rows(lines, delimiter)) for delimiter in "\t;, |"]
     wide = [rows for rows in readings if rows and len(rows[0][1]) in widths]
     column = [

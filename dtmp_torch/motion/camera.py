@@ -4,6 +4,8 @@ A pose (N, 3, 3) takes a pixel of a frame to its place in a reference picture. B
 units of half the long side, so one pose serves a picture at any resolution.
 """
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ from dtmp_torch import _cells
 from dtmp_torch._tensors import constant, frame_mean
 from dtmp_torch.motion.lucas_kanade import gradient, pyramid
 from dtmp_torch.motion.warping import pixel_grid, warp, within
+
+Stage = Literal["coarse", "fine", "both"]
 
 _STEPS = 3  # of Gauss-Newton at each level
 _SMALLEST, _LARGEST = 20, 200  # the short sides of the levels that are used; finer ones add only time
@@ -77,11 +81,15 @@ def _step(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
     return pose @ (at_rest(1, pose) + torch.nn.functional.pad(change.clamp(-0.1, 0.1), (0, 0, 0, 1)))
 
 
-def register(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
-    """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves."""
+def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "both") -> Tensor:
+    """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves.
+
+    The "fine" stage is the finest level alone, and the "coarse" one the levels before it.
+    """
     pair = torch.cat(torch.broadcast_tensors(frames, reference), 1).detach()
     scales = pyramid(pair / (frame_mean(pair.abs()) + torch.finfo(pair.dtype).tiny), _SMALLEST)
     levels = [(x[:, :1], x[:, 1:]) for x in scales if min(x.shape[-2:]) <= _LARGEST]
+    levels = {"both": levels, "fine": levels[:1], "coarse": levels[1:] or levels}[stage]
     for level in reversed(levels):
         for _ in range(_STEPS):
             pose = _step(*level, pose)

@@ -37,8 +37,10 @@ def draw(
     height, width = shape
     signs, rows = patterns.draw(seed, frames, height * width, count, dtype, channel)
     signs = signs.reshape(-1, height, width)
-    # A clip's patterns are kept for the whole solve, so they are kept small.
-    return signs.to(torch.int8) if len(signs) > 1 else signs, dct.taps(rows, height, width, dtype)
+    taps = dct.taps(rows, height, width, dtype)
+    if len(signs) == 1:
+        return signs, taps
+    return signs.to(torch.int8), taps._replace(where=taps.where.int())  # a clip's are kept for the whole solve
 
 
 class DrawnDCT(Sensing):

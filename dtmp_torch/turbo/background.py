@@ -35,9 +35,9 @@ class LowRank(NamedTuple):
     weight: Tensor  # (..., T, rows, columns): how far each cell of each frame counts as background
     variance: Tensor  # (..., 1, rows, columns): of the noise in the first basis image before it was denoised
 
-    def frames(self) -> Tensor:
-        """The background of every frame."""
-        return compose(self.gains, self.basis)
+    def frames(self, run: slice = slice(None)) -> Tensor:
+        """The background of some frames, or of all."""
+        return compose(self.gains[..., run, :], self.basis)
 
 
 def compose(gains: Tensor, basis: Tensor) -> Tensor:

@@ -57,15 +57,14 @@ class ClipPrior:
         last, before, done = memory or (None, None, 0)
         rank = 1 if done < self.narrow else self.rank
         model, leak = fit_background(observed, rank, self.rate, self.image_denoiser, last, self.choose_rank, self.peers)
-        background = model.frames()
         if done < self.plain:
-            return Belief(background, background, leak, ClipMemory(model, None, done + 1))
+            return Belief(model.frames(), model, leak, ClipMemory(model, None, done + 1))
         variance = observed.variance.expand(*clip.shape[:-2], 1, 1)
 
         around, offset = (None, 0) if before is None else self.peers.bordered(before)
 
         def look(run: slice) -> clustered.Evidence:
-            noisy = clip[..., run, :, :] - background[..., run, :, :]
+            noisy = clip[..., run, :, :] - model.frames(run)
             prediction = None
             if around is not None and around.shape[-3] > 1:
                 shifted = slice(run.start + offset, run.stop + offset)
@@ -82,7 +81,7 @@ class ClipPrior:
             return part.frames
 
         change = assemble(next_part, runs, -3)
-        frames = background + change
+        frames = model.frames().add_(change)
         if before is not None and done > _FREE_ITERATIONS:
             change = before.lerp(change, _SETTLING ** (done - _FREE_ITERATIONS))
-        return Belief(frames, background, torch.cat(alphas, -3), ClipMemory(model, change, done + 1))
+        return Belief(frames, model, torch.cat(alphas, -3), ClipMemory(model, change, done + 1))

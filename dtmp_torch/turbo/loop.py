@@ -13,7 +13,7 @@ from dtmp_torch._peers import ALONE, Peers
 from dtmp_torch._tensors import can_ask, power
 from dtmp_torch.results import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
-from dtmp_torch.turbo.messages import LARGEST_ALPHA, Message, Prior
+from dtmp_torch.turbo.messages import LARGEST_ALPHA, Factored, Message, Prior
 from dtmp_torch.turbo.noise import clip_noise, maximise_likelihood
 
 
@@ -53,7 +53,7 @@ class _State(NamedTuple):
 class _Iterate(NamedTuple):
     estimate: Tensor
     residual: Tensor
-    background: Tensor
+    background: Tensor | Factored
     observed: Message
 
 
@@ -168,4 +168,5 @@ def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: i
                 done = None
     assert iterate is not None
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)
-    return Solution(frames, iterate.background, iterate.estimate, iterate.observed, state.noise, state.memory, history)
+    background = iterate.background if isinstance(iterate.background, Tensor) else iterate.background.frames()
+    return Solution(frames, background, iterate.estimate, iterate.observed, state.noise, state.memory, history)

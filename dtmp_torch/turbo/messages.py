@@ -1,7 +1,7 @@
 """Gaussian messages, and what a prior answers to one."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -29,11 +29,17 @@ class Message(NamedTuple):
         return Message(self.mean.lerp(other.mean, share), self.variance.lerp(other.variance, share))
 
 
+class Factored(Protocol):
+    """A background that is small as it stands, and is multiplied out only at the end."""
+
+    def frames(self) -> Tensor: ...
+
+
 class Belief(NamedTuple):
     """A prior's answer to a noisy clip."""
 
     frames: Tensor
-    background: Tensor
+    background: Tensor | Factored
     # (..., T, 1, 1): the mean derivative of `frames` by the noisy clip. None says that they are already extrinsic.
     alpha: Tensor | None
     memory: Any  # tensors that the prior wants back at the next iteration

@@ -10,6 +10,7 @@ from dtmp_torch import _cells
 from dtmp_torch._tensors import assemble, pieces
 from dtmp_torch.denoisers import clustered
 from dtmp_torch.denoisers.base import Denoiser, denoise
+from dtmp_torch.motion.camera import Stage
 from dtmp_torch.motion.lucas_kanade import LucasKanade, resize_flow
 from dtmp_torch.motion.warping import Flow, estimate, follow
 from dtmp_torch.turbo import tracking
@@ -23,8 +24,8 @@ from dtmp_torch.turbo.scene import Scene
 
 FRAME_TUNING = clustered.Tuning(margin=0.8, time=0.5, doubt=0.05, habit=0.55, slope=0.6)
 CLIP_TUNING = clustered.Tuning(margin=0.6, time=0.55, doubt=0.1, habit=0.7, slope=1.6)
-FRAME_FLOWS = (1, 2, 3)  # the iterations before which a frame's motion is estimated anew
-CAMERA_FITS = (1, 3)
+FRAME_FLOWS = (1, 3)  # the iterations before which a frame's motion is estimated anew
+CAMERA_FITS: dict[int, Stage] = {1: "coarse", 3: "fine"}
 CLIP_FLOWS = (5, 8)
 _OPINION = 0.5  # the most weight that the image denoiser gets in a frame
 _LEAST_FLOW = 0.1  # pixels. A flow this small is mostly error, and following it only blurs
@@ -78,13 +79,14 @@ class MovingFramePrior:
 
     def first_memory(self, pose: Tensor, change: Tensor) -> MovingFrameMemory:
         """Start as if nothing had moved since the previous frame."""
-        view = tracking.view(self.scene.basis, self.scene.gains, pose, self.previous, guide=None)
+        view = tracking.view(self.scene.basis, self.scene.gains, pose, self.previous)
         return MovingFrameMemory(None, self.previous, view, clustered.predict(change), 0)
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory) -> Belief:
         found, frame, view, prediction, done = memory
         if done in CAMERA_FITS:
-            view = tracking.view(self.scene.basis, self.scene.gains, view.pose, frame, guide=self.guide)
+            pose = tracking.refined(self.scene.basis, self.scene.gains, view.pose, frame, self.guide, CAMERA_FITS[done])
+            view = tracking.view(self.scene.basis, self.scene.gains, pose, frame)
         if done in FRAME_FLOWS:
             background = compose(self.scene.gains, view.basis)
             moved = follow(self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic")

@@ -39,26 +39,31 @@ def _moved(pose: Tensor, shape: torch.Size, least: float) -> Tensor:
     return (camera.reach(pose.reshape(-1, 3, 3), shape) > least).view(*pose.shape[:-2], 1, 1, 1)
 
 
-def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, guide: Guide | None) -> View:
-    """Look at the anchored basis from where `frame` was taken. What has come into view is filled in from it.
+def refined(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, guide: Guide, stage: camera.Stage) -> Tensor:
+    """The pose (..., 3, 3) from which `frame` was taken, starting from `pose`."""
+    reference = guide(compose(gains, anchor))
+    return camera.register(_planes(guide(frame)), _planes(reference), pose.reshape(-1, 3, 3), stage).view(pose.shape)
 
-    With a `guide`, the pose is refined first.
-    """
-    flat = pose.reshape(-1, 3, 3)
-    if guide is not None:
-        flat = camera.register(_planes(guide(frame)), _planes(guide(compose(gains, anchor))), flat)
-    pose, flow = flat.view(pose.shape), camera.flow_of(flat, anchor.shape)
+
+def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
+    """Look at the anchored basis from `pose`. What has come into view is filled in from `frame`."""
+    moved = _moved(pose, anchor.shape, 0)
+    if can_ask(moved) and not bool(moved.any()):
+        return View(anchor, pose, torch.ones_like(frame, dtype=torch.bool))
+    flow = camera.flow_of(pose.reshape(-1, 3, 3), anchor.shape)
     seen, known = warp(_planes(anchor), flow, "bicubic").view(anchor.shape), within(flow).view(frame.shape)
     first = torch.arange(anchor.shape[-3], device=anchor.device)[:, None, None] == 0
     fill = frame.detach() * (first / gains[..., :1, None].clamp_min(0.01))
-    return View(seen.where(known, fill).where(_moved(pose, anchor.shape, 0), anchor), pose, known)
+    return View(seen.where(known, fill).where(moved, anchor), pose, known)
 
 
 def anchored(anchor: Tensor, seen: View, learnt: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
     """Carry what a view has `learnt` back to the anchor, or make it the anchor. Gives the anchor and the pose."""
-    flow = camera.flow_of(camera.inverse(seen.pose.reshape(-1, 3, 3)), anchor.shape)
-    change = (warp(_planes(learnt - seen.basis), flow, "bicubic") * within(flow)).view(anchor.shape)
     follow = cut | _moved(seen.pose, anchor.shape, _FAR * max(anchor.shape[-2:])) | ~_moved(seen.pose, anchor.shape, 0)
+    change = learnt - seen.basis
+    if not (can_ask(follow) and bool(follow.all())):
+        flow = camera.flow_of(camera.inverse(seen.pose.reshape(-1, 3, 3)), anchor.shape)
+        change = (warp(_planes(change), flow, "bicubic") * within(flow)).view(anchor.shape)
     return learnt.where(follow, anchor + change), camera.at_rest(1, anchor)[0].where(follow[..., 0], seen.pose)
 
 
