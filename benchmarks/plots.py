@@ -18,7 +18,7 @@ def curves(runs: dict[str, Any], title: str, path: str) -> None:
             label = f"{name}, state evolution"
             axes.plot(range(1, len(predicted) + 1), predicted, "--x", color=line.get_color(), label=label)
     axes.set(title=title, xlabel="iteration", ylabel="PSNR (dB)", xscale="log")
-    axes.legend()
+    axes.legend(loc="center right", fontsize=8)
     figure.savefig(path)
 
 
