@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dtmp_torch import _checks, _memory, masks
 from dtmp_torch._peers import ALONE, Peers
-from dtmp_torch._tensors import assemble, keep_heap, pieces
+from dtmp_torch._tensors import assemble, frame_runs, keep_heap
 from dtmp_torch.methods.base import Method
 from dtmp_torch.operators import VideoDCT
 from dtmp_torch.operators.binding import Bindable
@@ -140,7 +140,7 @@ def result_of(solution: Solution, chance: Tensor, method: Method) -> Result:
             lambda run: (
                 (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability[..., run, :, :]).clamp_max(1)
             ),
-            pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device),
+            frame_runs(frames),
             -3,
         )
     return Result(frames, background, foreground, probability > method.mask_threshold, solution.history, probability)

@@ -52,6 +52,11 @@ def pieces(count: int, pixels_each: int, device: torch.device) -> list[slice]:
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
+def frame_runs(clip: Tensor, copies: int = 1) -> list[slice]:
+    """`pieces` of the frames of a clip (..., T, H, W), for work that holds this many copies of each."""
+    return pieces(clip.shape[-3], copies * clip.numel() // clip.shape[-3], clip.device)
+
+
 def assemble(part: Callable[[slice], Tensor], runs: list[slice], dim: int) -> Tensor:
     """Concatenate `part(run)` over the runs, holding one part at a time where autograd allows."""
     first = part(runs[0])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import _cells
-from dtmp_torch._tensors import frame_mean, pieces
+from dtmp_torch._tensors import frame_mean, frame_runs
 from dtmp_torch.denoisers.clustered import neighbours
 
 _FINE = 2  # the side of the cells that are classified; a compressed frame is no sharper than this
@@ -84,7 +84,7 @@ def clip_spread(energy: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
 
 def clip_probability(frames: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The probability on fine cells for a whole clip, and the spread that a stream goes on from."""
-    runs = pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device)
+    runs = frame_runs(frames)
     energy = torch.cat([difference(frames[..., run, :, :], background[..., run, :, :], variance) for run in runs], -3)
     brightness, variance = brightness_of(background, variance), variance.expand(*energy.shape[:-2], 1, 1)
     spread = clip_spread(energy, brightness, variance)

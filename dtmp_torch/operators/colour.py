@@ -12,8 +12,6 @@ from torch import Tensor
 from dtmp_torch._tensors import constant
 from dtmp_torch.operators.sensing import Sensing
 
-LUMA_GAIN = 3**0.5  # the luma of a grey picture, over its value
-
 
 @constant
 def _opponent(dtype: torch.dtype, device: torch.device) -> Tensor:

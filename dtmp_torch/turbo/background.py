@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dtmp_torch import _cells
 from dtmp_torch._peers import Peers
-from dtmp_torch._tensors import frame_mean, pieces
+from dtmp_torch._tensors import frame_mean, frame_runs
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.turbo.messages import Message
@@ -139,7 +139,7 @@ def fit_background(
     shares = _shares(gains, weight * precision, peers)
     shares = shares.unflatten(-1, cells.shape[-2:])
     spread = peers.total((shares.square() * variance[..., None, :, :, :]).sum(-3))
-    runs = pieces(clip.shape[-3], rank * clip.numel() // clip.shape[-3], clip.device)
+    runs = frame_runs(clip, rank)
     noisy = sum(
         (_cells.repeat(shares[..., run, :, :], clip.shape) * clip[..., None, run, :, :]).sum(-3) for run in runs
     )

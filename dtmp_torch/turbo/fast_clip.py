@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._peers import ALONE, Peers
-from dtmp_torch._tensors import assemble, pieces
+from dtmp_torch._tensors import assemble, frame_runs
 from dtmp_torch.denoisers import clustered
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.turbo.background import LowRank, fit_background
@@ -71,7 +71,7 @@ class ClipPrior:
                 prediction = clustered.predict(clustered.neighbours(around, shifted) if moved is None else moved(run))
             return clustered.weigh(noisy, variance[..., run, :, :], prediction, self.tuning)
 
-        runs = pieces(clip.shape[-3], clip.numel() // clip.shape[-3], clip.device)
+        runs = frame_runs(clip)
         parts = clustered.shrink_clip(look, runs, clip.shape, self.tuning)
         alphas = []
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import _cells
-from dtmp_torch._tensors import assemble, pieces
+from dtmp_torch._tensors import assemble, frame_runs
 from dtmp_torch.denoisers import clustered
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.motion.camera import Stage
@@ -127,7 +127,7 @@ class MovingClipPrior:
             return _cells.pool(flow, 2).view(*both.shape[:-2], 2, -1, (both.shape[-1] + 1) // 2)
 
         if flows is None or found.iterations in CLIP_FLOWS:
-            flows = assemble(flows_of, pieces(frames.shape[-3], frames.numel() // frames.shape[-3], frames.device), -4)
+            flows = assemble(flows_of, frame_runs(frames), -4)
         known = flows
 
         def guess(run: slice) -> Tensor:
