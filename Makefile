@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper bench
+KERNELS := setup.py dtmp_torch/kernels/compilation.py $(wildcard dtmp_torch/kernels/src/*)
+
+.PHONY: demo test sanitize lint paper bench
 
 demo: .venv/.installed
 	$(BIN)/dtmp demo
 
 test: .venv/.installed-dev
 	$(BIN)/pytest
+
+sanitize: .venv/.installed-dev
+	$(BIN)/python -m tests.kernels.sanitize
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -25,10 +30,10 @@ paper: .venv/.installed-dev
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/pip
+.venv/.installed: pyproject.toml $(KERNELS) | $(BIN)/pip
 	$(BIN)/pip install --editable .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+.venv/.installed-dev: pyproject.toml $(KERNELS) | $(BIN)/pip
 	$(BIN)/pip install --editable '.[dev]'
 	touch $@ .venv/.installed

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from dtmp_torch import kernels
 from dtmp_torch._tensors import keep_heap
 from dtmp_torch.io import cdnet
 from dtmp_torch.io.video import Footage
@@ -82,6 +83,7 @@ def machine(device: torch.device) -> dict[str, Any]:
         "device": f"{device} ({name or platform.machine()})",
         "cores": os.cpu_count(),
         "threads": torch.get_num_threads(),
+        "kernels": kernels.path(torch.empty(0, device=device)),
         "torch": str(torch.__version__),
         "python": platform.python_version(),
         "system": platform.system(),

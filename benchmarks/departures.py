@@ -14,8 +14,9 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
+from dtmp_torch.kernels import library
 from dtmp_torch.operators import patterns
-from dtmp_torch.turbo import loop, paper, windows
+from dtmp_torch.turbo import paper, steps, windows
 from dtmp_torch.turbo.extrinsic import Denoised, each_frame
 
 FRAMES, STREAMED = 30, 12
@@ -48,7 +49,7 @@ def residual(denoiser: Any, flow: Any, foregrounds: Tensor, noisy: Any) -> Denoi
     return Denoised(prediction + rest, alpha)
 
 
-FULL_STEP = (loop, "line_search", lambda residual, *_: torch.ones_like(residual[..., :1]))
+FULL_STEP = (steps, "line_search", lambda residual, *_: torch.ones_like(residual[..., :1]))
 UNDISCOUNTED = (paper, "_REPEATED", 0.0)
 INDEPENDENT = (paper.PaperPrior, "merge", independent)
 UNDONE = {
@@ -70,7 +71,7 @@ UNDONE = {
 @contextlib.contextmanager
 def patched(changes: list[Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        for change in changes:
+        for change in [(library, "current", lambda: None), *changes]:  # a kernel would not see a change to its twin
             stack.enter_context(mock.patch.object(*change))
         yield
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 from typing import Any
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -9,7 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import dtmp_torch as dtmp
 from benchmarks import cell, common
+from dtmp_torch import _tensors
 from dtmp_torch._scenes import Scene
+from dtmp_torch.kernels import library
 
 BASE = (240, 320)
 
@@ -48,14 +51,16 @@ class Launches(TorchDispatchMode):
 
 
 def launches() -> int:
-    """Of one eager step that runs all its iterations, as it does on a GPU."""
-    op = dtmp.FrameDCT((48, 64))
-    y, stream = op.A(Scene(op.shape).clip(3)[0]), dtmp.OnlineSeparator(op, tolerance=0)
-    stream.step(y[0])
-    stream._seen = 33
-    stream.step(y[1])
-    with Launches() as counter:
-        stream.step(y[2])
+    """Of one eager step with the default settings, on the branches that a GPU takes."""
+    with mock.patch.object(library, "current", lambda: None), mock.patch.object(_tensors, "_CHEAP_TO_ASK", ()):
+        op = dtmp.FrameDCT((48, 64))
+        y, stream = op.A(Scene(op.shape).clip(3)[0]), dtmp.OnlineSeparator(op)
+        stream.step(y[0])
+        stream._seen = 33
+        stream.step(y[1])
+        row = y[2]
+        with Launches() as counter:
+            stream.step(row)
     return counter.count
 
 
@@ -75,7 +80,7 @@ def main() -> None:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, peak = pool.apply(by_count, (frames, device))
         print(common.row([frames, f"{1e3 * seconds:.1f}", f"{peak:.1f}"]))
-    print(f"operations in an eager step of {dtmp.methods.Fast().frame_iterations} iterations: {launches()}")
+    print(f"operations in an eager GPU step of {dtmp.methods.Fast().frame_iterations} iterations: {launches()}")
 
 
 if __name__ == "__main__":

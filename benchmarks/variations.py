@@ -11,6 +11,7 @@ from torch import Tensor
 import dtmp_torch as dtmp
 from benchmarks import common
 from dtmp_torch import _solving
+from dtmp_torch.kernels import library
 from dtmp_torch.operators import patterns
 from dtmp_torch.turbo.linear import LinearStep
 
@@ -31,7 +32,7 @@ def recovered(video: Tensor, kind: type = dtmp.FrameDCT, repeat: bool = False, *
 
 
 def with_randperm(video: Tensor) -> float:
-    with mock.patch.object(patterns, "draw", shuffled):
+    with mock.patch.object(patterns, "draw", shuffled), mock.patch.object(library, "current", lambda: None):
         return recovered(video)
 
 
@@ -77,8 +78,8 @@ def main() -> None:
         for name, case in cases.items():
             scores = [case(video) for video in videos]
             print(common.row([name, *(f"{score:.2f}" for score in (*scores, statistics.mean(scores)))]), flush=True)
-    frame = torch.arange(1, device=args.device)
-    seconds = common.typical_seconds(lambda: patterns.draw(0, frame, 76800, 7680, torch.float32), args.device)
+    op, like = dtmp.FrameDCT((240, 320)), torch.empty(0, device=args.device)
+    seconds = common.typical_seconds(lambda: op._piece(0, slice(0, 1), 0, like), args.device)
     print(f"a 320×240 pattern costs {seconds / common.fft_pair((240, 320), args.device):.1f} FFT pairs")
 
 

@@ -1,6 +1,6 @@
 """Compressed video background subtraction by denoising-based turbo message passing."""
 
-from dtmp_torch import denoisers, distributed, methods, motion
+from dtmp_torch import denoisers, distributed, methods, motion, priors
 from dtmp_torch.io.measurements import load_measurements, save_measurements
 from dtmp_torch.io.video import read_video
 from dtmp_torch.metrics import psnr
@@ -27,6 +27,7 @@ __all__ = [
     "methods",
     "motion",
     "predict",
+    "priors",
     "psnr",
     "rate_for",
     "read_video",

@@ -1,18 +1,22 @@
 """Coarse maps over a frame: one value for each square cell of pixels."""
 
 import functools
-from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from dtmp_torch import kernels
+from dtmp_torch._tensors import can_ask, frame_runs
 
 CELL = 4
 
 
 def pool(x: Tensor, size: int = CELL) -> Tensor:
     """Average pictures (..., H, W) over cells."""
-    if size == 2 and x.shape[-2] % 2 == x.shape[-1] % 2 == 0:  # faster than torch's pooling
+    if kernels.serve(x):
+        return kernels.cells.pool(x, size)
+    if can_ask(x) and size == 2 and x.shape[-2] % 2 == x.shape[-1] % 2 == 0:  # faster than torch's pooling on a CPU
         rows = x[..., ::2, :] + x[..., 1::2, :]
         return (rows[..., ::2] + rows[..., 1::2]) / 4
     cells = F.avg_pool2d(x.reshape(-1, 1, *x.shape[-2:]), size, ceil_mode=True)
@@ -22,23 +26,25 @@ def pool(x: Tensor, size: int = CELL) -> Tensor:
 def repeat(cells: Tensor, shape: tuple[int, ...], size: int = CELL) -> Tensor:
     """Give every pixel of a picture of `shape` the value of its cell."""
     rows, columns = cells.shape[-2:]
-    wide = torch.stack([cells] * size, -1).view(*cells.shape[:-2], rows, 1, columns * size)
-    pixels = wide.expand(*cells.shape[:-1], size, -1).reshape(*cells.shape[:-2], rows * size, -1)
+    spread = cells[..., :, None, :, None].expand(*cells.shape[:-1], size, columns, size)
+    pixels = spread.reshape(*cells.shape[:-2], rows * size, columns * size)
     return pixels[..., : shape[-2], : shape[-1]]
 
 
 def enlarge(cells: Tensor, shape: tuple[int, ...], size: int = CELL) -> Tensor:
     """Interpolate between the cells' centres, for every pixel of a picture of `shape`."""
+    if kernels.serve(cells):
+        return kernels.cells.enlarge(cells, shape, size)
     pixels = F.interpolate(cells.reshape(-1, 1, *cells.shape[-2:]), scale_factor=size, mode="bilinear")
     return pixels.view(*cells.shape[:-2], *pixels.shape[-2:])[..., : shape[-2], : shape[-1]]
 
 
-def _slide(x: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """Combine over square windows that lie within `x`. Shifted slices beat torch's pooling several times over."""
-    for dim in (-2, -1):
-        size = x.shape[dim] - 2 * radius
-        x = functools.reduce(combine, [x.narrow(dim, shift, size) for shift in range(2 * radius + 1)])
-    return x
+@kernels.twin_of(kernels.cells.weighted_sum)
+def weighted_sum(weights: Tensor, clip: Tensor) -> Tensor:
+    """Sum a clip (..., T, H, W) over time, once for each of the k sets of weights (..., k, T, rows, columns)."""
+    runs = frame_runs(clip, weights.shape[-4])
+    parts = ((repeat(weights[..., run, :, :], clip.shape) * clip[..., None, run, :, :]).sum(-3) for run in runs)
+    return functools.reduce(torch.add, parts)
 
 
 def extend(x: Tensor, margin: int) -> Tensor:
@@ -47,16 +53,36 @@ def extend(x: Tensor, margin: int) -> Tensor:
     return padded.view(*x.shape[:-2], *padded.shape[-2:])
 
 
+@kernels.twin_of(kernels.cells.slide)
+def slide(x: Tensor, kind: str, radius: int, margin: int) -> Tensor:
+    """The "mean", "max" or "min" over the square windows that lie within `extend(x, margin)`."""
+    side, padded = 2 * radius + 1, kind == "max" and margin <= radius and not can_ask(x)
+    x = extend(x, margin) if margin and not padded else x
+    if not can_ask(x):  # in as few launches as can be
+        planes = x.reshape(-1, 1, *x.shape[-2:])
+        if kind == "mean":
+            planes = F.avg_pool2d(planes, side, 1)
+        else:
+            planes = (
+                F.max_pool2d(planes, side, 1, margin * padded) if kind == "max" else -F.max_pool2d(-planes, side, 1)
+            )
+        return planes.view(*x.shape[:-2], *planes.shape[-2:])
+    combine = torch.add if kind == "mean" else torch.maximum if kind == "max" else torch.minimum
+    for dim in (-2, -1):  # on a CPU, shifted slices beat torch's pooling several times over
+        x = functools.reduce(combine, [x.narrow(dim, shift, x.shape[dim] - 2 * radius) for shift in range(side)])
+    return x / side**2 if kind == "mean" else x
+
+
 def blur(x: Tensor, radius: int = 1) -> Tensor:
     """The mean of pictures (..., H, W) over a square of side `2 * radius + 1`."""
-    return _slide(extend(x, radius), radius, torch.add) / (2 * radius + 1) ** 2
+    return slide(x, "mean", radius, radius)
 
 
 def dilate(x: Tensor, radius: int = 1) -> Tensor:
     """The maximum of pictures (..., H, W) over a square of side `2 * radius + 1`."""
-    return _slide(extend(x, radius), radius, torch.maximum)
+    return slide(x, "max", radius, radius)
 
 
 def close(x: Tensor, radius: int) -> Tensor:
     """Fill the dips in pictures (..., H, W) that are no wider than `2 * radius`."""
-    return _slide(_slide(extend(x, 2 * radius), radius, torch.maximum), radius, torch.minimum)
+    return slide(slide(x, "max", radius, 2 * radius), "min", radius, 0)

@@ -58,7 +58,9 @@ def is_finite(value: Tensor) -> bool:
     if is_tracing() or value.is_meta:
         return True
     # A finite sum settles it in one pass; one that overflowed does not.
-    return math.isfinite(value.detach().sum()) or bool(value.isfinite().all())
+    return math.isfinite((value.detach() if value.requires_grad else value).sum().item()) or bool(
+        value.isfinite().all()
+    )
 
 
 def finite(name: str, value: object) -> Tensor:

@@ -26,6 +26,11 @@ def fusing(wanted: bool) -> Iterator[None]:
         _wanted.reset(token)
 
 
+def fusion_wanted() -> bool:
+    """Whether a Python number given to a `fusable` function would be compiled into it."""
+    return torch.compiler.is_compiling() or _wanted.get()
+
+
 def fusable(function: Function) -> Function:
     """Mark a pure function of tensors as worth compiling. Without a compiler it runs as it is, after one warning."""
 

@@ -1,22 +1,38 @@
 """Using a module that belongs to the caller, without changing it."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+from dtmp_torch import kernels
+
+Marked = TypeVar("Marked")
+
+
+def frugal(denoiser: Marked) -> Marked:
+    """Mark a function or a class of ours whose heavy work runs on the kernels, and so needs no threads of torch's."""
+    denoiser._frugal = True  # type: ignore[attr-defined]
+    return denoiser
 
 
 def borrowed(module: Callable[..., Any], like: Tensor, method: str = "forward") -> Callable[..., Any]:
     """Wrap a callable so that, if it is a module, it runs in eval mode, on the device and in the dtype of `like`.
 
     The module keeps its mode, its device and its batch-norm statistics, and gradients reach its own parameters.
+    It has all of torch's threads, unless it is `frugal`.
     """
-    if not isinstance(module, nn.Module):
-        return module if method == "forward" else getattr(module, method)
 
     def call(*arguments: Any, **keywords: Any) -> Any:
+        with contextlib.nullcontext() if getattr(module, "_frugal", False) else kernels.threads.torch_freed():
+            if isinstance(module, nn.Module):
+                return evaluated(module, arguments, keywords)
+            return (module if method == "forward" else getattr(module, method))(*arguments, **keywords)
+
+    def evaluated(module: nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         own = itertools.chain(module.named_parameters(), module.named_buffers())
         moved = {
             f"module.{name}": tensor.to(like.device, like.dtype if tensor.is_floating_point() else tensor.dtype)

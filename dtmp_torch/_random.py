@@ -42,13 +42,33 @@ def _counters(count: int, device: torch.device) -> Tensor:
     return mix(torch.arange(count, device=device))
 
 
-def words(seed: int, purpose: Purpose, index: Tensor, count: int, channel: int = 0) -> Tensor:
-    """`count` 32-bit words for each entry of `index`, as int64 of shape (*index.shape, count)."""
+def key_of(seed: int, purpose: Purpose, channel: int = 0) -> int:
+    """The word from which a sequence follows."""
     key = _GOLDEN
     for part in (seed & _WORD, seed >> 32, int(purpose), channel):
         key = mix((key + _GOLDEN + part) & _WORD)
-    frame_key = mix((index[..., None] & _WORD) ^ key)
-    return mix(((_counters(count, index.device) ^ frame_key) + key) & _WORD)
+    return key
+
+
+def words(seed: int, purpose: Purpose, index: Tensor, count: int, channel: int = 0) -> Tensor:
+    """`count` 32-bit words for each entry of `index`, as int64 of shape (*index.shape, count)."""
+    key = key_of(seed, purpose, channel)
+    return _words(key, mix((index[..., None] & _WORD) ^ key), count, index.device)
+
+
+def words_of_one(seed: int, purpose: Purpose, index: int, count: int, channel: int, device: torch.device) -> Tensor:
+    """`words` (1, count) for an index that Python knows, in half the operations."""
+    key = key_of(seed, purpose, channel)
+    return _words(key, mix((index & _WORD) ^ key), count, device)[None]
+
+
+def _words(key: int, salt: Tensor | int, count: int, device: torch.device) -> Tensor:
+    return mix(((_counters(count, device) ^ salt) + key) & _WORD)
+
+
+@constant
+def _byte_shifts(device: torch.device) -> Tensor:
+    return torch.arange(0, 32, 8, device=device)
 
 
 @constant
@@ -59,7 +79,7 @@ def _signs_of_bytes(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def signs(source: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """The first `count` bits of the words in `source`, lowest first, as +1 for a clear bit and -1 for a set one."""
-    octets = (source[..., None] >> torch.arange(0, 32, 8, device=source.device)) & 255
+    octets = (source[..., None] >> _byte_shifts(source.device)) & 255
     table = _signs_of_bytes(dtype, source.device)
     return table.index_select(0, octets.flatten()).view(*source.shape[:-1], -1)[..., :count]
 

@@ -1,13 +1,14 @@
 """The steps that the offline and the online entry point share."""
 
+import contextlib
 import math
 
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, _memory, masks
+from dtmp_torch import _checks, _memory, kernels, masks
 from dtmp_torch._peers import ALONE, Peers
-from dtmp_torch._tensors import assemble, frame_runs, keep_heap
+from dtmp_torch._tensors import assemble, frame_runs, is_tracing, keep_heap
 from dtmp_torch.methods.base import Method
 from dtmp_torch.operators import VideoDCT
 from dtmp_torch.operators.binding import Bindable
@@ -17,6 +18,18 @@ from dtmp_torch.operators.partial import PartialSensing
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import GeneralLinearStep, LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
+
+_SMALL = (
+    2**17
+)  # pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine
+
+
+def threads_for(method: Method, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:
+    """Keep torch to one thread where the kernels do the heavy work, or a stream's frames have few `pixels`."""
+    if not (method._on_kernels and y.device.type == "cpu") or is_tracing():
+        return contextlib.nullcontext()
+    compiled = kernels.serve(y, method._parameters())
+    return kernels.threads.torch_alone(compiled or (pixels is not None and pixels <= _SMALL))
 
 
 def suited(op: Bindable, y: Tensor) -> Bindable:
@@ -103,10 +116,11 @@ def solve_clip(
         watching(callback, linear),
         peers,
     )
-    solution = method._solve_clip(task)
-    check_solved(solution.frames, method)
-    chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
-    return solution, result_of(solution, chance, method), spread
+    with threads_for(method, linear.y):
+        solution = method._solve_clip(task)
+        check_solved(solution.frames, method)
+        chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
+        return solution, result_of(solution, chance, method), spread
 
 
 def check_batch(method: Method, linear: LinearStep) -> None:

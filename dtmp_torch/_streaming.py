@@ -8,8 +8,10 @@ from torch.utils._pytree import tree_map_only
 
 from dtmp_torch import _solving, masks
 from dtmp_torch._fusion import fusable
+from dtmp_torch._tensors import ones
 from dtmp_torch.methods.base import Method
 from dtmp_torch.operators import FrameDCT
+from dtmp_torch.operators.colour import grey
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
@@ -39,16 +41,17 @@ class State(NamedTuple):
 
 def _last_sampled(solution: Solution) -> Message:
     mean, variance = solution.observed
-    return Message(mean[..., -1:, :_NOISE_ROWS, :], (variance[..., -1:, :, :] - solution.noise).clamp_min(0))
+    if mean.shape[-3] > 1:
+        mean, variance = mean[..., -1:, :, :], variance[..., -1:, :, :]
+    return Message(mean[..., :_NOISE_ROWS, :], (variance - solution.noise).relu_())
 
 
 def _updated(noise: Noise, sampled: Message, floor: Tensor) -> Noise:
     # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
-    ratio = (sampled.variance + floor) / (noise.sampled.variance + floor)
-    certainty = (noise.certainty * ratio.clamp_max(1e3).square()).clamp_max(1e4) * (1 - 1 / _NOISE_FRAMES) + 1
-    found = white_floor(noise.sampled, sampled)
-    found = found if found.shape == floor.shape else found.mean(-4, keepdim=True)  # over colour channels
-    return Noise(noise.variance.lerp(found, 1 / certainty), certainty, sampled)
+    ratio = ((sampled.variance + floor) / (noise.sampled.variance + floor)).clamp_max(1e3)
+    certainty = torch.addcmul(ones(floor), noise.certainty * ratio, ratio, value=1 - 1 / _NOISE_FRAMES).clamp_max(1e4)
+    found = grey(white_floor(noise.sampled, sampled), floor)
+    return Noise(noise.variance.lerp(found, certainty.reciprocal()), certainty, sampled)
 
 
 def begin(method: Method, linear: LinearStep, callback: Callback | None) -> tuple[State, Result]:
@@ -93,16 +96,19 @@ def _digest(
     method: Method, state: State, solution: Solution, floor: Tensor, fit_noise: bool, frozen: bool
 ) -> tuple[State, Result]:
     """Find a solved frame's mask, and learn from it."""
-    chance, watch = masks.frame_probability(
+    watch, youth = masks.frame_probability(
         solution.denoised, solution.background, solution.observed.variance, state.watch
     )
+    chance = watch.chance
     if frozen:
-        watch = state.watch._replace(chance=watch.chance)
+        watch = state.watch._replace(chance=chance)
+        youth = watch.youth
     noise = _updated(state.noise, _last_sampled(solution), floor) if fit_noise else state.noise
-    memory = method._learn(state.method, solution, Sighting(masks.per_cell(chance), watch.youth, frozen))
-    return tree_map_only(Tensor, Tensor.detach, State(memory, watch, noise)), _solving.result_of(
-        solution, chance, method
-    )
+    memory = method._learn(state.method, solution, Sighting(masks.per_cell(chance), youth, frozen))
+    state = State(memory, watch, noise)
+    if solution.frames.requires_grad:
+        state = tree_map_only(Tensor, Tensor.detach, state)
+    return state, _solving.result_of(solution, chance, method)
 
 
 @fusable

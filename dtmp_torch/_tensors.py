@@ -12,6 +12,7 @@ Builder = TypeVar("Builder", bound=Callable[..., Any])
 # Pixels worked on at once. On a CPU the temporaries of one piece stay in cache; a GPU needs enough to fill it.
 _PIECE_PIXELS = {"cpu": 240_000}
 _PIECE_PIXELS_ELSEWHERE = 32_000_000
+_CHEAP_TO_ASK = ("cpu",)  # the devices whose values Python can read without waiting
 
 
 def is_tracing() -> bool:
@@ -21,7 +22,7 @@ def is_tracing() -> bool:
 
 def can_ask(x: Tensor) -> bool:
     """Whether Python can branch on the values of `x` without stalling a device or breaking a graph."""
-    return x.device.type == "cpu" and not is_tracing()
+    return x.device.type in _CHEAP_TO_ASK and not is_tracing()
 
 
 def constant(build: Builder) -> Builder:
@@ -46,6 +47,16 @@ def constant(build: Builder) -> Builder:
     return cast(Builder, lookup)
 
 
+@constant
+def _one(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.ones(1, dtype=dtype, device=device)
+
+
+def ones(like: Tensor) -> Tensor:
+    """The number 1 as a tensor, for the fused operations that take no plain number."""
+    return _one(like.dtype, like.device)
+
+
 def pieces(count: int, pixels_each: int, device: torch.device) -> list[slice]:
     """Split `count` items into runs that suit the device."""
     size = max(1, _PIECE_PIXELS.get(device.type, _PIECE_PIXELS_ELSEWHERE) // max(1, pixels_each))
@@ -59,17 +70,36 @@ def frame_runs(clip: Tensor, copies: int = 1) -> list[slice]:
 
 def assemble(part: Callable[[slice], Tensor], runs: list[slice], dim: int) -> Tensor:
     """Concatenate `part(run)` over the runs, holding one part at a time where autograd allows."""
+    return assemble_each(lambda run: (part(run),), runs, dim)[0]
+
+
+def assemble_each(part: Callable[[slice], tuple[Tensor, ...]], runs: list[slice], dim: int) -> tuple[Tensor, ...]:
+    """`assemble` for a function that gives several tensors."""
     first = part(runs[0])
     if len(runs) == 1:
         return first
-    if first.requires_grad:
-        return torch.cat([first, *map(part, runs[1:])], dim)
-    shape = list(first.shape)
-    shape[dim] = runs[-1].stop
-    whole = first.new_empty(shape)
+    if any(x.requires_grad for x in first):
+        return tuple(torch.cat(parts, dim) for parts in zip(first, *map(part, runs[1:]), strict=True))
+    wholes = tuple(x.new_empty(*x.shape[:dim], runs[-1].stop, *x.shape[dim:][1:]) for x in first)
     for run in runs:
-        whole.narrow(dim, run.start, run.stop - run.start).copy_(first if run is runs[0] else part(run))
-    return whole
+        for whole, x in zip(wholes, first if run is runs[0] else part(run), strict=True):
+            whole.narrow(dim, run.start, run.stop - run.start).copy_(x)
+    return wholes
+
+
+def adjacent(x: Tensor, run: slice) -> tuple[Tensor, Tensor]:
+    """For each frame of `x` (..., T, H, W) in `run`, the frames before and after it, mirrored at the clip's ends."""
+    count = x.shape[-3]
+    if run.start > 0 and run.stop < count:
+        return x[..., run.start - 1 : run.stop - 1, :, :], x[..., run.start + 1 : run.stop + 1, :, :]
+    t = torch.arange(run.start, run.stop, device=x.device)
+    before, after = (t - 1).abs().clamp_max(count - 1), (count - 1 - (count - 2 - t).abs()).clamp_min(0)
+    return x.index_select(-3, before), x.index_select(-3, after)
+
+
+def neighbours(x: Tensor, run: slice) -> Tensor:
+    """The mean of the `adjacent` frames."""
+    return torch.lerp(*adjacent(x, run), 0.5)
 
 
 def power(x: Tensor) -> Tensor:

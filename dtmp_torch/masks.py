@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import _cells
-from dtmp_torch._tensors import frame_mean, frame_runs
-from dtmp_torch.denoisers.clustered import neighbours
+from dtmp_torch._tensors import frame_mean, frame_runs, neighbours
+from dtmp_torch.operators.colour import grey
 
 _FINE = 2  # the side of the cells that are classified; a compressed frame is no sharper than this
 
@@ -39,23 +39,18 @@ class Watch(NamedTuple):
         return (self.age.clamp_max(400) / -_YOUTH_FRAMES).exp()
 
 
-def _grey(power: Tensor, variance: Tensor) -> Tensor:
-    """Average a power over the colour channels, if there are any: they are the axis along which `variance` is one."""
-    return power if power.shape[:-3] == variance.shape[:-3] else power.mean(-4, keepdim=True)
-
-
 def difference(frames: Tensor, background: Tensor, variance: Tensor) -> Tensor:
     """The squared difference of (..., T, H, W) from the background, on fine cells."""
-    return _grey(_cells.pool(frames - background, _FINE).square(), variance)
+    return grey(_cells.pool(frames - background, _FINE).square(), variance)
 
 
 def _level(spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
-    return _SPREAD * spread + (_CONTRAST**2 * brightness + _DOUBT * variance)
+    return (_DOUBT * variance).add(brightness, alpha=_CONTRAST**2).add(spread, alpha=_SPREAD)
 
 
 def brightness_of(background: Tensor, variance: Tensor) -> Tensor:
     """The mean square (..., T, 1, 1) of each frame's background."""
-    return _grey(frame_mean(background[..., ::4, ::4].square()), variance)
+    return grey(frame_mean(background[..., ::4, ::4].square()), variance)
 
 
 def _votes(ratio: Tensor) -> Tensor:
@@ -68,7 +63,7 @@ def probability(ratio: Tensor, nearby: Tensor) -> Tensor:
 
     `ratio` is its `difference` over the level, and `nearby` the probability in the neighbouring frames.
     """
-    votes = _cells.blur(_votes(ratio / (1 - _MEMORY * nearby)))
+    votes = _cells.blur(_votes(ratio / torch.rsub(nearby, 1, alpha=_MEMORY)))
     return _cells.close(votes, _CLOSING)
 
 
@@ -94,13 +89,14 @@ def clip_probability(frames: Tensor, background: Tensor, variance: Tensor) -> tu
     return torch.cat(parts, -3), spread
 
 
-def frame_probability(frame: Tensor, background: Tensor, variance: Tensor, watch: Watch) -> tuple[Tensor, Watch]:
-    """The probability on fine cells for the next frame of a stream, and what to remember of it."""
+def frame_probability(frame: Tensor, background: Tensor, variance: Tensor, watch: Watch) -> tuple[Watch, Tensor]:
+    """What to remember of the next frame of a stream, its probability on fine cells included, and the scene's youth."""
     energy = difference(frame, background, variance)
     chance = probability(energy / _level(watch.spread, brightness_of(background, variance), variance), watch.chance)
-    watch = watch._replace(chance=chance, age=torch.where(frame_mean(chance) > _CUT, 0, watch.age + 1))
-    pace = (1 - 2 * chance).clamp_min(0) * (1 / _SPREAD_FRAMES + _YOUNG_PACE * watch.youth)
-    return chance, watch._replace(spread=watch.spread.lerp(_cells.blur(energy), pace))
+    watch = watch._replace(chance=chance, age=(watch.age + 1) * (frame_mean(chance) <= _CUT))
+    youth = watch.youth
+    pace = torch.rsub(chance, 1, alpha=2).relu() * torch.rsub(youth, 1 / _SPREAD_FRAMES, alpha=-_YOUNG_PACE)
+    return watch._replace(spread=watch.spread.lerp(_cells.blur(energy), pace)), youth
 
 
 def per_pixel(chance: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -6,6 +6,7 @@ from dtmp_torch import _solving, methods
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.methods.base import Method
 from dtmp_torch.operators.binding import bindable
+from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result
 
 
@@ -19,6 +20,7 @@ def separate(
     iterations: int | None = None,
     tolerance: float | None = None,
     image_denoiser: Denoiser | None = None,
+    prior: BandNet | None = None,
     callback: Callback | None = None,
     start: int = 0,
     mask_threshold: float | None = None,
@@ -37,6 +39,7 @@ def separate(
         iterations: the most iterations to run.
         tolerance: stop once an iteration lowers the residual's power by less than this share; 0 never stops early.
         image_denoiser: any `denoiser(x, sigma)`.
+        prior: a `priors.BandNet` of your own, for "fast" and "best".
         callback: called with a `Progress` after each iteration.
         start: the number of the first frame, as it was given to `op.A`.
         mask_threshold: the foreground probability above which a pixel is in the mask.
@@ -44,7 +47,9 @@ def separate(
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
     chosen = methods._resolve(
-        method, settings | {"image_denoiser": image_denoiser, "mask_threshold": mask_threshold}, "offline"
+        method,
+        settings | {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold},
+        "offline",
     )
     linear = _solving.clip_step(chosen, y, _solving.suited(bindable(op), y), start, lost)
     return _solving.presented(_solving.solve_clip(chosen, linear, callback)[1], linear)

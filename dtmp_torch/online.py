@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, _solving, _streaming, methods
+from dtmp_torch import _checks, _solving, _streaming, kernels, methods
 from dtmp_torch._fusion import fusing
 from dtmp_torch._tensors import keep_heap
 from dtmp_torch.denoisers.base import Denoiser
@@ -15,6 +15,7 @@ from dtmp_torch.methods.base import Method
 from dtmp_torch.operators import DenseOperator, FrameDCT, VideoDCT, patterns
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import LinearStep
 
@@ -32,8 +33,8 @@ class OnlineSeparator:
         tolerance: the method's `frame_tolerance`.
         start: the number of the first frame to come, as it was given to `op.A`.
         frozen: stop the background from learning after the warm-up. It is an attribute, and can change at any time.
-        compile: fuse the step's kernels with `torch.compile`. The first steps then take about a minute, which pays
-            off over thousands of frames. Without a compiler it warns once and goes on as it is.
+        compile: fuse the step with `torch.compile`, wherever the CPU kernels do not run it. The first steps then take
+            about a minute, which pays off over thousands of frames. Without a compiler it warns once and goes on.
 
     The other arguments are those of `separate`.
     """
@@ -48,6 +49,7 @@ class OnlineSeparator:
         iterations: int | None = None,
         tolerance: float | None = None,
         image_denoiser: Denoiser | None = None,
+        prior: BandNet | None = None,
         callback: Callback | None = None,
         start: int = 0,
         mask_threshold: float | None = None,
@@ -61,7 +63,9 @@ class OnlineSeparator:
         settings = {"rank": rank, "noise_std": noise_std, "frame_iterations": iterations, "frame_tolerance": tolerance}
         self._op = bindable(op)
         self._method = methods._resolve(
-            method, settings | {"image_denoiser": image_denoiser, "mask_threshold": mask_threshold}, "online"
+            method,
+            settings | {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold},
+            "online",
         )
         self._callback = callback
         self.frozen = frozen
@@ -96,20 +100,24 @@ class OnlineSeparator:
         if self._state is None:
             return self._open(_solving.linear_step(y, self._op, self._next, lost))._frame(0)
         self._check_like_before(y, self._state.noise.variance, axes)
-        state = self._state
-        if not self.frozen:
-            state = state._replace(method=self._method._tidy(state.method, self._seen))
-        plain = y.device.type == "cpu" or self._callback is not None or lost is not None
-        with fusing(self._compile):
-            if self._compile and isinstance(self._op, FrameDCT) and not plain:
-                frame = torch.full((), self._next, device=_checks.finite("y", y).device)
-                state, result = _streaming.whole_step(self._method, state, self._op, y, frame, self.frozen)
-            else:  # on a CPU the pieces are compiled apart, so that a quiet frame can stop early
-                linear = _solving.linear_step(y, self._op, self._next, lost)
-                state, result = _streaming.advance(self._method, state, linear, self._callback, self.frozen)
-        _solving.check_solved(result.frames, self._method)
+        with _solving.threads_for(self._method, y, None if self._compile else self._state.watch.chance.numel() * 4):
+            state, result = self._advance(self._state, y, lost)
+            _solving.check_solved(result.frames, self._method)
         self._state, self._next, self._seen = state, self._next + 1, self._seen + 1
         return result._frame(0)
+
+    def _advance(self, state: _streaming.State, y: Tensor, lost: Tensor | None) -> tuple[_streaming.State, Result]:
+        if not self.frozen:
+            state = state._replace(method=self._method._tidy(state.method, self._seen))
+        fuse = self._compile and not kernels.serve(y, self._method._parameters())
+        plain = y.device.type == "cpu" or self._callback is not None or lost is not None
+        with fusing(fuse):
+            if fuse and isinstance(self._op, FrameDCT) and not plain:
+                frame = torch.full((), self._next, device=_checks.finite("y", y).device)
+                return _streaming.whole_step(self._method, state, self._op, y, frame, self.frozen)
+            # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
+            linear = _solving.linear_step(y, self._op, self._next, lost)
+            return _streaming.advance(self._method, state, linear, self._callback, self.frozen)
 
     def skip(self, frames: int = 1) -> None:
         """Pass over frames that the camera dropped, so that the next is decoded with its own pattern."""

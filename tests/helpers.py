@@ -1,11 +1,14 @@
 import contextlib
 from pathlib import Path
+from unittest import mock
 
 import av
 import numpy as np
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch import _tensors
+from dtmp_torch.kernels import library
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "data"
@@ -55,4 +58,16 @@ def seeded():
     """Fix torch's global generator, for building other libraries' modules."""
     with torch.random.fork_rng():
         torch.manual_seed(0)
+        yield
+
+
+def twins():
+    """Turn the kernels off."""
+    return mock.patch.object(library, "current", lambda: None)
+
+
+@contextlib.contextmanager
+def gpu_branches():
+    """Run on the CPU what a GPU runs: the twins, and no branch on a tensor's values."""
+    with twins(), mock.patch.object(_tensors, "_CHEAP_TO_ASK", ()):
         yield

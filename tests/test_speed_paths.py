@@ -8,9 +8,11 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from benchmarks import scaling
 from dtmp_torch import _fusion, _streaming
 from dtmp_torch._scenes import Scene
-from tests.helpers import ROOT, randn, stacked
+from dtmp_torch.kernels import library
+from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through
 
 OP = dtmp.FrameDCT((24, 32), 0.3)
 PAPER = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(stride=4), iterations=4, frame_iterations=2)
@@ -62,6 +64,29 @@ def test_a_step_is_one_graph_for_all_frames(cameras, device):
         state, result = step(stream._method, state, OP, y[t : t + 1], torch.tensor(t, device=device), False)
         torch.testing.assert_close(result.frames[0], stream.step(y[t]).frames)
     assert len(graphs) == 1
+
+
+def test_a_gpu_step_takes_half_of_851_operations():
+    assert scaling.launches() <= 425
+
+
+def test_holding_a_finished_frame_ends_where_stopping_does():
+    video = Scene((24, 32)).clip(40)[0][::4].double()
+    stopped = stream_through(video, 6, iterations=6)
+    with gpu_branches():
+        held = stream_through(video, 6, iterations=6)
+    assert max(len(result.history) for result in stopped) < min(len(result.history) for result in held)
+    for field in ("frames", "background", "probability"):
+        torch.testing.assert_close(stacked(held, field), stacked(stopped, field))
+
+
+def test_compile_leaves_the_kernels_their_work(cameras, monkeypatch):
+    if library.current() is None:
+        pytest.skip("the kernels are off")
+    monkeypatch.delattr(torch, "compile")
+    plain, fused = (dtmp.OnlineSeparator(OP, compile=compile) for compile in (False, True))
+    for row in cameras[0].float():
+        assert torch.equal(fused.step(row).frames, plain.step(row).frames)
 
 
 def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):

@@ -51,9 +51,10 @@ SOLVING = {
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
     "compile": _Option(
-        bool, None, "with --online, fuse kernels by torch.compile (default: if the input is long enough to gain)"
+        bool, None, "with --online and no CPU kernels, use torch.compile (default: if the input is long enough to gain)"
     ),
     "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
+    "prior": _Option(str, None, "a weight file from dtmp train --network prior, for fast and best"),
     "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),
     "denoiser_predicts": _Option(str, None, "what a checkpoint's layers give: noise, image or residual"),
 }

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dtmp_torch import __version__, _checks, _solving
+from dtmp_torch import __version__, _checks, _solving, kernels
 from dtmp_torch.cli import options, outputs
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report
@@ -34,6 +34,7 @@ class Job(NamedTuple):
     length: int | None
     fps: float | None = None
     start: int = 0
+    dtype: torch.dtype = torch.float32  # of the measurements
 
 
 def progress(args: argparse.Namespace, what: str, unit: str, total: int | None, items: Any = None) -> Any:
@@ -79,11 +80,15 @@ def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable
     _add_clip(report, clip, result, args)
 
 
+def _path(args: argparse.Namespace, job: Job) -> str:
+    return kernels.path(torch.empty(0, dtype=job.dtype, device=args.device))
+
+
 def _stream(args: argparse.Namespace, job: Job) -> OnlineSeparator:
     method, fuse = options.method_of(args), args.compile
     if fuse is None:
         long = (job.length or 0) * math.prod(job.op.shape) > _WORTH_COMPILING
-        fuse = long and method._fuses and isinstance(job.op, FrameDCT)
+        fuse = long and method._fuses and isinstance(job.op, FrameDCT) and _path(args, job) == "torch"
     return OnlineSeparator(job.op, method, start=job.start, frozen=args.frozen, compile=fuse)
 
 
@@ -105,7 +110,7 @@ def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
     described = {
         name: str(getattr(args, name, None)) for name in (*options.READING, "snr", "warm_up", "frozen", "gain")
     }
-    described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser)}
+    described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser), "prior": str(args.prior)}
 
     def save() -> tuple[int, float]:
         (header, arrays), (own_header, own_arrays) = stream._pack(), report.pack()
@@ -145,6 +150,10 @@ def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Re
     """Solve, write the output folder and print the figures."""
     mode, (height, width) = "online" if args.online else "offline", job.op.shape[-2:]
     setup = {"dtmp_torch": __version__, "method": args.method, "mode": mode, "device": str(args.device)}
+    first = next(job.shots, None)
+    if first is not None:
+        job = job._replace(shots=itertools.chain([first], job.shots), dtype=first.y.dtype)
+    setup["kernels"] = _path(args, job)
     with outputs.reporting(args, job.fps) as report:
         if args.online:
             _online(args, job, report)

@@ -1,4 +1,4 @@
-"""Denoisers and flow estimators, as a flag or a config names them."""
+"""Denoisers, priors and flow estimators, as a flag or a config names them."""
 
 import importlib
 import sys
@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import nn
 
-from dtmp_torch import denoisers, motion
+from dtmp_torch import denoisers, motion, priors
 
-KEYS = ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow")
+KEYS = ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow", "prior")
 _NAMED: dict[str, Any] = {
     name.lower(): getattr(denoisers, name) for name in denoisers.__all__ if name not in ("DnCNN", "Rescaled")
 }
@@ -33,6 +33,8 @@ def load(key: str, spec: object, folder: Path, sigma: float | None = None, predi
     if not isinstance(spec, str):
         raise ValueError(f"{key} must be a string, got {spec!r}")
     plain, path = spec.lower().replace("-", "").replace("_", ""), folder / Path(spec).expanduser()
+    if key == "prior":
+        return priors.BandNet(path)
     if plain in _NAMED:
         return _NAMED[plain]()
     if path.suffix.lower() == ".npz":

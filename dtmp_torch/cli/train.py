@@ -1,4 +1,4 @@
-"""Train SmallNet: as it ships, on your own frames, or end to end through the solver. Run it again to resume."""
+"""Train SmallNet or the prior: as it ships, or further on your own footage. Run it again to resume."""
 
 import argparse
 import time
@@ -6,12 +6,15 @@ from pathlib import Path
 
 import torch
 
+from dtmp_torch import kernels, methods
+from dtmp_torch._tensors import keep_heap
 from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.io import weights
 from dtmp_torch.io.files import refuse_overwrite
-from dtmp_torch.training import objectives, pictures
+from dtmp_torch.priors import BandNet
+from dtmp_torch.training import clips, courses, objectives, pictures
 from dtmp_torch.training.trainer import Trainer
 
 # The steps and the learning rate of each kind of run.
@@ -22,13 +25,23 @@ _SAVE_SECONDS = 20
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, nargs="?", help="frames to fine-tune on; without, train as it ships")
-    parser.add_argument("-o", "--output", type=Path, default=Path("small_net.npz"), help="(default: small_net.npz)")
-    parser.add_argument("--through-solver", action="store_true", help="lower the error of the recovered frames")
+    parser.add_argument("-o", "--output", type=Path, help="(default: small_net.npz, or band_net.npz for the prior)")
+    parser.add_argument(
+        "--network",
+        choices=("small-net", "prior"),
+        default="small-net",
+        help="the image denoiser, or the prior of fast and best (default: small-net)",
+    )
+    parser.add_argument(
+        "--through-solver",
+        action="store_true",
+        help="lower the error of the recovered frames, as the prior always does",
+    )
     parser.add_argument("--weights", type=Path, help="start from this file, and not from the shipped weights")
     parser.add_argument(
         "--steps",
         type=int,
-        help=f"(default: {_STOCK[0]}, {_OWN_FRAMES[0]} on frames, {_THROUGH_SOLVER[0]} through the solver)",
+        help=f"(default for small-net: {_STOCK[0]}, {_OWN_FRAMES[0]} on frames, {_THROUGH_SOLVER[0]} end to end)",
     )
     parser.add_argument("--learning-rate", type=float)
     shared = options.MEASURING | options.SOLVING
@@ -58,22 +71,47 @@ def _trainer(args: argparse.Namespace, net: SmallNet) -> Trainer:
     return Trainer(net, objective, steps, rate, args.seed)
 
 
+def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
+    if args.input is None:
+        stages = courses.from_nothing(net, clips.generated(), args.device)
+    else:
+        video = torch.stack([frame for _, frame in options.footage_of(args)])
+        if not isinstance(method := options.method_of(args), methods.Fast):
+            raise ValueError(f"the prior is that of methods fast and best, not of {args.method}")
+        stages = courses.on_footage(net, video, args.rate, isinstance(method, methods.Best), args.device)
+    return courses.Course(net, stages, args.steps, args.learning_rate, args.seed)
+
+
+def _started(args: argparse.Namespace, fresh: bool) -> tuple[SmallNet | BandNet, Trainer | courses.Course]:
+    rng = torch.Generator().manual_seed(args.seed)
+    if args.network == "prior":
+        prior = BandNet(args.weights) if args.weights or fresh else BandNet()
+        if fresh:
+            prior.frame.randomise(rng)
+        return prior, _course(args, prior.to(args.device))
+    net = SmallNet(args.weights) if args.weights or fresh else SmallNet()
+    if fresh:
+        net.body.randomise(rng)
+    return net, _trainer(args, net.to(args.device))
+
+
 def execute(args: argparse.Namespace) -> None:
+    args.output = args.output or Path("band_net.npz" if args.network == "prior" else "small_net.npz")
     refuse_overwrite(args.output, args.input, args.weights, args.config)
     if args.output.suffix != ".npz":
         raise ValueError(f"the output must end in .npz, got {args.output}")
     fresh = args.input is None and args.weights is None
-    net = SmallNet(args.weights) if args.weights or fresh else SmallNet()
-    if fresh:
-        net.body.randomise(torch.Generator().manual_seed(args.seed))
-    trainer, state = _trainer(args, net.to(args.device)), args.output.with_suffix(".state.npz")
+    (net, trainer), state = _started(args, fresh), args.output.with_suffix(".state.npz")
     described = ("input", "start", "stop", "size", "weights", "through_solver", "rate", "seed", "method", "iterations")
     job = {name: str(getattr(args, name)) for name in described} | {"steps": trainer.steps, "lr": trainer.learning_rate}
+    job |= {"network": args.network, "color": args.color}
     if state.exists():
         trainer.resume(state, job)
         print(f"resuming from step {trainer.done} of {trainer.steps}; delete {state} to start again")
+    keep_heap()
     saved = time.monotonic()
-    with progress(args, "training", "step", trainer.steps) as bar:
+    # The prior's tensors are too small to share out, and on one thread its weights do not depend on the core count.
+    with kernels.threads.torch_alone(args.network == "prior"), progress(args, "training", "step", trainer.steps) as bar:
         bar.update(trainer.done)
         while trainer.done < trainer.steps:
             bar.set_postfix(loss=trainer.step(), refresh=False)
@@ -81,6 +119,7 @@ def execute(args: argparse.Namespace) -> None:
             if time.monotonic() - saved > _SAVE_SECONDS:
                 trainer.save(state, job)
                 saved = time.monotonic()
-    weights.save(args.output, net, "SmallNet", torch.float16 if fresh else torch.float32)  # the wheel has a size limit
+    halved = fresh and isinstance(net, SmallNet)  # the wheel has a size limit
+    weights.save(args.output, net, type(net).__name__, torch.float16 if halved else torch.float32)
     state.unlink(missing_ok=True)
     print(f"wrote {args.output}")

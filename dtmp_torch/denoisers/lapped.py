@@ -31,13 +31,23 @@ class Atoms(NamedTuple):
 
 
 @constant
-def atoms(stride: int, dtype: torch.dtype, device: torch.device) -> Atoms:
-    """Build the transform for a stride of 1, 2 or 4."""
+def lines(stride: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The analysis and the synthesis along one axis, in float64, with one atom a row."""
     window = torch.sin(math.pi * (torch.arange(PATCH, dtype=torch.float64, device=device) + 0.5) / PATCH)
     basis = dct_matrix(PATCH, torch.float64, device)
     forward = basis * window**_ANALYSIS_POWER
     norm = forward.norm(dim=1, keepdim=True)
-    forward, back = forward / norm, basis * window ** (2 - _ANALYSIS_POWER) * norm * (2 * stride / PATCH)
+    return forward / norm, basis * window ** (2 - _ANALYSIS_POWER) * norm * (2 * stride / PATCH)
+
+
+@constant
+def atoms(stride: int, dtype: torch.dtype, device: torch.device) -> Atoms:
+    """Build the transform for a stride of 1, 2 or 4."""
+    return atoms_of(*lines(stride, device), stride, dtype)
+
+
+def atoms_of(forward: Tensor, back: Tensor, stride: int, dtype: torch.dtype) -> Atoms:
+    """The transform that has these `lines` along both axes."""
     forward, back = ((a[:, None, :, None] * a[None, :, None, :]).reshape(PATCH**2, -1) for a in (forward, back))
     laps = PATCH // stride
     kernel = back.view(-1, laps, stride, laps, stride).permute(2, 4, 0, 1, 3).flatten(0, 1).flip(2, 3)
@@ -56,18 +66,18 @@ def pad(x: Tensor, left: int, right: int, top: int, bottom: int) -> Tensor:
     return padded.view(*x.shape[:-2], *padded.shape[-2:])
 
 
-def analyse(x: Tensor, stride: int) -> Tensor:
-    """Transform pictures (..., H, W) into coefficients (..., rows, columns, 64)."""
+def analyse(x: Tensor, stride: int, own: Atoms | None = None) -> Tensor:
+    """Transform pictures (..., H, W) into coefficients (..., rows, columns, 64), by `atoms` or by one's `own`."""
     height, width = x.shape[-2:]
     margin = PATCH - stride
     padded = pad(x, margin, margin + -width % stride, margin, margin + -height % stride)
     patches = padded.unfold(-2, PATCH, stride).unfold(-2, PATCH, stride)
-    return patches.flatten(-2) @ atoms(stride, x.dtype, x.device).analysis
+    return patches.flatten(-2) @ (atoms(stride, x.dtype, x.device) if own is None else own).analysis
 
 
-def synthesise(coefficients: Tensor, stride: int, shape: tuple[int, ...]) -> Tensor:
+def synthesise(coefficients: Tensor, stride: int, shape: tuple[int, ...], own: Atoms | None = None) -> Tensor:
     """Invert `analyse` for pictures whose last two sizes are those of `shape`."""
-    kernel = atoms(stride, coefficients.dtype, coefficients.device).synthesis
+    kernel = (atoms(stride, coefficients.dtype, coefficients.device) if own is None else own).synthesis
     cells = F.conv2d(coefficients.reshape(-1, *coefficients.shape[-3:]).permute(0, 3, 1, 2), kernel)
     rows, columns = cells.shape[-2:]
     pixels = cells.permute(0, 2, 3, 1).unflatten(-1, (stride, stride)).transpose(2, 3)

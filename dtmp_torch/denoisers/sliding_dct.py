@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
-from dtmp_torch._tensors import pieces
+from dtmp_torch import _checks, kernels
+from dtmp_torch._modules import frugal
+from dtmp_torch._tensors import constant, pieces
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 
@@ -19,6 +20,13 @@ def smooth_threshold(ratio: Tensor) -> tuple[Tensor, Tensor]:
     return gain, gain * (1 + 2 * _SHARPNESS * loss)
 
 
+@constant
+def _lines(stride: int) -> tuple[Tensor, ...]:
+    cpu = torch.device("cpu")
+    return *(line.float() for line in lapped.lines(stride, cpu)), lapped.atoms(stride, torch.float32, cpu).share
+
+
+@frugal
 class SlidingDCT(KnownDivergence):
     """Keep the DCT coefficients of overlapping 8×8 patches that stand above the noise. Smooth, and quick.
 
@@ -36,6 +44,11 @@ class SlidingDCT(KnownDivergence):
 
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         level = per_sample(x, sigma) * self.threshold
+        if kernels.serve(x, level):
+            output, alpha = kernels.patches.sliding_dct(
+                _lines(self.stride), self.stride, x, x.mean((2, 3), True), level
+            )
+            return output, alpha.mean(1)
         runs = pieces(len(x), x[0].numel() * (4 // self.stride) ** 2, x.device)
         outputs, alphas = zip(*(self._shrink(x[run], level[run]) for run in runs), strict=True)
         return torch.cat(outputs), torch.cat(alphas)

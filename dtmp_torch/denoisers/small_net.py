@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
-from dtmp_torch._modules import borrowed
+from dtmp_torch._modules import borrowed, frugal
 from dtmp_torch.denoisers.rescaled import fitted, rescaled
 from dtmp_torch.denoisers.unet import UNet
 from dtmp_torch.io import weights as weight_files
@@ -18,6 +18,7 @@ SHIPPED = Path(__file__).parents[1] / "weights" / "small_net.npz"
 _LEVEL = 0.05  # every picture is scaled to this noise level, which is how the network is told of sigma
 
 
+@frugal
 class SmallNet(nn.Module):
     """A three-level U-Net at half resolution, which sees a picture in units of its noise.
 
@@ -43,7 +44,7 @@ class SmallNet(nn.Module):
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
 
         def network(x: Tensor, level: Tensor) -> Tensor:
-            return fitted(lambda x, _: x - _LEVEL * self.noise(x / _LEVEL), x, level, 1, 8)
+            return fitted(frugal(lambda x, _: x - _LEVEL * self.noise(x / _LEVEL)), x, level, 1, 8)
 
         return rescaled(network, x, sigma, (_LEVEL, _LEVEL), largest_contrast=2.0)
 

@@ -1,5 +1,6 @@
 """A plain residual U-Net."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -7,27 +8,52 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dtmp_torch import kernels
+from dtmp_torch._modules import frugal
 
-def convolution(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = True) -> nn.Conv2d:
+
+class _Compiled(nn.Conv2d):
+    """Runs on the CPU kernel where it can. Its stride is 1, or 2 for a 2×2 filter."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not kernels.serve(input, self.weight, self.bias):
+            return super().forward(input)
+        if self.stride == (1, 1):
+            return kernels.networks.convolution(input, self.weight, self.bias)
+        return kernels.networks.convolution(
+            F.pixel_unshuffle(input, 2), self.weight.flatten(1)[..., None, None], self.bias
+        )
+
+
+def convolution(
+    inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = True, kind: type[nn.Conv2d] = nn.Conv2d
+) -> nn.Conv2d:
     """A convolution with zero weights. The usual constructor would draw from the global random state."""
-    layer = nn.utils.skip_init(nn.Conv2d, inputs, outputs, size, stride, padding=(size - 1) // 2, bias=bias)
+    layer = nn.utils.skip_init(kind, inputs, outputs, size, stride, padding=(size - 1) // 2, bias=bias)
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     assert isinstance(layer, nn.Conv2d)
     return layer.to(memory_format=torch.channels_last)
 
 
+_layer = functools.partial(convolution, kind=_Compiled)
+
+
 class _Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = convolution(width, width, 3), convolution(width, width, 3, bias=False)
+        self.first, self.second = _layer(width, width, 3), _layer(width, width, 3, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x)
 
 
+@frugal
 class UNet(nn.Module):
-    """Maps (B, inputs, H, W) to (B, outputs, H, W). Each level below the first halves H and W."""
+    """Maps (B, inputs, H, W) to (B, outputs, H, W). Each level below the first halves H and W.
+
+    `outputs` and the widths are multiples of 4.
+    """
 
     def __init__(self, inputs: int, outputs: int, widths: Sequence[int], blocks: Sequence[int]) -> None:
         super().__init__()
@@ -35,11 +61,11 @@ class UNet(nn.Module):
         def stack(level: int) -> nn.Sequential:
             return nn.Sequential(*(_Block(widths[level]) for _ in range(blocks[level])))
 
-        self.head, self.tail = convolution(inputs, widths[0], 3), convolution(widths[0], outputs, 3)
+        self.head, self.tail = _layer(inputs, widths[0], 3), _layer(widths[0], outputs, 3)
         self.encoders = nn.ModuleList(map(stack, range(len(widths))))
         self.decoders = nn.ModuleList(map(stack, range(len(widths) - 1)))
-        self.downs = nn.ModuleList(convolution(a, b, 2, 2) for a, b in itertools.pairwise(widths))
-        self.ups = nn.ModuleList(convolution(b, 4 * a, 1) for a, b in itertools.pairwise(widths))
+        self.downs = nn.ModuleList(_layer(a, b, 2, 2) for a, b in itertools.pairwise(widths))
+        self.ups = nn.ModuleList(_layer(b, 4 * a, 1) for a, b in itertools.pairwise(widths))
 
     def randomise(self, rng: torch.Generator) -> None:
         """Draw the weights from which training starts."""
@@ -49,7 +75,9 @@ class UNet(nn.Module):
                 weight.data.copy_(torch.randn(weight.shape, generator=rng) * gain / weight[0].numel() ** 0.5)
 
     def forward(self, x: Tensor) -> Tensor:
-        levels = [self.encoders[0](self.head(x.contiguous(memory_format=torch.channels_last)))]
+        if not kernels.serve(x, self.head.weight):
+            x = x.contiguous(memory_format=torch.channels_last)
+        levels = [self.encoders[0](self.head(x))]
         for level, down in enumerate(self.downs, 1):
             levels.append(self.encoders[level](down(levels[-1])))
         x = levels.pop()

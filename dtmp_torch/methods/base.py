@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any, ClassVar
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from dtmp_torch import _checks
 from dtmp_torch.turbo.loop import Solution, Task
@@ -31,6 +32,7 @@ class Method:
     _batches: ClassVar[bool] = True
     _fuses: ClassVar[bool] = False  # whether a step is short enough to be worth compiling
     _passes_messages: ClassVar[bool] = True
+    _on_kernels: ClassVar[bool] = False  # whether the CPU kernels do its heavy work
 
     rank: int = 1
     noise_std: float | None = None
@@ -47,6 +49,13 @@ class Method:
             _checks.number(share, getattr(self, share), 0, 1)
         if self.noise_std is not None:
             object.__setattr__(self, "noise_std", _checks.number("noise_std", self.noise_std))
+
+    def _parameters(self) -> tuple[Tensor, ...]:
+        """What gradients may be recorded for, beside `y`."""
+        if not torch.is_grad_enabled():
+            return ()
+        modules = [value for value in vars(self).values() if isinstance(value, nn.Module)]
+        return tuple(weight for module in modules for weight in module.parameters() if weight.requires_grad)
 
     def _solve_clip(self, task: Task) -> Solution:
         """Solve all the frames at once."""

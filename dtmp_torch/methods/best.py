@@ -14,7 +14,8 @@ from dtmp_torch.methods.fast import Fast, FastStream
 from dtmp_torch.motion import camera
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import luma_everywhere
-from dtmp_torch.turbo import moving, tracking
+from dtmp_torch.priors import moving
+from dtmp_torch.turbo import tracking
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.scene import Sighting
 
@@ -40,7 +41,7 @@ class Best(Fast):
 
     Attributes:
         image_denoiser: `denoisers.SmallNet()` when None.
-        flow: the optical flow estimator; `motion.LucasKanade` at half resolution when None.
+        flow: the optical flow estimator; `motion.LucasKanade` when None, at half resolution for large frames.
     """
 
     name: ClassVar[str] = "best"
@@ -67,7 +68,7 @@ class Best(Fast):
 
     def _solve_fresh(self, task: Task) -> Solution:
         still, settle = self._clip_prior(task)
-        prior = moving.MovingClipPrior(still, self._flow(), _guide(task))
+        prior = moving.MovingClipPrior(still, self._weights(task, "moving_clip"), self._flow(), _guide(task))
         solution = turbo(task, prior, task.linear.blank(), settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
         found = solution.memory.found
         background, moved = tracking.registered_background(
@@ -77,7 +78,7 @@ class Best(Fast):
         alone = (torch.arange(found.model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
         basis = (background[..., -1:, :, :] * alone[:, None, None]).where(moved, found.model.basis)
         model = found.model._replace(basis=basis, gains=alone.where(moved[..., 0], found.model.gains))
-        return solution._replace(background=background, memory=found._replace(model=model))
+        return solution._replace(background=background, memory=found._replace(model=model, change=None, excess=None))
 
     def _open_stream(self, solution: Solution, foreground: Tensor) -> Any:
         pose = camera.at_rest(1, foreground)[0].expand(*foreground.shape[:-3], 3, 3)
@@ -85,7 +86,8 @@ class Best(Fast):
 
     def _solve_frame(self, task: Task, state: Any) -> Solution:
         last = state.still
-        prior = moving.MovingFramePrior(last.scene, last.frame, last.excess, self._flow(), _guide(task))
+        weights = self._weights(task, "frame"), self._weights(task, "moving_frame")
+        prior = moving.MovingFramePrior(*weights, last.scene, last.frame, last.excess, self._flow(), _guide(task))
         memory = prior.first_memory(state.pose, last.change)
         solution = turbo(task, prior, last.frame, memory, settle=moving.FRAME_FLOWS[-1])
         return moving.second_opinion(solution, task.linear, self._denoiser())

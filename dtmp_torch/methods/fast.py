@@ -3,19 +3,20 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
-from dtmp_torch import _cells, _checks
-from dtmp_torch.denoisers import SlidingDCT, clustered
+from dtmp_torch import _checks
+from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.methods.base import Method, check_callable
-from dtmp_torch.turbo import fast_clip, fast_frame, scene
+from dtmp_torch.priors.band_net import BandNet, Part, shipped
+from dtmp_torch.priors.clip import ClipPrior
+from dtmp_torch.priors.frame import FramePrior, solve_frame
+from dtmp_torch.priors.repeated import solve_repeated
+from dtmp_torch.priors.shrinkage import Weights, no_excess
+from dtmp_torch.turbo import scene
 from dtmp_torch.turbo.background import compose
-from dtmp_torch.turbo.fast_clip import ClipPrior
-from dtmp_torch.turbo.fast_frame import FrameMemory, FramePrior
 from dtmp_torch.turbo.loop import Solution, Task, turbo
-from dtmp_torch.turbo.repeated import solve_repeated
 
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
 
@@ -31,12 +32,13 @@ class FastStream(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Fast(Method):
-    """`method="fast"`: a weighted low-rank background, and clustered shrinkage of what is left.
+    """`method="fast"`: a weighted low-rank background, and learned shrinkage of what is left.
 
     Attributes:
         choose_rank: take `rank` as a limit, and drop the basis images that are faint or confined to a small part
             of the picture.
         image_denoiser: cleans the background's basis images; `denoisers.SlidingDCT()` when None.
+        prior: the network that shrinks what is not background; the shipped `priors.BandNet()` when None.
         adapt_frames: the time, in frames, over which a stream's background follows slow changes.
         absorb_frames: after how many frames an object that has stopped joins a stream's background.
     """
@@ -44,9 +46,12 @@ class Fast(Method):
     name: ClassVar[str] = "fast"
     _clip_copies: ClassVar[int] = 12
     _fuses: ClassVar[bool] = True
+    _on_kernels: ClassVar[bool] = True
 
+    frame_iterations: int = 3
     choose_rank: bool = False
     image_denoiser: Denoiser | None = None
+    prior: BandNet | None = None
     adapt_frames: float = 40.0
     absorb_frames: float = 150.0
 
@@ -55,18 +60,23 @@ class Fast(Method):
         if not isinstance(self.choose_rank, bool):
             raise TypeError(f"choose_rank must be true or false, got {self.choose_rank!r}")
         check_callable("image_denoiser", self.image_denoiser)
+        if self.prior is not None and not isinstance(self.prior, BandNet):
+            raise TypeError(f"prior must be a priors.BandNet, such as BandNet('mine.npz'); got {self.prior!r}")
         _checks.number("adapt_frames", self.adapt_frames, 1)
         _checks.number("absorb_frames", self.absorb_frames, 1)
 
     def _denoiser(self) -> Denoiser:
         return SlidingDCT() if self.image_denoiser is None else self.image_denoiser
 
+    def _weights(self, task: Task, part: Part) -> Weights:
+        y = task.linear.y
+        return shipped(part, y.dtype, y.device) if self.prior is None else self.prior.part(part).weights(y)
+
     def _solve_clip(self, task: Task) -> Solution:
         sensing = task.linear.sensing
         if sensing.repeats and sensing.shape[-3] > 1:
-            return solve_repeated(
-                task, ClipPrior(1, sensing.rate, self._denoiser(), 0, 0, fast_clip.TUNING), self._solve_fresh
-            )
+            picture = ClipPrior(self._weights(task, "clip"), 1, sensing.rate, self._denoiser(), 0, 0)
+            return solve_repeated(task, picture, self._solve_fresh)
         return self._solve_fresh(task)
 
     def _clip_prior(self, task: Task) -> tuple[ClipPrior, int]:
@@ -77,29 +87,31 @@ class Fast(Method):
         plain = min(2, last // 2) if sensing.rate * task.peers.frames(sensing.shape[-3]) >= 3 else 0
         narrow = min(4, last) if rank > 1 else 0
         prior = ClipPrior(
-            rank, sensing.rate, self._denoiser(), plain, narrow, fast_clip.TUNING, self.choose_rank, task.peers
+            self._weights(task, "clip"),
+            rank,
+            sensing.rate,
+            self._denoiser(),
+            plain,
+            narrow,
+            self.choose_rank,
+            task.peers,
         )
         return prior, max(plain + 2, narrow + 1)
 
     def _solve_fresh(self, task: Task) -> Solution:
         prior, settle = self._clip_prior(task)
-        return turbo(task, prior, task.linear.blank(), settle=settle)
+        solution = turbo(task, prior, task.linear.blank(), settle=settle)
+        return solution._replace(memory=solution.memory._replace(change=None, excess=None))  # two clips' worth
 
     def _open_stream(self, solution: Solution, foreground: Tensor) -> FastStream:
         frame = solution.frames[..., -1:, :, :]
         change = frame - solution.background[..., -1:, :, :]
-        excess = torch.zeros_like(clustered.predict(change).energy)
-        return FastStream(scene.open_scene(solution.memory.model, self.rank), frame, change, excess)
+        return FastStream(scene.open_scene(solution.memory.model, self.rank), frame, change, no_excess(frame))
 
     def _solve_frame(self, task: Task, state: FastStream) -> Solution:
-        prior = FramePrior(
-            state.scene,
-            _cells.pool(state.scene.basis),
-            clustered.predict(state.change),
-            state.excess,
-            fast_frame.TUNING,
-        )
-        return turbo(task, prior, state.frame, FrameMemory(state.scene.gains, state.change, state.excess))
+        weights = self._weights(task, "frame")
+        prior = FramePrior(weights, state.scene.basis, state.scene.weight, state.change, state.excess)
+        return solve_frame(task, prior, state.frame)
 
     def _learn(self, state: FastStream, solution: Solution, seen: scene.Sighting) -> FastStream:
         found = solution.memory

@@ -9,7 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from dtmp_torch import _cells
+from dtmp_torch import _cells, kernels
 from dtmp_torch._tensors import constant, frame_mean
 from dtmp_torch.motion.lucas_kanade import gradient, pyramid
 from dtmp_torch.motion.warping import pixel_grid, warp, within
@@ -67,17 +67,21 @@ def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Te
     return moved, weight, typical
 
 
-def _step(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
-    height, width = frames.shape[-2:]
-    moved, weight, _ = _misfit(frames, reference, pose)
-    misfit = frames - moved
+@kernels.twin_of(kernels.motion.pose_equations)
+def equations(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+    """For frames and references (N, 2, H, W): Gauss and Newton's system (N, 6, 7), and the typical squared misfit."""
+    (height, width), (frames, reference) = pairs.shape[-2:], pairs.split(1, 1)
+    moved, weight, typical = _misfit(frames, reference, pose)
     slopes = torch.cat(gradient(frames.lerp(moved, 0.5)), 1) * (max(height, width) / 2)
     jacobian = (slopes[:, :, None] * _places(height, width, frames.dtype, frames.device)).flatten(3).flatten(1, 2)
-    weighted = jacobian * weight.flatten(2)
-    normal = weighted @ jacobian.mT
+    return (jacobian * weight.flatten(2)) @ torch.cat([jacobian, (frames - moved).flatten(2)], 1).mT, typical[:, 0]
+
+
+def _step(pairs: Tensor, pose: Tensor) -> Tensor:
+    normal, pull = equations(pairs, pose)[0].split(6, -1)
     # The ridge holds the pose still along directions that the picture's texture says nothing of.
-    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None, None] * torch.eye(6, device=frames.device)
-    change = torch.linalg.solve_ex(normal + ridge, weighted @ misfit.flatten(2).mT).result.view(-1, 2, 3)
+    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None, None] * torch.eye(6, device=pairs.device)
+    change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3)
     return pose @ (at_rest(1, pose) + torch.nn.functional.pad(change.clamp(-0.1, 0.1), (0, 0, 0, 1)))
 
 
@@ -88,11 +92,11 @@ def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "bo
     """
     pair = torch.cat(torch.broadcast_tensors(frames, reference), 1).detach()
     scales = pyramid(pair / (frame_mean(pair.abs()) + torch.finfo(pair.dtype).tiny), _SMALLEST)
-    levels = [(x[:, :1], x[:, 1:]) for x in scales if min(x.shape[-2:]) <= _LARGEST]
+    levels = [x for x in scales if min(x.shape[-2:]) <= _LARGEST]
     levels = {"both": levels, "fine": levels[:1], "coarse": levels[1:] or levels}[stage]
     for level in reversed(levels):
         for _ in range(_STEPS):
-            pose = _step(*level, pose)
+            pose = _step(level, pose)
     rest = at_rest(len(pose), pose)
-    better = _misfit(*levels[0], pose)[2] < _CONVINCING * _misfit(*levels[0], rest)[2]
-    return pose.where(better[:, 0], rest)
+    better = equations(levels[0], pose)[1] < _CONVINCING * equations(levels[0], rest)[1]
+    return pose.where(better, rest)

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dtmp_torch import _cells, _checks
+from dtmp_torch import _cells, _checks, kernels
 from dtmp_torch._tensors import frame_mean
 from dtmp_torch.motion.warping import check_pair, warp, within
 
@@ -15,15 +15,20 @@ _WIDE, _WHOLE = 0.1, 0.01
 _OUTLIER = 0.3  # a pixel counts half once its misfit, squared, is this many times the picture's mean
 
 
-def pyramid(pictures: Tensor, smallest: int = _SMALLEST) -> list[Tensor]:
-    """Pictures (B, C, H, W) at half the size again and again, the largest first."""
+@kernels.twin_of(kernels.motion.halve)
+def halve(pictures: Tensor) -> Tensor:
+    """Blur pictures (B, C, H, W), and bring them to half their size."""
     from kornia.geometry.transform import pyrdown  # slow to import
 
+    # As channels of one picture they meet a depthwise convolution, which is many times faster.
+    return pyrdown(pictures.flatten(0, 1)[None], "replicate")[0].unflatten(0, pictures.shape[:2])
+
+
+def pyramid(pictures: Tensor, smallest: int = _SMALLEST) -> list[Tensor]:
+    """Pictures (B, C, H, W) at half the size again and again, the largest first."""
     levels = [pictures]
     while min(levels[-1].shape[-2:]) >= 2 * smallest:
-        # As channels of one picture they meet a depthwise convolution, which is many times faster.
-        planes = levels[-1].flatten(0, 1)[None]
-        levels.append(pyrdown(planes, "replicate")[0].unflatten(0, pictures.shape[:2]))
+        levels.append(halve(levels[-1]))
     return levels
 
 
@@ -41,8 +46,10 @@ def resize_flow(flow: Tensor, shape: torch.Size) -> Tensor:
     return F.interpolate(scaled, shape[-2:], mode="bilinear")
 
 
-def _refine(first: Tensor, second: Tensor, flow: Tensor, radius: int) -> Tensor:
+@kernels.twin_of(kernels.motion.refine_flow)
+def refine(pairs: Tensor, flow: Tensor, radius: int) -> Tensor:
     """Linearise about `flow`, and solve each window's least squares for the whole displacement."""
+    first, second = pairs.split(1, 1)
     moved = warp(second, flow)
     dx, dy = gradient(first.lerp(moved, 0.5))
     misfit = first - moved
@@ -85,5 +92,5 @@ class LucasKanade(nn.Module):
         for level in reversed(levels):
             flow = resize_flow(flow, level.shape)
             for _ in range(self.iterations):
-                flow = _refine(level[:, :1], level[:, 1:], flow, self.radius)
+                flow = refine(level, flow, self.radius)
         return flow

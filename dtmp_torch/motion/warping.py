@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch import _checks, kernels
 from dtmp_torch._tensors import constant
 
 Flow = Callable[[Tensor, Tensor], Tensor]
@@ -20,10 +21,18 @@ def pixel_grid(height: int, width: int, dtype: torch.dtype, device: torch.device
 
 def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """Sample `pictures` (B, C, H, W) at `p + flow(p)`, "bilinear" or "bicubic". The edge repeats outward."""
-    from kornia.geometry.transform import remap  # slow to import
-
+    if (
+        mode in ("bilinear", "bicubic")
+        and flow.shape == (len(pictures), 2, *pictures.shape[2:])
+        and kernels.serve(pictures, flow)
+    ):
+        return kernels.motion.warp(pictures, flow, mode)
     places = flow + pixel_grid(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device)
-    return remap(pictures, places[:, 0], places[:, 1], mode, padding_mode="border", align_corners=True)
+    sizes = pictures.shape[-1], pictures.shape[-2]
+    grid = torch.stack(
+        [place * (2 / max(size - 1, 1)) - 1 for place, size in zip(places.unbind(1), sizes, strict=True)], -1
+    )
+    return F.grid_sample(pictures, grid.expand(len(pictures), -1, -1, -1), mode, "border", align_corners=True)
 
 
 def within(flow: Tensor) -> Tensor:

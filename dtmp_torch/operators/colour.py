@@ -29,9 +29,19 @@ def to_rgb(x: Tensor) -> Tensor:
     return _mixed(_opponent(x.dtype, x.device).T, x).transpose(-4, -3)
 
 
+def from_rgb(x: Tensor) -> Tensor:
+    """The inverse of `to_rgb`."""
+    return _mixed(_opponent(x.dtype, x.device), x.transpose(-4, -3).contiguous())
+
+
 def luma_everywhere(x: Tensor) -> Tensor:
     """A solver's (..., 3, T, H, W) with the luma in every channel, so that all three are given its motion."""
     return x[..., :1, :, :, :].expand_as(x)
+
+
+def grey(x: Tensor, shared: Tensor) -> Tensor:
+    """Average `x` over the colour channels, if there are any: they are the axis along which `shared` has size one."""
+    return x if x.shape[:-3] == shared.shape[:-3] else x.mean(-4, keepdim=True)
 
 
 class ColourSensing(Sensing):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._tensors import constant
+from dtmp_torch._tensors import can_ask, constant
 
 
 class Taps(NamedTuple):
@@ -19,6 +19,7 @@ class Taps(NamedTuple):
     where: Tensor  # (..., 4 m): the real and imaginary parts of two entries
     weight: Tensor  # (..., 4, m)
     back: Tensor  # (..., 1, m): undoes irfft2's 1/n, and its counting of most columns twice
+    weight_back: Tensor | None = None  # the product of the two, where there is room to keep it
 
 
 class _Axis(NamedTuple):
@@ -51,7 +52,8 @@ def _tables(height: int, width: int, dtype: torch.dtype, device: torch.device) -
     row_cos = torch.stack([down.cos, down.sin, down.cos, -down.sin]) / 2
     row_sin = torch.stack([-down.sin, down.cos, down.sin, down.cos]) / 2
     back = torch.where(edge, 2, 1).to(dtype) * (height * width / 2)
-    return row_index, row_cos, row_sin, 2 * torch.where(mirrored, width - j, j), across.cos, sine, back
+    column_index = 2 * torch.where(mirrored, width - j, j)
+    return row_index, torch.cat([row_cos, row_sin]), column_index, torch.stack([across.cos, sine, back])
 
 
 @constant
@@ -73,17 +75,16 @@ def _reorder(x: Tensor, order: Tensor) -> Tensor:
 
 def taps(rows: Tensor, height: int, width: int, dtype: torch.dtype) -> Taps:
     """Prepare to read the coefficients whose flat indices are `rows`, of shape (..., m)."""
-    row_index, row_cos, row_sin, column_index, cos, sin, back = _tables(height, width, dtype, rows.device)
-    k = rows // width
-    j = (rows - k * width)[..., None, :]
-    k = k[..., None, :].expand(*rows.shape[:-1], 4, -1)
+    row_index, row_factors, column_index, column_factors = _tables(height, width, dtype, rows.device)
+    k = (rows // width)[..., None, :]
+    j = rows[..., None, :].sub(k, alpha=width)
 
     def look_up(table: Tensor, index: Tensor) -> Tensor:
-        return table.expand(*index.shape[:-1], -1).gather(-1, index)
+        return table.expand(*rows.shape[:-1], -1, -1).gather(-1, index.expand(*rows.shape[:-1], len(table), -1))
 
-    index = look_up(row_index, k) + look_up(column_index, j)
-    weight = torch.addcmul(look_up(row_cos, k) * look_up(cos, j), look_up(row_sin, k), look_up(sin, j))
-    return Taps(index.flatten(-2), weight, look_up(back, j))
+    index = look_up(row_index, k) + look_up(column_index[None], j)
+    (row_cos, row_sin), (cos, sin, back) = look_up(row_factors, k).chunk(2, -2), look_up(column_factors, j).chunk(3, -2)
+    return Taps(index.flatten(-2), torch.addcmul(row_cos * cos, row_sin, sin), back.clone() if len(rows) > 1 else back)
 
 
 def sample(x: Tensor, chosen: Taps) -> Tensor:
@@ -96,14 +97,16 @@ def sample(x: Tensor, chosen: Taps) -> Tensor:
 
 def spread(y: Tensor, chosen: Taps, height: int, width: int) -> Tensor:
     """The adjoint of `sample`: the pictures whose DCT is `y` where chosen and zero elsewhere."""
-    entries = ((y[..., None, :] * chosen.back) * chosen.weight).flatten(-2)
+    entries = (
+        y[..., None, :] * (chosen.weight * chosen.back if chosen.weight_back is None else chosen.weight_back)
+    ).flatten(-2)
     index = chosen.where.expand_as(entries)
-    spectrum = y.new_zeros(*y.shape[:-1], height * (width // 2 + 1) * 2)
-    if y.device.type == "cpu":
-        spectrum.scatter_add_(-1, index, entries)
+    size = height * (width // 2 + 1) * 2
+    if can_ask(y):
+        spectrum = y.new_zeros(*y.shape[:-1], size).scatter_add_(-1, index, entries)
     else:
         # Atomic adds land in any order. Each half sends at most two terms to an entry, and two terms commute.
-        (first, second), (a, b) = index.chunk(2, -1), entries.chunk(2, -1)
-        spectrum = spectrum.scatter_add(-1, first, a) + spectrum.scatter_add(-1, second, b)
+        spectrum = y.new_zeros(*y.shape[:-1], 2, size)
+        spectrum = spectrum.scatter_add_(-1, index.unflatten(-1, (2, -1)), entries.unflatten(-1, (2, -1))).sum(-2)
     x = torch.fft.irfft2(torch.view_as_complex(spectrum.view(*y.shape[:-1], height, -1, 2)), (height, width))
     return _reorder(x, _order(height, width, y.device)[1])

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._fusion import fusable
-from dtmp_torch.operators import dct, patterns
+from dtmp_torch.kernels.operators import Transform
+from dtmp_torch.operators import compiled, dct, patterns
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.operators.sensing import Sensing
 
@@ -25,13 +26,18 @@ class FrameDCT(Framewise):
     torch.Size([5, 192])
     """
 
-    def _draw(self, frames: Tensor, channel: int, dtype: torch.dtype) -> Sensing:
+    def _draw(self, frames: patterns.Frames, channel: int, dtype: torch.dtype) -> Sensing:
         return DrawnDCT(*draw(self.seed, frames, self.shape[-2:], self.m, dtype, channel))
+
+    def _draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
+        height, width = self.shape[-2:]
+        drawn = compiled.draw(self.seed, frames, height * width, self.m, channel)
+        return compiled.CompiledSensing(Transform(drawn, (height, width)))
 
 
 @fusable
 def draw(
-    seed: int, frames: Tensor, shape: tuple[int, ...], count: int, dtype: torch.dtype, channel: int
+    seed: int, frames: patterns.Frames, shape: tuple[int, ...], count: int, dtype: torch.dtype, channel: int
 ) -> tuple[Tensor, dct.Taps]:
     """The signs and the taps of the frames numbered `frames`."""
     height, width = shape
@@ -39,7 +45,7 @@ def draw(
     signs = signs.reshape(-1, height, width)
     taps = dct.taps(rows, height, width, dtype)
     if len(signs) == 1:
-        return signs, taps
+        return signs, taps._replace(weight_back=taps.weight * taps.back)
     return signs.to(torch.int8), taps._replace(where=taps.where.int())  # a clip's are kept for the whole solve
 
 

@@ -9,7 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch import _checks, kernels
+from dtmp_torch._fusion import fusion_wanted
 from dtmp_torch._tensors import assemble, pieces
 from dtmp_torch.operators import patterns
 from dtmp_torch.operators.colour import ColourSensing
@@ -38,8 +39,12 @@ class Framewise(abc.ABC):
         return f"{type(self).__name__}({self.shape}, rate={self.rate}, seed={self.seed}{', repeat=True' * self.repeat})"
 
     @abc.abstractmethod
-    def _draw(self, frames: Tensor, channel: int, dtype: torch.dtype) -> Sensing:
+    def _draw(self, frames: patterns.Frames, channel: int, dtype: torch.dtype) -> Sensing:
         """The patterns of one channel of the frames with these numbers."""
+
+    @abc.abstractmethod
+    def _draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
+        """The same patterns, for the kernels."""
 
     def _describe(self) -> dict[str, Any]:
         return {
@@ -84,13 +89,21 @@ class Framewise(abc.ABC):
         return op._spread(y, start, 0)
 
     def _runs(self, axes: torch.Size, like: Tensor) -> list[slice]:
+        if kernels.serve(like, linear=True):  # they have no temporaries to keep small
+            return [slice(0, axes[-1])]
         return pieces(axes[-1], axes[:-1].numel() * self.shape[-2] * self.shape[-1], like.device)
 
     def _piece(self, start: int | Tensor, run: slice, channel: int, like: Tensor) -> Sensing:
-        if not isinstance(start, Tensor):  # a stream counts in a tensor, so that one graph serves all its frames
-            _checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
-        frames = start + torch.arange(run.start, run.stop, device=like.device)
-        return self._draw(frames * 0 if self.repeat else frames, channel, like.dtype)
+        compiled = kernels.serve(like, linear=True)
+        if isinstance(start, Tensor):  # a compiled stream counts in a tensor, so that one graph serves all its frames
+            frames = start + torch.arange(run.start, run.stop, device=like.device)
+        else:
+            first = run.start + _checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
+            if run.stop - run.start == 1 and not (compiled or fusion_wanted()):
+                return self._draw(patterns.OneFrame(0 if self.repeat else first, like.device), channel, like.dtype)
+            frames = torch.arange(first, first + run.stop - run.start, device=like.device)
+        frames = frames * 0 if self.repeat else frames
+        return self._draw_compiled(frames, channel) if compiled else self._draw(frames, channel, like.dtype)
 
     def _measure(self, x: Tensor, start: int, channel: int) -> Tensor:
         runs = self._runs(x.shape[:-2], x)

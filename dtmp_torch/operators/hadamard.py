@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._tensors import constant
-from dtmp_torch.operators import patterns
+from dtmp_torch.kernels.operators import Transform
+from dtmp_torch.operators import compiled, patterns
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.operators.sensing import Sensing
 
@@ -57,10 +58,16 @@ class FrameHadamard(Framewise):
     tensor([1], dtype=torch.int8)
     """
 
-    def _draw(self, frames: Tensor, channel: int, dtype: torch.dtype) -> "_DrawnHadamard":
+    def _draw(self, frames: patterns.Frames, channel: int, dtype: torch.dtype) -> "_DrawnHadamard":
         height, width = self.shape[-2:]
         signs, rows = patterns.draw(self.seed, frames, math.prod(sizes_for(height * width)), self.m, dtype, channel)
-        return _DrawnHadamard((len(frames), height, width), signs, rows)
+        return _DrawnHadamard((len(rows), height, width), signs, rows)
+
+    def _draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
+        pixels = math.prod(self.shape[-2:])
+        (order, length), paley = sizes_for(pixels), _factors(pixels, torch.float32, frames.device)[0]
+        drawn = compiled.draw(self.seed, frames, order * length, self.m, channel)
+        return compiled.CompiledSensing(Transform(drawn, self.shape[-2:], paley, length), pixels / (order * length))
 
     def patterns(self, frame: int, rows: slice = slice(None), channel: int = 0) -> Tensor:
         """The patterns (m, H, W) of one frame, as int8 +1 and -1, in the order of its measurements."""

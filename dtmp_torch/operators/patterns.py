@@ -1,6 +1,7 @@
 """Which signs and which rows measure a frame. The scheme is part of the file format and never changes."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,14 +26,29 @@ def _bins(pixels: int, count: int, device: torch.device) -> tuple[Tensor, Tensor
     return edges[:-1], edges.diff()
 
 
+class OneFrame(NamedTuple):
+    """A frame's number that Python knows, and the device on which its pattern is wanted."""
+
+    number: int
+    device: torch.device
+
+
+Frames = Tensor | OneFrame
+
+
 def draw(
-    seed: int, frames: Tensor, pixels: int, count: int, dtype: torch.dtype, channel: int = 0
+    seed: int, frames: Frames, pixels: int, count: int, dtype: torch.dtype, channel: int = 0
 ) -> tuple[Tensor, Tensor]:
     """Signs (T, pixels) and rising row numbers (T, count) for the frame numbers `frames`.
 
     One row comes from each of `count` equal bins, which needs no sort and can never repeat a row.
     """
     sign_words = -(-pixels // 32)
-    words = _random.words(seed, _random.Purpose.PATTERN, frames, sign_words + count, channel)
+    if isinstance(frames, Tensor):
+        words = _random.words(seed, _random.Purpose.PATTERN, frames, sign_words + count, channel)
+    else:
+        words = _random.words_of_one(
+            seed, _random.Purpose.PATTERN, frames.number, sign_words + count, channel, frames.device
+        )
     first, width = _bins(pixels, count, frames.device)
     return _random.signs(words[..., :sign_words], pixels, dtype), first + ((words[..., sign_words:] * width) >> 32)

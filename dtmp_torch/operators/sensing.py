@@ -40,7 +40,7 @@ class Sensing(abc.ABC):
     def pooled(self, per_frame: Tensor) -> Tensor:
         """Average a statistic (..., T, 1, 1) over each group, giving (..., G, 1, 1)."""
         per_frame = per_frame.mean(-4, keepdim=True) if self.colour else per_frame
-        return per_frame if self.groups > 1 else per_frame.mean(-3, keepdim=True)
+        return per_frame if self.groups == per_frame.shape[-3] or self.groups > 1 else per_frame.mean(-3, keepdim=True)
 
 
 class GeneralSensing(Sensing):

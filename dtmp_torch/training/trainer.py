@@ -10,7 +10,7 @@ from dtmp_torch.io import archive
 from dtmp_torch.io.files import PathLike
 from dtmp_torch.training.objectives import Objective
 
-_KIND, _VERSION = "training state", 1
+KIND, VERSION = "training state", 1
 _MOMENTUM, _WEIGHT_DECAY, _WARM_UP_STEPS = 0.95, 0.02, 50
 
 
@@ -29,15 +29,18 @@ class Trainer:
     """Lowers an objective over a module's parameters, with a step size that warms up and then falls to zero.
 
     The optimiser is Muon, and for biases a step of fixed length. `torch.optim.Muon` takes no convolutions.
+    Given a `part`, it changes only that child of the module, and stores all of it.
     """
 
-    def __init__(self, module: nn.Module, objective: Objective, steps: int, learning_rate: float, seed: int) -> None:
-        self.module, self.objective = module.requires_grad_(), objective
+    def __init__(
+        self, module: nn.Module, objective: Objective, steps: int, learning_rate: float, seed: int, part: str = ""
+    ) -> None:
+        self.module, self.objective = module, objective
         self.steps = _checks.integer("steps", steps, 1)
         self.learning_rate = _checks.number("learning_rate", learning_rate, above=True)
         self.seed = _checks.integer("seed", seed, 0)
         self.done = 0
-        self._parameters = dict(module.named_parameters())
+        self._parameters = dict(module.get_submodule(part).requires_grad_().named_parameters(part))
         self._momenta = {name: torch.zeros_like(parameter) for name, parameter in self._parameters.items()}
 
     def step(self) -> float:
@@ -65,16 +68,17 @@ class Trainer:
         return float(loss.detach())
 
     def _tensors(self) -> dict[str, Tensor]:
-        return {**self._parameters, **{f"momentum.{name}": momentum for name, momentum in self._momenta.items()}}
+        momenta = {f"momentum.{name}": momentum for name, momentum in self._momenta.items()}
+        return {**dict(self.module.named_parameters()), **momenta}
 
     def save(self, path: PathLike, job: dict[str, Any]) -> None:
         """Write the state, with a description of the job that `resume` will ask for."""
         arrays = {name: tensor.detach().cpu().numpy() for name, tensor in self._tensors().items()}
-        archive.write(path, _KIND, _VERSION, {"done": self.done, "job": job}, arrays)
+        archive.write(path, KIND, VERSION, {"done": self.done, "job": job}, arrays)
 
     def resume(self, path: PathLike, job: dict[str, Any]) -> None:
         """Go on from a state that was saved for the same job."""
-        with archive.read(path, _KIND, _VERSION) as file, torch.no_grad():
+        with archive.read(path, KIND, VERSION) as file, torch.no_grad():
             archive.check_same(file.header["job"], job)
             for name, tensor in self._tensors().items():
                 tensor.copy_(torch.from_numpy(file.array(name)))

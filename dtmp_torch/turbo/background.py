@@ -4,11 +4,12 @@ import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import _cells
 from dtmp_torch._peers import Peers
-from dtmp_torch._tensors import frame_mean, frame_runs
+from dtmp_torch._tensors import can_ask, frame_mean
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.turbo.messages import Message
@@ -47,11 +48,15 @@ def compose(gains: Tensor, basis: Tensor) -> Tensor:
     return (gains @ basis.flatten(-2)).view(*gains.shape[:-1], *basis.shape[-2:])
 
 
+def _nonzero(scale: Tensor) -> Tensor:
+    """A sum of squares, or 1 where there is none to speak of, as for a black picture."""
+    return F.threshold(scale, torch.finfo(scale.dtype).tiny ** 0.7, 1.0)
+
+
 def _inverse(normal: Tensor) -> Tensor:
     """Invert small normal matrices (..., k, k) without a check that would wait for the device."""
     size = normal.shape[-1]
-    scale = normal.diagonal(0, -2, -1).mean(-1)[..., None, None]
-    scale = torch.where(scale > torch.finfo(normal.dtype).tiny ** 0.7, scale, 1)  # as for a black picture
+    scale = _nonzero(normal.diagonal(0, -2, -1).mean(-1)[..., None, None])
     if size == 1:
         return scale.reciprocal()
     identity = torch.eye(size, dtype=torch.float64, device=normal.device)
@@ -65,6 +70,10 @@ def _outer(x: Tensor) -> Tensor:
 
 def fit_gains(cells: Tensor, weight: Tensor, basis: Tensor) -> Tensor:
     """The gains (..., T, rank) with which `basis` (..., rank, rows, columns) best explains each frame's `cells`."""
+    if basis.shape[-3] == 1:
+        weighted = weight * basis
+        normal, explained = ((weighted * x).sum((-2, -1))[..., None] for x in (basis, cells))
+        return explained / _nonzero(normal)
     rank, columns = basis.shape[-3], basis.flatten(-2).mT
     normal = (weight.flatten(-2) @ _outer(columns)).unflatten(-1, (rank, rank))
     return (_inverse(normal) @ ((weight * cells).flatten(-2) @ columns)[..., None])[..., 0]
@@ -129,25 +138,35 @@ def fit_background(
     else:
         gains, weight = last.gains, last.weight
         gains = torch.cat([gains, cosines[..., gains.shape[-1] :]], -1)
-    for _ in range(_SWEEPS):
+
+    def fitted(gains: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         shares = _shares(gains, weight * precision, peers)
-        coarse = peers.total((shares * cells.flatten(-2)[..., None, :, :]).sum(-2)).unflatten(-1, cells.shape[-2:])
+        coarse = peers.total((shares * cells.flatten(-2)[..., None, :, :]).sum(-2))
+        return shares.unflatten(-1, cells.shape[-2:]), coarse.unflatten(-1, cells.shape[-2:])
+
+    for _ in range(_SWEEPS):
+        coarse = fitted(gains, weight)[1]
         gains = fit_gains(cells, weight, coarse)
         weight = trust(cells - compose(gains, coarse * _scenery(coarse) if rank > 1 else coarse), variance)
         gains = _orthogonal(gains, coarse, peers)
 
-    shares = _shares(gains, weight * precision, peers)
-    shares = shares.unflatten(-1, cells.shape[-2:])
+    shares, coarse = fitted(gains, weight)
+    used: Tensor | int = rank
+    if choose_rank and rank > 1:  # a basis image that is to be dropped would still disturb the fit of the others
+        wanted = _scenery(coarse)
+        gains, used = gains * wanted[..., 0].mT, wanted[..., 0].sum(-2)
+        shares = fitted(gains, weight)[0]
     spread = peers.total((shares.square() * variance[..., None, :, :, :]).sum(-3))
-    runs = frame_runs(clip, rank)
-    noisy = sum(
-        (_cells.repeat(shares[..., run, :, :], clip.shape) * clip[..., None, run, :, :]).sum(-3) for run in runs
-    )
-    assert isinstance(noisy, Tensor)
+    noisy = _cells.weighted_sum(shares, clip)
     # The typical cell sets the noise level: the few that were seldom seen would have the rest smoothed away.
-    sigma = spread.log().mean((-2, -1)).mul(0.5).exp()
-    load = rank / (rank + rate * peers.frames(clip.shape[-3]))
-    basis, slope = denoise_basis(peers.total(noisy), sigma * (1 + _THRIFT * load), denoiser)
+    sigma = spread.clamp_min(torch.finfo(spread.dtype).tiny).log().mean((-2, -1)).mul(0.5).exp()
+    load = used / (used + rate * peers.frames(clip.shape[-3]))
+    noisy, sigma = peers.total(noisy), sigma * (1 + _THRIFT * load)
+    if isinstance(used, Tensor) and can_ask(used) and int(used.max()) == 1:  # spares the denoiser the empty ones
+        basis, slope = denoise_basis(noisy[..., :1, :, :], sigma[..., :1], denoiser)
+        basis, slope = F.pad(basis, (0, 0, 0, 0, 0, rank - 1)), F.pad(slope, (0, rank - 1))
+    else:
+        basis, slope = denoise_basis(noisy, sigma, denoiser)
     if choose_rank:
         kept = _scenery(_cells.pool(basis))
         basis, slope = basis * kept, slope * kept[..., 0, 0]

@@ -41,7 +41,9 @@ class SimulatedStep(LinearStep):
     def error(self, residual: Tensor, noise: Tensor) -> Tensor:
         return grouped(power(residual)) + self.floor
 
-    def message(self, guess: Tensor, residual: Tensor, noise: Tensor) -> tuple[Message, Tensor]:
+    def message(
+        self, guess: Tensor, residual: Tensor, noise: Tensor, total: Tensor | None = None
+    ) -> tuple[Message, Tensor]:
         error, rate = self.error(residual, noise), self.sensing.rate
         variance = (error + noise) * (1 / rate - 1) + self.floor
         covariance = grouped((residual * self._error).mean(-1)) * (1 / rate - 1) + noise / rate * (self._draws > 0)

@@ -1,6 +1,7 @@
 """The linear half of the loop: what the measurements say about a guess."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._tensors import power
@@ -12,7 +13,7 @@ _LEAST_RIDGE = 1e-4  # keeps the inverse of A Aᵀ bounded where there is no noi
 
 def grouped(per_group: Tensor) -> Tensor:
     """Reshape (..., G) to broadcast against a clip."""
-    return per_group[..., None, None]
+    return per_group.view(*per_group.shape, 1, 1)
 
 
 class LinearStep:
@@ -21,9 +22,9 @@ class LinearStep:
     def __init__(self, y: Tensor, sensing: Sensing) -> None:
         info = torch.finfo(y.dtype)
         self.y, self.sensing = y, sensing
-        size = grouped(power(y.detach()))
+        size = grouped(power(y.detach() if y.requires_grad else y))
         # Rounding error, as a variance. Black frames have no scale, and get one whose gradients stay finite.
-        self.floor = size.where(size > 0, 1) * info.eps**2 + info.tiny**0.7
+        self.floor = torch.rsub(F.threshold(size, 0, 1.0), info.tiny**0.7, alpha=-(info.eps**2))
 
     def blank(self) -> Tensor:
         """The guess of one who knows nothing: a black clip."""
@@ -41,21 +42,30 @@ class LinearStep:
         # Two nearly equal powers cannot be told apart better than they are known.
         return (total - noise).maximum(total * residual.shape[-1] ** -0.5) + self.floor
 
-    def message(self, guess: Tensor, residual: Tensor, noise: Tensor) -> tuple[Message, Tensor]:
+    def message(
+        self, guess: Tensor, residual: Tensor, noise: Tensor, total: Tensor | None = None
+    ) -> tuple[Message, Tensor]:
         """The extrinsic estimate, which is unbiased with white error, and its own residual.
 
         These are lines 2 and 3 of the paper's algorithms. The error is the stated variance plus `noise`.
+        `total` is the power of the residual, where that is already known.
         """
         sensing = self.sensing
-        gain = 1 / sensing.rate if sensing.kept is None else 1 / (sensing.rate * sensing.kept)
-        variance = (power(residual)[..., None] * (gain - sensing.fill))[..., None] + self.floor
+        total = grouped(power(residual)) if total is None else total
+        gain: Tensor | float = 1 / sensing.rate
+        if sensing.kept is None:
+            variance = self.floor.add(total, alpha=1 / sensing.rate - sensing.fill)
+        else:
+            gain = gain / sensing.kept
+            variance = self.floor.addcmul(total, gain[..., None] - sensing.fill)
         mean = sensing.adjoint_onto(guess, residual * gain)
         return Message(mean, variance), residual * (1 - gain) if sensing.fill == 1 else self.residual(mean)
 
     def correct(self, estimate: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
         """Add to an estimate as much of its residual as is scene and not noise."""
         error = self.error(residual, noise)
-        return self.sensing.adjoint_onto(estimate, residual * (self.sensing.fill * error / (error + noise))[..., 0])
+        share, fill = error / (error + noise), self.sensing.fill
+        return self.sensing.adjoint_onto(estimate, residual * (share if fill == 1 else share * fill).squeeze(-1))
 
     def pseudo_inverse(self, residual: Tensor) -> Tensor:
         """The smallest clip that has these measurements."""
@@ -70,7 +80,9 @@ class GeneralLinearStep(LinearStep):
     def _ridge(self, error: Tensor, noise: Tensor) -> Tensor:
         return (noise / error)[..., 0] + _LEAST_RIDGE
 
-    def message(self, guess: Tensor, residual: Tensor, noise: Tensor) -> tuple[Message, Tensor]:
+    def message(
+        self, guess: Tensor, residual: Tensor, noise: Tensor, total: Tensor | None = None
+    ) -> tuple[Message, Tensor]:
         sensing, error = self.sensing, self.error(residual, noise)
         ridge = self._ridge(error, noise)
         # The share of the guess's error that the LMMSE estimate removes. Dividing by it takes the bias out.

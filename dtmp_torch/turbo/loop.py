@@ -12,8 +12,9 @@ from dtmp_torch._fusion import fusable
 from dtmp_torch._peers import ALONE, Peers
 from dtmp_torch._tensors import can_ask, power
 from dtmp_torch.results import Callback, Iteration, Progress
+from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.linear import LinearStep, grouped
-from dtmp_torch.turbo.messages import LARGEST_ALPHA, Factored, Message, Prior
+from dtmp_torch.turbo.messages import Factored, Message, Prior
 from dtmp_torch.turbo.noise import clip_noise, maximise_likelihood
 
 
@@ -42,10 +43,16 @@ class Solution(NamedTuple):
     foreground: Tensor | None = None  # where the method has one of its own
 
 
-class _State(NamedTuple):
-    guess: Tensor  # the extrinsic message's mean
+class _Guess(NamedTuple):
+    mean: Tensor  # of the extrinsic message
     residual: Tensor
+    power: Tensor  # of the residual
+
+
+class _State(NamedTuple):
+    guess: _Guess
     noise: Tensor
+    noise_std: Tensor  # the same, as the history has it
     likely: Tensor  # the most noise that the residual and the prior's claim leave room for
     memory: Any
 
@@ -57,56 +64,53 @@ class _Iterate(NamedTuple):
     observed: Message
 
 
-def line_search(residual: Tensor, change: Tensor, floor: Tensor) -> Tensor:
-    """The step in [0, 1], for each group (..., G, 1), that most lowers `|residual - step * change|`."""
-    return ((residual * change).mean(-1, keepdim=True) / (power(change)[..., None] + floor[..., 0])).clamp(0, 1)
+def _noted(x: Tensor, axes: int) -> Tensor:
+    """A statistic for the history, without its last axes of size 1."""
+    return (x.detach() if x.requires_grad else x).view(x.shape[:-axes])
+
+
+def _std(noise: Tensor, linear: LinearStep) -> Tensor:
+    std, scale = _noted(noise, 3).sqrt(), linear.sensing.scale
+    return std if isinstance(scale, float) and scale == 1 else (std * scale).detach()
 
 
 @fusable
-def _iterate(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate, Iteration]:
-    linear = task.linear
-    sampled, overshoot = linear.message(state.guess, state.residual, state.noise)
-    noise = task.noise
+def _iterate(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_State, _Iterate, Iteration]:
+    linear, (old, noise, noise_std, likely, memory) = task.linear, state
+    sampled, overshoot = linear.message(old.mean, old.residual, noise, old.power)
     if task.fit_noise:
-        noise = task.peers.mean(linear.sensing.pooled(clip_noise(sampled)).minimum(state.likely))
+        noise = task.peers.mean(linear.sensing.pooled(clip_noise(sampled)).minimum(likely))
+        noise_std = _std(noise, linear)
     observed = Message(sampled.mean, sampled.variance + noise)
-    belief = prior(observed, noise, state.memory)
+    belief = prior(observed, noise, memory)
     unexplained = linear.residual(belief.frames)
 
-    # The extrinsic message is (frames - alpha * observed) / (1 - alpha). Its residual follows from the two
-    # residuals at hand, so neither it nor the line search costs a transform.
     alpha = torch.zeros_like(sampled.variance) if belief.alpha is None else linear.sensing.pooled(belief.alpha)
-    alpha = alpha.clamp(0, LARGEST_ALPHA)
-    change = state.residual - overshoot.lerp(unexplained, 1 / (1 - alpha[..., 0]))
-    step = line_search(state.residual, change, linear.floor)
-    reach = step[..., None] / (1 - alpha)
-    guess = (state.guess * (1 - step[..., None])).addcmul_(belief.frames, reach).addcmul_(observed.mean, -reach * alpha)
-    residual = state.residual - step * change
+    step = steps.search(old.residual, overshoot, unexplained, alpha, linear.floor)
+    guess = old  # after the last iteration, nobody asks a prior that gives its own estimate again
+    if not last or belief.alpha is None:
+        guess = _Guess(
+            steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size), step.residual, step.power
+        )
 
-    total = grouped(power(residual))
-    likely = total.mean(-3, keepdim=True)
     if task.fit_noise and belief.claimed is not None:
-        likely = maximise_likelihood(noise, total, belief.claimed + linear.floor)
-
-    record = Iteration(
-        residual=total[..., 0, 0].detach().sqrt(),
-        variance=observed.variance[..., 0, 0].detach(),
-        alpha=alpha[..., 0, 0].detach(),
-        step=step[..., 0].detach(),
-        noise_std=(noise[..., 0, 0, 0].sqrt() * linear.sensing.scale).detach(),
-    )
+        likely = maximise_likelihood(noise, step.power, belief.claimed + linear.floor)
+    elif task.fit_noise:
+        likely = step.power.mean(-3, keepdim=True)
+    record = Iteration(*[_noted(x, 2) for x in (step.root, observed.variance, step.alpha, step.size)], noise_std)  # type: ignore[call-arg]
     # Where the prior gives only a message, the one that the line search kept is the best so far.
-    estimate = (guess, residual) if belief.alpha is None else (belief.frames, unexplained)
+    estimate = guess[:2] if belief.alpha is None else (belief.frames, unexplained)
     return (
-        _State(guess, residual, noise, likely, belief.memory),
+        _State(guess, noise, noise_std, likely, belief.memory),
         _Iterate(*estimate, belief.background, observed),
         record,
     )
 
 
 @fusable
-def _residual(linear: LinearStep, guess: Tensor) -> Tensor:
-    return linear.residual(guess)
+def _first_guess(linear: LinearStep, mean: Tensor) -> _Guess:
+    residual = linear.residual(mean)
+    return _Guess(mean, residual, grouped(power(residual)))
 
 
 @fusable
@@ -114,11 +118,11 @@ def _corrected(linear: LinearStep, estimate: Tensor, residual: Tensor, noise: Te
     return linear.correct(estimate, residual, noise)
 
 
-def _checkpointed(task: Task, prior: Prior, state: _State) -> tuple[_State, _Iterate, Iteration]:
+def _checkpointed(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_State, _Iterate, Iteration]:
     """`_iterate`, keeping only its input for the backward pass, where it runs again."""
-    if state.residual.requires_grad and torch.is_grad_enabled():
-        return checkpoint(_iterate, task, prior, state, use_reentrant=False, preserve_rng_state=False)
-    return _iterate(task, prior, state)
+    if state.guess.residual.requires_grad and torch.is_grad_enabled():
+        return checkpoint(_iterate, task, prior, state, last, use_reentrant=False, preserve_rng_state=False)
+    return _iterate(task, prior, state, last)
 
 
 def _hold(done: Tensor) -> Callable[[Any, Any], Any]:
@@ -132,40 +136,46 @@ def _hold(done: Tensor) -> Callable[[Any, Any], Any]:
     return choose
 
 
-def turbo(task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: int = 0) -> Solution:
+def turbo(
+    task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: int = 0, steady: bool = False
+) -> Solution:
     """Alternate between the linear step and the prior, from a first guess that does not depend on the patterns.
 
     The line search keeps each group's residual from rising. The loop is done when an iteration lowers the
     residual's power by less than `tolerance` of itself, averaged over the groups. On a CPU it then returns.
     Elsewhere asking would stall the device, so it runs on with its state held, and ends at the same values.
-    The first `settle` iterations, in which a prior may still change its form, are exempt.
+    The first `settle` iterations, in which a prior may still change its form, are exempt. A `steady` prior gives the
+    same answer whenever it is asked the same, so only its question has to be held.
     """
     linear = task.linear
-    state = _State(guess, _residual(linear, guess), task.noise, task.noise, memory)
+    state = _State(_first_guess(linear, guess), task.noise, _std(task.noise, linear), task.noise, memory)
     del guess
     done: Tensor | None = None
     history: list[Iteration] = []
     for index in range(task.iterations):
-        before = grouped(power(state.residual)) + linear.floor
-        if done is None:
+        asked, before, last = state.guess if steady else None, state.guess.power, index == task.iterations - 1
+        if done is None or steady:
             iterate = None  # frees a clip's worth of memory before the next is made
-            state, iterate, record = _checkpointed(task, prior, state)
+            state, iterate, record = _checkpointed(task, prior, state, last)
         else:
             held = (state, iterate, record)
-            state, iterate, record = tree_map(_hold(done), held, _checkpointed(task, prior, state))
+            state, iterate, record = tree_map(_hold(done), held, _checkpointed(task, prior, state, last))
         history.append(record)
         assert iterate is not None
         if task.callback is not None:
             frames = linear.correct(iterate.estimate, iterate.residual, state.noise)
             task.callback(Progress(index + 1, task.iterations, frames, iterate.observed.mean, record))
-        if task.tolerance > 0 and settle <= index < task.iterations - 1:
-            gained = 1 - ((grouped(record.residual).square() + linear.floor) / before).mean((-3, -2, -1))
-            gained = task.peers.mean(gained)
-            done = gained < task.tolerance if done is None else done | (gained < task.tolerance)
-            if can_ask(done) and bool(done.all()):
-                break
-            if can_ask(done) and not bool(done.any()):
+        if task.tolerance > 0 and settle <= index and not last:
+            left = (state.guess.power + linear.floor) / (before + linear.floor)
+            left = left if left.shape[-3] == 1 else left.mean(-3, keepdim=True)
+            stalled = _noted(task.peers.mean(left), 3) > 1 - task.tolerance
+            done = stalled if done is None or steady else done | stalled
+            if can_ask(done) and (count := int(done.sum() if done.ndim else done)) in (0, done.numel()):
+                if count:
+                    break
                 done = None
+            elif asked is not None:
+                state = state._replace(guess=_Guess(*map(_hold(done), asked, state.guess)))
     assert iterate is not None
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)
     background = iterate.background if isinstance(iterate.background, Tensor) else iterate.background.frames()

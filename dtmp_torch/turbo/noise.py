@@ -1,9 +1,11 @@
 """The noise on the measurements, told apart from the scene by being white in space and time."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._tensors import frame_mean
+from dtmp_torch import kernels
+from dtmp_torch._tensors import constant
 from dtmp_torch.turbo.messages import Message
 
 _EM_STEPS = 20
@@ -14,18 +16,34 @@ _SCATTER = 7.0  # an estimate from n pixels is off by about this many times the 
 _EXTRAPOLATION = 1.25
 
 
+@constant
+def _differences(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The first and the fourth difference along both axes, as 5×5 filters."""
+    impulses = torch.eye(5, dtype=dtype, device=device)
+    lines = torch.stack([impulses.diff(order, 0)[0] for order in (1, 4)])
+    return lines[:, None, :, None] * lines[:, None, None, :]
+
+
+@kernels.twin_of(kernels.loop.roughness)
+def roughness(first: Tensor, second: Tensor) -> Tensor:
+    """The mean square (..., 1, 2) of what changes between pictures, under each of those filters."""
+    change = (second - first).reshape(-1, 1, *first.shape[-2:])
+    return F.conv2d(change, _differences(first.dtype, first.device)).square().mean((2, 3)).view(*first.shape[:-2], 1, 2)
+
+
 def white_floor(first: Message, second: Message) -> Tensor:
     """The variance (..., 1, 1, 1) of white noise in pairs of successive frames, beyond what their messages state.
 
     Where there is no noise it is negative as often as not. Grain that is truly white counts as noise.
     """
-    stated = (first.variance + second.variance) / 2
+    stated = first.variance.lerp(second.variance, 0.5)
     if min(first.mean.shape[-2:]) < 8 or first.mean.shape[-3] == 0:
         return stated.new_zeros(*stated.shape[:-3], 1, 1, 1)
-    high = (second.mean - first.mean).diff(1, -1).diff(1, -2)
-    highest = high.diff(3, -1).diff(3, -2)
+    high, highest = roughness(first.mean, second.mean).chunk(2, -1)
     # The divisors are the filters' gains for white noise: 2 in time, and 2 or 70 along each axis.
-    estimates = (frame_mean(high.square()) / 8).lerp(frame_mean(highest.square()) / 9800, 1 + _EXTRAPOLATION) - stated
+    estimates = highest.mul((1 + _EXTRAPOLATION) / 9800).sub_(high, alpha=_EXTRAPOLATION / 8).sub_(stated)
+    if estimates.shape[-3] == 1:
+        return estimates
     total = stated + torch.finfo(stated.dtype).tiny
     weight = (total.amin(-3, keepdim=True) / total).square()  # quiet frames show the noise best
     return (weight * estimates).sum(-3, keepdim=True) / weight.sum(-3, keepdim=True)

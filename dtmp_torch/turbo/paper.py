@@ -9,8 +9,8 @@ from torch import Tensor
 from dtmp_torch._tensors import power
 from dtmp_torch.turbo.extrinsic import Denoised, extrinsic, low_rank_variance
 from dtmp_torch.turbo.linear import LinearStep, grouped
-from dtmp_torch.turbo.loop import line_search
 from dtmp_torch.turbo.messages import Belief, Message
+from dtmp_torch.turbo.steps import line_search
 
 Factor = Callable[[Message], Denoised]
 _REPEATED = 0.17  # the share of the image denoiser's error that is the same in every frame

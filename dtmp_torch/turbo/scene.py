@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import _cells
-from dtmp_torch._tensors import can_ask, frame_mean
+from dtmp_torch._tensors import can_ask, constant, frame_mean, ones
 from dtmp_torch.denoisers.base import Denoiser
+from dtmp_torch.operators.colour import grey
 from dtmp_torch.turbo.background import LowRank, denoise_basis
 from dtmp_torch.turbo.loop import Solution
 
@@ -56,16 +57,23 @@ def _with_first(basis: Tensor, first: Tensor) -> Tensor:
     return first if basis.shape[-3] == 1 else torch.cat([first, basis[..., 1:, :, :]], -3)
 
 
+@constant
+def _across(dtype: torch.dtype, device: torch.device) -> Tensor:
+    before, here, after = torch.eye(3, dtype=dtype, device=device)
+    down = (after - before)[:, None] * here
+    return torch.stack([down, down.T])[:, None]
+
+
 def _edges(x: Tensor) -> Tensor:
-    """How much each cell differs from those across it, down and sideways, stacked on the frame axis."""
-    x = _cells.extend(x, 1)
-    return torch.stack([x[..., 2:, 1:-1] - x[..., :-2, 1:-1], x[..., 1:-1, 2:] - x[..., 1:-1, :-2]], -3).abs()
+    """How much each cell differs from those across it, down and sideways, stacked after the frame axis."""
+    planes = _cells.extend(x, 1).flatten(0, -3)[:, None]
+    return F.conv2d(planes, _across(x.dtype, x.device)).abs().unflatten(0, x.shape[:-2])
 
 
 def _ghostly(background: Tensor, frame: Tensor, chance: Tensor) -> Tensor:
     """Where the foreground's outline is an edge of the background and not of the frame: there something has left."""
-    old, new, outline = _edges(torch.cat([background, frame, chance], -3)).split(1, -4)
-    votes = (outline * (old - 1.5 * new)).sum(-3)
+    old, new, outline = _edges(torch.cat([background, frame, chance.expand_as(frame)], -3)).split(1, -4)
+    votes = grey((outline * old.sub(new, alpha=1.5)).sum(-3), chance)
     return _cells.repeat(_cells.blur(_cells.pool(votes, _GHOST_CELLS)), votes.shape, _GHOST_CELLS) > 0
 
 
@@ -82,32 +90,35 @@ def learn(
 ) -> Scene:
     """Take in one frame: a Kalman step for each cell, in which foreground counts as noise."""
     background, observed, (chance, youth, _) = solution.background, solution.observed, seen
-    change = solution.frames - background
     cells, behind = _cells.pool(solution.frames), _cells.pool(background)
-    energy, motion = _cells.blur(torch.cat([cells - behind, cells - scene.cells], -3).square()).split(1, -3)
+    # Colour channels decide together: one in which an object hardly shows would never take it in.
+    energies = grey((cells - torch.cat([behind, scene.cells], -3)).square(), chance)
+    energy, motion = _cells.blur(energies).chunk(2, -3)
     covered = _cells.dilate(chance)
     still = torch.where(motion < _STEADY * energy, scene.still + 1, scene.still * 0.5) * (covered > 0.5)
     wrong: Tensor = youth  # how far each cell is to start afresh
     if not can_ask(still) or bool(still.max() > min(_GHOST_FRAMES, absorb_frames)):  # mostly, nothing stands still
-        stale = (still > absorb_frames) | ((still > _GHOST_FRAMES) & _ghostly(behind, cells, chance))
-        wrong = _cells.dilate(stale.to(youth.dtype)).maximum(youth)
-    weight = (1 - 2 * covered).clamp_min(0).square()
+        hurry = max(absorb_frames / _GHOST_FRAMES - 1, 0)  # a ghost's time runs faster by this much
+        stale = torch.addcmul(still, still, _ghostly(behind, cells, chance), value=hurry) > absorb_frames
+        wrong = _cells.dilate(youth.maximum(stale))
+    weight = torch.rsub(covered, 1, alpha=2).relu().square()
 
     # Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
     light = gains[..., :1, None]
     strength = light.square() + 1e-4
     noise = observed.variance / strength
-    # A drift of this size a frame settles the gain at 1 / adapt_frames.
-    variance = scene.variance + weight * noise / adapt_frames**2
-    variance = variance.maximum(wrong * (_UNKNOWN * noise))
-    belief = weight.maximum((variance / (_UNSURE * noise) - 1).clamp_max(1))
-    gain = belief * variance / (belief * variance + noise)
-    typical = gain.mean((-2, -1), keepdim=True)
-    raw = _RAW_SHARE * (1 - youth)  # at a high gain, raw noise would swamp the background
-    step = _cells.enlarge(gain, change.shape) * change.lerp(observed.mean - background, raw)
-    basis = _with_first(scene.basis, torch.addcmul(scene.basis[..., :1, :, :], light / strength, step))
-    grain = (1 - typical).square() * scene.grain + (typical * raw).square() * noise
-    return Scene(basis, gains, belief + 1e-3, (1 - gain) * variance, cells, still, grain)
+    # Variances are now in units of that noise. A drift of this size a frame settles the gain at 1 / adapt_frames.
+    variance = (scene.variance / noise).add_(weight, alpha=adapt_frames**-2).maximum(_UNKNOWN * wrong)
+    belief = torch.rsub(variance, -1, alpha=-1 / _UNSURE).clamp(weight, ones(weight))
+    odds = belief * variance
+    gain = odds / (odds + 1)
+    raw = torch.rsub(youth, _RAW_SHARE, alpha=_RAW_SHARE)  # at a high gain, raw noise would swamp the background
+    miss = solution.frames.lerp(observed.mean, raw).sub_(background)
+    first = torch.addcmul(scene.basis[..., :1, :, :], _cells.enlarge(gain * (light / strength), miss.shape), miss)
+    typical = frame_mean(gain)
+    grain = torch.addcmul((1 - typical).square() * scene.grain, (typical * raw).square(), noise)
+    variance = torch.addcmul(variance, gain, variance, value=-1) * noise
+    return Scene(_with_first(scene.basis, first), gains, belief + 1e-3, variance, cells, still, grain)
 
 
 def polish(scene: Scene, denoiser: Denoiser) -> Scene:

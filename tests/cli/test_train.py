@@ -5,9 +5,14 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch import kernels
+from dtmp_torch._scenes import Scene
 from dtmp_torch.cli import train
+from dtmp_torch.priors import BandNet
+from dtmp_torch.training import clips
+from dtmp_torch.training.courses import Course
 from dtmp_torch.training.trainer import Trainer
-from tests.helpers import STORED, randn
+from tests.helpers import STORED, randn, twins
 
 
 def weights(path):
@@ -32,6 +37,47 @@ def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatc
     assert "resuming from step 2 of 4" in dtmp_command(f"{line} -o cut.npz")[1]
     torch.testing.assert_close(weights("cut.npz"), weights("whole.npz"), rtol=0, atol=0)
     assert not torch.equal(weights("cut.npz")["body.head.weight"], dtmp.denoisers.SmallNet().body.head.weight)
+
+
+@pytest.mark.parametrize(
+    "mode", ["--steps 6", "clip.avi --size 16x16 --method best --steps 5"], ids=["stock", "footage"]
+)
+def test_the_prior_resumes_in_any_stage_to_the_same_weights(dtmp_command, monkeypatch, mode):
+    monkeypatch.setattr(clips, "stock_pictures", lambda: [Scene((128, 128)).background])
+    monkeypatch.setattr(clips, "_BATCHES", 1)
+    line, step = f"train --network prior --device cpu {mode}", Course.step
+    assert dtmp_command(line)[0] == 0
+
+    def interrupted(self):
+        if self.done == 3:
+            raise KeyboardInterrupt
+        return step(self)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(train, "_SAVE_SECONDS", -1)
+        patch.setattr(Course, "step", interrupted)
+        assert dtmp_command(f"{line} -o cut.npz")[0] == 130
+    assert "resuming from step 3" in dtmp_command(f"{line} -o cut.npz")[1]
+    whole, cut, shipped = (net.state_dict() for net in (BandNet("band_net.npz"), BandNet("cut.npz"), BandNet()))
+    torch.testing.assert_close(cut, whole, rtol=0, atol=0)
+    assert not any(torch.equal(whole[name], shipped[name]) for name in whole)
+
+
+def test_a_prior_is_named_by_flag_or_config_and_the_path_is_reported(dtmp_command, monkeypatch):
+    Path("lab").mkdir()
+    net = BandNet()
+    net.clip.tail_bias.sub_(1)
+    net.save("lab/net.npz")
+    Path("lab/my.toml").write_text("prior = 'net.npz'")
+    for name, option in (("config", "--config lab/my.toml"), ("flag", "--prior lab/net.npz"), ("plain", "")):
+        assert dtmp_command(f"run clip.avi --stop 6 --device cpu {option} -o {name}")[0] == 0
+    with twins():
+        assert dtmp_command("run clip.avi --stop 6 -o off")[0] == 0
+    config, flag, plain, off = (
+        json.loads(Path(f"{name}/figures.json").read_text()) for name in ("config", "flag", "plain", "off")
+    )
+    assert config["psnr"] == flag["psnr"] != plain["psnr"]
+    assert (plain["kernels"], off["kernels"]) == (kernels.path(torch.ones(1)), "torch")
 
 
 def test_training_from_nothing_learns_to_denoise(dtmp_command, scene):

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from dtmp_torch.results import Progress
-from dtmp_torch.turbo.fast_clip import ClipMemory
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message, Prior
 
@@ -51,5 +50,5 @@ def solve_repeated(task: Task, picture: Prior, solve: Callable[[Task], Solution]
         background=background,
         denoised=found.denoised + mean,
         observed=found.observed._replace(mean=found.observed.mean + mean),
-        memory=ClipMemory(model, memory.change, memory.iterations),
+        memory=memory._replace(model=model),
     )

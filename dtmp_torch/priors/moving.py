@@ -7,33 +7,35 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import _cells
-from dtmp_torch._tensors import assemble, frame_runs
-from dtmp_torch.denoisers import clustered
+from dtmp_torch._tensors import adjacent, assemble, frame_runs
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.motion.camera import Stage
 from dtmp_torch.motion.lucas_kanade import LucasKanade, resize_flow
 from dtmp_torch.motion.warping import Flow, estimate, follow
+from dtmp_torch.priors.clip import ClipMemory, ClipPrior
+from dtmp_torch.priors.frame import FrameMemory, FramePrior
+from dtmp_torch.priors.shrinkage import Weights
 from dtmp_torch.turbo import tracking
 from dtmp_torch.turbo.background import compose
-from dtmp_torch.turbo.fast_clip import ClipMemory, ClipPrior
-from dtmp_torch.turbo.fast_frame import FrameMemory, FramePrior
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Belief, Message
 from dtmp_torch.turbo.scene import Scene
 
-FRAME_TUNING = clustered.Tuning(margin=0.8, time=0.5, doubt=0.05, habit=0.55, slope=0.6)
-CLIP_TUNING = clustered.Tuning(margin=0.6, time=0.55, doubt=0.1, habit=0.7, slope=1.6)
 FRAME_FLOWS = (1, 3)  # the iterations before which a frame's motion is estimated anew
 CAMERA_FITS: dict[int, Stage] = {1: "coarse", 3: "fine"}
 CLIP_FLOWS = (5, 8)
 _OPINION = 0.5  # the most weight that the image denoiser gets in a frame
+_GOOD_FIT = 0.1  # in noise variances: predictions that miss by less than this are all alike
+_COARSE_FROM = 200  # pixels along the short side
 _LEAST_FLOW = 0.1  # pixels. A flow this small is mostly error, and following it only blurs
 
 
-def coarse_flow(first: Tensor, second: Tensor) -> Tensor:
-    """The default estimator, at half resolution. A compressed frame has little to match at the full one."""
-    return resize_flow(LucasKanade(iterations=2, radius=2)(_cells.pool(first, 2), _cells.pool(second, 2)), first.shape)
+def coarse_flow(first: Tensor, second: Tensor, halved: bool | None = None) -> Tensor:
+    """The default estimator. A large compressed frame has little to match at its full resolution, so it is halved."""
+    halved = min(first.shape[-2:]) >= _COARSE_FROM if halved is None else halved
+    pair = (_cells.pool(first, 2), _cells.pool(second, 2)) if halved else (first, second)
+    return resize_flow(LucasKanade(iterations=2, radius=2)(*pair), first.shape)
 
 
 def _flow(estimator: Flow, frames: Tensor, others: Tensor) -> Tensor:
@@ -63,7 +65,7 @@ class MovingFrameMemory(NamedTuple):
     found: FrameMemory | None
     frame: Tensor
     view: tracking.View
-    prediction: clustered.Prediction
+    prediction: Tensor
     iterations: int
 
 
@@ -71,6 +73,8 @@ class MovingFrameMemory(NamedTuple):
 class MovingFramePrior:
     """After a first look at a frame, it registers the background to it and warps the previous frame onto it."""
 
+    still: Weights  # for the first look
+    weights: Weights
     scene: Scene
     previous: Tensor
     excess: Tensor
@@ -80,7 +84,7 @@ class MovingFramePrior:
     def first_memory(self, pose: Tensor, change: Tensor) -> MovingFrameMemory:
         """Start as if nothing had moved since the previous frame."""
         view = tracking.view(self.scene.basis, self.scene.gains, pose, self.previous)
-        return MovingFrameMemory(None, self.previous, view, clustered.predict(change), 0)
+        return MovingFrameMemory(None, self.previous, view, change, 0)
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory) -> Belief:
         found, frame, view, prediction, done = memory
@@ -90,12 +94,21 @@ class MovingFramePrior:
         if done in FRAME_FLOWS:
             background = compose(self.scene.gains, view.basis)
             moved = follow(self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic")
-            prediction = clustered.predict(moved - background)
-        prior = FramePrior(
-            self.scene._replace(basis=view.basis), _cells.pool(view.basis), prediction, self.excess, FRAME_TUNING
-        )
-        belief = prior(observed, noise, found)
+            prediction = moved - background
+        weights = self.still if done < FRAME_FLOWS[0] else self.weights
+        prior = FramePrior(weights, view.basis, self.scene.weight, prediction, self.excess)
+        belief = prior(observed, noise, None if done in CAMERA_FITS else found)
         return belief._replace(memory=MovingFrameMemory(belief.memory, belief.frames, view, prediction, done + 1))
+
+
+def _likeliest(candidates: Tensor, frames: Tensor, variance: Tensor) -> Tensor:
+    """Mix candidates (..., k, T, H, W) for some frames, each where it fits them.
+
+    Around an object the flow drags the background along, and one neighbour hides what the other shows.
+    """
+    misfit = _cells.blur(_cells.pool((candidates - frames.unsqueeze(-4)).square(), 2)) / variance.unsqueeze(-4)
+    weight = (-2 * (misfit + _GOOD_FIT).log()).softmax(-4)
+    return (candidates * _cells.enlarge(weight, candidates.shape, 2)).sum(-4)
 
 
 class MovingClipMemory(NamedTuple):
@@ -104,12 +117,17 @@ class MovingClipMemory(NamedTuple):
     found: ClipMemory | None
     flows: Tensor | None
 
+    @property
+    def iterations(self) -> int:
+        return 0 if self.found is None else self.found.iterations
+
 
 @dataclasses.dataclass(frozen=True)
 class MovingClipPrior:
-    """Once the frames are roughly known, it predicts each from both of its neighbours, warped onto it."""
+    """Once the frames are roughly known, it predicts each from its two neighbours, as they are or warped onto it."""
 
     still: ClipPrior
+    weights: Weights
     flow: Flow
     guide: tracking.Guide
 
@@ -122,18 +140,20 @@ class MovingClipPrior:
         frames = background + found.change
 
         def flows_of(run: slice) -> Tensor:
-            both = torch.stack(clustered.adjacent(self.guide(frames), run), -4)
+            both = torch.stack(adjacent(self.guide(frames), run), -4)
             flow = _flow(self.flow, self.guide(frames)[..., None, run, :, :], both)
             return _cells.pool(flow, 2).view(*both.shape[:-2], 2, -1, (both.shape[-1] + 1) // 2)
 
         if flows is None or found.iterations in CLIP_FLOWS:
             flows = assemble(flows_of, frame_runs(frames), -4)
-        known = flows
+        known, variance = flows, observed.variance.expand(*frames.shape[:-2], 1, 1)
 
         def guess(run: slice) -> Tensor:
-            both = torch.stack(clustered.adjacent(frames, run), -4)
+            both = torch.stack(adjacent(frames, run), -4)
             flow = _cells.enlarge(known[..., run, :, :, :].flatten(0, -4), frames.shape, 2)
-            return follow(both, flow, "bicubic").mean(-4) - background[..., run, :, :]
+            candidates = torch.cat([follow(both, flow, "bicubic"), both], -4)
+            return _likeliest(candidates, frames[..., run, :, :], variance[..., run, :, :]) - background[..., run, :, :]
 
-        belief = dataclasses.replace(self.still, tuning=CLIP_TUNING)(observed, noise, found, guess)
+        prior = dataclasses.replace(self.still, weights=self.weights)
+        belief = prior(observed, noise, found, assemble(guess, frame_runs(frames), -3))
         return belief._replace(memory=MovingClipMemory(belief.memory, flows))

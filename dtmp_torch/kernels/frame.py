@@ -1,0 +1,50 @@
+"""The door to src/frame.cpp."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dtmp_torch.kernels import patches
+from dtmp_torch.kernels.library import fresh, given, run
+from dtmp_torch.kernels.operators import Transform
+
+
+class Solved(NamedTuple):
+    """Pictures are (1, H, W)."""
+
+    frame: Tensor
+    denoised: Tensor
+    noisy: Tensor
+    background: Tensor
+    gains: Tensor
+    excess: Tensor
+    history: Tensor  # (4 × iterations, 1): for each, its residual, variance, alpha and step
+
+
+def solve(
+    transform: Transform,
+    network: tuple[tuple[Tensor, ...], Tensor],
+    iterations: int,
+    numbers: tuple[float, float, float],
+    measured: tuple[Tensor, Tensor, Tensor],
+    known: tuple[Tensor, Tensor, Tensor, Tensor, Tensor],
+) -> Solved:
+    """Solve one grey frame.
+
+    `numbers` is the rate, the fill and the tolerance. `measured` is y, its floor and its noise. `known` is the previous
+    frame, the basis image, the weights of its cells, the prediction and the excess.
+    """
+    (height, width), (frames, count) = transform.shape, transform.patterns.rows.shape
+    if frames != 1 or iterations < 1:
+        raise ValueError(f"the kernel solves one frame in one or more iterations, got {frames} and {iterations}")
+    picture, one, bands = (1, height, width), (1, 1, 1), (1, *patches.excess_shape(height, width))
+    shapes = (1, count), one, one, picture, picture, (1, -(-height // 4), -(-width // 4)), picture, bands
+    inputs = [given(x, shape) for x, shape in zip((*measured, *known[:-1], known[-1].mT), shapes, strict=True)]
+    outputs = [fresh(shape) for shape in (picture, picture, picture, picture, (1, 1), bands, (4 * iterations, 1))]
+    order, done = 0 if transform.paley is None else len(transform.paley), fresh((1,), torch.int64)
+    operator = count, order, transform.sylvester, transform.matrix(False), transform.matrix(True), *transform.arrays()
+    settings = iterations, *map(float, numbers)
+    run("solve_frame", height, width, *operator, *patches.network(*network), *settings, *inputs, *outputs, done)
+    frame, denoised, noisy, background, gains, excess, history = (array.tensor for array in outputs)
+    return Solved(frame, denoised, noisy, background, gains, excess.mT, history[: 4 * int(done.tensor)])

@@ -1,0 +1,97 @@
+// The passes over whole clips that the turbo loop makes beside the operator and the prior.
+#include <cmath>
+
+#include "parts.h"
+#include "runtime.h"
+
+// The twin is `search` in turbo/steps.py. Residuals are (count, m), and `stepped` is (5, count), in the order of
+// `Step`.
+KERNEL(search, Size count, Size m, const float* residual, const float* overshoot, const float* unexplained,
+       const float* alpha, const float* floor, float* left, float* stepped) {
+    constexpr float LARGEST_ALPHA = .95f;
+    constexpr Size BLOCK = 1024;  // sums are float within a block, and double over the blocks
+    parallel_rows(threads, count, 1, 2 * m, [=](Size i, Size, Size) {
+        const float share = std::min(std::max(alpha[i], 0.f), LARGEST_ALPHA), reach = 1 / (1 - share);
+        const float *old = residual + i * m, *noisy = overshoot + i * m, *clean = unexplained + i * m;
+        float* out = left + i * m;
+        double along = 0, size = 0, after = 0;
+        for (Size first = 0; first < m; first += BLOCK) {
+            V sums[2] = {};
+            for (Size j = first; j < std::min(first + BLOCK, m); j += L) {
+                const V r = load(old, j, m), target = load(clean, j, m);
+                const V change = r - (target + (reach - 1) * (target - load(noisy, j, m)));
+                sums[0] += r * change, sums[1] += change * change;
+                store(out, j, m, change);
+            }
+            along += total(sums[0]), size += total(sums[1]);
+        }
+        const double least = double(floor[i]) * double(m);
+        const float step = std::min(std::max(float(along / (size + least)), 0.f), 1.f);
+        for (Size first = 0; first < m; first += BLOCK) {
+            V sum{};
+            for (Size j = first; j < std::min(first + BLOCK, m); j += L) {
+                const V r = load(old, j, m) - step * load(out, j, m);
+                sum += r * r;
+                store(out, j, m, r);
+            }
+            after += total(sum);
+        }
+        const double power = after / double(m);
+        const double values[5] = {share, reach, step, power, std::sqrt(power)};
+        for (int k = 0; k < 5; k++) stepped[k * count + i] = float(values[k]);
+    });
+    return 0;
+}
+END_KERNEL
+
+// The twin is `blend` in turbo/steps.py. Pictures are (count, size), and reach and step are (count).
+KERNEL(blend, Size count, Size size, const float* guess, const float* noisy, const float* denoised, const float* reach,
+       const float* step, float* out) {
+    parallel_rows(threads, count, ceil_div(size, L), L, [&](Size i, Size first, Size stop) {
+        const Size at = i * size, end = size;
+        const float *old = guess + at, *seen = noisy + at, *clean = denoised + at, far = reach[i], share = step[i];
+        for (Size x = first * L; x < stop * L; x += L) {
+            const V start = load(old, x, end), target = load(clean, x, end);
+            const V extrinsic = target + (far - 1) * (target - load(seen, x, end));
+            store(out + at, x, end, start + share * (extrinsic - start));
+        }
+    });
+    return 0;
+}
+END_KERNEL
+
+// The twin is `roughness` in turbo/noise.py. Pictures (count, height, width), with sides above 4 -> out (count, 2).
+KERNEL(roughness, Size count, Size height, Size width, const float* first, const float* second, float* out) {
+    parallel_rows(threads, count, 1, 2 * height * width, [&](Size i, Size, Size) {
+        const Size vectors = ceil_div(width, L);
+        const Scratch memory(6 * vectors + 1);
+        // Of the row above: its first difference across, and its fourth at each order of difference down.
+        V *line = memory, *earlier = line + vectors + 1, *above = earlier + vectors;
+        std::fill_n(line, 6 * vectors + 1, V{});
+        double high = 0, highest = 0;
+        for (Size y = 0; y < height; y++) {
+            const Size row = (i * height + y) * width;
+            for (Size n = 0; n < vectors; n++)
+                line[n] = load(second + row, n * L, width) - load(first + row, n * L, width);
+            V sums[2] = {};
+            for (Size n = 0; n < vectors; n++) {
+                V x[5];
+                UNROLL_FOR (int j = 0; j < 5; j++) x[j] = load(floats(line + n) + j);
+                V once = x[1] - x[0], four = (x[0] + x[4]) - 4.f * (x[1] + x[3]) + 6.f * x[2];
+                if (n + 2 >= vectors) once *= first_lanes(width - 4 - n * L), four *= first_lanes(width - 4 - n * L);
+                const V both = once - earlier[n];
+                earlier[n] = once;
+                UNROLL_FOR (int order = 0; order < 4; order++) {
+                    const V difference = four - above[4 * n + order];
+                    above[4 * n + order] = four, four = difference;
+                }
+                sums[0] += both * both, sums[1] += four * four;
+            }
+            high += 1 <= y && y < height - 3 ? total(sums[0]) : 0, highest += y >= 4 ? total(sums[1]) : 0;
+        }
+        out[2 * i] = float(high / double((height - 4) * (width - 4)));
+        out[2 * i + 1] = float(highest / double((height - 4) * (width - 4)));
+    });
+    return 0;
+}
+END_KERNEL

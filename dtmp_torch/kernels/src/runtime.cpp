@@ -1,0 +1,153 @@
+// A pool in which the caller works too, and never waits for a helper that has not started a task. OpenMP waits for
+// every thread at the end of a region, which beside a busy process costs a time slice each time.
+#include "runtime.h"
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <mutex>
+#include <new>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#ifndef _WIN32
+#include <pthread.h>
+#endif
+
+namespace {
+
+using Clock = std::chrono::steady_clock;
+constexpr auto HELPER_SPIN =
+    std::chrono::milliseconds(10);  // bridges the Python between two kernels: waking takes long
+constexpr auto CALLER_SPIN = std::chrono::microseconds(300);  // after this, the helper has probably lost its core
+
+template <class Ready>
+bool spin(Clock::duration patience, const Ready& ready) {
+    const auto deadline = Clock::now() + patience;
+    while (!ready()) {
+        if (Clock::now() > deadline) return false;
+        std::this_thread::yield();  // whoever else wants this core may have it
+    }
+    return true;
+}
+
+struct Pool {
+    std::atomic<bool> taken{false}, failed{false};
+    std::atomic<Size> round{0}, wanted{0}, unclaimed{0}, unfinished{0}, sleepers{0};
+    std::mutex mutex;
+    std::condition_variable work, finished;
+    Size helpers = 0, count = 0;
+    void (*task)(const void*, Size) = nullptr;
+    const void* context = nullptr;
+
+    // A claim holds the round open, so the task cannot change under whoever made it.
+    void drain() {
+        for (Size left = unclaimed; left > 0;) {
+            if (!unclaimed.compare_exchange_weak(left, left - 1)) continue;
+            try {
+                task(context, count - left);
+            } catch (...) {
+                failed = true;
+            }
+            if (--unfinished == 0) {
+                std::lock_guard<std::mutex> lock(mutex);
+                finished.notify_one();
+            }
+            left = unclaimed;
+        }
+    }
+
+    void help(Size number) {
+        for (Size seen = 0;;) {
+            const auto called = [&] { return round != seen && number < wanted; };
+            if (!spin(HELPER_SPIN, called)) {
+                std::unique_lock<std::mutex> lock(mutex);
+                sleepers++;
+                work.wait(lock, called);
+                sleepers--;
+            }
+            seen = round;
+            drain();
+        }
+    }
+
+    bool run(Size threads, Size tasks, void (*function)(const void*, Size), const void* argument) {
+        try {
+            for (; helpers < threads - 1; helpers++) std::thread(&Pool::help, this, helpers).detach();
+        } catch (const std::exception&) {  // fewer threads give the same result
+        }
+        task = function, context = argument, count = tasks;
+        failed = false, wanted = threads - 1, unfinished = tasks, unclaimed = tasks, round++;
+        if (sleepers > 0) {
+            std::lock_guard<std::mutex> lock(mutex);
+            work.notify_all();
+        }
+        drain();
+        const auto done = [&] { return unfinished == 0; };
+        if (!spin(CALLER_SPIN, done)) {
+            std::unique_lock<std::mutex> lock(mutex);
+            finished.wait(lock, done);
+        }
+        return !failed;
+    }
+};
+
+// Never destroyed, since its helpers outlive main(). A forked child has none of them, and starts a new one.
+Pool* pool = [] {
+#ifndef _WIN32
+    pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+#endif
+    return new Pool;
+}();
+
+struct Block {
+    V* data;
+    Size size;
+};
+struct Spares : std::vector<Block> {
+    ~Spares() {
+        for (Block block : *this) delete[] block.data;
+    }
+};
+thread_local Spares spares;
+#ifdef __SANITIZE_ADDRESS__
+constexpr Size LARGEST_SPARE = 0;  // a larger block than was asked for would hide an overrun
+#else
+constexpr Size LARGEST_SPARE = (Size(64) << 20) / sizeof(V);
+#endif
+
+}  // namespace
+
+void run_tasks(Size threads, Size count, void (*task)(const void*, Size), const void* context) {
+    threads = std::min(threads, count);
+    if (threads <= 1 || pool->taken.exchange(true)) {  // by an outer loop, or by another of the caller's threads
+        for (Size i = 0; i < count; i++) task(context, i);
+        return;
+    }
+    const bool whole = pool->run(threads, count, task, context);
+    pool->taken = false;
+    if (!whole) throw std::bad_alloc();
+}
+
+Scratch::Scratch(Size vectors) {
+    Block block{nullptr, 0};
+    spares.reserve(16);  // more than are ever alive at once, so that the destructor cannot throw
+    if (!spares.empty()) block = spares.back(), spares.pop_back();
+    if (block.size < vectors) {
+        delete[] block.data;
+        block = {new V[vectors], vectors};
+    }
+    data_ = block.data, size_ = block.size;
+}
+
+Scratch::~Scratch() {
+    if (size_ <= LARGEST_SPARE) spares.push_back({data_, size_});
+    else delete[] data_;
+}
+
+// The build passes a digest of the sources, by which Python knows a library that is out of date.
+#ifndef DIGEST
+#define DIGEST 0
+#endif
+EXPORT Size dtmp_digest() { return DIGEST; }

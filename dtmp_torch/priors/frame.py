@@ -1,0 +1,65 @@
+"""The default prior for one frame of a stream: the scene's background, and learned shrinkage of the rest."""
+
+import dataclasses
+from typing import NamedTuple
+
+from torch import Tensor
+
+from dtmp_torch import _cells, kernels
+from dtmp_torch.operators.compiled import CompiledSensing
+from dtmp_torch.priors.shrinkage import Weights, kernel_lines, shrink
+from dtmp_torch.results import Iteration
+from dtmp_torch.turbo.background import compose, fit_gains
+from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.messages import Belief, Message
+
+
+class FrameMemory(NamedTuple):
+    """What the last iteration found."""
+
+    gains: Tensor  # (..., 1, rank)
+    background: Tensor
+    excess: Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class FramePrior:
+    """A denoiser of one noisy frame that remembers the frames before it."""
+
+    weights: Weights
+    basis: Tensor  # (..., rank, H, W): of the background
+    weight: Tensor  # how far each cell counts in fitting its gains
+    prediction: Tensor  # of the frame less its background
+    excess: Tensor  # the previous frame's
+
+    def __call__(self, observed: Message, noise: Tensor, memory: FrameMemory | None) -> Belief:
+        if memory is None:  # a few gains from a whole frame are well known at the first look
+            gains = fit_gains(_cells.pool(observed.mean), self.weight, _cells.pool(self.basis))
+            background = compose(gains, self.basis)
+        else:
+            gains, background, _ = memory
+        shrunk = shrink(self.weights, observed, background, self.prediction, self.excess)
+        return Belief(shrunk.frames, background, shrunk.alpha, FrameMemory(gains, background, shrunk.excess))
+
+
+def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution:
+    """Run the turbo loop from the previous frame. In the plainest case, one kernel stands in for all of it."""
+    linear, sensing, known = (
+        task.linear,
+        task.linear.sensing,
+        (previous, prior.basis, prior.weight, prior.prediction, prior.excess),
+    )
+    plain = (
+        type(linear) is LinearStep and prior.basis.shape[:-2] == (1,) and task.callback is None and not task.fit_noise
+    )
+    if not (plain and isinstance(sensing, CompiledSensing) and kernels.serve(linear.y, prior.weights.packed, known)):
+        return turbo(task, prior, previous, steady=True)
+    network, numbers = (kernel_lines(), prior.weights.packed), (sensing.rate, sensing.fill, task.tolerance)
+    measured = linear.y, linear.floor, task.noise
+    found = kernels.frame.solve(sensing.transform, network, task.iterations, numbers, measured, known)
+    values, noise_std = found.history.unbind(), task.noise.sqrt().view(())
+    history = [Iteration._make((*values[i : i + 4], noise_std)) for i in range(0, len(values), 4)]
+    observed = Message(found.noisy, history[-1].variance.view(1, 1, 1))
+    memory = FrameMemory(found.gains, found.background, found.excess)
+    return Solution(found.frame, found.background, found.denoised, observed, task.noise, memory, history)

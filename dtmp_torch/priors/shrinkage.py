@@ -1,0 +1,213 @@
+"""Learned shrinkage: a network looks at band energies, and mixes each band from three pictures.
+
+With `r` the noisy frame less its background, `p` a prediction of that, and `b` the background's own detail, a band
+of a patch becomes `gain * r + (1 - gain) * (p - doubt * (p + cover * b))`. Where the prediction is in `doubt`, it falls
+back on the background or, where something `cover`s that, on nothing. The network sees energies only over the noise's
+variance, so it knows no scale.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from dtmp_torch import kernels
+from dtmp_torch._tensors import assemble_each, constant, frame_runs, neighbours
+from dtmp_torch.denoisers import lapped
+from dtmp_torch.priors import bands
+from dtmp_torch.priors.bands import BANDS, STRIDE
+from dtmp_torch.turbo.background import compose
+from dtmp_torch.turbo.messages import Message
+
+# The compiled kernel has these numbers too, and stored weights depend on them.
+WIDTH = 24
+_FEATURES = 6 * BANDS
+_FAINT, _LOUD = 0.15, 3000.0  # the range, in noise variances, over which energies are told apart
+_MEMORY = 0.5  # the weight of the earlier frames in a stream's `excess`
+_LARGEST_DOUBT = 1.6  # above 1 it turns a band of the prediction round, as motion by half a wave does
+_LARGEST_EXTRA = 0.25  # the most that a patch adds to alpha by choosing its gains from the noise
+
+
+class Weights(NamedTuple):
+    """A network's parameters, ready for some tensors."""
+
+    parts: tuple[Tensor, ...]
+    packed: Tensor  # end to end, for the kernel
+
+    @staticmethod
+    def of(parts: list[Tensor]) -> "Weights":
+        return Weights(tuple(parts), torch.cat([part.reshape(-1) for part in parts]))
+
+
+class Gains(nn.Module):
+    """The network, at the resolution of patches: a layer, two separable 3×3 blocks, and a layer."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+        def zeros(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(shape, dtype=torch.float32, device="cpu"))
+
+        self.head, self.head_bias = zeros(WIDTH, _FEATURES), zeros(WIDTH)
+        self.near1, self.near1_bias = zeros(WIDTH, 1, 3, 3), zeros(WIDTH)
+        self.mix1 = zeros(WIDTH, WIDTH)
+        self.near2, self.near2_bias = zeros(WIDTH, 1, 3, 3), zeros(WIDTH)
+        self.mix2 = zeros(WIDTH, WIDTH)
+        self.tail, self.tail_bias = zeros(3 * BANDS + 1, WIDTH), zeros(3 * BANDS + 1)
+        self.skip = zeros(BANDS)
+
+    @torch.no_grad()
+    def randomise(self, rng: torch.Generator) -> None:
+        """Draw the weights from which training starts: about a Wiener filter on what the prediction leaves."""
+        sizes = {"head": 0.5, "near1": 1.0, "mix1": 0.4, "near2": 1.0, "mix2": 0.4, "tail": 0.1}
+        for name, weight in self.named_parameters():
+            weight.copy_(torch.randn(weight.shape, generator=rng) * sizes.get(name, 0) / weight[0].numel() ** 0.5)
+        self.tail_bias[:BANDS], self.tail_bias[BANDS : 2 * BANDS], self.tail_bias[-1] = -2.0, -1.0, -3.0
+        self.skip.fill_(0.7)
+
+    def weights(self, like: Tensor) -> Weights:
+        """The parameters in their order, on the device and in the dtype of `like`."""
+        return Weights.of([weight.to(like) for weight in self.parameters()])
+
+
+def _network(weights: tuple[Tensor, ...], features: Tensor, grid: torch.Size) -> Tensor:
+    """From features to outputs, each with a row for every patch of pictures that have this `grid` of them."""
+    hidden = F.linear(features, *weights[:2]).relu_()
+    for near, bias, mix in (weights[2:5], weights[5:8]):
+        around = F.conv2d(
+            hidden.view(-1, *grid, WIDTH).permute(0, 3, 1, 2), near, bias, padding=1, groups=WIDTH
+        ).relu_()
+        hidden = torch.addmm(hidden, around.permute(0, 2, 3, 1).reshape(-1, WIDTH), mix.T)
+    return F.linear(hidden.relu_(), *weights[8:10])
+
+
+class _Tables(NamedTuple):
+    atoms: lapped.Atoms
+    signals: Tensor  # (5, 3): r - p, p, b, r and r + b from r + b, p and b
+    average: Tensor  # (5, 64, 16)
+    repeat: Tensor  # (3, 16, 64)
+    second: Tensor  # (3, 1, 1): 1 for p and for b
+    shares: Tensor  # (2, 49): from the three factors of each band, and the extra, to alpha and to `removed`
+    faint: Tensor
+
+
+@constant
+def _tables(dtype: torch.dtype, device: torch.device) -> _Tables:
+    atoms, average, repeat, share = bands.bands(dtype, device)
+    noisy, p, b = torch.eye(3, dtype=dtype, device=device)
+    r = noisy - b
+    detail = (torch.arange(BANDS, device=device) > 0).to(dtype)  # the background's brightness is left out
+    alpha = torch.cat([share, 0 * share, 0 * share, torch.full_like(share[:1], _LARGEST_EXTRA)])
+    removed = _LARGEST_DOUBT * torch.cat([0 * share, share, -share * detail, 0 * share[:1]])
+    return _Tables(
+        atoms,
+        torch.stack([r - p, p, b, r, r + b]),
+        torch.stack([average, average, average * detail, average, average * detail]),
+        torch.stack([repeat, -_LARGEST_DOUBT * repeat, -_LARGEST_DOUBT * repeat * detail[:, None]]),
+        (p + b).view(3, 1, 1),
+        torch.stack([alpha, removed]),
+        share.new_full((1,), _FAINT),
+    )
+
+
+@constant
+def kernel_lines() -> tuple[Tensor, ...]:
+    """The transform, as the kernels take it."""
+    cpu = torch.device("cpu")
+    return *(line.float() for line in bands.lines(cpu)), bands.bands(torch.float32, cpu).share
+
+
+class Shrunk(NamedTuple):
+    """Denoised frames, and how they depend on their inputs."""
+
+    frames: Tensor  # (..., T, H, W)
+    excess: Tensor  # (..., T, rows, columns, 16): the energy beyond the noise that the prediction left unexplained
+    alpha: Tensor  # (..., T, 1, 1): the mean derivative by the noisy frames
+    removed: Tensor  # (..., T, 1, 1): the mean derivative by the background, where the prediction has its opposite
+
+
+def _shrink(
+    weights: tuple[Tensor, ...], observed: Message, background: Tensor, prediction: Tensor, excess: Tensor
+) -> Shrunk:
+    noisy, variance = observed
+    tables = _tables(noisy.dtype, noisy.device)
+    coefficients = lapped.analyse(torch.stack([noisy, prediction, background]), STRIDE, tables.atoms)
+    flat = coefficients.view(3, -1, lapped.PATCH**2)
+    signals = (tables.signals @ flat.flatten(1)).view(5, *flat.shape[1:])
+    energies = ((signals * signals) @ tables.average).view(5, *excess.shape)
+    variance = variance[..., None]
+    features = torch.addcdiv(tables.faint, torch.cat([*energies, excess], -1), variance).clamp(_FAINT, _LOUD).log2()
+    features = features.view(-1, _FEATURES)
+    out = _network(weights, features, excess.shape[-3:-1])
+
+    out[:, :BANDS].addcmul_(features[:, :BANDS], weights[10])
+    gain, doubt, cover, extra = out.sigmoid().split(BANDS, 1)
+    lost = torch.addcmul(doubt, doubt, gain, value=-1)
+    gains = torch.cat([gain, lost, lost * cover, extra], 1)
+    # The frame has b + p + gain * (r - p) - lost * p - lost * cover * b. The tables hold the signs and scales.
+    factors = torch.baddbmm(tables.second, gains[:, :-1].unflatten(1, (3, BANDS)).transpose(0, 1), tables.repeat)
+    kept = (factors * signals[:3]).sum(0)
+    frames = lapped.synthesise(kept.view(coefficients.shape[1:]), STRIDE, noisy.shape, tables.atoms)
+    means = gains.view(*excess.shape[:-3], 1, -1, gains.shape[1]).mean(-2)
+    alpha, removed = F.linear(means, tables.shares).chunk(2, -1)
+    return Shrunk(frames, energies[0] - variance, alpha, removed)
+
+
+def shrink(weights: Weights, observed: Message, background: Tensor, prediction: Tensor, excess: Tensor) -> Shrunk:
+    """Denoise the next frames (..., 1, H, W) of some streams.
+
+    `prediction` is a guess at them less their `background`, and `excess` is the running mean that the last call gave.
+    """
+    if kernels.serve(weights.packed, observed, background, prediction, excess):
+        taken = (prediction, None), (excess, None)
+        frames, _, excess, slopes = kernels.patches.shrink(
+            kernel_lines(), weights.packed, *observed, None, background, *taken
+        )
+        return Shrunk(frames, excess, *slopes.chunk(2, -1))
+    shrunk = _shrink(weights.parts, observed, background, prediction, excess)
+    return shrunk._replace(excess=shrunk.excess.lerp(excess, _MEMORY))
+
+
+class Nearby(NamedTuple):
+    """What the last iteration found in a clip, and perhaps in one more frame at either end."""
+
+    change: Tensor  # the frames less their background
+    excess: Tensor
+    offset: int = 0  # where the clip starts in them
+    moved: Tensor | None = None  # a better guess at the clip's change than the mean of each frame's neighbours
+
+
+def shrink_clip(
+    weights: Weights, observed: Message, gains: Tensor, basis: Tensor, nearby: Nearby | None
+) -> tuple[Shrunk, Tensor]:
+    """Denoise a clip whose background is `compose(gains, basis)`. Also gives the frames less that background."""
+    clip = observed.mean
+    if kernels.serve(weights.packed, observed, gains, basis, nearby):
+        guess = nearby and ((nearby.change, nearby.offset) if nearby.moved is None else (nearby.moved, None))
+        taken = guess, nearby and (nearby.excess, nearby.offset)
+        frames, change, excess, slopes = kernels.patches.shrink(
+            kernel_lines(), weights.packed, *observed, gains, basis, *taken
+        )
+        assert change is not None
+        return Shrunk(frames, excess, *slopes.chunk(2, -1)), change
+    variance = observed.variance.expand(*clip.shape[:-2], 1, 1)
+
+    def part(run: slice) -> tuple[Tensor, ...]:
+        noisy, background = clip[..., run, :, :], compose(gains[..., run, :], basis)
+        if nearby is None:
+            prediction, excess = torch.zeros_like(noisy), no_excess(noisy)
+        else:
+            shifted = slice(run.start + nearby.offset, run.stop + nearby.offset)
+            prediction = neighbours(nearby.change, shifted) if nearby.moved is None else nearby.moved[..., run, :, :]
+            excess = neighbours(nearby.excess.flatten(-2), shifted).unflatten(-1, (-1, BANDS))
+        shrunk = _shrink(weights.parts, Message(noisy, variance[..., run, :, :]), background, prediction, excess)
+        return shrunk.frames, shrunk.excess.flatten(-2), shrunk.alpha, shrunk.removed, shrunk.frames - background
+
+    frames, excess, alpha, removed, change = assemble_each(part, frame_runs(clip, 3), -3)
+    return Shrunk(frames, excess.unflatten(-1, (-1, BANDS)), alpha, removed), change
+
+
+def no_excess(frames: Tensor) -> Tensor:
+    """The `excess` of frames that nothing is known of."""
+    return frames.new_zeros(*frames.shape[:-2], *bands.grid(frames.shape), BANDS)

@@ -1,0 +1,102 @@
+"""When the kernels run and when their twins do, and that a solve comes out the same either way."""
+
+import concurrent.futures
+import multiprocessing
+import os
+
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from dtmp_torch import kernels
+from dtmp_torch._scenes import Scene
+from dtmp_torch.kernels import compilation, library
+from tests.helpers import rand, stacked, stream_through, twins
+
+
+@pytest.fixture
+def unloaded(monkeypatch):
+    monkeypatch.delenv(library.VARIABLE, raising=False)
+    library.current.cache_clear()
+    yield
+    library.current.cache_clear()
+
+
+@pytest.mark.skipif(not os.environ.get("DTMP_REQUIRE_KERNELS"), reason="DTMP_REQUIRE_KERNELS is not set")
+def test_the_kernels_were_built(unloaded):
+    assert kernels.path(torch.ones(1)) == library.supported()[0]
+    if library.supported() != ["portable"]:
+        assert all(library.paths(name) for name in compilation.TARGETS)
+
+
+def test_the_environment_turns_them_off_without_a_word(unloaded, monkeypatch, recwarn):
+    monkeypatch.setenv(library.VARIABLE, "sse9")
+    with pytest.raises(ValueError, match="DTMP_KERNELS is 'sse9'"):
+        kernels.path(torch.ones(1))
+    monkeypatch.setenv(library.VARIABLE, "off")
+    assert (kernels.path(torch.ones(1)), len(recwarn)) == ("torch", 0)
+
+
+def test_without_them_it_says_so_once_and_solves(unloaded, monkeypatch, tmp_path, measured):
+    video, op, y = measured
+    monkeypatch.setattr(library, "_FOLDER", tmp_path)
+    with pytest.warns(RuntimeWarning, match="slower path") as told:
+        frames = dtmp.separate(y, op).frames
+    assert len(told) == 1
+    assert dtmp.psnr(frames, video) > 37
+
+
+def test_the_twins_serve_what_kernels_cannot(compiled):
+    x, op = rand(2, 6, 8), dtmp.FrameDCT((6, 8), 0.5)
+    assert kernels.path(x) == compiled.name
+    assert {kernels.path(other) for other in (x.double(), x.to("meta"), x.clone().requires_grad_())} == {"torch"}
+    with torch.autograd.forward_ad.dual_level():
+        tangent = torch.autograd.forward_ad.unpack_dual(op.A(torch.autograd.forward_ad.make_dual(x, 2 * x))).tangent
+    torch.testing.assert_close(tangent, 2 * op.A(x))
+    torch.testing.assert_close(torch.func.grad(lambda x: op.A(x).sum())(x), op.A_adjoint(torch.ones(2, 24)))
+
+
+@pytest.mark.parametrize("method", ["fast", "best"])
+def test_a_stream_is_the_same_on_the_twins(compiled, scene, method):
+    video = scene[0][:12, :37, :51]
+    found = stacked(stream_through(video, 8, method=method, tolerance=0))
+    with twins():
+        wanted = stacked(stream_through(video, 8, method=method, tolerance=0))
+    assert dtmp.psnr(found, wanted) > dtmp.psnr(wanted, video[8:]) + 25
+
+
+@pytest.mark.parametrize("method", ["fast", "best"])
+def test_a_stream_does_not_depend_on_the_thread_count(method):
+    if library.current() is None:
+        pytest.skip("the kernels are off")
+    video, before, found = Scene((200, 260)).clip(8)[0], torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            results = stream_through(video, 6, method=method)
+            found.append([stacked(results, field) for field in ("frames", "background", "probability")])
+            assert torch.get_num_threads() == count
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(found[0], found[1], atol=0, rtol=0)
+
+
+def test_a_callers_denoiser_has_all_of_torchs_threads(measured):
+    _, op, y = measured
+    seen = set()
+    dtmp.separate(y, op, iterations=1, image_denoiser=lambda x, sigma: seen.add(torch.get_num_threads()) or x / 2)
+    assert seen == {torch.get_num_threads()}
+
+
+def measure(seed):
+    return dtmp.FrameDCT((240, 320), seed=seed).A(torch.ones(1, 240, 320))[0, :5].tolist()
+
+
+def test_threads_and_forked_children_share_the_kernels():
+    wanted = [measure(seed) for seed in range(40)]
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(measure, range(40))) == wanted
+    if "fork" in multiprocessing.get_all_start_methods():
+        # As a DataLoader's worker does, the child keeps torch to one thread: OpenMP does not survive a fork.
+        with multiprocessing.get_context("fork").Pool(1, kernels.threads.torch_alone().__enter__) as pool:
+            assert pool.map_async(measure, range(3)).get(60) == wanted[:3]

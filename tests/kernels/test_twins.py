@@ -1,0 +1,278 @@
+"""Every kernel gives what its twin does, at any size and layout, and the very same on any number of threads."""
+
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+import dtmp_torch as dtmp
+from dtmp_torch import _cells, _solving, kernels
+from dtmp_torch.denoisers import unet
+from dtmp_torch.kernels import library
+from dtmp_torch.motion import camera, lucas_kanade
+from dtmp_torch.operators import compiled as compiled_operators
+from dtmp_torch.operators import patterns
+from dtmp_torch.priors import shrinkage
+from dtmp_torch.priors.band_net import shipped
+from dtmp_torch.priors.frame import FramePrior, solve_frame
+from dtmp_torch.turbo import noise, steps
+from dtmp_torch.turbo.loop import Task
+from dtmp_torch.turbo.messages import Message
+from tests.helpers import rand, randn, twins
+
+pytestmark = pytest.mark.usefixtures("compiled")
+
+LAYOUTS = {
+    "dense": lambda x: x,
+    "transposed": lambda x: x.mT.contiguous().mT,
+    "strided": lambda x: torch.stack([x, x + 1], -1)[..., 0],
+    "inside": lambda x: torch.nn.functional.pad(x, (1, 2, 1, 0), value=torch.nan)[..., 1:, 1:-2],
+    "unaligned": lambda x: torch.cat([x.new_zeros(1), x.flatten()])[1:].view(x.shape),
+}
+layouts = st.sampled_from(sorted(LAYOUTS))
+leading = st.sampled_from([(), (1,), (3,), (2, 3)])
+
+
+def sides(least=1):
+    return st.tuples(st.integers(least, 70), st.integers(least, 140))
+
+
+def agree(function, *arguments, layout="dense", atol=2e-5, rtol=2e-5):
+    arguments = [LAYOUTS[layout](x) if isinstance(x, torch.Tensor) else x for x in arguments]
+    with twins():
+        wanted = function(*arguments)
+    found = []
+    for count in (1, 3):
+        with mock.patch.object(kernels.threads, "allowed", return_value=count) as asked:
+            found.append(function(*arguments))
+        assert asked.called, "no kernel ran"
+    torch.testing.assert_close(found[0], wanted, atol=atol, rtol=rtol)
+    torch.testing.assert_close(found[1], found[0], atol=0, rtol=0)
+
+
+@given(
+    seed=st.integers(0, 2**63 - 1),
+    frames=st.lists(st.integers(0, 2**32 - 1), min_size=1, max_size=3),
+    pixels=st.integers(1, 100_000),
+    rate=st.floats(1e-4, 1),
+    channel=st.integers(0, 2),
+)
+def test_patterns(seed, frames, pixels, rate, channel):
+    count, numbers = patterns.measurement_count(pixels, rate), torch.tensor(frames)
+    signs, rows = patterns.draw(seed, numbers, pixels, count, torch.float32, channel)
+    drawn = compiled_operators.draw(seed, numbers, pixels, count, channel)
+    bits = (drawn.signs[..., None] >> torch.arange(32)) & 1
+    assert torch.equal(1 - 2.0 * bits.flatten(1)[:, :pixels], signs)
+    assert torch.equal(drawn.rows.long(), rows)
+
+
+@pytest.mark.parametrize("kind", [dtmp.FrameDCT, dtmp.FrameHadamard])
+@given(shape=sides(), axes=leading, rate=st.floats(0.005, 1), layout=layouts)
+@example(shape=(240, 320), axes=(), rate=0.1, layout="dense")
+@example(shape=(101, 2 * 131), axes=(2,), rate=0.3, layout="dense")  # primes beyond the largest radix
+@example(shape=(1, 1), axes=(), rate=1.0, layout="dense")
+def test_operators(kind, shape, axes, rate, layout):
+    op, x = kind(shape, rate, seed=5), randn(1, *axes, *shape)
+    y = randn(1, *axes, op.m, seed=1)
+    agree(lambda x: op.A(x, start=7), x, layout=layout)
+    agree(lambda y: op.A_adjoint(y, start=7), y, layout=layout)
+    agree(lambda x, y: op._bind(y, 7)[1].adjoint_onto(x, y), x, y, layout=layout)
+
+
+@pytest.mark.parametrize("kind", [dtmp.FrameDCT, dtmp.FrameHadamard])
+def test_the_operators_gradients(kind):
+    op = kind((9, 14), 0.4)
+
+    def derivatives(x):
+        x = x.clone().requires_grad_()
+        (first,) = torch.autograd.grad(op.A_adjoint(op.A(x).sin()).cos().sum(), x, create_graph=True)
+        return first.detach(), torch.autograd.grad(first.square().sum(), x)[0]
+
+    agree(derivatives, randn(2, 9, 14))
+
+
+def weights():
+    network = shrinkage.Gains().requires_grad_(False)
+    network.randomise(torch.Generator().manual_seed(0))
+    for i, weight in enumerate(network.parameters()):
+        weight += 0.03 * randn(*weight.shape, seed=i)
+    return network.weights(torch.ones(()))
+
+
+@given(shape=sides(), axes=leading, layout=layouts, sigma=st.sampled_from([0.003, 0.3, 5.0]))
+@example(shape=(150, 45), axes=(), layout="dense", sigma=0.3)  # cut into bands
+def test_shrink(shape, axes, layout, sigma):
+    noisy, background, prediction = (randn(*axes, 1, *shape, seed=i) for i in range(3))
+    excess, variance = (
+        randn(*shrinkage.no_excess(noisy).shape, seed=3),
+        sigma**2 * (1 + rand(*axes[:1], *[1] * len(axes[1:]), 1, 1, 1)),
+    )
+
+    def shrink(noisy, variance, *known):
+        return shrinkage.shrink(weights(), Message(noisy, variance), *known)
+
+    agree(shrink, noisy, variance, background, prediction, excess, layout=layout, atol=5e-4)
+
+
+@given(
+    shape=sides(),
+    axes=st.sampled_from([(), (2,)]),
+    frames=st.integers(1, 4),
+    rank=st.integers(1, 3),
+    border=st.sampled_from([None, (0, 0), (1, 0), (0, 1), (1, 1)]),
+    moved=st.booleans(),
+    layout=layouts,
+)
+def test_shrink_clip(shape, axes, frames, rank, border, moved, layout):
+    noisy, change = randn(*axes, frames, *shape), randn(*axes, frames + sum(border or ()), *shape, seed=1)
+    excess, variance = randn(*shrinkage.no_excess(change).shape, seed=2), 0.1 + rand(*axes, frames, 1, 1)
+
+    def shrink(noisy, variance, gains, basis, change, excess):
+        nearby = border and shrinkage.Nearby(change, excess, border[0], noisy / 2 if moved else None)
+        return shrinkage.shrink_clip(weights(), Message(noisy, variance), gains, basis, nearby)
+
+    model = rand(*axes, frames, rank), randn(*axes, rank, *shape, seed=3)
+    agree(shrink, noisy, variance, *model, change, excess, layout=layout, atol=5e-4)
+
+
+@given(
+    kind=st.sampled_from([dtmp.FrameDCT, dtmp.FrameHadamard]),
+    shape=sides(8),
+    rate=st.floats(0.1, 1),
+    noise=st.sampled_from([0, 1e-3]),
+    stop=st.sampled_from([(1, 0.4), (3, 0.0), (4, 0.3)]),
+    layout=layouts,
+)
+@example(kind=dtmp.FrameDCT, shape=(240, 320), rate=0.1, noise=0, stop=(3, 0.4), layout="dense")
+def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, noise, stop, layout):
+    op, basis = kind(shape, rate), _cells.blur(rand(1, *shape), 2)
+    truth = 1.1 * basis + 0.3 * (_cells.blur(randn(1, *shape), 3) > 0.1) + 0.01 * randn(1, *shape, seed=1)
+    y, previous = op.A(truth), truth.roll(1, -1).lerp(basis, 0.3)
+
+    def solve(y, previous, basis, weight, excess):
+        task = Task(_solving.linear_step(y, op, 0), torch.full((1, 1, 1), noise**2.0), False, *stop)
+        prior = FramePrior(shipped("frame", y.dtype, y.device), basis, weight, previous - basis, excess)
+        with mock.patch.object(kernels.frame, "run", wraps=library.run) as ran:
+            solution = solve_frame(task, prior, previous)
+        assert ran.called == (library.current() is not None)
+        # Once the loop has settled, a step's size is the ratio of two rounding errors.
+        return solution[:-2], solution.history[0], [record._replace(step=None) for record in solution.history]
+
+    known = previous, basis, _cells.pool(rand(1, *shape, seed=2)), 0.01 * shrinkage.no_excess(basis).exp()
+    agree(solve, y, *known, layout=layout, atol=1e-3, rtol=1e-3)
+
+
+@given(shape=sides(), stride=st.sampled_from([1, 2, 4]), channels=st.integers(1, 2), layout=layouts)
+@example(shape=(150, 65), stride=2, channels=1, layout="dense")
+def test_sliding_dct(shape, stride, channels, layout):
+    denoiser = dtmp.denoisers.SlidingDCT(stride=stride)
+    agree(lambda x: denoiser.with_divergence(x, torch.tensor([0.1, 0.2])), rand(2, channels, *shape), layout=layout)
+
+
+@given(shape=sides(), axes=leading, size=st.sampled_from([2, 4]), radius=st.integers(1, 3), layout=layouts)
+@example(shape=(400, 402), axes=(), size=4, radius=2, layout="dense")
+def test_cells(shape, axes, size, radius, layout):
+    x = randn(*axes, *shape)
+    agree(_cells.pool, x, size, layout=layout)
+    agree(_cells.enlarge, _cells.pool(x, size), shape, size, layout=layout)
+    for window in (_cells.blur, _cells.dilate, _cells.close):
+        agree(window, x, radius, layout=layout)
+
+
+@given(shape=sides(), axes=leading, frames=st.integers(1, 5), rank=st.integers(1, 3), layout=layouts)
+@example(shape=(130, 260), axes=(), frames=5, rank=1, layout="dense")
+def test_weighted_sum(shape, axes, frames, rank, layout):
+    shares = _cells.pool(randn(*axes, rank, frames, *shape))
+    agree(_cells.weighted_sum, shares, randn(*axes, frames, *shape, seed=1), layout=layout)
+
+
+@given(
+    shape=sides(),
+    inputs=st.integers(1, 9),
+    fours=st.integers(1, 3),
+    size=st.integers(1, 3),
+    bias=st.booleans(),
+    layout=layouts,
+)
+@example(shape=(70, 140), inputs=24, fours=6, size=3, bias=True, layout="dense")
+def test_convolution(shape, inputs, fours, size, bias, layout):
+    layer = unet._layer(inputs, 4 * fours, size, 2 if size == 2 else 1, bias).requires_grad_(False)
+    for weight in layer.parameters():
+        weight.copy_(randn(*weight.shape) / 8)
+    agree(layer, randn(2, inputs, *(side + side % 2 * (size == 2) for side in shape)), layout=layout)
+
+
+@given(shape=sides(5), axes=leading, layout=layouts)
+def test_roughness(shape, axes, layout):
+    agree(noise.roughness, randn(*axes, *shape), randn(*axes, *shape, seed=1), layout=layout, rtol=2e-4, atol=1e-3)
+
+
+@given(shape=sides(), axes=leading, groups=st.sampled_from([1, 3]), layout=layouts)
+def test_search_and_blend(shape, axes, groups, layout):
+    residuals = [randn(*axes, groups, shape[0] * shape[1], seed=i) / (1 + 2 * i) for i in range(3)]
+    alpha, size = 1.2 * rand(*axes, groups, 1, 1) - 0.1, rand(*axes, groups, 1, 1, seed=1)
+    agree(steps.search, *residuals, alpha, 1e-3 * size, layout=layout, atol=1e-4, rtol=1e-4)
+    agree(steps.blend, *(randn(*axes, 3, *shape, seed=i) for i in range(3)), 1 + alpha, size, layout=layout)
+
+
+@given(shape=sides(), channels=st.integers(1, 3), mode=st.sampled_from(["bilinear", "bicubic"]), layout=layouts)
+def test_warp(shape, channels, mode, layout):
+    flow = randn(2, 2, *shape) * torch.tensor([0.7, 40]).view(2, 1, 1, 1)
+    agree(dtmp.motion.warp, rand(2, channels, *shape), flow, mode, layout=layout, atol=1e-4)
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+def test_a_flow_that_is_not_finite_gives_nan(value):
+    assert dtmp.motion.warp(rand(1, 1, 5, 9), torch.full((1, 2, 5, 9), value), "bicubic").isnan().all()
+
+
+@given(shape=sides(2), layout=layouts)
+def test_halve(shape, layout):
+    agree(lucas_kanade.halve, rand(2, 2, *shape), layout=layout)
+
+
+@given(shape=sides(4), radius=st.integers(1, 3), layout=layouts)
+def test_flow_and_pose(shape, radius, layout):
+    pairs = rand(2, 1, *shape) + 0.2 * rand(2, 2, *shape, seed=1)
+    agree(lucas_kanade.refine, pairs, 0.6 * randn(2, 2, *shape), radius, layout=layout, atol=2e-3)
+    pose = torch.eye(3) + 0.02 * randn(2, 3, 3) * torch.tensor([[1.0], [1], [0]])
+
+    def equations(pairs, pose):
+        system, typical = camera.equations(pairs, pose)
+        return system / system.abs().amax((1, 2), keepdim=True), system.abs().amax().log(), typical.log()
+
+    agree(equations, pairs, pose, layout=layout, atol=1e-3)
+
+
+X = torch.ones(2, 8, 8)
+DRAWN = kernels.operators.Patterns(torch.zeros(2, 4, dtype=torch.int32), torch.zeros(2, 6, dtype=torch.int32))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: kernels.cells.pool(X.double(), 2),
+        lambda: kernels.cells.pool(X.to("meta"), 2),
+        lambda: kernels.cells.pool(X.to_sparse(), 2),
+        lambda: kernels.cells.pool(X[:0], 2),
+        lambda: kernels.cells.pool(X, 3),
+        lambda: kernels.cells.slide(X, "max", 4, 0),
+        lambda: kernels.cells.weighted_sum(torch.ones(1, 2, 2, 1), X),
+        lambda: kernels.loop.roughness(X, X[:1]),
+        lambda: kernels.motion.warp(X[None], X[None, :, :4], "bilinear"),
+        lambda: kernels.operators.Transform(DRAWN, (8, 9)).sample(torch.ones(2, 8, 9)),
+        lambda: kernels.operators.Transform(DRAWN, (8, 8)).spread(torch.ones(2, 7)),
+        lambda: kernels.operators.Transform(DRAWN, (8, 8), torch.ones(1, 1), 32).sample(X),
+        lambda: shrinkage.shrink(weights(), Message(X, X[:, :1, :1]), X, X, torch.ones(2, 3, 2, 16)),
+    ],
+)
+def test_a_wrong_array_never_reaches_a_kernel(call):
+    with mock.patch.object(kernels.threads, "allowed", side_effect=AssertionError), pytest.raises(ValueError):  # noqa: PT011
+        call()
+
+
+def test_a_library_from_other_sources_is_refused(compiled):
+    with mock.patch.object(library.compilation, "digest", lambda: 1), pytest.raises(OSError, match="other sources"):
+        library.opened("stale", library.Path(compiled.functions._name))

@@ -1,0 +1,82 @@
+"""A user's own prior in the solvers."""
+
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from dtmp_torch._scenes import Scene
+from dtmp_torch.priors import BandNet
+from tests.helpers import STORED, stacked, stream_through
+
+CLIP = Scene((16, 20)).clip(15)[0][::3]
+OP = dtmp.FrameDCT((16, 20), 0.4)
+
+
+def test_a_saved_prior_is_the_one_that_solves(tmp_path):
+    net = BandNet()
+    net.save(tmp_path / "same.npz")
+    for part in (net.frame, net.clip):
+        part.tail_bias.sub_(3)
+    net.save(tmp_path / "other.npz")
+    plain, same, other = (
+        stacked(stream_through(CLIP, 3, prior=name and BandNet(tmp_path / name)))
+        for name in (None, "same.npz", "other.npz")
+    )
+    assert torch.equal(same, plain)
+    assert dtmp.psnr(other, CLIP[3:]) < dtmp.psnr(plain, CLIP[3:]) - 0.5
+
+
+def test_what_is_not_a_prior_is_named():
+    with pytest.raises(TypeError, match=r"prior must be a priors\.BandNet.*'mine.npz'"):
+        dtmp.separate(OP.A(CLIP), OP, prior="mine.npz")
+    with pytest.raises(ValueError, match="holds a Linear, not a BandNet"):
+        BandNet(STORED / "weights_v1.npz")
+    with pytest.raises(ValueError, match="'paper' has no setting 'prior'"):
+        dtmp.separate(OP.A(CLIP), OP, "paper", prior=BandNet())
+
+
+@pytest.mark.parametrize(
+    ("method", "parts"), [("fast", {"frame", "clip"}), ("best", {"frame", "clip", "moving_frame", "moving_clip"})]
+)
+def test_gradients_reach_the_prior_the_denoiser_and_y(method, parts):
+    net, denoiser, y = (
+        BandNet().requires_grad_(),
+        dtmp.denoisers.SmallNet().requires_grad_(),
+        OP.A(CLIP).requires_grad_(),
+    )
+    stream = dtmp.OnlineSeparator(OP, method, prior=net, image_denoiser=denoiser)
+    for frames, truth in ((stream.warm_up(y[:4]).frames, CLIP[:4]), (stream.step(y[4]).frames, CLIP[4])):
+        (frames - truth).square().sum().backward()
+    reached = {
+        name
+        for name, part in net.named_children()
+        if all(x.grad is not None and x.grad.any() for x in part.parameters())
+    }
+    assert reached == parts
+    assert denoiser.body.head.weight.grad.any()
+    assert y.grad.any(1).all()
+
+
+@pytest.mark.parametrize("part", ["frame", "clip"])
+def test_the_priors_gradient_is_right(part):
+    net, y = BandNet().double(), OP.A(CLIP.double())
+    bias = net.part(part).head_bias.requires_grad_()
+
+    def error():
+        stream = dtmp.OnlineSeparator(OP, dtmp.methods.Fast(prior=net, iterations=3, tolerance=0), tolerance=0)
+        results = {"clip": stream.warm_up(y[:4]), "frame": stream.step(y[4])}
+        return results[part].frames.square().sum()
+
+    (found,) = torch.autograd.grad(error(), bias)
+    with torch.no_grad():
+        bias += 1e-6 * found / found.norm()
+        ahead = error()
+        bias -= 2e-6 * found / found.norm()
+        assert ((ahead - error()) / 2e-6).item() == pytest.approx(found.norm().item(), rel=1e-3)
+
+
+def test_the_stored_version_1_prior_opens_and_means_the_same():
+    stream = dtmp.OnlineSeparator(OP, "best", prior=BandNet(STORED / "band_net_v1.npz"))
+    y = OP.A(CLIP.double())
+    found = dtmp.psnr(stream.warm_up(y[:4]).frames, CLIP[:4]), dtmp.psnr(stream.step(y[4]).frames, CLIP[4])
+    assert min(found) > 25
