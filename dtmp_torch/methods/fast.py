@@ -48,7 +48,9 @@ class Fast(Method):
     _fuses: ClassVar[bool] = True
     _on_kernels: ClassVar[bool] = True
 
+    tolerance: float = 0.16
     frame_iterations: int = 3
+    frame_tolerance: float = 0.5
     choose_rank: bool = False
     image_denoiser: Denoiser | None = None
     prior: BandNet | None = None

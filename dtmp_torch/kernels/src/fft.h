@@ -11,6 +11,11 @@ constexpr double PI = 3.14159265358979323846;
 
 struct Complex {
     V re, im;
+    Complex() = default;
+    INLINE Complex(V re, V im) : re(re), im(im) {}
+    // GCC's own copy goes in halves of a vector, and the load that follows it stalls.
+    INLINE Complex(const Complex& other) : re(other.re), im(other.im) {}
+    INLINE Complex& operator=(const Complex& other) { return re = other.re, im = other.im, *this; }
 };
 struct Turn {
     float cos, sin;

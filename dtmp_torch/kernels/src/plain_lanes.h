@@ -35,6 +35,7 @@ OPERATOR(I, int32_t, |)
 OPERATOR(I, int32_t, ^)
 OPERATOR(I, int32_t, <<)
 
+inline void store(float* p, V x) { std::copy_n(x.lane, L, p); }
 inline V splat(float x) { EACH(V, x); }
 inline V vmax(V a, V b) { EACH(V, a[i] > b[i] ? a[i] : b[i]); }
 inline V vmin(V a, V b) { EACH(V, a[i] < b[i] ? a[i] : b[i]); }

@@ -5,9 +5,9 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <deque>
 #include <mutex>
 #include <new>
-#include <system_error>
 #include <thread>
 #include <vector>
 
@@ -32,11 +32,17 @@ bool spin(Clock::duration patience, const Ready& ready) {
     return true;
 }
 
+struct Bed {
+    std::atomic<bool> used{false};
+    std::condition_variable alarm;
+};
+
 struct Pool {
     std::atomic<bool> taken{false}, failed{false};
-    std::atomic<Size> round{0}, wanted{0}, unclaimed{0}, unfinished{0}, sleepers{0};
+    std::atomic<Size> round{0}, wanted{0}, unclaimed{0}, unfinished{0};
     std::mutex mutex;
-    std::condition_variable work, finished;
+    std::condition_variable finished;
+    std::deque<Bed> beds;  // one for each helper, so that only those that are wanted wake
     Size helpers = 0, count = 0;
     void (*task)(const void*, Size) = nullptr;
     const void* context = nullptr;
@@ -58,14 +64,14 @@ struct Pool {
         }
     }
 
-    void help(Size number) {
+    void help(Size number, Bed* bed) {
         for (Size seen = 0;;) {
             const auto called = [&] { return round != seen && number < wanted; };
             if (!spin(HELPER_SPIN, called)) {
                 std::unique_lock<std::mutex> lock(mutex);
-                sleepers++;
-                work.wait(lock, called);
-                sleepers--;
+                bed->used = true;
+                bed->alarm.wait(lock, called);
+                bed->used = false;
             }
             seen = round;
             drain();
@@ -74,15 +80,19 @@ struct Pool {
 
     bool run(Size threads, Size tasks, void (*function)(const void*, Size), const void* argument) {
         try {
-            for (; helpers < threads - 1; helpers++) std::thread(&Pool::help, this, helpers).detach();
+            for (; helpers < threads - 1; helpers++) {
+                if (Size(beds.size()) == helpers) beds.emplace_back();
+                std::thread(&Pool::help, this, helpers, &beds.back()).detach();
+            }
         } catch (const std::exception&) {  // fewer threads give the same result
         }
         task = function, context = argument, count = tasks;
         failed = false, wanted = threads - 1, unfinished = tasks, unclaimed = tasks, round++;
-        if (sleepers > 0) {
-            std::lock_guard<std::mutex> lock(mutex);
-            work.notify_all();
-        }
+        for (Size i = 0; i < std::min(threads - 1, helpers); i++)
+            if (beds[i].used) {
+                std::lock_guard<std::mutex> lock(mutex);
+                beds[i].alarm.notify_one();
+            }
         drain();
         const auto done = [&] { return unfinished == 0; };
         if (!spin(CALLER_SPIN, done)) {

@@ -334,7 +334,9 @@ KERNEL(shrink, Size clips, Size T, Size height, Size width, Size rank, const flo
                           change ? change + i * n : nullptr,
                           new_excess + i * patches * BANDS,
                           sums.data() + i * grid.rows * 2};
-        Band(grid, net, frame, grid.rows * band / bands, grid.rows * (band + 1) / bands).run();
+        // The first band has no rows above it to compute again, and so takes one more of its own.
+        const auto edge = [&](Size b) { return grid.rows * b / bands + (0 < b && b < bands); };
+        Band(grid, net, frame, edge(band), edge(band + 1)).run();
     });
     for (Size i = 0; i < 2 * count; i++) {
         double sum = 0;

@@ -31,6 +31,10 @@ using Size = int64_t;
 typedef float V __attribute__((vector_size(4 * L)));
 typedef int32_t I __attribute__((vector_size(4 * L)));
 
+// Not by memcpy, after which the compiler would read every pointer and size from memory again.
+typedef float Unaligned __attribute__((vector_size(4 * L), aligned(4)));
+INLINE void store(float* p, V x) { *reinterpret_cast<Unaligned*>(p) = x; }
+
 INLINE V splat(float x) { return x - V{}; }
 #ifdef INTRINSIC  // GCC would compare and blend
 INLINE V vmax(V a, V b) { return INTRINSIC(max)(a, b); }
@@ -71,7 +75,6 @@ INLINE To reread(const From* x) {
 INLINE I bits(V x) { return reread<I>(&x); }
 INLINE V from_bits(I x) { return reread<V>(&x); }
 INLINE V load(const float* p) { return reread<V>(p); }
-INLINE void store(float* p, V x) { std::memcpy(p, &x, sizeof x); }
 INLINE float* floats(V* x) { return reinterpret_cast<float*>(x); }
 INLINE const float* floats(const V* x) { return reinterpret_cast<const float*>(x); }
 
