@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dtmp_torch import _checks, _memory, kernels, masks
 from dtmp_torch._peers import ALONE, Peers
-from dtmp_torch._tensors import assemble, frame_runs, is_tracing, keep_heap
+from dtmp_torch._tensors import assemble, frame_runs, is_tracing, keep_heap, scalar
 from dtmp_torch.methods.base import Method
 from dtmp_torch.operators import VideoDCT
 from dtmp_torch.operators.binding import Bindable
@@ -119,8 +119,14 @@ def solve_clip(
     with threads_for(method, linear.y):
         solution = method._solve_clip(task)
         check_solved(solution.frames, method)
-        chance, spread = masks.clip_probability(solution.denoised, solution.background, solution.observed.variance)
+        chance, spread = masks.clip_probability(solution.denoised, solution.background, doubt(method, solution, linear))
         return solution, result_of(solution, chance, method), spread
+
+
+def doubt(method: Method, solution: Solution, linear: LinearStep) -> Tensor:
+    """The variance by which the mask is to distrust a solution."""
+    variance = solution.observed.variance
+    return masks.doubted(variance, solution.noise, linear.sensing.rate) if method._passes_messages else variance
 
 
 def check_batch(method: Method, linear: LinearStep) -> None:
@@ -150,11 +156,10 @@ def result_of(solution: Solution, chance: Tensor, method: Method) -> Result:
     frames, background, foreground = solution.frames, solution.background, solution.foreground
     probability = masks.per_pixel(chance, frames.shape)
     if foreground is None:
-        foreground = assemble(
-            lambda run: (
-                (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability[..., run, :, :]).clamp_max(1)
-            ),
-            frame_runs(frames),
-            -3,
-        )
+
+        def part(run: slice) -> Tensor:
+            change, share = frames[..., run, :, :] - background[..., run, :, :], probability[..., run, :, :]
+            return torch.addcmul(scalar(0, change), change, share.clamp_max(0.5), value=2)
+
+        foreground = assemble(part, frame_runs(frames), -3)
     return Result(frames, background, foreground, probability > method.mask_threshold, solution.history, probability)

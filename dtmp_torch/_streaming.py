@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_map_only
 
 from dtmp_torch import _solving, masks
 from dtmp_torch._fusion import fusable
-from dtmp_torch._tensors import ones
+from dtmp_torch._tensors import scalar
 from dtmp_torch.methods.base import Method
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.operators.colour import grey
@@ -49,7 +49,9 @@ def _last_sampled(solution: Solution) -> Message:
 def _updated(noise: Noise, sampled: Message, floor: Tensor) -> Noise:
     # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
     ratio = ((sampled.variance + floor) / (noise.sampled.variance + floor)).clamp_max(1e3)
-    certainty = torch.addcmul(ones(floor), noise.certainty * ratio, ratio, value=1 - 1 / _NOISE_FRAMES).clamp_max(1e4)
+    certainty = torch.addcmul(scalar(1, floor), noise.certainty * ratio, ratio, value=1 - 1 / _NOISE_FRAMES).clamp_max(
+        1e4
+    )
     found = grey(white_floor(noise.sampled, sampled), floor)
     return Noise(noise.variance.lerp(found, certainty.reciprocal()), certainty, sampled)
 
@@ -82,9 +84,8 @@ def advance(
         state.method,
     )
     # The history's length varies from frame to frame, and would have `_digest` compiled for each.
-    state, result = _digest(
-        method, state, solution._replace(history=[]), linear.floor, _solving.fits_noise(method, linear), frozen
-    )
+    known = _solving.doubt(method, solution, linear), linear.floor, _solving.fits_noise(method, linear), frozen
+    state, result = _digest(method, state, solution._replace(history=[]), *known)
     result = Result(
         result.frames, result.background, result.foreground, result.mask, solution.history, result.probability
     )
@@ -93,12 +94,10 @@ def advance(
 
 @fusable
 def _digest(
-    method: Method, state: State, solution: Solution, floor: Tensor, fit_noise: bool, frozen: bool
+    method: Method, state: State, solution: Solution, doubt: Tensor, floor: Tensor, fit_noise: bool, frozen: bool
 ) -> tuple[State, Result]:
     """Find a solved frame's mask, and learn from it."""
-    watch, youth = masks.frame_probability(
-        solution.denoised, solution.background, solution.observed.variance, state.watch
-    )
+    watch, youth = masks.frame_probability(solution.denoised, solution.background, doubt, state.watch)
     chance = watch.chance
     if frozen:
         watch = state.watch._replace(chance=chance)

@@ -48,13 +48,13 @@ def constant(build: Builder) -> Builder:
 
 
 @constant
-def _one(dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.ones(1, dtype=dtype, device=device)
+def _scalar(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((1,), value, dtype=dtype, device=device)  # torch.compile cannot hold a constant without axes
 
 
-def ones(like: Tensor) -> Tensor:
-    """The number 1 as a tensor, for the fused operations that take no plain number."""
-    return _one(like.dtype, like.device)
+def scalar(value: float, like: Tensor) -> Tensor:
+    """A constant as a tensor, for the fused operations that take no plain number."""
+    return _scalar(value, like.dtype, like.device)
 
 
 def pieces(count: int, pixels_each: int, device: torch.device) -> list[slice]:

@@ -14,8 +14,10 @@ _FINE = 2  # the side of the cells that are classified; a compressed frame is no
 
 # A difference from the background counts once its square exceeds a level, which is the sum of three terms:
 _CONTRAST = 0.14  # the least difference that counts, as a share of the scene's brightness
-_SPREAD = 2.5  # times the mean square by which the background itself varies there
+_SPREAD = 2.2  # times the mean square by which the background itself varies there
 _DOUBT = 0.15  # times the variance of the noise that the recovery faced
+# What a recovery gets wrong is about the rate times that variance, so between these rates the doubt grows with it.
+_DOUBTED_RATES = (0.03, 0.1)
 _STEEPNESS = 3  # the odds of foreground are the ratio of the square to the level, to this power
 _MEMORY = 0.8  # the share by which the level drops where the neighbouring frames have foreground
 _CLOSING = 2  # holes and gaps up to twice this many fine cells wide are filled
@@ -42,6 +44,12 @@ class Watch(NamedTuple):
 def difference(frames: Tensor, background: Tensor, variance: Tensor) -> Tensor:
     """The squared difference of (..., T, H, W) from the background, on fine cells."""
     return grey(_cells.pool(frames - background, _FINE).square(), variance)
+
+
+def doubted(variance: Tensor, noise: Tensor, rate: float) -> Tensor:
+    """The variance to hand to this module, for a recovery that faced `variance`, of which `noise` was on `y`."""
+    low, high = _DOUBTED_RATES
+    return noise.lerp(variance, min(max(rate, low), high) / low)
 
 
 def _level(spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:

@@ -96,8 +96,9 @@ class Best(Fast):
         view, anchor = solution.memory.view, state.still.scene
         zoom = (view.pose - state.pose).diagonal(0, -2, -1).sum(-1).abs()[..., None, None, None] * 50
         unseen = 1 - _cells.pool(view.known.to(zoom.dtype))
-        variance = anchor.variance + (_AGEING * zoom + unseen) * solution.observed.variance
-        in_view = state.still._replace(scene=anchor._replace(basis=view.basis, variance=variance))
+        aged = _AGEING * zoom + unseen
+        variance, weight = anchor.variance + aged * solution.observed.variance, anchor.weight + (aged > 0)
+        in_view = state.still._replace(scene=anchor._replace(basis=view.basis, variance=variance, weight=weight))
         still = super()._learn(in_view, solution._replace(memory=solution.memory.found), seen)
         if seen.frozen:
             return BestStream(still._replace(scene=still.scene._replace(basis=anchor.basis)), view.pose)

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
-from dtmp_torch._tensors import assemble_each, constant, frame_runs, neighbours
+from dtmp_torch._tensors import assemble_each, constant, frame_runs, neighbours, scalar
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.priors import bands
 from dtmp_torch.priors.bands import BANDS, STRIDE
@@ -89,7 +89,6 @@ class _Tables(NamedTuple):
     repeat: Tensor  # (3, 16, 64)
     second: Tensor  # (3, 1, 1): 1 for p and for b
     shares: Tensor  # (2, 49): from the three factors of each band, and the extra, to alpha and to `removed`
-    faint: Tensor
 
 
 @constant
@@ -107,7 +106,6 @@ def _tables(dtype: torch.dtype, device: torch.device) -> _Tables:
         torch.stack([repeat, -_LARGEST_DOUBT * repeat, -_LARGEST_DOUBT * repeat * detail[:, None]]),
         (p + b).view(3, 1, 1),
         torch.stack([alpha, removed]),
-        share.new_full((1,), _FAINT),
     )
 
 
@@ -137,7 +135,9 @@ def _shrink(
     signals = (tables.signals @ flat.flatten(1)).view(5, *flat.shape[1:])
     energies = ((signals * signals) @ tables.average).view(5, *excess.shape)
     variance = variance[..., None]
-    features = torch.addcdiv(tables.faint, torch.cat([*energies, excess], -1), variance).clamp(_FAINT, _LOUD).log2()
+    features = (
+        torch.addcdiv(scalar(_FAINT, noisy), torch.cat([*energies, excess], -1), variance).clamp(_FAINT, _LOUD).log2()
+    )
     features = features.view(-1, _FEATURES)
     out = _network(weights, features, excess.shape[-3:-1])
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import _cells
-from dtmp_torch._tensors import can_ask, constant, frame_mean, ones
+from dtmp_torch._tensors import can_ask, constant, frame_mean, scalar
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.turbo.background import LowRank, denoise_basis
@@ -105,11 +105,13 @@ def learn(
 
     # Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
     light = gains[..., :1, None]
-    strength = light.square() + 1e-4
+    strength = torch.addcmul(scalar(1e-4, light), light, light)
     noise = observed.variance / strength
     # Variances are now in units of that noise. A drift of this size a frame settles the gain at 1 / adapt_frames.
     variance = (scene.variance / noise).add_(weight, alpha=adapt_frames**-2).maximum(_UNKNOWN * wrong)
-    belief = torch.rsub(variance, -1, alpha=-1 / _UNSURE).clamp(weight, ones(weight))
+    # The noise falls when objects stop. That alone must not make a cell unsure of what it was sure of a frame ago.
+    unsure = torch.rsub(variance, -1, alpha=-1 / _UNSURE).minimum(scene.weight.add(wrong, alpha=_UNKNOWN / _UNSURE))
+    belief = unsure.clamp(weight, scalar(1, weight))
     odds = belief * variance
     gain = odds / (odds + 1)
     raw = torch.rsub(youth, _RAW_SHARE, alpha=_RAW_SHARE)  # at a high gain, raw noise would swamp the background
