@@ -80,6 +80,14 @@ def test_the_stored_version_1_states_go_on(method):
     assert dtmp.psnr(stream.step(op.A(ramp(21), start=21)).frames, ramp(21)) > 25
 
 
+@pytest.mark.parametrize(("method", "as_it_was"), [("fast", 31.86), ("best", 33.92)])
+def test_a_version_1_state_goes_on_as_well_as_the_release_that_wrote_it(method, as_it_was):
+    video, op = Scene((32, 40)).clip(10, start=40)[0], dtmp.FrameDCT((32, 40), 0.2)
+    stream = dtmp.OnlineSeparator(op, method)
+    stream.load(STORED / f"stream_v1_scene_{method}.npz")
+    assert dtmp.psnr(stacked([stream.step(row) for row in op.A(video, start=40)]), video) > as_it_was - 0.5
+
+
 def test_another_streams_state_is_refused():
     with pytest.raises(ValueError, match="written with seed = 0, not 1"):
         dtmp.OnlineSeparator(dtmp.FrameDCT((8, 12), 0.5, seed=1)).load(STORED / "stream_v1_fast.npz")

@@ -6,6 +6,8 @@ import torch
 import dtmp_torch as dtmp
 from dtmp_torch._scenes import Scene
 from dtmp_torch.priors import BandNet
+from dtmp_torch.priors.shrinkage import no_excess, shrink
+from dtmp_torch.turbo.messages import Message
 from tests.helpers import STORED, stacked, stream_through
 
 CLIP = Scene((16, 20)).clip(15)[0][::3]
@@ -75,8 +77,17 @@ def test_the_priors_gradient_is_right(part):
         assert ((ahead - error()) / 2e-6).item() == pytest.approx(found.norm().item(), rel=1e-3)
 
 
-def test_the_stored_version_1_prior_opens_and_means_the_same():
-    stream = dtmp.OnlineSeparator(OP, "best", prior=BandNet(STORED / "band_net_v1.npz"))
-    y = OP.A(CLIP.double())
-    found = dtmp.psnr(stream.warm_up(y[:4]).frames, CLIP[:4]), dtmp.psnr(stream.step(y[4]).frames, CLIP[4])
-    assert min(found) > 25
+@pytest.mark.parametrize(
+    ("part", "spread", "alpha"),
+    [
+        ("frame", 0.64023, 0.18059),
+        ("clip", 0.53636, 0.5259),
+        ("moving_frame", 0.61826, 0.18256),
+        ("moving_clip", 0.53844, 0.53455),
+    ],
+)
+def test_the_stored_version_1_prior_opens_and_means_the_same(part, spread, alpha):
+    x = torch.arange(120.0, dtype=torch.float64).view(1, 10, 12)
+    weights, noisy = BandNet(STORED / "band_net_v1.npz").part(part).weights(x), x.square().sin()
+    shrunk = shrink(weights, Message(noisy, torch.full_like(x[:, :1, :1], 0.1)), (x / 9).cos(), noisy / 2, no_excess(x))
+    assert (shrunk.frames.std().item(), shrunk.alpha.item()) == pytest.approx((spread, alpha), abs=1e-5)

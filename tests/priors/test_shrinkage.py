@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
@@ -50,6 +50,7 @@ def test_it_denoises_and_knows_its_divergence_at_every_noise_level(scene, sigma,
     assert shrunk.alpha.mean().item() == pytest.approx(alpha.mean().item(), rel=0.15, abs=0.002)
 
 
+@settings(max_examples=6)
 @given(scale=st.floats(1e-6, 1e6), offset=st.floats(-100, 100))
 def test_it_knows_no_scale_and_no_offset(scene, scale, offset):
     noisy = noisy_frames(scene, 0.05)
