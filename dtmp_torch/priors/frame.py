@@ -45,14 +45,10 @@ class FramePrior:
 
 def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution:
     """Run the turbo loop from the previous frame. In the plainest case, one kernel stands in for all of it."""
-    linear, sensing, known = (
-        task.linear,
-        task.linear.sensing,
-        (previous, prior.basis, prior.weight, prior.prediction, prior.excess),
-    )
-    plain = (
-        type(linear) is LinearStep and prior.basis.shape[:-2] == (1,) and task.callback is None and not task.fit_noise
-    )
+    linear, sensing = task.linear, task.linear.sensing
+    known = previous, prior.basis, prior.weight, prior.prediction, prior.excess
+    alone = prior.basis.shape[:-2] == (1,)  # one grey camera, at rank 1
+    plain = alone and type(linear) is LinearStep and task.callback is None and not task.fit_noise
     if not (plain and isinstance(sensing, CompiledSensing) and kernels.serve(linear.y, prior.weights.packed, known)):
         return turbo(task, prior, previous, steady=True)
     network, numbers = (kernel_lines(), prior.weights.packed), (sensing.rate, sensing.fill, task.tolerance)

@@ -89,15 +89,15 @@ def _iterate(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_Stat
     step = steps.search(old.residual, overshoot, unexplained, alpha, linear.floor)
     guess = old  # after the last iteration, nobody asks a prior that gives its own estimate again
     if not last or belief.alpha is None:
-        guess = _Guess(
-            steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size), step.residual, step.power
-        )
+        mean = steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size)
+        guess = _Guess(mean, step.residual, step.power)
 
     if task.fit_noise and belief.claimed is not None:
         likely = maximise_likelihood(noise, step.power, belief.claimed + linear.floor)
     elif task.fit_noise:
         likely = step.power.mean(-3, keepdim=True)
-    record = Iteration(*[_noted(x, 2) for x in (step.root, observed.variance, step.alpha, step.size)], noise_std)  # type: ignore[call-arg]
+    root, variance, alpha, size = (_noted(x, 2) for x in (step.root, observed.variance, step.alpha, step.size))
+    record = Iteration(root, variance, alpha, size, noise_std)
     # Where the prior gives only a message, the one that the line search kept is the best so far.
     estimate = guess[:2] if belief.alpha is None else (belief.frames, unexplained)
     return (

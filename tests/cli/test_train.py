@@ -19,20 +19,25 @@ def weights(path):
     return dtmp.denoisers.SmallNet(path).state_dict()
 
 
-@pytest.mark.parametrize("mode", ["", "--through-solver --size 24x24 --iterations 2"])
-def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatch, mode):
-    line, step = f"train clip.avi --steps 4 --device cpu {mode}", Trainer.step
-    assert dtmp_command(f"{line} -o whole.npz")[0] == 0
+def interrupt(dtmp_command, monkeypatch, line, kind, after):
+    step = kind.step
 
     def interrupted(self):
-        if self.done == 2:
+        if self.done == after:
             raise KeyboardInterrupt
         return step(self)
 
     with monkeypatch.context() as patch:
         patch.setattr(train, "_SAVE_SECONDS", -1)
-        patch.setattr(Trainer, "step", interrupted)
-        assert dtmp_command(f"{line} -o cut.npz")[0] == 130
+        patch.setattr(kind, "step", interrupted)
+        assert dtmp_command(line)[0] == 130
+
+
+@pytest.mark.parametrize("mode", ["", "--through-solver --size 24x24 --iterations 2"])
+def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatch, mode):
+    line = f"train clip.avi --steps 4 --device cpu {mode}"
+    assert dtmp_command(f"{line} -o whole.npz")[0] == 0
+    interrupt(dtmp_command, monkeypatch, f"{line} -o cut.npz", Trainer, 2)
     assert "written with seed = '0', not '1'" in dtmp_command(f"{line} -o cut.npz --seed 1")[1]
     assert "resuming from step 2 of 4" in dtmp_command(f"{line} -o cut.npz")[1]
     torch.testing.assert_close(weights("cut.npz"), weights("whole.npz"), rtol=0, atol=0)
@@ -45,18 +50,9 @@ def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatc
 def test_the_prior_resumes_in_any_stage_to_the_same_weights(dtmp_command, monkeypatch, mode):
     monkeypatch.setattr(clips, "stock_pictures", lambda: [Scene((128, 128)).background])
     monkeypatch.setattr(clips, "_BATCHES", 1)
-    line, step = f"train --network prior --device cpu {mode}", Course.step
+    line = f"train --network prior --device cpu {mode}"
     assert dtmp_command(line)[0] == 0
-
-    def interrupted(self):
-        if self.done == 3:
-            raise KeyboardInterrupt
-        return step(self)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(train, "_SAVE_SECONDS", -1)
-        patch.setattr(Course, "step", interrupted)
-        assert dtmp_command(f"{line} -o cut.npz")[0] == 130
+    interrupt(dtmp_command, monkeypatch, f"{line} -o cut.npz", Course, 3)
     assert "resuming from step 3" in dtmp_command(f"{line} -o cut.npz")[1]
     whole, cut, shipped = (net.state_dict() for net in (BandNet("band_net.npz"), BandNet("cut.npz"), BandNet()))
     torch.testing.assert_close(cut, whole, rtol=0, atol=0)

@@ -27,11 +27,16 @@ def test_the_transform_inverts_and_sees_a_flat_picture_in_one_coefficient(height
 
 
 def streamed(scene, noisy, sigma, scale=1.0, offset=0.0):
-    """Denoise frames 8 to 23, each predicted by the true frame before it."""
+    """Denoise frames 8 to 23, each predicted by the true frame before it, and remembering the three before that."""
     video = scene[0].double()[:, None] * scale
     background = video.median(0, keepdim=True).values.expand(16, -1, -1, -1)
     observed = Message(noisy * scale + offset, torch.full((16, 1, 1, 1), (sigma * scale) ** 2, dtype=torch.float64))
     weights, excess = shipped("frame", torch.float64, CPU), shrinkage.no_excess(noisy)
+    for back in (3, 2, 1):
+        earlier = observed._replace(
+            mean=video[8 - back : -back] + sigma * scale * randn(*noisy.shape, seed=back).double()
+        )
+        excess = shrinkage.shrink(weights, earlier, background, video[7 - back : -1 - back] - background, excess).excess
     return shrinkage.shrink(weights, observed, background + offset, video[7:-1] - background, excess)
 
 
