@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from dtmp_torch import kernels, methods
+from dtmp_torch import kernels
 from dtmp_torch._tensors import keep_heap
 from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
@@ -76,9 +76,7 @@ def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
         stages = courses.from_nothing(net, clips.generated(), args.device)
     else:
         video = torch.stack([frame for _, frame in options.footage_of(args)])
-        if not isinstance(method := options.method_of(args), methods.Fast):
-            raise ValueError(f"the prior is that of methods fast and best, not of {args.method}")
-        stages = courses.on_footage(net, video, args.rate, isinstance(method, methods.Best), args.device)
+        stages = courses.on_footage(net, video, args.rate, args.device)
     return courses.Course(net, stages, args.steps, args.learning_rate, args.seed)
 
 

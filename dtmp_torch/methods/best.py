@@ -68,7 +68,7 @@ class Best(Fast):
 
     def _solve_fresh(self, task: Task) -> Solution:
         still, settle = self._clip_prior(task)
-        prior = moving.MovingClipPrior(still, self._weights(task, "moving_clip"), self._flow(), _guide(task))
+        prior = moving.MovingClipPrior(still, self._flow(), _guide(task))
         solution = turbo(task, prior, task.linear.blank(), settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
         found = solution.memory.found
         background, moved = tracking.registered_background(
@@ -86,8 +86,8 @@ class Best(Fast):
 
     def _solve_frame(self, task: Task, state: Any) -> Solution:
         last = state.still
-        weights = self._weights(task, "frame"), self._weights(task, "moving_frame")
-        prior = moving.MovingFramePrior(*weights, last.scene, last.frame, last.excess, self._flow(), _guide(task))
+        weights = self._weights(task, "frame")
+        prior = moving.MovingFramePrior(weights, last.scene, last.frame, last.excess, self._flow(), _guide(task))
         memory = prior.first_memory(state.pose, last.change)
         solution = turbo(task, prior, last.frame, memory, settle=moving.FRAME_FLOWS[-1])
         return moving.second_opinion(solution, task.linear, self._denoiser())

@@ -16,16 +16,15 @@ from dtmp_torch.priors.shrinkage import Gains, Weights
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "band_net.npz"
 
-Part = Literal["frame", "clip", "moving_frame", "moving_clip"]
+Part = Literal["frame", "clip"]
 
 
 class BandNet(nn.Module):
     """The prior of `"fast"` and `"best"`: it sets the gain of each band of each patch, and gives alpha.
 
-    It holds four networks of one shape. `frame` serves streams, where a frame is predicted from the one before it,
-    and `clip` serves offline solves, where it is predicted from both sides. `"best"` goes on to `moving_frame` and
-    `moving_clip` once its predictions follow the optical flow. They are frozen at first, so that inference builds no
-    graph; call `requires_grad_()` to train them.
+    It holds two networks of one shape. `frame` serves streams, where a frame is predicted from the one before it,
+    and `clip` serves offline solves, where it is predicted from both sides. They are frozen at first, so that
+    inference builds no graph; call `requires_grad_()` to train them.
 
     Args:
         weights: a file from `save` or `dtmp train --network prior`. The default is the one in the package; None is
@@ -34,13 +33,13 @@ class BandNet(nn.Module):
 
     def __init__(self, weights: PathLike | None = SHIPPED) -> None:
         super().__init__()
-        self.frame, self.clip, self.moving_frame, self.moving_clip = Gains(), Gains(), Gains(), Gains()
+        self.frame, self.clip = Gains(), Gains()
         if weights is not None:
             weight_files.load(weights, self, "BandNet")
         self.requires_grad_(False).eval()
 
     def part(self, name: Part) -> Gains:
-        """One of the four networks."""
+        """One of the two networks."""
         return getattr(self, name)
 
     def save(self, path: PathLike) -> None:

@@ -31,9 +31,9 @@ _COARSE_FROM = 200  # pixels along the short side
 _LEAST_FLOW = 0.1  # pixels. A flow this small is mostly error, and following it only blurs
 
 
-def coarse_flow(first: Tensor, second: Tensor, halved: bool | None = None) -> Tensor:
+def coarse_flow(first: Tensor, second: Tensor) -> Tensor:
     """The default estimator. A large compressed frame has little to match at its full resolution, so it is halved."""
-    halved = min(first.shape[-2:]) >= _COARSE_FROM if halved is None else halved
+    halved = min(first.shape[-2:]) >= _COARSE_FROM
     pair = (_cells.pool(first, 2), _cells.pool(second, 2)) if halved else (first, second)
     return resize_flow(LucasKanade(iterations=2, radius=2)(*pair), first.shape)
 
@@ -73,7 +73,6 @@ class MovingFrameMemory(NamedTuple):
 class MovingFramePrior:
     """After a first look at a frame, it registers the background to it and warps the previous frame onto it."""
 
-    still: Weights  # for the first look
     weights: Weights
     scene: Scene
     previous: Tensor
@@ -95,8 +94,7 @@ class MovingFramePrior:
             background = compose(self.scene.gains, view.basis)
             moved = follow(self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic")
             prediction = moved - background
-        weights = self.still if done < FRAME_FLOWS[0] else self.weights
-        prior = FramePrior(weights, view.basis, self.scene.weight, prediction, self.excess)
+        prior = FramePrior(self.weights, view.basis, self.scene.weight, prediction, self.excess)
         belief = prior(observed, noise, None if done in CAMERA_FITS else found)
         return belief._replace(memory=MovingFrameMemory(belief.memory, belief.frames, view, prediction, done + 1))
 
@@ -117,17 +115,12 @@ class MovingClipMemory(NamedTuple):
     found: ClipMemory | None
     flows: Tensor | None
 
-    @property
-    def iterations(self) -> int:
-        return 0 if self.found is None else self.found.iterations
-
 
 @dataclasses.dataclass(frozen=True)
 class MovingClipPrior:
     """Once the frames are roughly known, it predicts each from its two neighbours, as they are or warped onto it."""
 
     still: ClipPrior
-    weights: Weights
     flow: Flow
     guide: tracking.Guide
 
@@ -154,6 +147,5 @@ class MovingClipPrior:
             candidates = torch.cat([follow(both, flow, "bicubic"), both], -4)
             return _likeliest(candidates, frames[..., run, :, :], variance[..., run, :, :]) - background[..., run, :, :]
 
-        prior = dataclasses.replace(self.still, weights=self.weights)
-        belief = prior(observed, noise, found, assemble(guess, frame_runs(frames), -3))
+        belief = self.still(observed, noise, found, assemble(guess, frame_runs(frames), -3))
         return belief._replace(memory=MovingClipMemory(belief.memory, flows))

@@ -29,24 +29,19 @@ def from_nothing(net: BandNet, source: clips.Source, device: torch.device) -> li
     calm = clips.calmed(source)
     return [
         Stage("frame", rollouts.simulated(net.frame, source, device), 9000, 0.02),
-        Stage("clip", looped.offline(net, False, calm, device, depth=1), 4000, 0.006, parent="frame"),
-        Stage("clip", looped.offline(net, False, calm, device, depth=3), 500, 0.0015),
-        Stage("frame", looped.streamed(net, False, calm, device), 1000, 0.002),
-        Stage("moving_frame", looped.streamed(net, True, calm, device), 1000, 0.004, parent="frame"),
-        Stage("moving_clip", looped.offline(net, True, calm, device, depth=2), 1000, 0.004, parent="clip"),
+        Stage("clip", looped.offline(net.clip, calm, device, depth=1), 4000, 0.006, parent="frame"),
+        Stage("clip", looped.offline(net.clip, calm, device, depth=3), 500, 0.0015),
+        Stage("frame", looped.streamed(net.frame, calm, device), 1000, 0.002),
     ]
 
 
-def on_footage(net: BandNet, video: Tensor, rate: float, moving: bool, device: torch.device) -> list[Stage]:
-    """Fine-tuning through the loop, at one rate. The `moving` networks are those that only `"best"` uses."""
+def on_footage(net: BandNet, video: Tensor, rate: float, device: torch.device) -> list[Stage]:
+    """Fine-tuning through the loop, at one rate."""
     source, rate = clips.filmed(video), _checks.number("rate", rate, 0, 1, above=True)
-    stages = [
-        Stage("frame", looped.streamed(net, False, source, device, rate), 300, 0.003),
-        Stage("clip", looped.offline(net, False, source, device, 2, rate), 300, 0.003),
-        Stage("moving_frame", looped.streamed(net, True, source, device, rate), 300, 0.003),
-        Stage("moving_clip", looped.offline(net, True, source, device, 2, rate), 300, 0.003),
+    return [
+        Stage("frame", looped.streamed(net.frame, source, device, rate), 300, 0.003),
+        Stage("clip", looped.offline(net.clip, source, device, 1, rate), 500, 0.003),
     ]
-    return stages if moving else stages[:2]
 
 
 class Course:

@@ -1,8 +1,6 @@
 """Training the prior through the turbo loop, on real measurements of a mosaic of clips."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +10,9 @@ from dtmp_torch import _cells, _solving
 from dtmp_torch._tensors import frame_mean
 from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.methods import Fast
-from dtmp_torch.motion import camera
-from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators import FrameDCT
-from dtmp_torch.priors import BandNet
-from dtmp_torch.priors.clip import ClipPrior
+from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FramePrior
-from dtmp_torch.priors.moving import CLIP_FLOWS, MovingClipPrior, MovingFramePrior, coarse_flow
 from dtmp_torch.priors.shrinkage import Gains, Weights, no_excess
 from dtmp_torch.training.clips import Dice, Source
 from dtmp_torch.training.objectives import Objective
@@ -26,9 +20,8 @@ from dtmp_torch.training.rollouts import alpha_loss, back_and_forth, learnt, rat
 from dtmp_torch.turbo.background import LowRank
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message, Prior
-from dtmp_torch.turbo.scene import Scene
 
-_STREAM = (16, 7)  # a stream's frames, without optical flow and with it
+_STREAM = 16  # frames of a stream
 _UNSCORED, _SCORED = 3, 2  # how many at its start never count, and how many of the rest are drawn to count
 _CLIP = 7  # frames of a clip
 # The weight of the prior's own error. The last correction takes out what noise it passes, so the final error alone
@@ -69,7 +62,7 @@ def _shoot(source: Source, cameras: int, rate: float | None, device: torch.devic
     return _Shoot(frames, background, op, noise_std)
 
 
-def _solved(task: Task, prior: Prior, guess: Tensor, memory: Any, truth: Tensor) -> tuple[Solution, Tensor]:
+def _solved(task: Task, prior: Prior, guess: Tensor, truth: Tensor) -> tuple[Solution, Tensor]:
     """Run the loop. The loss is the error of its frames, and of the last alpha against the noise that got through."""
     beliefs: list[Belief] = []
 
@@ -77,7 +70,7 @@ def _solved(task: Task, prior: Prior, guess: Tensor, memory: Any, truth: Tensor)
         beliefs[:] = [prior(observed, noise, memory)]
         return beliefs[0]
 
-    solution = turbo(task, watched, guess, memory)
+    solution = turbo(task, watched, guess)
     final, own = (
         ((x - truth).square().mean((1, 2, 3)) + 1e-14).log().mean() for x in (solution.frames, solution.denoised)
     )
@@ -88,69 +81,24 @@ def _solved(task: Task, prior: Prior, guess: Tensor, memory: Any, truth: Tensor)
     return solution, loss + _ALPHA * alpha_loss(beliefs[0].alpha, passed.clamp(0, 1)).mean()
 
 
-def _flow(rng: torch.Generator) -> Flow:
-    """The default estimator as it is for a small frame, or for a large one."""
-    return functools.partial(coarse_flow, halved=bool(torch.rand((), generator=rng) < 0.7))
-
-
-def _frozen(network: Gains, like: Tensor) -> Weights:
-    with torch.no_grad():
-        return Weights.of([part.detach() for part in network.weights(like).parts])
-
-
-def _late(build: Callable[[Weights], Prior], network: Gains, like: Tensor, first: int) -> Prior:
-    """A prior that records gradients only from iteration `first` on. Before that, the kernels can run it."""
-    early, late = build(_frozen(network, like)), build(network.weights(like))
-
-    def prior(observed: Message, noise: Tensor, memory: Any) -> Belief:
-        done = 0 if memory is None else memory.iterations
-        return (early if done < first else late)(observed, noise, memory)
-
-    return prior
-
-
-def _following(
-    still: Weights, scene: Scene, previous: Tensor, excess: Tensor, flow: Flow, weights: Weights
-) -> MovingFramePrior:
-    return MovingFramePrior(still, weights, scene, previous, excess, flow, torch.positive)
-
-
-def streamed(net: BandNet, moving: bool, source: Source, device: torch.device, rate: float | None = None) -> Objective:
-    """The error of a few frames of a stream. The rate is drawn unless it is given.
-
-    Gradients pass through all of a frame's iterations or, if its prediction is `moving`, through the last.
-    """
+def streamed(network: Gains, source: Source, device: torch.device, rate: float | None = None) -> Objective:
+    """The error of a few frames of a stream, through all their iterations. The rate is drawn unless it is given."""
 
     def loss(rng: torch.Generator) -> Tensor:
         shoot, losses, settings = _shoot(source, 2, rate, device, rng), [], Fast()
-        frame, background = shoot.frames[:, :1], shoot.background
-        frame, excess = frame.lerp(background, 0.3 * (not moving)), no_excess(frame)
-        gains, pose = torch.ones_like(frame[..., 0, :1]), camera.at_rest(len(frame), frame)
-        flow = _flow(rng) if moving else coarse_flow
-        scored = (_UNSCORED + torch.randperm(_STREAM[moving] - _UNSCORED, generator=rng)[:_SCORED]).tolist()
+        background = shoot.background
+        frame, excess = shoot.frames[:, :1].lerp(background, 0.3), no_excess(background)
+        scored = (_UNSCORED + torch.randperm(_STREAM - _UNSCORED, generator=rng)[:_SCORED]).tolist()
         for t in range(max(scored) + 1):
             truth = back_and_forth(shoot.frames, t + 1)
             # Stands in for the mask, which keeps objects out of the fit of the light.
             weight = (1 + (_cells.pool(truth - background) / 0.01).square()).reciprocal()
-            prior: Prior
-            if moving:
-                iterations, scene = int(torch.randint(2, 6, (), generator=rng)), Scene(background, gains, *[weight] * 5)
-                build = functools.partial(_following, _frozen(net.frame, frame), scene, frame, excess, flow)
-                memory = build(_frozen(net.frame, frame)).first_memory(pose, frame - background)
-                task, prior = (
-                    shoot.task(truth, t, iterations, 0.0, rng),
-                    _late(build, net.moving_frame, frame, iterations - 1),
-                )
-            else:
-                task, memory = shoot.task(truth, t, settings.frame_iterations, settings.frame_tolerance, rng), None
-                prior = FramePrior(net.frame.weights(frame), background, weight, frame - background, excess)
+            task = shoot.task(truth, t, settings.frame_iterations, settings.frame_tolerance, rng)
+            prior = FramePrior(network.weights(frame), background, weight, frame - background, excess)
             with torch.set_grad_enabled(t in scored):
-                solution, error = _solved(task, prior, frame, memory, truth)
+                solution, error = _solved(task, prior, frame, truth)
             losses += [error] * (t in scored)
-            frame, excess = (
-                solution.frames.detach(),
-                (solution.memory.found if moving else solution.memory).excess.detach(),
-            )
+            frame, excess = solution.frames.detach(), solution.memory.excess.detach()
         return torch.stack(losses).mean()
 
     return loss
@@ -169,27 +117,21 @@ class _Told(ClipPrior):
         return LowRank(self.known, gains, nothing, nothing), nothing
 
 
-def offline(
-    net: BandNet, moving: bool, source: Source, device: torch.device, depth: int, rate: float | None = None
-) -> Objective:
+def offline(network: Gains, source: Source, device: torch.device, depth: int, rate: float | None = None) -> Objective:
     """The error of a clip after some iterations, through the last `depth` of them."""
 
     def loss(rng: torch.Generator) -> Tensor:
         shoot = _shoot(source, 1, rate, device, rng)
         short, length, when = torch.rand(3, generator=rng).tolist()
-        truth = shoot.frames[:, : _CLIP if moving or short > 0.04 else 1 + int(3 * length)]
-        known = shoot.background if short > 0.2 else None
-        flow = _flow(rng) if moving else coarse_flow
-        first = CLIP_FLOWS[0] + int(6 * when) if moving else int(8 * when**1.3)
+        truth = shoot.frames[:, : _CLIP if short > 0.04 else 1 + int(3 * length)]
+        known, first, weights = shoot.background if short > 0.2 else None, int(8 * when**1.3), network.weights(truth)
+        late = _Told(weights, 1, shoot.op.rate, SlidingDCT(), 0, 0, known=known)
+        early = dataclasses.replace(late, weights=Weights.of([part.detach() for part in weights.parts]))
 
-        def still(weights: Weights) -> ClipPrior:
-            return _Told(weights, 1, shoot.op.rate, SlidingDCT(), 0, 0, known=known)
+        def prior(observed: Message, noise: Tensor, memory: ClipMemory | None) -> Belief:
+            return (early if (memory.iterations if memory else 0) < first else late)(observed, noise, memory)
 
-        def followed(weights: Weights) -> Prior:
-            return MovingClipPrior(still(_frozen(net.clip, truth)), weights, flow, torch.positive)
-
-        prior = _late(followed, net.moving_clip, truth, first) if moving else _late(still, net.clip, truth, first)
         task = shoot.task(truth, 0, first + depth, 0.0, rng)
-        return _solved(task, prior, task.linear.blank() if known is None else known.expand_as(truth), None, truth)[1]
+        return _solved(task, prior, task.linear.blank() if known is None else known.expand_as(truth), truth)[1]
 
     return loss

@@ -44,9 +44,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatc
     assert not torch.equal(weights("cut.npz")["body.head.weight"], dtmp.denoisers.SmallNet().body.head.weight)
 
 
-@pytest.mark.parametrize(
-    "mode", ["--steps 6", "clip.avi --size 16x16 --method best --steps 5"], ids=["stock", "footage"]
-)
+@pytest.mark.parametrize("mode", ["--steps 5", "clip.avi --size 16x16 --steps 5"], ids=["stock", "footage"])
 def test_the_prior_resumes_in_any_stage_to_the_same_weights(dtmp_command, monkeypatch, mode):
     monkeypatch.setattr(clips, "stock_pictures", lambda: [Scene((128, 128)).background])
     monkeypatch.setattr(clips, "_BATCHES", 1)

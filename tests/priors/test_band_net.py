@@ -37,10 +37,8 @@ def test_what_is_not_a_prior_is_named():
         dtmp.separate(OP.A(CLIP), OP, "paper", prior=BandNet())
 
 
-@pytest.mark.parametrize(
-    ("method", "parts"), [("fast", {"frame", "clip"}), ("best", {"frame", "clip", "moving_frame", "moving_clip"})]
-)
-def test_gradients_reach_the_prior_the_denoiser_and_y(method, parts):
+@pytest.mark.parametrize("method", ["fast", "best"])
+def test_gradients_reach_the_prior_the_denoiser_and_y(method):
     net, denoiser, y = (
         BandNet().requires_grad_(),
         dtmp.denoisers.SmallNet().requires_grad_(),
@@ -49,12 +47,7 @@ def test_gradients_reach_the_prior_the_denoiser_and_y(method, parts):
     stream = dtmp.OnlineSeparator(OP, method, prior=net, image_denoiser=denoiser)
     for frames, truth in ((stream.warm_up(y[:4]).frames, CLIP[:4]), (stream.step(y[4]).frames, CLIP[4])):
         (frames - truth).square().sum().backward()
-    reached = {
-        name
-        for name, part in net.named_children()
-        if all(x.grad is not None and x.grad.any() for x in part.parameters())
-    }
-    assert reached == parts
+    assert all(weight.grad.any() for weight in net.parameters())
     assert denoiser.body.head.weight.grad.any()
     assert y.grad.any(1).all()
 
@@ -82,8 +75,6 @@ def test_the_priors_gradient_is_right(part):
     [
         ("frame", 0.64023, 0.18059),
         ("clip", 0.53636, 0.5259),
-        ("moving_frame", 0.61826, 0.18256),
-        ("moving_clip", 0.53844, 0.53455),
     ],
 )
 def test_the_stored_version_1_prior_opens_and_means_the_same(part, spread, alpha):

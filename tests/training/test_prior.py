@@ -20,7 +20,7 @@ def test_fine_tuning_helps_on_later_frames():
         offline = dtmp.psnr(dtmp.separate(op.A(video[30:]), op, prior=net).frames, video[30:])
         return torch.tensor([offline, dtmp.psnr(stacked(stream_through(video, 30, 0.1, prior=net)), video[30:])])
 
-    before, course = later(), courses.Course(net, courses.on_footage(net, video[:30], 0.1, False, CPU), 40, 0.03, 0)
+    before, course = later(), courses.Course(net, courses.on_footage(net, video[:30], 0.1, CPU), 40, 0.03, 0)
     while course.done < course.steps:
         course.step()
     assert (later() > before + 0.1).all()
