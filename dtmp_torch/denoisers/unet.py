@@ -33,7 +33,7 @@ def convolution(
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     assert isinstance(layer, nn.Conv2d)
-    return layer.to(memory_format=torch.channels_last)
+    return layer if kind is _Compiled else layer.to(memory_format=torch.channels_last)
 
 
 _layer = functools.partial(convolution, kind=_Compiled)
@@ -45,6 +45,9 @@ class _Block(nn.Module):
         self.first, self.second = _layer(width, width, 3), _layer(width, width, 3, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
+        if kernels.serve(x, self.first.weight, self.first.bias, self.second.weight):
+            hidden = kernels.networks.convolution(x, self.first.weight, self.first.bias, rectify=True)
+            return kernels.networks.convolution(hidden, self.second.weight, None, onto=x)
         return self.second(self.first(x).relu_()).add_(x)
 
 

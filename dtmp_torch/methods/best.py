@@ -51,9 +51,9 @@ class Best(Fast):
     rank: int = 3
     choose_rank: bool = True
     iterations: int = 14
-    tolerance: float = 0.02
+    tolerance: float = 0.07
     frame_iterations: int = 6
-    frame_tolerance: float = 0.1
+    frame_tolerance: float = 0.15
     flow: Flow | None = None
 
     def __post_init__(self) -> None:

@@ -42,6 +42,8 @@ def resize_flow(flow: Tensor, shape: torch.Size) -> Tensor:
     """The same motion, for pictures of another size."""
     if flow.shape[-2:] == shape[-2:]:
         return flow
+    if shape[-2:] == (2 * flow.shape[-2], 2 * flow.shape[-1]):
+        return _cells.enlarge(2 * flow, shape, 2)
     scaled = torch.stack([flow[:, 0] * (shape[-1] / flow.shape[-1]), flow[:, 1] * (shape[-2] / flow.shape[-2])], 1)
     return F.interpolate(scaled, shape[-2:], mode="bilinear")
 

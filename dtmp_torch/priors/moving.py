@@ -40,7 +40,8 @@ def coarse_flow(first: Tensor, second: Tensor) -> Tensor:
 
 def _flow(estimator: Flow, frames: Tensor, others: Tensor) -> Tensor:
     flow = estimate(estimator, frames, others)
-    size = flow.square().sum(1, keepdim=True)
+    across, down = flow.split(1, 1)
+    size = torch.addcmul(across * across, down, down)
     return flow * (size / (size + _LEAST_FLOW**2))
 
 

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
-from dtmp_torch._tensors import assemble_each, constant, frame_runs, neighbours, scalar
+from dtmp_torch._tensors import assemble_each, can_ask, constant, frame_runs, neighbours, scalar
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.priors import bands
 from dtmp_torch.priors.bands import BANDS, STRIDE
@@ -132,13 +132,17 @@ def _shrink(
     tables = _tables(noisy.dtype, noisy.device)
     coefficients = lapped.analyse(torch.stack([noisy, prediction, background]), STRIDE, tables.atoms)
     flat = coefficients.view(3, -1, lapped.PATCH**2)
-    signals = (tables.signals @ flat.flatten(1)).view(5, *flat.shape[1:])
-    energies = ((signals * signals) @ tables.average).view(5, *excess.shape)
+    if can_ask(noisy):  # a CPU is quicker with what fits its cache, and a GPU with few operations
+        seen, p, b = flat
+        r = seen - b
+        signals = [r - p, p, b, r, seen]
+        energies = [((x * x) @ average).view(excess.shape) for x, average in zip(signals, tables.average, strict=True)]
+    else:
+        stacked = (tables.signals @ flat.flatten(1)).view(5, *flat.shape[1:])
+        energies = list(((stacked * stacked) @ tables.average).view(5, *excess.shape))
     variance = variance[..., None]
-    features = (
-        torch.addcdiv(scalar(_FAINT, noisy), torch.cat([*energies, excess], -1), variance).clamp(_FAINT, _LOUD).log2()
-    )
-    features = features.view(-1, _FEATURES)
+    ratios = torch.addcdiv(scalar(_FAINT, noisy), torch.cat([*energies, excess], -1), variance)
+    features = ratios.clamp(_FAINT, _LOUD).log2().view(-1, _FEATURES)
     out = _network(weights, features, excess.shape[-3:-1])
 
     out[:, :BANDS].addcmul_(features[:, :BANDS], weights[10])
@@ -147,7 +151,10 @@ def _shrink(
     gains = torch.cat([gain, lost, lost * cover, extra], 1)
     # The frame has b + p + gain * (r - p) - lost * p - lost * cover * b. The tables hold the signs and scales.
     factors = torch.baddbmm(tables.second, gains[:, :-1].unflatten(1, (3, BANDS)).transpose(0, 1), tables.repeat)
-    kept = (factors * signals[:3]).sum(0)
+    if can_ask(noisy):
+        kept = (factors[0] * signals[0]).addcmul_(factors[1], p).addcmul_(factors[2], b)
+    else:
+        kept = (factors * stacked[:3]).sum(0)
     frames = lapped.synthesise(kept.view(coefficients.shape[1:]), STRIDE, noisy.shape, tables.atoms)
     means = gains.view(*excess.shape[:-3], 1, -1, gains.shape[1]).mean(-2)
     alpha, removed = F.linear(means, tables.shares).chunk(2, -1)

@@ -204,6 +204,14 @@ def test_convolution(shape, inputs, fours, size, bias, layout):
     agree(layer, randn(2, inputs, *(side + side % 2 * (size == 2) for side in shape)), layout=layout)
 
 
+@given(shape=sides(), layout=layouts)
+def test_a_residual_block(shape, layout):
+    block = unet._Block(8).requires_grad_(False)
+    for i, weight in enumerate(block.parameters()):
+        weight.copy_(randn(*weight.shape, seed=i) / 8)
+    agree(block, randn(2, 8, *shape), layout=layout)
+
+
 @given(shape=sides(5), axes=leading, layout=layouts)
 def test_roughness(shape, axes, layout):
     agree(noise.roughness, randn(*axes, *shape), randn(*axes, *shape, seed=1), layout=layout, rtol=2e-4, atol=1e-3)

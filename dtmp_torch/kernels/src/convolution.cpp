@@ -7,8 +7,8 @@ constexpr int OUTPUTS = 4, GROUPS = 3;  // channels and vectors of pixels in the
 
 // Rows [first, stop) of one picture. They are copied with their zero border, and then taken as one long row.
 template <int Side>
-void convolve(Size inputs, Size outputs, Size height, Size width, Size first, Size stop, const float* weight,
-              const float* bias, const float* x, float* out) {
+void convolve(Size inputs, Size outputs, Size height, Size width, Size first, Size stop, bool rectify,
+              const float* weight, const float* bias, const float* x, const float* onto, float* out) {
     constexpr int MARGIN = Side / 2;
     const Size pitch = width + 2 * MARGIN, span = ceil_div((stop - first) * pitch, GROUPS * L) * GROUPS * L;
     const Size plane = ceil_div(span + 2 * MARGIN * (pitch + 1), 2 * L) * 2 * L + L;  // odd, to spread over the cache
@@ -39,22 +39,29 @@ void convolve(Size inputs, Size outputs, Size height, Size width, Size first, Si
                 store(sums + (k + j / GROUPS) * span + at + j % GROUPS * L, sum[j]);
         }
     for (Size k = 0; k < outputs; k++)
-        for (Size y = first; y < stop; y++)
-            std::copy_n(sums + k * span + (y - first) * pitch, width, out + (k * height + y) * width);
+        for (Size y = first; y < stop; y++) {
+            const float* row = sums + k * span + (y - first) * pitch;
+            const Size at = (k * height + y) * width;
+            for (Size i = 0; i < width; i += L) {
+                const V value = rectify ? vmax(V{}, load(row, i, width)) : load(row, i, width);
+                store(out + at, i, width, onto ? load(onto + at, i, width) + value : value);
+            }
+        }
 }
 
 }  // namespace
 
 // x (count, inputs, height, width) and weight (outputs, inputs, side, side) -> out (count, outputs, height, width).
-// The side is 1 or 3, `outputs` is a multiple of 4, and a null bias is zero.
-KERNEL(convolution, Size count, Size inputs, Size outputs, Size height, Size width, Size side, const float* weight,
-       const float* bias, const float* x, float* out) {
+// The side is 1 or 3, `outputs` is a multiple of 4, and a null bias is zero. The result is rectified if asked,
+// and added to `onto` unless that is null.
+KERNEL(convolution, Size count, Size inputs, Size outputs, Size height, Size width, Size side, Size rectify,
+       const float* weight, const float* bias, const float* x, const float* onto, float* out) {
     const Size rows = std::max<Size>(24576 / (inputs * width), 4), bands = ceil_div(height, rows), n = height * width;
     parallel(count * n * inputs * outputs < 16 * TASK_FLOATS ? 1 : threads, count * bands, [&](Size task) {
         const Size i = task / bands, band = task % bands;
         const auto run = side == 1 ? convolve<1> : convolve<3>;
-        run(inputs, outputs, height, width, height * band / bands, height * (band + 1) / bands, weight, bias,
-            x + i * inputs * n, out + i * outputs * n);
+        run(inputs, outputs, height, width, height * band / bands, height * (band + 1) / bands, rectify, weight, bias,
+            x + i * inputs * n, onto ? onto + i * outputs * n : nullptr, out + i * outputs * n);
     });
     return 0;
 }
