@@ -17,6 +17,8 @@ from dtmp_torch.turbo.linear import LinearStep, grouped
 from dtmp_torch.turbo.messages import Factored, Message, Prior
 from dtmp_torch.turbo.noise import clip_noise, maximise_likelihood
 
+_MOST_NOISE = 0.1  # the share of a residual that the LMMSE step will put down to noise that is only estimated
+
 
 class Task(NamedTuple):
     """What to solve, and for how long."""
@@ -54,6 +56,7 @@ class _State(NamedTuple):
     noise: Tensor
     noise_std: Tensor  # the same, as the history has it
     likely: Tensor  # the most noise that the residual and the prior's claim leave room for
+    assumed: Tensor  # the noise that the next linear step is told of
     memory: Any
 
 
@@ -76,8 +79,8 @@ def _std(noise: Tensor, linear: LinearStep) -> Tensor:
 
 @fusable
 def _iterate(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_State, _Iterate, Iteration]:
-    linear, (old, noise, noise_std, likely, memory) = task.linear, state
-    sampled, overshoot = linear.message(old.mean, old.residual, noise, old.power)
+    linear, (old, noise, noise_std, likely, assumed, memory) = task.linear, state
+    sampled, overshoot = linear.message(old.mean, old.residual, assumed, old.power)
     if task.fit_noise:
         noise = task.peers.mean(linear.sensing.pooled(clip_noise(sampled)).minimum(likely))
         noise_std = _std(noise, linear)
@@ -92,16 +95,19 @@ def _iterate(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_Stat
         mean = steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size)
         guess = _Guess(mean, step.residual, step.power)
 
+    assumed = noise
     if task.fit_noise and belief.claimed is not None:
         likely = maximise_likelihood(noise, step.power, belief.claimed + linear.floor)
     elif task.fit_noise:
         likely = step.power.mean(-3, keepdim=True)
+        if not linear.sensing.orthonormal:  # white detail passes for noise, and the LMMSE step would stop removing it
+            assumed = noise.minimum(_MOST_NOISE * step.power)
     root, variance, alpha, size = (_noted(x, 2) for x in (step.root, observed.variance, step.alpha, step.size))
     record = Iteration(root, variance, alpha, size, noise_std)
     # Where the prior gives only a message, the one that the line search kept is the best so far.
     estimate = guess[:2] if belief.alpha is None else (belief.frames, unexplained)
     return (
-        _State(guess, noise, noise_std, likely, belief.memory),
+        _State(guess, noise, noise_std, likely, assumed, belief.memory),
         _Iterate(*estimate, belief.background, observed),
         record,
     )
@@ -148,7 +154,7 @@ def turbo(
     same answer whenever it is asked the same, so only its question has to be held.
     """
     linear = task.linear
-    state = _State(_first_guess(linear, guess), task.noise, _std(task.noise, linear), task.noise, memory)
+    state = _State(_first_guess(linear, guess), task.noise, _std(task.noise, linear), task.noise, task.noise, memory)
     del guess
     done: Tensor | None = None
     history: list[Iteration] = []

@@ -14,18 +14,18 @@ CLIP = Scene((16, 20)).clip(15)[0][::3]
 OP = dtmp.FrameDCT((16, 20), 0.4)
 
 
-def test_a_saved_prior_is_the_one_that_solves(tmp_path):
-    net = BandNet()
+def test_a_saved_prior_is_the_one_that_solves(tmp_path, scene):
+    net, video = BandNet(), scene[0]
     net.save(tmp_path / "same.npz")
     for part in (net.frame, net.clip):
-        part.tail_bias.sub_(3)
+        part.tail_bias[:16].sub_(8)  # hardly anything of a noisy frame is kept
     net.save(tmp_path / "other.npz")
     plain, same, other = (
-        stacked(stream_through(CLIP, 3, prior=name and BandNet(tmp_path / name)))
+        stacked(stream_through(video, 20, prior=name and BandNet(tmp_path / name)))
         for name in (None, "same.npz", "other.npz")
     )
     assert torch.equal(same, plain)
-    assert dtmp.psnr(other, CLIP[3:]) < dtmp.psnr(plain, CLIP[3:]) - 0.5
+    assert dtmp.psnr(other, video[20:]) < dtmp.psnr(plain, video[20:]) - 3
 
 
 def test_what_is_not_a_prior_is_named():
