@@ -44,6 +44,7 @@ def opened(name: str, path: Path) -> Library:
     functions.dtmp_digest.restype = ctypes.c_int64
     if functions.dtmp_digest() != compilation.digest():
         raise OSError(f"{path.name} was built from other sources")
+    functions.dtmp_use_openmp(threads.openmp_region())
     return Library(name, functions)
 
 

@@ -8,6 +8,8 @@ kernels want. So while kernels do the heavy work, torch does the light work on t
 import contextlib
 import ctypes
 import functools
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,6 +18,7 @@ from typing import Any
 import threadpoolctl
 import torch
 
+_PROCESS = os.getpid()
 _local = threading.local()
 
 
@@ -39,6 +42,14 @@ def _setters() -> list[Callable[[int], int]]:
         with contextlib.suppress(OSError, AttributeError):  # not every torch has MKL linked into it
             found.append(ctypes.CDLL(str(path)).MKL_Set_Num_Threads_Local)
     return found
+
+
+def openmp_region() -> Any:
+    """The function that starts a parallel region in torch's own OpenMP, or None where that cannot be had."""
+    # A forked child has lost its parent's workers, and OpenMP would wait for them for ever.
+    if sys.platform != "linux" or os.getpid() != _PROCESS:
+        return None
+    return getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
 
 
 def allowed() -> int:

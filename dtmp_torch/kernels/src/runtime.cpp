@@ -1,5 +1,6 @@
-// A pool in which the caller works too, and never waits for a helper that has not started a task. OpenMP waits for
-// every thread at the end of a region, which beside a busy process costs a time slice each time.
+// Tasks run on torch's OpenMP threads, which are awake anyway after the caller's last operation. But OpenMP waits for
+// every thread at the end of a region, which beside a busy process costs a time slice each time. Once that is seen,
+// they run for a while on a pool of our own, in which the caller never waits for a helper that has not begun a task.
 #include "runtime.h"
 
 #include <atomic>
@@ -21,6 +22,11 @@ using Clock = std::chrono::steady_clock;
 constexpr auto HELPER_SPIN =
     std::chrono::milliseconds(10);  // bridges the Python between two kernels: waking takes long
 constexpr auto CALLER_SPIN = std::chrono::microseconds(300);  // after this, the helper has probably lost its core
+
+constexpr auto STALL = std::chrono::microseconds(1500);  // longer than waking takes, and shorter than a time slice
+constexpr auto CROWDED_FOR = std::chrono::milliseconds(1500);
+
+void (*openmp_region)(void (*body)(void*), void* data, unsigned threads, unsigned flags) = nullptr;
 
 template <class Ready>
 bool spin(Clock::duration patience, const Ready& ready) {
@@ -46,6 +52,8 @@ struct Pool {
     Size helpers = 0, count = 0;
     void (*task)(const void*, Size) = nullptr;
     const void* context = nullptr;
+    Clock::time_point crowded_until, drained;
+    std::thread::id caller;
 
     // A claim holds the round open, so the task cannot change under whoever made it.
     void drain() {
@@ -78,7 +86,19 @@ struct Pool {
         }
     }
 
-    bool run(Size threads, Size tasks, void (*function)(const void*, Size), const void* argument) {
+    void on_openmp(Size threads) {
+        const auto began = Clock::now();
+        caller = std::this_thread::get_id();
+        const auto body = [](void* data) {
+            Pool& self = *static_cast<Pool*>(data);
+            self.drain();
+            if (std::this_thread::get_id() == self.caller) self.drained = Clock::now();
+        };
+        openmp_region(body, this, unsigned(threads), 0);  // all of them: a smaller team would end the others
+        if (Clock::now() - drained > STALL + (drained - began) / 2) crowded_until = Clock::now() + CROWDED_FOR;
+    }
+
+    void on_helpers(Size threads) {
         try {
             for (; helpers < threads - 1; helpers++) {
                 if (Size(beds.size()) == helpers) beds.emplace_back();
@@ -86,27 +106,37 @@ struct Pool {
             }
         } catch (const std::exception&) {  // fewer threads give the same result
         }
-        task = function, context = argument, count = tasks;
-        failed = false, wanted = threads - 1, unfinished = tasks, unclaimed = tasks, round++;
+        wanted = threads - 1, round++;
         for (Size i = 0; i < std::min(threads - 1, helpers); i++)
             if (beds[i].used) {
                 std::lock_guard<std::mutex> lock(mutex);
                 beds[i].alarm.notify_one();
             }
         drain();
+    }
+
+    void await() {
         const auto done = [&] { return unfinished == 0; };
         if (!spin(CALLER_SPIN, done)) {
             std::unique_lock<std::mutex> lock(mutex);
             finished.wait(lock, done);
         }
+    }
+
+    bool run(Size threads, Size tasks, void (*function)(const void*, Size), const void* argument) {
+        task = function, context = argument, count = tasks;
+        failed = false, unfinished = tasks, unclaimed = tasks;
+        if (openmp_region && Clock::now() >= crowded_until) on_openmp(threads);
+        else on_helpers(std::min(threads, tasks));
+        await();
         return !failed;
     }
 };
 
-// Never destroyed, since its helpers outlive main(). A forked child has none of them, and starts a new one.
+// Never destroyed, since its helpers outlive main(). A forked child has none of them, nor OpenMP's.
 Pool* pool = [] {
 #ifndef _WIN32
-    pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+    pthread_atfork(nullptr, nullptr, [] { pool = new Pool, openmp_region = nullptr; });
 #endif
     return new Pool;
 }();
@@ -130,8 +160,8 @@ constexpr Size LARGEST_SPARE = (Size(64) << 20) / sizeof(V);
 }  // namespace
 
 void run_tasks(Size threads, Size count, void (*task)(const void*, Size), const void* context) {
-    threads = std::min(threads, count);
-    if (threads <= 1 || pool->taken.exchange(true)) {  // by an outer loop, or by another of the caller's threads
+    if (std::min(threads, count) <= 1 ||
+        pool->taken.exchange(true)) {  // by an outer loop, or by another of the caller's threads
         for (Size i = 0; i < count; i++) task(context, i);
         return;
     }
@@ -155,6 +185,9 @@ Scratch::~Scratch() {
     if (size_ <= LARGEST_SPARE) spares.push_back({data_, size_});
     else delete[] data_;
 }
+
+// Takes the address of GOMP_parallel in the runtime that torch has loaded, or null.
+EXPORT void dtmp_use_openmp(decltype(openmp_region) region) { openmp_region = region; }
 
 // The build passes a digest of the sources, by which Python knows a library that is out of date.
 #ifndef DIGEST
