@@ -19,9 +19,8 @@ from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import GeneralLinearStep, LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
 
-_SMALL = (
-    2**17
-)  # pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine
+# Pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine.
+_SMALL = 2**17
 
 
 def threads_for(method: Method, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:

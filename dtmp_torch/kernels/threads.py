@@ -1,8 +1,8 @@
-"""Who gets the cores: the kernels' own threads, or torch's.
+"""Who gets the cores: the kernels, or torch's operations.
 
 Each parallel operation of torch waits for all its threads. Beside a busy process one of them is seldom running, and
-a step of many small operations slows tenfold. Torch's threads also spin between operations, on the cores that the
-kernels want. So while kernels do the heavy work, torch does the light work on the calling thread alone.
+a step of many small operations slows tenfold. The kernels can avoid that wait (see src/runtime.cpp), so while they do
+the heavy work, torch does the light work on the calling thread alone.
 """
 
 import contextlib
