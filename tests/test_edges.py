@@ -80,6 +80,17 @@ def test_the_stored_version_1_states_go_on(method):
     assert dtmp.psnr(stream.step(op.A(ramp(21), start=21)).frames, ramp(21)) > 25
 
 
+@pytest.mark.parametrize("method", ["fast", "best"])
+def test_a_version_1_state_is_as_good_as_one_made_today(method):
+    op, video = dtmp.FrameDCT((8, 12), 0.5), torch.stack([ramp(t) for t in range(61)])
+    y, stored, fresh = op.A(video), dtmp.OnlineSeparator(op, method), dtmp.OnlineSeparator(op, method)
+    stored.load(STORED / f"stream_v1_{method}.npz")
+    fresh.warm_up(y[:20])
+    fresh.step(y[20])
+    old, new = (dtmp.psnr(stacked([stream.step(row) for row in y[21:]]), video[21:]) for stream in (stored, fresh))
+    assert old > new - 0.5
+
+
 @pytest.mark.parametrize(("method", "as_it_was"), [("fast", 31.86), ("best", 33.92)])
 def test_a_version_1_state_goes_on_as_well_as_the_release_that_wrote_it(method, as_it_was):
     video, op = Scene((32, 40)).clip(10, start=40)[0], dtmp.FrameDCT((32, 40), 0.2)

@@ -51,3 +51,14 @@ def test_an_object_that_stops_is_masked_and_then_taken_in(case, method, branches
     else:
         assert not last.mask.any()
         assert (last.background - video.select(time, -1))[PLACE].abs().mean() < 0.03
+
+
+def test_an_object_is_not_taken_in_because_the_noise_falls_when_it_stops():
+    video = Scene(SHAPE).background.repeat(50, 1, 1)
+    video[WARM_UP:][PLACE] = 0.95
+    op = dtmp.FrameDCT(SHAPE, 0.3)
+    y = op.A(video + 0.003 * randn(*video.shape))
+    lost, stream = rand(*y.shape) < 0.2, dtmp.OnlineSeparator(op, "best")
+    stream.warm_up(y[:WARM_UP], lost[:WARM_UP])
+    last = [stream.step(y[t], lost[t]) for t in range(WARM_UP, len(y))][-1]
+    assert last.mask[PLACE].float().mean() > 0.9

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from dtmp_torch.kernels import compilation, threads
 VARIABLE = "DTMP_KERNELS"
 _TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 _CPU = torch.device("cpu")
+_ON_THE_HEAP = range(2**23 + 2**20, 2**25)  # bytes: more than a 1080p frame, and less than glibc always maps
 _FOLDER = Path(__file__).parent
 
 
@@ -100,6 +102,9 @@ def fresh(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Array:
     """An output, which the kernel fills."""
     if min(shape) < 1:
         raise ValueError(f"a kernel cannot give an array of shape {tuple(shape)}")
+    if (size := math.prod(shape) * dtype.itemsize) in _ON_THE_HEAP:
+        # torch asks for aligned blocks, which glibc cannot fit into the hole that one of the same size has left.
+        return Array(torch.frombuffer(bytearray(size), dtype=dtype).view(shape).detach())
     return Array(torch.empty(shape, dtype=dtype, device=_CPU))
 
 

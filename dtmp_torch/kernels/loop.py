@@ -27,18 +27,11 @@ def search(
     return left.tensor, *stepped.tensor.unbind()
 
 
-def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, step: Tensor) -> Tensor:
+def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, step: Tensor, spent: bool = False) -> Tensor:
     shape, each = noisy.shape, (*noisy.shape[:-2], 1, 1)
-    pictures, out = [spread_over(x, shape) for x in (guess, noisy, denoised)], fresh(shape)
-    run(
-        "blend",
-        shape[:-2].numel(),
-        shape[-2:].numel(),
-        *pictures,
-        spread_over(reach, each),
-        spread_over(step, each),
-        out,
-    )
+    pictures, shares = [spread_over(x, shape) for x in (guess, noisy, denoised)], (reach, step)
+    out = pictures[0] if spent else fresh(shape)
+    run("blend", shape[:-2].numel(), shape[-2:].numel(), *pictures, *(spread_over(x, each) for x in shares), out)
     return out.tensor
 
 

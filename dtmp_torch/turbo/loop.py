@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from dtmp_torch._fusion import fusable
+from dtmp_torch._fusion import fusable, fusion_wanted
 from dtmp_torch._peers import ALONE, Peers
 from dtmp_torch._tensors import can_ask, power
 from dtmp_torch.results import Callback, Iteration, Progress
@@ -78,7 +78,7 @@ def _std(noise: Tensor, linear: LinearStep) -> Tensor:
 
 
 @fusable
-def _iterate(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_State, _Iterate, Iteration]:
+def _iterate(task: Task, prior: Prior, state: _State, last: bool, spent: bool) -> tuple[_State, _Iterate, Iteration]:
     linear, (old, noise, noise_std, likely, assumed, memory) = task.linear, state
     sampled, overshoot = linear.message(old.mean, old.residual, assumed, old.power)
     if task.fit_noise:
@@ -92,7 +92,7 @@ def _iterate(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_Stat
     step = steps.search(old.residual, overshoot, unexplained, alpha, linear.floor)
     guess = old  # after the last iteration, nobody asks a prior that gives its own estimate again
     if not last or belief.alpha is None:
-        mean = steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size)
+        mean = steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size, spent)
         guess = _Guess(mean, step.residual, step.power)
 
     assumed = noise
@@ -124,11 +124,13 @@ def _corrected(linear: LinearStep, estimate: Tensor, residual: Tensor, noise: Te
     return linear.correct(estimate, residual, noise)
 
 
-def _checkpointed(task: Task, prior: Prior, state: _State, last: bool) -> tuple[_State, _Iterate, Iteration]:
+def _checkpointed(
+    task: Task, prior: Prior, state: _State, last: bool, spent: bool
+) -> tuple[_State, _Iterate, Iteration]:
     """`_iterate`, keeping only its input for the backward pass, where it runs again."""
     if state.guess.residual.requires_grad and torch.is_grad_enabled():
-        return checkpoint(_iterate, task, prior, state, last, use_reentrant=False, preserve_rng_state=False)
-    return _iterate(task, prior, state, last)
+        return checkpoint(_iterate, task, prior, state, last, False, use_reentrant=False, preserve_rng_state=False)
+    return _iterate(task, prior, state, last, spent and not fusion_wanted())
 
 
 def _hold(done: Tensor) -> Callable[[Any, Any], Any]:
@@ -162,10 +164,10 @@ def turbo(
         asked, before, last = state.guess if steady else None, state.guess.power, index == task.iterations - 1
         if done is None or steady:
             iterate = None  # frees a clip's worth of memory before the next is made
-            state, iterate, record = _checkpointed(task, prior, state, last)
+            state, iterate, record = _checkpointed(task, prior, state, last, index > 0 and not steady)
         else:
             held = (state, iterate, record)
-            state, iterate, record = tree_map(_hold(done), held, _checkpointed(task, prior, state, last))
+            state, iterate, record = tree_map(_hold(done), held, _checkpointed(task, prior, state, last, False))
         history.append(record)
         assert iterate is not None
         if task.callback is not None:

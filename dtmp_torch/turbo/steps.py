@@ -43,8 +43,9 @@ def search(residual: Tensor, overshoot: Tensor, unexplained: Tensor, alpha: Tens
 
 
 @kernels.twin_of(kernels.loop.blend)
-def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, size: Tensor) -> Tensor:
-    """Take a step of this size from the guess."""
+def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, size: Tensor, spent: bool = False) -> Tensor:
+    """Take a step of this size from the guess. One that is `spent` may be overwritten, which saves a clip."""
     message = noisy.lerp(denoised, reach)
-    in_place = not (is_tracing() or (torch.is_grad_enabled() and any(x.requires_grad for x in (guess, message, size))))
-    return torch.lerp(guess, message, size, out=message) if in_place else guess.lerp(message, size)
+    if is_tracing() or (torch.is_grad_enabled() and any(x.requires_grad for x in (guess, message, size))):
+        return guess.lerp(message, size)
+    return torch.lerp(guess, message, size, out=guess if spent else message)

@@ -1,5 +1,6 @@
 """Every kernel gives what its twin does, at any size and layout, and the very same on any number of threads."""
 
+import contextlib
 from unittest import mock
 
 import pytest
@@ -223,6 +224,12 @@ def test_search_and_blend(shape, axes, groups, layout):
     alpha, size = 1.2 * rand(*axes, groups, 1, 1) - 0.1, rand(*axes, groups, 1, 1, seed=1)
     agree(steps.search, *residuals, alpha, 1e-3 * size, layout=layout, atol=1e-4, rtol=1e-4)
     agree(steps.blend, *(randn(*axes, 3, *shape, seed=i) for i in range(3)), 1 + alpha, size, layout=layout)
+    guess, *rest = *(randn(*axes, 3, *shape, seed=i) for i in range(3)), 1 + alpha, size
+    for path in (contextlib.nullcontext(), twins()):
+        with path:
+            spent = guess.clone()
+            assert steps.blend(spent, *rest, True) is spent
+            assert torch.equal(spent, steps.blend(guess, *rest))
 
 
 @given(shape=sides(), channels=st.integers(1, 3), mode=st.sampled_from(["bilinear", "bicubic"]), layout=layouts)
