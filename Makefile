@@ -17,6 +17,7 @@ sanitize: .venv/.installed-dev
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 # make bench CDNET=path/to/dataset2014 ARGS=--quick

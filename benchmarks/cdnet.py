@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import cell, common, plots
-from dtmp_torch._scenes import Scene
+from dtmp_torch._support import files
 from dtmp_torch.cli.config import read_config
-from dtmp_torch.io import cdnet, files
+from dtmp_torch.io import cdnet
 from dtmp_torch.io.video import Footage
+from dtmp_torch.training.videos import GeneratedVideo
 
 PUBLISHED_RATES = (0.1, 0.3, 0.5)
 
@@ -20,11 +21,11 @@ def clip_of(root: Path | None, category: str, entry: dict[str, Any], plan: dict[
     places = [] if root is None else [root / "dataset" / category, root / category, root, root.parent]
     folder = next((place / entry["video"] for place in places if (place / entry["video"] / "input").is_dir()), None)
     if folder is None:
-        return common.Clip(entry["video"], Scene(tuple(entry["size"][::-1])).clip(count)[0], None), True
-    numbers, labels = list(Footage(folder)._files), cdnet.labels_of(folder)
+        return common.Clip(entry["video"], GeneratedVideo(tuple(entry["size"][::-1])).clip(count)[0], None), True
+    numbers, labels = list(Footage(folder).files), cdnet.labels_of(folder)
     if len(numbers) < plan["warm_up"] + 2:
         raise SystemExit(f"{folder} has {len(numbers)} frames, and the warm-up alone takes {plan['warm_up']}")
-    scored = next((i for i, number in enumerate(numbers) if labels and number in labels._files), 0)
+    scored = next((i for i, number in enumerate(numbers) if labels and number in labels.files), 0)
     return common.load_clip(folder, count, start=max(0, min(scored - plan["warm_up"], len(numbers) - count))), False
 
 

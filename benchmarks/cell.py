@@ -15,7 +15,7 @@ from dtmp_torch.metrics import Confusion
 _SETTLING_STEPS = 2  # run before the clock starts: they fill caches, and compile
 
 
-def _reset_peak(device: torch.device) -> None:
+def reset_peak(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
     elif Path("/proc/self/clear_refs").exists():
@@ -48,7 +48,7 @@ def measure(clip: common.Clip, method: str, rate: float, plan: dict[str, Any], d
     while len(settling) < _SETTLING_STEPS and ((plan["compile"] and method == "fast") or sum(settling) < 1):
         settling.append(common.timed(lambda: trial.step(y[trial.next_frame]), device)[1])
 
-    _reset_peak(device)
+    reset_peak(device)
     repeats, errors, confusion, count = [], [], Confusion(), len(video) - first
     for repeat in range(plan["repeats"]):
         stream, latencies, deadline = copy.copy(warm), [], time.perf_counter() + plan["budget"] / plan["repeats"]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._tensors import keep_heap
+from dtmp_torch._support.tensors import keep_heap
 from dtmp_torch.io import cdnet
 from dtmp_torch.io.video import Footage
 from dtmp_torch.metrics import OUTSIDE

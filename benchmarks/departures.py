@@ -16,7 +16,8 @@ import dtmp_torch as dtmp
 from benchmarks import common
 from dtmp_torch.kernels import library
 from dtmp_torch.operators import patterns
-from dtmp_torch.turbo import paper, steps, windows
+from dtmp_torch.priors import paper, windows
+from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.extrinsic import Denoised, each_frame
 
 FRAMES, STREAMED = 30, 12

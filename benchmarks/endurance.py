@@ -20,7 +20,7 @@ def main() -> None:
         op = dtmp.FrameDCT(video.shape[1:])
         stream, errors = dtmp.OnlineSeparator(op, args.method), []
         stream.warm_up(op.A(video[: common.WARM_UP]))
-        cell._reset_peak(args.device)
+        cell.reset_peak(args.device)
         for t in range(stream.next_frame, args.frames):
             frame = video[t % len(video)]
             errors.append(float((stream.step(op.A(frame, start=t)).frames - frame).square().mean()))

@@ -1,6 +1,7 @@
 """Draw the paper's figures from any clips, and print the figures behind them."""
 
 import dataclasses
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from torch import Tensor
 import dtmp_torch as dtmp
 from benchmarks import common, plots
 from dtmp_torch import methods
-from dtmp_torch._scenes import Scene
+from dtmp_torch.results import frame_of
+from dtmp_torch.training.videos import GeneratedVideo
 
 OFFLINE = {method.name: method for method in (methods.Fast(), methods.Paper(), methods.TMP(), methods.SpaRCS())}
 # Every stream starts from the same warm-up, so that only the online algorithms are compared.
@@ -45,15 +47,17 @@ def run(video: Tensor, method: Any, rate: float, warm_up: int | None) -> Run:
 
     if warm_up is None:
         result, seconds = common.timed(lambda: dtmp.separate(y, op, method, callback=note), video.device)
-        frames, last = result.frames, result._frame(-1)
+        frames, last = result.frames, frame_of(result, -1)
     else:
-        stream, steps, seconds = dtmp.OnlineSeparator(op, method, callback=note), [], 0.0
+        stream, steps = dtmp.OnlineSeparator(op, method), []
         stream.warm_up(y[:warm_up])
         for t in range(warm_up, len(video)):
-            truth = video[t : t + 1]
-            # Only the last frame is watched, and it is left out of the time.
-            stream._callback = note if t == len(video) - 1 else None
-            last, taken = common.timed(lambda t=t: stream.step(y[t]), video.device)
+            if t == len(video) - 1:  # only the last frame is watched, and it is left out of the time
+                with tempfile.TemporaryDirectory() as folder:
+                    stream.save(Path(folder, "state.npz"))
+                    truth, stream = video[t:], dtmp.OnlineSeparator(op, method, callback=note)
+                    stream.load(Path(folder, "state.npz"), video.device)
+            last, taken = common.timed(lambda t=t, stream=stream: stream.step(y[t]), video.device)
             steps.append((last.frames, taken))
         frames = torch.stack([frame for frame, _ in steps])
         seconds = sum(taken for _, taken in steps[:-1]) * len(steps) / (len(steps) - 1)
@@ -84,7 +88,7 @@ def main() -> None:
     for path in args.clips:
         count = args.frames + args.streamed
         if path == Path("generated") and not path.exists():
-            video = Scene(tuple(args.size)).clip(count, args.start)[0].to(args.device)
+            video = GeneratedVideo(tuple(args.size)).clip(count, args.start)[0].to(args.device)
         else:
             video = common.load_clip(path, count, args.size, args.start).frames.to(args.device)
         for mode, rate in (("offline", 0.1), ("online", 0.1), ("online", 0.3)):

@@ -10,20 +10,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import dtmp_torch as dtmp
 from benchmarks import cell, common
-from dtmp_torch import _tensors
-from dtmp_torch._scenes import Scene
+from dtmp_torch._support import tensors
 from dtmp_torch.kernels import library
+from dtmp_torch.training.videos import GeneratedVideo
 
 BASE = (240, 320)
 
 
 def by_size(shape: tuple[int, int], device: torch.device) -> tuple[float, float]:
     """Seconds for a step of two iterations, and for an FFT pair."""
-    video = F.interpolate(Scene(BASE).clip(12)[0][:, None], shape)[:, 0].to(device)
+    video = F.interpolate(GeneratedVideo(BASE).clip(42)[0][:, None], shape)[:, 0].to(device)
     op = dtmp.FrameDCT(shape)
     y, stream = op.A(video), dtmp.OnlineSeparator(op, dtmp.methods.Fast(iterations=2), iterations=2, tolerance=0)
-    stream.warm_up(y[:3])
-    stream._seen = 33  # past the extra upkeep of a young stream
+    stream.warm_up(y[:33])  # past the extra upkeep of a young stream
     return common.typical_seconds(lambda: stream.step(y[stream.next_frame]), device, 1, 8), common.fft_pair(
         shape, device
     )
@@ -31,10 +30,10 @@ def by_size(shape: tuple[int, int], device: torch.device) -> tuple[float, float]
 
 def by_count(frames: int, device: torch.device) -> tuple[float, float]:
     """Seconds a frame for six offline iterations, and the peak memory in clips. Run it in a fresh process."""
-    op, scene = dtmp.FrameDCT(BASE), Scene(BASE).clip(10)[0].to(device)
+    op, scene = dtmp.FrameDCT(BASE), GeneratedVideo(BASE).clip(10)[0].to(device)
     y = torch.cat([op.A(scene.flip(0) if t % 20 else scene, start=t) for t in range(0, frames, 10)])
     dtmp.separate(y[:2], op)
-    cell._reset_peak(device)
+    cell.reset_peak(device)
     before = cell.peak_megabytes(device) or 0
     seconds = common.timed(lambda: dtmp.separate(y, op, iterations=6, tolerance=0), device)[1]
     return seconds / frames, ((cell.peak_megabytes(device) or 0) - before) / (4e-6 * frames * BASE[0] * BASE[1])
@@ -52,13 +51,12 @@ class Launches(TorchDispatchMode):
 
 def launches() -> int:
     """Of one eager step with the default settings, on the branches that a GPU takes."""
-    with mock.patch.object(library, "current", lambda: None), mock.patch.object(_tensors, "_CHEAP_TO_ASK", ()):
+    with mock.patch.object(library, "current", lambda: None), mock.patch.object(tensors, "CHEAP_TO_ASK", ()):
         op = dtmp.FrameDCT((48, 64))
-        y, stream = op.A(Scene(op.shape).clip(3)[0]), dtmp.OnlineSeparator(op)
-        stream.step(y[0])
-        stream._seen = 33
-        stream.step(y[1])
-        row = y[2]
+        y, stream = op.A(GeneratedVideo(op.shape).clip(35)[0]), dtmp.OnlineSeparator(op)
+        stream.warm_up(y[:33])
+        stream.step(y[33])
+        row = y[34]
         with Launches() as counter:
             stream.step(row)
     return counter.count

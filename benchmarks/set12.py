@@ -10,7 +10,7 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch._checks import pixels
+from dtmp_torch._support.checks import pixels
 from dtmp_torch.io import images
 
 SIGMA = 25 / 255

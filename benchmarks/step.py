@@ -13,14 +13,15 @@ import torch
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch import _solving, masks
+from dtmp_torch import offline
+from dtmp_torch.scene import masks
 
 # The mask and the background's update. All else counts as recovery.
 SCENE = (
     (masks, "frame_probability"),
-    (_solving, "result_of"),
-    (dtmp.methods.Fast, "_learn"),
-    (dtmp.methods.Fast, "_tidy"),
+    (offline, "result_of"),
+    (dtmp.methods.Fast, "learn"),
+    (dtmp.methods.Fast, "tidy"),
 )
 
 

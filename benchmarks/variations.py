@@ -10,10 +10,8 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch import _solving
 from dtmp_torch.kernels import library
 from dtmp_torch.operators import patterns
-from dtmp_torch.turbo.linear import LinearStep
 
 SIZE, FRAMES = (120, 160), 40
 
@@ -38,8 +36,7 @@ def with_randperm(video: Tensor) -> float:
 
 def each_channel_alone(video: Tensor) -> float:
     op = dtmp.FrameDCT(SIZE)
-    steps = [LinearStep(y, op._channel(y, 0, channel)) for channel, y in enumerate(op.A(video).unbind(1))]
-    frames = [_solving.solve_clip(dtmp.methods.Fast(), linear, None)[1].frames for linear in steps]
+    frames = [dtmp.separate(op.A(plane), op).frames for plane in video.unbind(1)]
     return dtmp.psnr(torch.stack(frames, 1), video)
 
 
@@ -78,8 +75,8 @@ def main() -> None:
         for name, case in cases.items():
             scores = [case(video) for video in videos]
             print(common.row([name, *(f"{score:.2f}" for score in (*scores, statistics.mean(scores)))]), flush=True)
-    op, like = dtmp.FrameDCT((240, 320)), torch.empty(0, device=args.device)
-    seconds = common.typical_seconds(lambda: op._piece(0, slice(0, 1), 0, like), args.device)
+    op, y = dtmp.FrameDCT((240, 320)), torch.empty(1, 7680, device=args.device)
+    seconds = common.typical_seconds(lambda: op.bind(y, 0), args.device)
     print(f"a 320×240 pattern costs {seconds / common.fft_pair((240, 320), args.device):.1f} FFT pairs")
 
 

@@ -4,9 +4,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from dtmp_torch import _checks, _solving, methods
-from dtmp_torch._peers import Group
-from dtmp_torch.methods.base import Method
+from dtmp_torch import methods, offline
+from dtmp_torch._support import checks
+from dtmp_torch._support.peers import Group
+from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.results import Callback, Result
 
@@ -16,7 +17,7 @@ __all__ = ["separate", "share"]
 def share(frames: int, group: dist.ProcessGroup | None = None) -> slice:
     """The run of a clip's frames that this process should hold."""
     rank, size = dist.get_rank(group), dist.get_world_size(group)
-    _checks.integer(f"the frame count of a clip for {size} processes", frames, 2 * size)
+    checks.integer(f"the frame count of a clip for {size} processes", frames, 2 * size)
     return slice(rank * frames // size, (rank + 1) * frames // size)
 
 
@@ -24,7 +25,7 @@ def share(frames: int, group: dist.ProcessGroup | None = None) -> slice:
 def separate(
     y: Tensor,
     op: Framewise,
-    method: str | Method = "fast",
+    method: str | AnyMethod = "fast",
     *,
     start: int = 0,
     group: dist.ProcessGroup | None = None,
@@ -46,21 +47,21 @@ def separate(
         callback: called after each iteration, with this process's frames.
         lost: True where a reading of `y` is missing.
     """
-    chosen = methods._resolve(method, {}, "offline")
+    chosen = methods.resolve(method, {}, "offline")
     if type(chosen) is not methods.Fast or not isinstance(op, Framewise) or op.repeat:
         raise ValueError(
             f"several devices need method 'fast' and a new pattern each frame, got {chosen.name!r} and {op!r}"
         )
-    op = op._suited(_checks.floating("y", y).shape[:-1])
-    op._check_clip(y)
+    op = op.suited(checks.floating("y", y).shape[:-1])
+    op.check_clip(y)
     try:
         counts = torch.zeros(dist.get_world_size(group), dtype=torch.long, device=y.device)
         counts[dist.get_rank(group)] = y.shape[-len(op.shape)]
         dist.all_reduce(counts, group=group)
         peers = Group(counts.tolist(), group)
-        _checks.integer("rank", chosen.rank, 1, min(peers.counts))
-        linear = _solving.clip_step(chosen, y, op, start + peers.first, lost)
-        return _solving.presented(_solving.solve_clip(chosen, linear, callback, peers)[1], linear)
+        checks.integer("rank", chosen.rank, 1, min(peers.counts))
+        linear = offline.clip_step(chosen, y, op, start + peers.first, lost)
+        return offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear)
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
             raise ConnectionError(

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-MOTION, OUTSIDE, UNKNOWN = 255, 85, 170  # CDnet's labels; 0 (static) and 50 (shadow) are the negatives
+from dtmp_torch.io.cdnet import MOTION, OUTSIDE, UNKNOWN
 
 
 def _same_shape(first: Tensor, second: Tensor) -> None:

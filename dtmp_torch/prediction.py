@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, _solving, _streaming, methods
-from dtmp_torch.methods.base import Method
+from dtmp_torch import methods, offline, online
+from dtmp_torch._support import checks
+from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.metrics import decibels, psnr
 from dtmp_torch.results import Progress
 from dtmp_torch.turbo.evolution import SimulatedStep
@@ -26,7 +27,7 @@ class Prediction(NamedTuple):
 def predict(
     video: Tensor,
     rate: float = 0.1,
-    method: str | Method = "fast",
+    method: str | AnyMethod = "fast",
     *,
     noise_std: float = 0.0,
     warm_up: int | None = None,
@@ -42,11 +43,11 @@ def predict(
         warm_up: predict a stream that solves this many frames offline first. When None, predict `separate`.
         whole_clip: predict for `VideoDCT`, and not for an operator with a new pattern each frame.
     """
-    if _checks.finite("video", video).ndim != 3:
+    if checks.finite("video", video).ndim != 3:
         raise ValueError(f"video must have shape (T, H, W), got {tuple(video.shape)}")
-    _checks.number("rate", rate, 0, 1, above=True)
-    chosen = methods._resolve(method, {"noise_std": noise_std}, "offline" if warm_up is None else "online")
-    if not chosen._passes_messages:
+    checks.number("rate", rate, 0, 1, above=True)
+    chosen = methods.resolve(method, {"noise_std": noise_std}, "offline" if warm_up is None else "online")
+    if not chosen.traits.passes_messages:
         raise ValueError(f"method {chosen.name!r} passes no messages, so it has no state evolution")
     curve: list[float] = []
     truth = video
@@ -56,26 +57,26 @@ def predict(
 
     if warm_up is None:
         linear = SimulatedStep(video, 1 if whole_clip else len(video), rate)
-        _solving.check_rank(chosen, linear)
-        _solving.solve_clip(chosen, linear, note)
+        offline.check_rank(chosen, linear)
+        offline.solve_clip(chosen, linear, note)
         return Prediction(curve[-1], curve)
     if whole_clip:
         raise ValueError("a stream measures each frame on its own, so whole_clip cannot go with warm_up")
-    first = max(1, _checks.integer("warm_up", warm_up, 0, len(video) - 1))
-    state, _ = _streaming.begin(chosen, SimulatedStep(video[:first], first, rate), None)
+    first = max(1, checks.integer("warm_up", warm_up, 0, len(video) - 1))
+    state, _ = online.begin(chosen, SimulatedStep(video[:first], first, rate), None)
     errors = []
     for t in range(first, len(video)):
-        truth, state = video[t : t + 1], state._replace(method=chosen._tidy(state.method, t))
-        state, result = _streaming.advance(chosen, state, SimulatedStep(truth, 1, rate, t), note)
+        truth, state = video[t : t + 1], state._replace(method=chosen.tidy(state.method, t))
+        state, result = online.advance(chosen, state, SimulatedStep(truth, 1, rate, t), note)
         errors.append((result.frames - truth).square().mean())
     return Prediction(decibels(float(torch.stack(errors).mean())), curve)
 
 
 def rate_for(
-    video: Tensor, psnr: float, method: str | Method = "fast", *, noise_std: float = 0.0, warm_up: int | None = None
+    video: Tensor, psnr: float, method: str | AnyMethod = "fast", *, noise_std: float = 0.0, warm_up: int | None = None
 ) -> float:
     """The least rate, to about 4% and from 0.005 up, at which `predict` reaches the given PSNR in dB."""
-    wanted = _checks.number("psnr", psnr)
+    wanted = checks.number("psnr", psnr)
 
     def reached(rate: float) -> float:
         return predict(video, rate, method, noise_std=noise_std, warm_up=warm_up).psnr

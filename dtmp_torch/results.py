@@ -1,36 +1,12 @@
 """What the solvers hand back."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
 
 from torch import Tensor
 
+from dtmp_torch.turbo.history import Callback, Iteration, Progress
 
-class Iteration(NamedTuple):
-    """The statistics of one iteration, as detached tensors on the solver's device.
-
-    All but `noise_std` have one entry for each frame, or a single one where the operator mixes the frames.
-    """
-
-    residual: Tensor  # root mean square of y - A(message), after the iteration
-    variance: Tensor  # of the noise that the prior faced
-    alpha: Tensor  # the prior's mean derivative
-    step: Tensor  # how far the line search went toward the new message, from 0 to 1
-    noise_std: Tensor  # given or estimated
-
-
-class Progress(NamedTuple):
-    """What a callback is told after each iteration."""
-
-    iteration: int  # counted from 1
-    iterations: int  # the most that will run
-    frames: Tensor  # (T, H, W): the result, were the solver to stop here
-    observed: Tensor  # (T, H, W): the noisy frames that the prior was given
-    statistics: Iteration
-
-
-Callback = Callable[[Progress], object]
+__all__ = ["Callback", "Iteration", "Progress", "Result"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,12 +24,9 @@ class Result:
     probability: Tensor = dataclasses.field(repr=False)
     """How likely each pixel is to be foreground. The mask is where this exceeds `mask_threshold`."""
 
-    def _frame(self, t: int) -> "Result":
-        """One frame of a clip."""
-        colour = self.frames.ndim - self.mask.ndim
-        frames, background, foreground = (
-            x.select(-3 - colour, t) for x in (self.frames, self.background, self.foreground)
-        )
-        return Result(
-            frames, background, foreground, self.mask.select(-3, t), self.history, self.probability.select(-3, t)
-        )
+
+def frame_of(clip: Result, t: int) -> Result:
+    """One frame of a clip."""
+    axis = -3 - (clip.frames.ndim - clip.mask.ndim)
+    frames, background, foreground = (x.select(axis, t) for x in (clip.frames, clip.background, clip.foreground))
+    return Result(frames, background, foreground, clip.mask.select(-3, t), clip.history, clip.probability.select(-3, t))

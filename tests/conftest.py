@@ -6,7 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
+from dtmp_torch.training.videos import GeneratedVideo
 
 settings.register_profile(
     "seeded",
@@ -29,7 +29,7 @@ def device(request):
 @pytest.fixture(scope="session")
 def scene():
     """24 frames of 64×80, and where they show an object."""
-    frames, masks = Scene((64, 80), objects=2).clip(72)
+    frames, masks = GeneratedVideo((64, 80), objects=2).clip(72)
     return frames[::3].contiguous(), masks[::3].contiguous()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch import _tensors
+from dtmp_torch._support import tensors
 from dtmp_torch.kernels import library
 
 ROOT = Path(__file__).parents[1]
@@ -69,5 +69,5 @@ def twins():
 @contextlib.contextmanager
 def gpu_branches():
     """Run on the CPU what a GPU runs: the twins, and no branch on a tensor's values."""
-    with twins(), mock.patch.object(_tensors, "_CHEAP_TO_ASK", ()):
+    with twins(), mock.patch.object(tensors, "CHEAP_TO_ASK", ()):
         yield

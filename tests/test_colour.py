@@ -2,15 +2,15 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
 from dtmp_torch.metrics import Confusion
+from dtmp_torch.training.videos import GeneratedVideo
 
 PAPER = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(stride=4), frame_iterations=3)
 
 
 @pytest.fixture(scope="module")
 def video(scene):
-    tint = torch.stack([Scene((64, 80), seed=seed).background.mean(0).expand(64, -1) for seed in (1, 2, 3)])
+    tint = torch.stack([GeneratedVideo((64, 80), seed=seed).background.mean(0).expand(64, -1) for seed in (1, 2, 3)])
     return scene[0][:, None] * (0.55 + tint)
 
 
@@ -19,12 +19,9 @@ def test_sharing_between_channels_beats_solving_each_alone(video, scene, device)
     y = op.A(video)
     together = dtmp.separate(y, op)
 
-    def alone(channel):
-        linear = dtmp.turbo.linear.LinearStep(y[:, channel], op._channel(y[:, channel], 0, channel))
-        return dtmp._solving.solve_clip(dtmp.methods.Fast(), linear, None)[1].frames
-
+    alone = torch.stack([dtmp.separate(op.A(plane), op).frames for plane in video.unbind(1)], 1)
     assert (y.shape, together.foreground.shape, together.mask.shape) == ((24, 3, 512), video.shape, (24, 64, 80))
-    assert dtmp.psnr(together.frames, video) > dtmp.psnr(torch.stack([alone(c) for c in range(3)], 1), video) + 1
+    assert dtmp.psnr(together.frames, video) > dtmp.psnr(alone, video) + 1
     assert Confusion.of(together.mask, scene[1]).scores()["f_measure"] > 0.75
     torch.testing.assert_close(op.A(op.A_adjoint(y)), y)
 

@@ -8,10 +8,10 @@ import torch
 import dtmp_torch as dtmp
 from tests.helpers import ROOT, encode
 
-PAGES = {page.name: page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PAGES = {page.name: page.read_text("utf-8") for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
 
 
-@pytest.mark.parametrize("page", sorted(name for name, text in PAGES.items() if "```python" in text))
+@pytest.mark.parametrize("page", sorted(name for name, text in PAGES.items() if "import dtmp_torch as" in text))
 def test_examples_run(page, scene, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     encode("clip.avi", (scene[0] * 255).round().byte().numpy())
@@ -27,8 +27,8 @@ def test_examples_run(page, scene, tmp_path, monkeypatch):
 def test_links_lead_somewhere():
     for page, text in PAGES.items():
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-            path = (ROOT if page == "README.md" else ROOT / "docs") / (target or page)
+            path = (ROOT if (ROOT / page).exists() else ROOT / "docs") / (target or page)
             assert path.exists(), f"{page} links to {target}"
             if anchor:
-                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]

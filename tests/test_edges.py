@@ -1,15 +1,17 @@
 """Scenes and streams at the edge of the model."""
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
+from dtmp_torch import online
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import STORED, rand, stacked, stream_through
 
-CLIP = Scene((37, 43), objects=1).clip(32)[0][::2]
+CLIP = GeneratedVideo((37, 43), objects=1).clip(32)[0][::2]
 SCENES = {
     "black": (0 * CLIP, 0.2, 100),
     "still": (CLIP[:1].expand(16, -1, -1), 0.2, 33),
@@ -93,7 +95,7 @@ def test_a_version_1_state_is_as_good_as_one_made_today(method):
 
 @pytest.mark.parametrize(("method", "as_it_was"), [("fast", 31.86), ("best", 33.92)])
 def test_a_version_1_state_goes_on_as_well_as_the_release_that_wrote_it(method, as_it_was):
-    video, op = Scene((32, 40)).clip(10, start=40)[0], dtmp.FrameDCT((32, 40), 0.2)
+    video, op = GeneratedVideo((32, 40)).clip(10, start=40)[0], dtmp.FrameDCT((32, 40), 0.2)
     stream = dtmp.OnlineSeparator(op, method)
     stream.load(STORED / f"stream_v1_scene_{method}.npz")
     assert dtmp.psnr(stacked([stream.step(row) for row in op.A(video, start=40)]), video) > as_it_was - 0.5
@@ -115,6 +117,6 @@ def test_a_cut_or_altered_state_is_read_right_or_refused(tmp_path, where, flip):
     try:
         stream.load(tmp_path / "state.npz")
     except ValueError:
-        assert stream._state is None
+        assert stream.next_frame == 0
     else:
-        torch.testing.assert_close((stream._state, stream.next_frame), (right._state, 21), rtol=0, atol=0)
+        np.testing.assert_equal(online.checkpoint(stream), online.checkpoint(right))

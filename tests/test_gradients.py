@@ -3,13 +3,13 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
-from dtmp_torch._scenes import Scene
 from dtmp_torch.methods import Fast, Paper
 from dtmp_torch.training import objectives
 from dtmp_torch.training.trainer import Trainer
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, randn
 
-CLIP = Scene((8, 12)).clip(4)[0].double()
+CLIP = GeneratedVideo((8, 12)).clip(4)[0].double()
 OP = dtmp.FrameDCT((8, 12), 0.5)
 
 
@@ -82,7 +82,7 @@ def test_inference_builds_no_graph_and_training_keeps_little(measured):
 
 def test_fine_tuning_through_the_solver_helps_on_unseen_frames():
     stripes = 0.12 * (torch.arange(32) % 3 == 0) * (randn(4, 4).repeat_interleave(8, 0).repeat_interleave(8, 1) > 0)
-    video = Scene((32, 32), objects=1).clip(24)[0] + stripes
+    video = GeneratedVideo((32, 32), objects=1).clip(24)[0] + stripes
     net, op = D.SmallNet(), dtmp.FrameDCT((32, 32), 0.2, seed=99)
     method = Fast(image_denoiser=net, iterations=4, tolerance=0)
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
 from dtmp_torch.metrics import Confusion
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import randn
 
 
@@ -37,7 +37,7 @@ def test_it_repeats_and_leaves_the_global_random_state_alone(measured):
 
 
 def test_a_higher_rank_takes_a_flickering_lamp_into_the_background():
-    room = Scene((48, 64)).background
+    room = GeneratedVideo((48, 64)).background
     video = room * (1 + 0.4 * randn(40, 1, 1).tanh() * torch.linspace(0, 1, 64).square())
     op = dtmp.FrameDCT((48, 64), 0.2)
     low, high = (dtmp.psnr(dtmp.separate(op.A(video), op, rank=rank).background, video) for rank in (1, 2))
@@ -45,7 +45,7 @@ def test_a_higher_rank_takes_a_flickering_lamp_into_the_background():
 
 
 def test_someone_who_stands_for_a_while_leaves_no_ghost():
-    room = Scene((48, 64)).background
+    room = GeneratedVideo((48, 64)).background
     video = room.repeat(30, 1, 1)
     video[:11, 12:36, 20:32] = 0.05
     op = dtmp.FrameDCT((48, 64), 0.2)

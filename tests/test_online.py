@@ -3,11 +3,13 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
+from dtmp_torch import online
 from dtmp_torch.metrics import Confusion
+from dtmp_torch.training.videos import GeneratedVideo
+from dtmp_torch.turbo.linear import linear_step
 from tests.helpers import rand, randn, stacked, stream_through
 
-ROOM = Scene((96, 128)).background
+ROOM = GeneratedVideo((96, 128)).background
 PERSON = (slice(30, 70), slice(50, 70))
 
 
@@ -20,7 +22,7 @@ def room_with_person(frames, present):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("rank", [1, 3])
 def test_a_stream_is_recovered_and_separated(rank, dtype, device):
-    video, masks = Scene((64, 80), objects=2).clip(50)
+    video, masks = GeneratedVideo((64, 80), objects=2).clip(50)
     video = video.to(device, dtype)
     results = stream_through(video, 30, method=dtmp.methods.Fast(rank=rank, choose_rank=True))
     assert (results[0].frames.shape, results[0].frames.dtype, results[0].mask.dtype) == ((64, 80), dtype, torch.bool)
@@ -30,7 +32,7 @@ def test_a_stream_is_recovered_and_separated(rank, dtype, device):
 
 @pytest.mark.parametrize("rank", [1, 2])
 def test_without_a_warm_up_it_improves_as_frames_arrive(rank):
-    video = Scene((64, 80), objects=2).clip(50)[0]
+    video = GeneratedVideo((64, 80), objects=2).clip(50)[0]
     frames = stacked(stream_through(video, 0, rank=rank))
     assert dtmp.psnr(frames[40:], video[40:]) > max(dtmp.psnr(frames[0], video[0]) + 6, 36)
 
@@ -56,13 +58,13 @@ def test_someone_who_stops_stays_in_the_mask_until_absorbed():
 
 def test_a_stream_holds_constant_memory(measured):
     _, op, y = measured
-    stream, sizes = dtmp.OnlineSeparator(op), []
-    for row in y.clone().requires_grad_():
-        stream.step(row)
-        held = [x for x in tree_leaves(stream._state) if isinstance(x, torch.Tensor)]
-        assert not any(x.requires_grad for x in held)
-        sizes.append(sum(x.untyped_storage().nbytes() for x in held))
-    assert len(set(sizes[2:])) == 1
+    method, sizes = dtmp.methods.Fast(), []
+    state, _ = online.begin(method, linear_step(y[:2].clone().requires_grad_(), op, 0), None)
+    for t in range(2, len(y)):
+        state, _ = online.advance(method, state, linear_step(y[t : t + 1].clone().requires_grad_(), op, t), None)
+        assert not any(x.requires_grad for x in tree_leaves(state))
+        sizes.append(sum(x.untyped_storage().nbytes() for x in tree_leaves(state)))
+    assert len(set(sizes)) == 1
 
 
 def test_scaling_y_scales_a_stream(scene):
@@ -71,7 +73,7 @@ def test_scaling_y_scales_a_stream(scene):
 
 
 def test_a_stream_estimates_its_noise():
-    video = Scene((96, 128)).clip(60)[0]
+    video = GeneratedVideo((96, 128)).clip(60)[0]
     op = dtmp.FrameDCT((96, 128), 0.2)
     stream = dtmp.OnlineSeparator(op)
     results = [stream.step(row) for row in op.A(video) + 0.04 * randn(60, op.m)]

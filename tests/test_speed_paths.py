@@ -9,9 +9,11 @@ import torch
 
 import dtmp_torch as dtmp
 from benchmarks import scaling
-from dtmp_torch import _fusion, _streaming
-from dtmp_torch._scenes import Scene
+from dtmp_torch import online
+from dtmp_torch._support import fusion
 from dtmp_torch.kernels import library
+from dtmp_torch.training.videos import GeneratedVideo
+from dtmp_torch.turbo.linear import linear_step
 from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through
 
 OP = dtmp.FrameDCT((24, 32), 0.3)
@@ -21,7 +23,7 @@ PAPER = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(stride=4), i
 @pytest.fixture(scope="module")
 def cameras():
     """A busy scene and a dim, still one, which need different numbers of iterations."""
-    busy = Scene((24, 32)).clip(40)[0][::4]
+    busy = GeneratedVideo((24, 32)).clip(40)[0][::4]
     return OP.A(torch.stack([busy, 0.01 * (busy[:1] + 0.02 * randn(10, 24, 32))]).double())
 
 
@@ -54,15 +56,14 @@ def test_a_step_is_one_graph_for_all_frames(cameras, device):
         graphs.append(graph)
         return graph.forward
 
-    step = torch.compile(_streaming.whole_step.__wrapped__, fullgraph=True, dynamic=False, backend=backend)
-    stream = dtmp.OnlineSeparator(OP, iterations=2)
-    stream.warm_up(y[:6])
-    stream._seen = 33
-    stream.step(y[6])
-    state = stream._state
+    step = torch.compile(online.whole_step.__wrapped__, fullgraph=True, dynamic=False, backend=backend)
+    method = dtmp.methods.Fast(frame_iterations=2)
+    eager, _ = online.begin(method, linear_step(y[:6], OP, 0), None)
+    state = eager = online.advance(method, eager, linear_step(y[6:7], OP, 6), None)[0]
     for t in range(7, 10):
-        state, result = step(stream._method, state, OP, y[t : t + 1], torch.tensor(t, device=device), False)
-        torch.testing.assert_close(result.frames[0], stream.step(y[t]).frames)
+        state, result = step(method, state, OP, y[t : t + 1], torch.tensor(t, device=device), False)
+        eager, expected = online.advance(method, eager, linear_step(y[t : t + 1], OP, t), None)
+        torch.testing.assert_close(result.frames, expected.frames)
     assert len(graphs) == 1
 
 
@@ -71,7 +72,7 @@ def test_a_gpu_step_takes_half_of_851_operations():
 
 
 def test_holding_a_finished_frame_ends_where_stopping_does():
-    video = Scene((24, 32)).clip(40)[0][::4].double()
+    video = GeneratedVideo((24, 32)).clip(40)[0][::4].double()
     stopped = stream_through(video, 6, iterations=6)
     with gpu_branches():
         held = stream_through(video, 6, iterations=6)
@@ -92,7 +93,7 @@ def test_compile_leaves_the_kernels_their_work(cameras, monkeypatch):
 def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
     import torch._inductor.config
 
-    monkeypatch.setattr(_fusion, "_failures", [])
+    monkeypatch.setattr(fusion, "_failures", [])
     plain, fused = (dtmp.OnlineSeparator(OP, compile=compile) for compile in (False, True))
     broken = torch._inductor.config.patch({"cpp.cxx": ("/no/such/compiler",), "fx_graph_cache": False})
     with broken, pytest.warns(UserWarning, match="eager mode") as told:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from dtmp_torch import _checks, _random
+from dtmp_torch._support import checks, random
 from dtmp_torch.operators import FrameDCT, FrameHadamard
 from dtmp_torch.operators.framewise import Framewise
 
@@ -30,14 +30,14 @@ def film(frames: Iterable[tuple[int, Tensor]], args: argparse.Namespace) -> tupl
     if args.operator not in _OPERATORS:
         raise ValueError(f"unknown operator {args.operator!r}; choose from {', '.join(_OPERATORS)}")
     op = _OPERATORS[args.operator](first[1].shape, args.rate, args.seed, repeat=args.repeat)
-    snr = None if args.snr is None else _checks.number("snr", args.snr, -100, 300)
+    snr = None if args.snr is None else checks.number("snr", args.snr, -100, 300)
 
     def shots() -> Iterator[Shot]:
         for index, (number, frame) in enumerate(itertools.chain([first], pending)):
             truth = frame.to(args.device)
             y = op.A(truth, start=index)
             if snr is not None:
-                noise = _random.normal(op.seed, _random.Purpose.NOISE, (1, *y.shape), y, index)[0]
+                noise = random.normal(op.seed, random.Purpose.NOISE, (1, *y.shape), y, index)[0]
                 y = y + noise * y.square().mean().sqrt() * 10 ** (-snr / 20)
             yield Shot(number, y, truth)
 

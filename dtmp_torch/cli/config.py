@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from dtmp_torch.io.files import read_text
+from dtmp_torch._support.files import read_text
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from dtmp_torch._scenes import Scene
 from dtmp_torch.cli import camera, options
 from dtmp_torch.cli.pipeline import Job, solve_and_report
+from dtmp_torch.training.videos import GeneratedVideo
 
 _SHAPE, _FRAMES = (240, 320), 120
 
@@ -18,6 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    frames, masks = Scene(_SHAPE).clip(_FRAMES)
+    frames, masks = GeneratedVideo(_SHAPE).clip(_FRAMES)
     op, shots = camera.film(enumerate(frames), args)
     solve_and_report(args, Job(op, (shot._replace(labels=masks[shot.number]) for shot in shots), _FRAMES))

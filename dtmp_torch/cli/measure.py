@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from dtmp_torch._support.files import refuse_overwrite
 from dtmp_torch.cli import camera, options
 from dtmp_torch.cli.pipeline import progress
-from dtmp_torch.io.files import refuse_overwrite
 from dtmp_torch.io.measurements import save_measurements
 
 

@@ -13,7 +13,7 @@ from dtmp_torch import methods
 from dtmp_torch.cli import plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.io.video import Footage
-from dtmp_torch.methods.base import Method
+from dtmp_torch.methods.base import AnyMethod
 
 
 class _Option(NamedTuple):
@@ -39,7 +39,7 @@ MEASURING = {
     "snr": _Option(float, None, "add Gaussian noise to the measurements, at this signal-to-noise ratio in dB"),
 }
 SOLVING = {
-    "method": _Option(str, "fast", f"one of {', '.join(methods._BY_NAME)}"),
+    "method": _Option(str, "fast", f"one of {', '.join(methods.BY_NAME)}"),
     "online": _Option(bool, False, "solve frame by frame, in constant memory"),
     "resume": _Option(bool, False, "with --online, go on with an unfinished run"),
     "warm_up": _Option(int, 70, "with --online, how many frames are first solved offline"),
@@ -63,7 +63,7 @@ _COMMON = {
     "quiet": _Option(bool, False, "show no progress bar"),
 }
 _ALL = READING | MEASURING | SOLVING | _COMMON
-_SETTINGS = {field.name for method in methods._BY_NAME.values() for field in dataclasses.fields(method)}
+_SETTINGS = {field.name for method in methods.BY_NAME.values() for field in dataclasses.fields(method)}
 
 
 def add(parser: argparse.ArgumentParser, *groups: dict[str, _Option]) -> None:
@@ -115,7 +115,7 @@ def complete(args: argparse.Namespace) -> None:
     args.device = _device(args.device)
 
 
-def method_of(args: argparse.Namespace) -> Method:
+def method_of(args: argparse.Namespace) -> AnyMethod:
     """The method that the options ask for."""
     settings = dict(args.settings)
     for key in plugins.KEYS:
@@ -123,8 +123,8 @@ def method_of(args: argparse.Namespace) -> Method:
             trained = (args.denoiser_sigma, args.denoiser_predicts) if key == "image_denoiser" else ()
             settings[key] = plugins.load(key, settings[key], args.folders.get(key, Path()), *trained)
     if isinstance(settings["warm_up_method"], str):
-        settings["warm_up_method"] = methods._resolve(settings["warm_up_method"], {}, "offline")
-    return methods._resolve(args.method, settings, "online" if args.online else "offline")
+        settings["warm_up_method"] = methods.resolve(settings["warm_up_method"], {}, "offline")
+    return methods.resolve(args.method, settings, "online" if args.online else "offline")
 
 
 def size_of(args: argparse.Namespace) -> tuple[int, int] | None:

@@ -6,8 +6,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from dtmp_torch._support import files
 from dtmp_torch.cli.report import FIGURES, MASKS, SHEET, VIDEO, Report
-from dtmp_torch.io import files
 
 STATE = "state.npz"
 _PRODUCTS = (MASKS, VIDEO, SHEET, FIGURES)

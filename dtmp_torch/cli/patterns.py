@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks, files
 from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
-from dtmp_torch.io import detector, files
+from dtmp_torch.io import detector
 from dtmp_torch.operators import FrameHadamard
 
 
@@ -46,7 +46,7 @@ def execute(args: argparse.Namespace) -> None:
     if size is None:
         raise ValueError("give the frame's size, such as --size 64x64")
     op = FrameHadamard(size, args.rate, args.seed, repeat=args.repeat)
-    display = detector.Display(op, args.scheme, _checks.integer("frames", args.frames, 1))
+    display = detector.Display(op, args.scheme, checks.integer("frames", args.frames, 1))
     if args.output.exists():
         raise FileExistsError(f"{args.output} exists; choose another --output")
     frames, scratch = 1 if op.repeat else display.frames, files.scratch_beside(args.output)

@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dtmp_torch import __version__, _checks, _solving, kernels
+from dtmp_torch import __version__, kernels, offline, online
+from dtmp_torch._support import archive, checks
 from dtmp_torch.cli import options, outputs
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report
-from dtmp_torch.io import archive, stream_state
+from dtmp_torch.io import stream_state
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import FrameDCT, VideoDCT
-from dtmp_torch.results import Result
+from dtmp_torch.results import Result, frame_of
 
 _WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minute spent
 _CHECKPOINT_FRAMES, _CHECKPOINT_SECONDS = 250, 30  # whichever comes first
@@ -60,17 +61,17 @@ def _dropped(shot: Shot) -> bool:
 def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.Namespace) -> None:
     with progress(args, "writing", "frame", len(shots), shots) as bar:
         for t, shot in enumerate(bar):
-            report.add(shot, result._frame(t))
+            report.add(shot, frame_of(result, t))
 
 
 def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable[..., Result]) -> None:
     method, whole = options.method_of(args), isinstance(job.op, VideoDCT)
     frame, clip = job.op.shape[whole:], []
-    _solving.check_memory((job.length or 0, *frame), 4, args.device, method)
+    offline.check_memory((job.length or 0, *frame), 4, args.device, method)
     with progress(args, "reading", "frame", job.length, job.shots) as bar:
         for shot in bar:
             clip.append(shot)
-            _solving.check_memory((0 if job.length else len(clip), *frame), 4, args.device, method)
+            offline.check_memory((0 if job.length else len(clip), *frame), 4, args.device, method)
             if not whole and _dropped(shot):
                 raise ValueError(f"frame {shot.number} has hardly any readings; --online passes over such frames")
     y = (clip[0].y if whole else torch.stack([shot.y for shot in clip])).to(args.device)
@@ -88,7 +89,7 @@ def _stream(args: argparse.Namespace, job: Job) -> OnlineSeparator:
     method, fuse = options.method_of(args), args.compile
     if fuse is None:
         long = (job.length or 0) * math.prod(job.op.shape) > _WORTH_COMPILING
-        fuse = long and method._fuses and isinstance(job.op, FrameDCT) and _path(args, job) == "torch"
+        fuse = long and method.traits.fuses and isinstance(job.op, FrameDCT) and _path(args, job) == "torch"
     return OnlineSeparator(job.op, method, start=job.start, frozen=args.frozen, compile=fuse)
 
 
@@ -96,7 +97,7 @@ def _warm_up(
     args: argparse.Namespace, stream: OnlineSeparator, shots: Iterator[Shot], report: Report
 ) -> Iterator[Shot]:
     """Solve the first frames offline, up to one that was dropped, and return the frames that are left."""
-    first = list(itertools.islice(shots, _checks.integer("warm_up", args.warm_up, 0)))
+    first = list(itertools.islice(shots, checks.integer("warm_up", args.warm_up, 0)))
     head = list(itertools.takewhile(lambda shot: not _dropped(shot), first))
     if head:
         result, seconds = _timed(stream.warm_up, torch.stack([shot.y for shot in head]).to(args.device))
@@ -113,7 +114,7 @@ def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
     described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser), "prior": str(args.prior)}
 
     def save() -> tuple[int, float]:
-        (header, arrays), (own_header, own_arrays) = stream._pack(), report.pack()
+        (header, arrays), (own_header, own_arrays) = online.checkpoint(stream), report.pack()
         header |= {"job": described, "report": own_header}
         archive.write(path, stream_state.KIND, stream_state.VERSION, header, arrays | own_arrays)
         return stream.next_frame, time.monotonic()
@@ -123,7 +124,7 @@ def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
         if path.exists():
             with archive.read(path, stream_state.KIND, stream_state.VERSION) as file:
                 archive.check_same(file.header["job"], described)
-                stream._unpack(file, args.device)
+                online.resume(stream, file, args.device)
                 report.unpack(file.header["report"], file)
             shots = itertools.islice(job.shots, stream.next_frame - job.start, None)
         else:

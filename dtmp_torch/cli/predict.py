@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
 from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.prediction import predict, rate_for
@@ -28,7 +28,7 @@ def execute(args: argparse.Namespace) -> None:
     video = torch.stack([frame for _, frame in options.footage_of(args)]).to(args.device)
     noise_std = method.noise_std or 0.0
     if args.snr is not None:
-        noise_std = float(video.square().mean().sqrt()) * 10 ** (-_checks.number("snr", args.snr, -100, 300) / 20)
+        noise_std = float(video.square().mean().sqrt()) * 10 ** (-checks.number("snr", args.snr, -100, 300) / 20)
     warm_up = args.warm_up if args.online else None
     rates = args.rates or (_RATES if args.psnr is None else [])
     with progress(args, "predicting", "rate", len(rates), rates) as bar:

@@ -6,13 +6,12 @@ from pathlib import Path
 
 import torch
 
-from dtmp_torch import kernels
-from dtmp_torch._tensors import keep_heap
+from dtmp_torch._support import threads, weights
+from dtmp_torch._support.files import refuse_overwrite
+from dtmp_torch._support.tensors import keep_heap
 from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.denoisers import SmallNet
-from dtmp_torch.io import weights
-from dtmp_torch.io.files import refuse_overwrite
 from dtmp_torch.priors import BandNet
 from dtmp_torch.training import clips, courses, objectives, pictures
 from dtmp_torch.training.trainer import Trainer
@@ -109,7 +108,7 @@ def execute(args: argparse.Namespace) -> None:
     keep_heap()
     saved = time.monotonic()
     # The prior's tensors are too small to share out, and on one thread its weights do not depend on the core count.
-    with kernels.threads.torch_alone(args.network == "prior"), progress(args, "training", "step", trainer.steps) as bar:
+    with threads.torch_alone(args.network == "prior"), progress(args, "training", "step", trainer.steps) as bar:
         bar.update(trainer.done)
         while trainer.done < trainer.steps:
             bar.set_postfix(loss=trainer.step(), refresh=False)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from dtmp_torch import _checks, _random
-from dtmp_torch._modules import borrowed
+from dtmp_torch._support import checks, random
+from dtmp_torch._support.modules import borrowed
 from dtmp_torch.denoisers import lapped
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -20,14 +20,14 @@ _STRIDES = 32  # what the strides of a network usually divide
 
 def per_sample(x: Tensor, sigma: float | Tensor) -> Tensor:
     """Check a denoiser's arguments, and return `sigma` shaped (B, 1, 1, 1) and safe to divide by."""
-    if _checks.floating("x", x).ndim != 4:
+    if checks.floating("x", x).ndim != 4:
         raise ValueError(f"a denoiser takes x of shape (B, C, H, W), got {tuple(x.shape)}")
     if isinstance(sigma, Tensor):
         if sigma.numel() not in (1, len(x)):
             raise ValueError(f"sigma must be a float or have shape ({len(x)},), got {tuple(sigma.shape)}")
         sigma = sigma.to(x).reshape(-1, 1, 1, 1).expand(len(x), 1, 1, 1)
     else:
-        sigma = x.new_full((len(x), 1, 1, 1), _checks.number("sigma", sigma))
+        sigma = x.new_full((len(x), 1, 1, 1), checks.number("sigma", sigma))
     # Below rounding error there is nothing to remove, and (x / sigma)**2 could overflow.
     info = torch.finfo(x.dtype)
     return sigma.maximum(x.detach().abs().amax((1, 2, 3), keepdim=True) * info.eps + info.tiny**0.45)
@@ -55,7 +55,7 @@ def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
         found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
         raise ValueError(f"the denoiser {name_of(denoiser)} returned {found} for an input of shape {tuple(x.shape)}")
     # On a GPU this test would stall the loop, so there the solver's last check finds it instead.
-    if output.device.type == "cpu" and not _checks.is_finite(output) and _checks.is_finite(x):
+    if output.device.type == "cpu" and not checks.is_finite(output) and checks.is_finite(x):
         raise FloatingPointError(f"the denoiser {name_of(denoiser)} returned NaN or infinity for a finite input")
     return output.to(x)
 
@@ -85,7 +85,7 @@ def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
 def probed(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """Denoise, and estimate each channel's mean derivative (B, C) from a second call along one fixed random probe."""
     output = denoise(denoiser, x, sigma)
-    probe = _random.probe(x, 3)
+    probe = random.probe(x, 3)
     rounding = x.detach().abs().amax((1, 2, 3), keepdim=True) * (100 * torch.finfo(x.dtype).eps)
     step = (_PROBE_STEP * per_sample(x, sigma)).maximum(rounding)
     change = denoise(denoiser, x + step * probe, sigma) - output

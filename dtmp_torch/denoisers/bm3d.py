@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dtmp_torch._tensors import constant
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.denoisers import lapped, matching
 from dtmp_torch.denoisers.base import per_sample
 from dtmp_torch.denoisers.lapped import PATCH

@@ -7,12 +7,12 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from dtmp_torch import _checks
-from dtmp_torch._modules import borrowed
+from dtmp_torch._support import checks
+from dtmp_torch._support.files import PathLike
+from dtmp_torch._support.modules import borrowed
+from dtmp_torch._support.weights import read_checkpoint
 from dtmp_torch.denoisers.rescaled import find_range, fitted, noise_range, rescaled
 from dtmp_torch.denoisers.unet import convolution
-from dtmp_torch.io.files import PathLike
-from dtmp_torch.io.weights import read_checkpoint
 
 Output = Literal["noise", "image", "residual"]
 Layer = dict[str, Tensor]
@@ -31,7 +31,7 @@ def _layers(tensors: dict[str, Tensor]) -> list[Layer]:
             raise ValueError(f"{key} is not a layer of dncnn.N, model.N, or in_conv, conv_list.N and out_conv")
         place = -1 if match[2] else float("inf") if match[3] else int(match[1])
         if match[4] != "num_batches_tracked":
-            found.setdefault(place, {})[match[4]] = _checks.finite(key, tensor.float())
+            found.setdefault(place, {})[match[4]] = checks.finite(key, tensor.float())
     return [found[place] for place in sorted(found)]
 
 
@@ -78,7 +78,7 @@ class DnCNN(nn.Module):
             raise ValueError(f"predicts must be one of {', '.join(_OUTPUTS)}; got {predicts!r}")
         self.dncnn, self.channels, self.predicts = layers, channels, predicts
         self.requires_grad_(False).eval()
-        self.trained = find_range(self._plain, channels) if sigma is None else noise_range(sigma)
+        self.trained = find_range(self.plain, channels) if sigma is None else noise_range(sigma)
 
     @classmethod
     def from_checkpoint(
@@ -117,7 +117,7 @@ class DnCNN(nn.Module):
         output, low, high, _ = state.tolist()
         self.predicts, self.trained = _OUTPUTS[int(output)], (low, high)
 
-    def _plain(self, x: Tensor) -> Tensor:
+    def plain(self, x: Tensor) -> Tensor:
         output = borrowed(self.dncnn, x)(x.contiguous(memory_format=torch.channels_last))
         return output if self.predicts == "image" else x + output if self.predicts == "residual" else x - output
 
@@ -125,6 +125,6 @@ class DnCNN(nn.Module):
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
 
         def network(x: Tensor, level: Tensor) -> Tensor:
-            return fitted(lambda x, _: self._plain(x), x, level, self.channels, 1)
+            return fitted(lambda x, _: self.plain(x), x, level, self.channels, 1)
 
         return rescaled(network, x, sigma, self.trained)

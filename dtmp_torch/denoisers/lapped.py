@@ -8,7 +8,7 @@ import torch.nn.functional as F
 import torch_dct
 from torch import Tensor
 
-from dtmp_torch._tensors import constant
+from dtmp_torch._support.tensors import constant
 
 PATCH = 8
 # A sine window squared sums to a constant. A quarter of that goes to analysis, where a flatter window keeps an

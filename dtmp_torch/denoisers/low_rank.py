@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 from dtmp_torch.denoisers.spectral import RESOLUTION, inverse_gaps, spectrum
 
@@ -23,7 +23,7 @@ class SpectralDenoiser(KnownDivergence):
         """The factor for each squared singular value in `energy` (B, C), and its derivative by that."""
         raise NotImplementedError
 
-    def _mixing(self, products: Tensor, sigma: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
+    def mixing(self, products: Tensor, sigma: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
         """From a Gram matrix, the matrix (B, C, C) that mixes the frames, and each frame's mean derivative (B, C)."""
         energy, vectors = spectrum(products)
         factor, slope = self._factors(energy, sigma.double().view(-1, 1), pixels)
@@ -36,14 +36,14 @@ class SpectralDenoiser(KnownDivergence):
 
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         sigma = per_sample(x, sigma)
-        mixing, alpha = self._mixing(gram(x), sigma, x.shape[-2:].numel())
+        mixing, alpha = self.mixing(gram(x), sigma, x.shape[-2:].numel())
         return (mixing.to(x.dtype) @ x.flatten(-2)).view(x.shape), alpha.to(x.dtype)
 
 
 class _Thresholding(SpectralDenoiser):
     def __init__(self, threshold: float) -> None:
         super().__init__()
-        self.threshold = _checks.number("threshold", threshold)
+        self.threshold = checks.number("threshold", threshold)
 
     def _level(self, energy: Tensor, sigma: Tensor, pixels: int) -> Tensor:
         return sigma * (self.threshold * (math.sqrt(pixels) + math.sqrt(energy.shape[-1])))
@@ -57,7 +57,7 @@ class BestRank(_Thresholding):
 
     def __init__(self, rank: int = 2, threshold: float = 0.0) -> None:
         super().__init__(threshold)
-        self.rank = _checks.integer("rank", rank, 1)
+        self.rank = checks.integer("rank", rank, 1)
 
     def _factors(self, energy: Tensor, sigma: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
         leading = torch.arange(energy.shape[-1], device=energy.device) < self.rank

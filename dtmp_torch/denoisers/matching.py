@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from dtmp_torch._tensors import pieces
+from dtmp_torch._support.tensors import pieces
 from dtmp_torch.denoisers.lapped import PATCH
 
 _TILE = 6  # references along each side of a tile; they share their candidates, so one product gives all distances

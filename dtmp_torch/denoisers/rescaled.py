@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from dtmp_torch import _checks
-from dtmp_torch._scenes import Scene
-from dtmp_torch._tensors import can_ask, pieces
+from dtmp_torch._support import checks
+from dtmp_torch._support.pictures import landscape
+from dtmp_torch._support.tensors import can_ask, pieces
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import Denoiser, denoise, per_sample
 from dtmp_torch.denoisers.sliding_dct import SlidingDCT
@@ -22,8 +22,8 @@ def noise_range(sigma: float | Sequence[float]) -> tuple[float, float]:
     """Check one noise level, or the lowest and highest, on the [0, 1] scale."""
     low, high = sigma if isinstance(sigma, Sequence) else (sigma, sigma)
     name = "the noise level that the network was trained at (25 of 255 is 0.098)"
-    high = _checks.number(name, high, 0, 1, above=True)
-    return max(_checks.number(name, low, 0, high), high / 30), high
+    high = checks.number(name, high, 0, 1, above=True)
+    return max(checks.number(name, low, 0, high), high / 30), high
 
 
 def fitted(network: Denoiser, x: Tensor, sigma: Tensor, channels: int | None, multiple: int) -> Tensor:
@@ -72,7 +72,7 @@ def find_range(network: Callable[[Tensor], Tensor], channels: int) -> tuple[floa
     Its own level is where it most outdoes the sliding DCT. The range goes on from there for as long as scaling the
     picture to that level would not help.
     """
-    picture = Scene((48, 48), seed=4).background
+    picture = landscape((48, 48), torch.Generator().manual_seed(4))
     clean = (0.5 + 0.25 * (picture - picture.mean()) / picture.std()).clamp(0.03, 0.97)
     levels = torch.tensor(_TRIED_LEVELS).view(-1, 1, 1, 1) / 255
     noisy = clean + levels * torch.randn(channels, *clean.shape, generator=torch.Generator().manual_seed(0))
@@ -104,7 +104,7 @@ class Rescaled(nn.Module):
     def __init__(self, denoiser: Denoiser, sigma: float | Sequence[float], multiple: int = 1) -> None:
         super().__init__()
         self.denoiser, self.trained = denoiser, noise_range(sigma)
-        self.multiple = _checks.integer("multiple", multiple, 1)
+        self.multiple = checks.integer("multiple", multiple, 1)
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, kernels
-from dtmp_torch._modules import frugal
-from dtmp_torch._tensors import constant, pieces
+from dtmp_torch import kernels
+from dtmp_torch._support import checks
+from dtmp_torch._support.modules import frugal
+from dtmp_torch._support.tensors import constant, pieces
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 
@@ -39,7 +40,7 @@ class SlidingDCT(KnownDivergence):
         super().__init__()
         if stride not in (1, 2, 4):
             raise ValueError(f"stride must be 1, 2 or 4, got {stride!r}")
-        self.threshold = _checks.number("threshold", threshold, above=True)
+        self.threshold = checks.number("threshold", threshold, above=True)
         self.stride = stride
 
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:

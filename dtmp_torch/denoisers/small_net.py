@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
-from dtmp_torch._modules import borrowed, frugal
+from dtmp_torch._support import weights as weight_files
+from dtmp_torch._support.files import PathLike
+from dtmp_torch._support.modules import borrowed, frugal
 from dtmp_torch.denoisers.rescaled import fitted, rescaled
 from dtmp_torch.denoisers.unet import UNet
-from dtmp_torch.io import weights as weight_files
-from dtmp_torch.io.files import PathLike
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "small_net.npz"
 _LEVEL = 0.05  # every picture is scaled to this noise level, which is how the network is told of sigma

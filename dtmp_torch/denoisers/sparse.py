@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 
 _KNOT = 2.0  # SURE-LET's kernels bend at this many standard deviations, and at twice as many
@@ -15,7 +15,7 @@ class SoftThreshold(KnownDivergence):
 
     def __init__(self, threshold: float = 1.5) -> None:
         super().__init__()
-        self.threshold = _checks.number("threshold", threshold)
+        self.threshold = checks.number("threshold", threshold)
 
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         level = per_sample(x, sigma) * self.threshold

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
-from dtmp_torch._modules import frugal
+from dtmp_torch._support.modules import frugal
 
 
 class _Compiled(nn.Conv2d):
@@ -36,13 +36,13 @@ def convolution(
     return layer if kind is _Compiled else layer.to(memory_format=torch.channels_last)
 
 
-_layer = functools.partial(convolution, kind=_Compiled)
+layer_of = functools.partial(convolution, kind=_Compiled)
 
 
-class _Block(nn.Module):
+class Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = _layer(width, width, 3), _layer(width, width, 3, bias=False)
+        self.first, self.second = layer_of(width, width, 3), layer_of(width, width, 3, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
         if kernels.serve(x, self.first.weight, self.first.bias, self.second.weight):
@@ -62,13 +62,13 @@ class UNet(nn.Module):
         super().__init__()
 
         def stack(level: int) -> nn.Sequential:
-            return nn.Sequential(*(_Block(widths[level]) for _ in range(blocks[level])))
+            return nn.Sequential(*(Block(widths[level]) for _ in range(blocks[level])))
 
-        self.head, self.tail = _layer(inputs, widths[0], 3), _layer(widths[0], outputs, 3)
+        self.head, self.tail = layer_of(inputs, widths[0], 3), layer_of(widths[0], outputs, 3)
         self.encoders = nn.ModuleList(map(stack, range(len(widths))))
         self.decoders = nn.ModuleList(map(stack, range(len(widths) - 1)))
-        self.downs = nn.ModuleList(_layer(a, b, 2, 2) for a, b in itertools.pairwise(widths))
-        self.ups = nn.ModuleList(_layer(b, 4 * a, 1) for a, b in itertools.pairwise(widths))
+        self.downs = nn.ModuleList(layer_of(a, b, 2, 2) for a, b in itertools.pairwise(widths))
+        self.ups = nn.ModuleList(layer_of(b, 4 * a, 1) for a, b in itertools.pairwise(widths))
 
     def randomise(self, rng: torch.Generator) -> None:
         """Draw the weights from which training starts."""

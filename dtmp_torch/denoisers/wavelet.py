@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 from dtmp_torch.denoisers.sliding_dct import smooth_threshold
@@ -28,8 +28,8 @@ class Wavelet(KnownDivergence):
 
     def __init__(self, threshold: float = 2.9, levels: int = 4) -> None:
         super().__init__()
-        self.threshold = _checks.number("threshold", threshold, above=True)
-        self.levels = _checks.integer("levels", levels, 1, 8)
+        self.threshold = checks.number("threshold", threshold, above=True)
+        self.levels = checks.integer("levels", levels, 1, 8)
 
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         level, margin = per_sample(x, sigma) * self.threshold, 2**self.levels

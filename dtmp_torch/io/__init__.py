@@ -1,1 +1,1 @@
-"""Videos, frame folders, CDnet folders and measurement files."""
+"""Footage, a detector's readings and the stored formats. It knows arrays and headers, and no method."""

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
+from dtmp_torch._support.files import existing, read_text
 from dtmp_torch.io import arrays, tables
-from dtmp_torch.io.files import existing, read_text
 from dtmp_torch.operators import FrameHadamard
 
 MANIFEST, _FORMAT, _VERSION = "patterns.json", "dtmp_torch patterns", 1
@@ -48,7 +48,7 @@ class Display(NamedTuple):
     def manifest(self) -> str:
         """The text of `patterns.json`."""
         own = {"scheme": self.scheme, "frames": self.frames, "masks_a_frame": self.masks_a_frame}
-        return json.dumps({"format": _FORMAT, "version": _VERSION, **self.op._describe(), **own}, indent=2) + "\n"
+        return json.dumps({"format": _FORMAT, "version": _VERSION, **self.op.describe(), **own}, indent=2) + "\n"
 
 
 def read_manifest(path: Path) -> Display:
@@ -61,9 +61,9 @@ def read_manifest(path: Path) -> Display:
         if found["version"] != _VERSION:
             raise ValueError(f"it has version {found['version']!r}; upgrade dtmp_torch")
         op = FrameHadamard(
-            _checks.sizes("shape", found["shape"], "H, W"), found["rate"], found["seed"], repeat=found["repeat"]
+            checks.sizes("shape", found["shape"], "H, W"), found["rate"], found["seed"], repeat=found["repeat"]
         )
-        return Display(op, found["scheme"], _checks.integer("frames", found["frames"], 1))
+        return Display(op, found["scheme"], checks.integer("frames", found["frames"], 1))
     except (ValueError, TypeError, KeyError) as error:
         raise ValueError(
             f"cannot read {path} as patterns: {'it lacks ' * isinstance(error, KeyError)}{error}"

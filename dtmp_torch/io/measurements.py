@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
-from dtmp_torch.io import archive
-from dtmp_torch.io.files import PathLike
+from dtmp_torch._support import archive, checks
+from dtmp_torch._support.files import PathLike
 from dtmp_torch.operators import FrameDCT, FrameHadamard, VideoDCT, patterns
 from dtmp_torch.operators.framewise import Framewise
 
@@ -29,10 +28,10 @@ def _checked(y: Tensor, op: Framewise | VideoDCT, start: int, fps: float | None)
     if type(op) not in _OPERATORS.values():
         raise TypeError(f"a measurement file holds one of {', '.join(_OPERATORS)}, not a {type(op).__name__}")
     if isinstance(op, Framewise):
-        op = op._suited(_checks.floating("y", y).shape[:-1])
-    op._check_clip(_checks.finite("y", y))
-    start = _checks.integer("start", start, 0, patterns.LAST_FRAME)
-    return Measurements(y, op, start, None if fps is None else _checks.number("fps", fps, above=True))
+        op = op.suited(checks.floating("y", y).shape[:-1])
+    op.check_clip(checks.finite("y", y))
+    start = checks.integer("start", start, 0, patterns.LAST_FRAME)
+    return Measurements(y, op, start, None if fps is None else checks.number("fps", fps, above=True))
 
 
 def save_measurements(
@@ -40,7 +39,7 @@ def save_measurements(
 ) -> None:
     """Write `y = op.A(video, start)` and its operator to an `.npz` file that every later release reads."""
     y, op, start, fps = _checked(y, op, start, fps)
-    header = op._describe() | {"start": start, "fps": fps}
+    header = op.describe() | {"start": start, "fps": fps}
     archive.write(path, _KIND, _VERSION, header, {"y": y.detach().cpu().contiguous().numpy()})
 
 
@@ -71,6 +70,6 @@ def scan(path: PathLike) -> tuple[Framewise | VideoDCT, int, float | None, int, 
     def rows() -> Iterator[Tensor]:
         with archive.read(path, _KIND, _VERSION) as file:
             for t, row in enumerate(file.rows("y")):
-                yield _checks.finite(f"y[{t}]", torch.from_numpy(row))
+                yield checks.finite(f"y[{t}]", torch.from_numpy(row))
 
     return op, start, fps, op.shape[0] if isinstance(op, VideoDCT) else shape[0], rows()

@@ -1,49 +1,52 @@
-"""A stream's state as a header and arrays, with no pickle."""
+"""The stored form of a stream: its schema, and the reading and writing of it. It knows no class in memory."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, _streaming, masks
-from dtmp_torch.io.archive import Archive
-from dtmp_torch.methods.best import BestStream
-from dtmp_torch.methods.fast import FastStream
-from dtmp_torch.turbo.messages import Message
-from dtmp_torch.turbo.scene import Scene
-from dtmp_torch.turbo.windows import Windows
+from dtmp_torch._support import checks
+from dtmp_torch._support.archive import Archive
 
 KIND, VERSION = "stream state", 1
 
-# These names and the fields of these tuples are the file format. To change one, raise VERSION and migrate in `unpack`.
-_TUPLES: dict[str, Any] = {
-    "stream": _streaming.State,
-    "noise": _streaming.Noise,
-    "watch": masks.Watch,
-    "message": Message,
-    "scene": Scene,
-    "fast": FastStream,
-    "best": BestStream,
-    "windows": Windows,
+# A state is a tree of records. Each field is a tensor (None), or the record that it names; "*" is the method's record.
+# An array's name is the path to its field, such as "state.noise.sampled.mean". This table is the file format: to change
+# it, raise VERSION and migrate in `unpack`.
+_RECORDS: dict[str, dict[str, str | None]] = {
+    "stream": {"method": "*", "watch": "watch", "noise": "noise"},
+    "watch": dict.fromkeys(("spread", "age", "chance")),
+    "noise": {"variance": None, "certainty": None, "sampled": "message"},
+    "message": dict.fromkeys(("mean", "variance")),
+    "fast": {"scene": "scene", "frame": None, "change": None, "excess": None},
+    "scene": dict.fromkeys(("basis", "gains", "weight", "variance", "cells", "still", "grain")),
+    "best": {"still": "fast", "pose": None},
+    "windows": dict.fromkeys(("backgrounds", "foregrounds")),
 }
-_NAMES = {kind: name for name, kind in _TUPLES.items()}
+_METHODS = {"fast": "fast", "best": "best", "paper": "windows", "corpca": "windows", "corpca-of": "windows"}
 
 
-def pack(node: Any, arrays: dict[str, Any], path: str = "state") -> dict[str, Any]:
-    """Put a state's tensors into `arrays`, and return a description of its tree."""
-    if isinstance(node, Tensor):
-        arrays[path] = node.cpu().numpy()
-        return {"shape": list(node.shape), "dtype": str(node.dtype)}
-    fields = {name: pack(value, arrays, f"{path}.{name}") for name, value in node._asdict().items()}
-    return {"tuple": _NAMES[type(node)], "fields": fields}
+def _tree(record: str, method: str, fields: dict[str, Tensor], path: str = "") -> dict[str, Any]:
+    """What the header says of a record."""
+    record = _METHODS[method] if record == "*" else record
+    parts = {
+        name: _tree(inner, method, fields, f"{path}{name}.")
+        if inner
+        else {"shape": list(fields[path + name].shape), "dtype": str(fields[path + name].dtype)}
+        for name, inner in _RECORDS[record].items()
+    }
+    return {"tuple": record, "fields": parts}
 
 
-def unpack(tree: dict[str, Any], file: Archive, device: torch.device, path: str = "state") -> Any:
-    """The state that `pack` described."""
-    if "tuple" in tree:
-        fields = {name: unpack(part, file, device, f"{path}.{name}") for name, part in tree["fields"].items()}
-        return _TUPLES[tree["tuple"]](**fields)
-    tensor = _checks.finite(path, torch.from_numpy(file.array(path)))
-    if (list(tensor.shape), str(tensor.dtype)) != (tree["shape"], tree["dtype"]):
-        raise ValueError(f"{path} is {tensor.dtype} of shape {tuple(tensor.shape)}, but the header says {tree}")
-    return tensor.to(device)
+def pack(method: str, fields: dict[str, Tensor]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header's tree and the arrays, for tensors that are named by their paths."""
+    return _tree("stream", method, fields), {f"state.{name}": x.cpu().numpy() for name, x in fields.items()}
+
+
+def unpack(method: str, file: Archive, device: torch.device) -> dict[str, Tensor]:
+    """The tensors that `pack` was given."""
+    names = [name for name in file.names if name.startswith("state.")]
+    fields = {name.removeprefix("state."): checks.finite(name, torch.from_numpy(file.array(name))) for name in names}
+    if _tree("stream", method, fields) != file.header["tree"]:
+        raise ValueError("the shapes or types of its arrays are not those that its header states")
+    return {name: x.to(device) for name, x in fields.items()}

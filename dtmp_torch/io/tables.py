@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dtmp_torch.io.files import read_text
+from dtmp_torch._support.files import read_text
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")

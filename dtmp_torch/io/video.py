@@ -9,9 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch import _checks, _memory
+from dtmp_torch._support import checks
+from dtmp_torch._support.files import PathLike, existing
+from dtmp_torch._support.memory import require_memory
 from dtmp_torch.io import arrays, containers, images
-from dtmp_torch.io.files import PathLike, existing
 
 _OVERSHOOT = 1.5  # floating frames that pass this are not on the [0, 1] scale
 
@@ -34,22 +35,22 @@ class Footage:
         peak: float | None = None,
     ) -> None:
         self.path, self.color = existing(path), color
-        self.start = _checks.integer("start", start, 0)
-        self.stop = None if stop is None else _checks.integer("stop", stop, start + 1)
-        self.size = None if size is None else _checks.sizes("size", size, "H, W")
-        self.peak = None if peak is None else _checks.number("peak", peak, above=True)
+        self.start = checks.integer("start", start, 0)
+        self.stop = None if stop is None else checks.integer("stop", stop, start + 1)
+        self.size = None if size is None else checks.sizes("size", size, "H, W")
+        self.peak = None if peak is None else checks.number("peak", peak, above=True)
         if self.size is not None:
             images.check_size(self.path, *self.size)
         self._array: np.ndarray | None = None
         self._pages = 0
-        self._files: dict[int, Path] = {}
+        self.files: dict[int, Path] = {}
         self.fps: float | None = None
         total: int | None
         if self.path.is_dir():
-            self._files = images.numbered(self.path / "input" if (self.path / "input").is_dir() else self.path)
-            if not self._files:
+            self.files = images.numbered(self.path / "input" if (self.path / "input").is_dir() else self.path)
+            if not self.files:
                 raise ValueError(f"{self.path} holds no numbered frames ({', '.join(images.SUFFIXES)})")
-            total = len(self._files)
+            total = len(self.files)
         elif self.path.suffix.lower() in arrays.SUFFIXES:
             self._array = arrays.open_clip(self.path, axes, variable)
             images.check_size(self.path, *self._array.shape[2:])
@@ -61,8 +62,8 @@ class Footage:
         self.count = None if total is None else len(range(total)[start:stop])
 
     def _decoded(self) -> Iterator[tuple[int, Tensor]]:
-        if self._files:
-            chosen = list(self._files.items())[self.start :]
+        if self.files:
+            chosen = list(self.files.items())[self.start :]
             return ((number, images.read_image(file, self.color)) for number, file in chosen)
         if (array := self._array) is not None:
             native = array.dtype.newbyteorder("=")
@@ -74,8 +75,8 @@ class Footage:
     def _scaled(self, pixels: Tensor) -> Tensor:
         name = f"a frame of {self.path}"
         if self.peak is None and not pixels.is_floating_point() and pixels.element_size() <= 2:
-            return _checks.pixels(name, pixels)
-        frame = _checks.finite(name, pixels.float()) / (self.peak or 1)
+            return checks.pixels(name, pixels)
+        frame = checks.finite(name, pixels.float()) / (self.peak or 1)
         if self.peak is None and frame.max() > _OVERSHOOT:
             raise ValueError(
                 f"{name} is {pixels.dtype} up to {frame.max():g}; give the value of white with peak= or --peak"
@@ -136,5 +137,5 @@ def read_video(
         frames.append(frame)
         if len(frames) == 1 or footage.count is None:
             needed = 8 * frame.numel() * (footage.count or len(frames))
-            _memory.require(needed, frame.device, f"reading {path}", "read a part, or stream it with --online")
+            require_memory(needed, frame.device, f"reading {path}", "read a part, or stream it with --online")
     return torch.stack(frames)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from dtmp_torch._tensors import is_tracing
+from dtmp_torch._support.tensors import is_tracing
 from dtmp_torch.kernels import library
 
 Function = TypeVar("Function", bound=Callable[..., Any])

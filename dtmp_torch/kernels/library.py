@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch.kernels import compilation, threads
+from dtmp_torch._support import threads
+from dtmp_torch.kernels import compilation
 
 VARIABLE = "DTMP_KERNELS"
 _TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}

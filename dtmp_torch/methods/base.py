@@ -1,19 +1,37 @@
-"""What every method has: its common settings, and the steps that the entry points drive."""
+"""What a method is: its settings, and the steps that the entry points drive."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
+from dtmp_torch.scene.background import Sighting
+from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.turbo.loop import Solution, Task
-from dtmp_torch.turbo.scene import Sighting
+
+State = TypeVar("State")  # what a method's stream remembers: a named tuple of tensors, or of such tuples
+Fields = dict[str, Tensor]  # a state as it is stored, under the names that `io.stream_state` fixes
+Solved = Solution[LowRank] | Solution[None]  # a clip, with the factors of its background if the method has them
+
+
+class Traits(NamedTuple):
+    """What the entry points need to know of a method."""
+
+    clip_copies: int = 20  # the memory of an offline solve, in clips, with room to spare
+    batches: bool = True  # whether it takes colour, and several cameras
+    passes_messages: bool = True
+    on_kernels: bool = False  # whether the CPU kernels do its heavy work
+    fuses: bool = False  # whether a step is short enough to be worth compiling
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Method:
+class Method(Generic[State]):
     """The settings that all methods share.
+
+    An offline method defines `solve_clip`. One that streams also defines `open_stream`, `solve_frame` and `learn`, and
+    to be saved, `store` and `restore`. These steps are for the entry points to call, and are not public.
 
     Attributes:
         rank: how many pictures the backgrounds are combined from.
@@ -28,11 +46,7 @@ class Method:
 
     name: ClassVar[str]
     modes: ClassVar[tuple[str, ...]] = ("offline", "online")
-    _clip_copies: ClassVar[int] = 20  # the memory of an offline solve, in clips, with room to spare
-    _batches: ClassVar[bool] = True
-    _fuses: ClassVar[bool] = False  # whether a step is short enough to be worth compiling
-    _passes_messages: ClassVar[bool] = True
-    _on_kernels: ClassVar[bool] = False  # whether the CPU kernels do its heavy work
+    traits: ClassVar[Traits] = Traits()
 
     rank: int = 1
     noise_std: float | None = None
@@ -44,42 +58,53 @@ class Method:
 
     def __post_init__(self) -> None:
         for count in ("rank", "iterations", "frame_iterations"):
-            _checks.integer(count, getattr(self, count), 1)
+            checks.integer(count, getattr(self, count), 1)
         for share in ("tolerance", "frame_tolerance", "mask_threshold"):
-            _checks.number(share, getattr(self, share), 0, 1)
+            checks.number(share, getattr(self, share), 0, 1)
         if self.noise_std is not None:
-            object.__setattr__(self, "noise_std", _checks.number("noise_std", self.noise_std))
+            object.__setattr__(self, "noise_std", checks.number("noise_std", self.noise_std))
 
-    def _parameters(self) -> tuple[Tensor, ...]:
+    def parameters(self) -> tuple[Tensor, ...]:
         """What gradients may be recorded for, beside `y`."""
         if not torch.is_grad_enabled():
             return ()
         modules = [value for value in vars(self).values() if isinstance(value, nn.Module)]
         return tuple(weight for module in modules for weight in module.parameters() if weight.requires_grad)
 
-    def _solve_clip(self, task: Task) -> Solution:
+    def solve_clip(self, task: Task) -> Solved:
         """Solve all the frames at once."""
         raise NotImplementedError
 
-    def _opener(self) -> "Method":
+    def opener(self) -> "AnyMethod":
         """What solves the first frames of a stream."""
         return self
 
-    def _open_stream(self, solution: Solution, foreground: Tensor) -> Any:
-        """The state, a tuple of tensors, in which a stream goes on from a solved clip."""
+    def open_stream(self, clip: Solved, foreground: Tensor) -> State:
+        """The state in which a stream goes on from a solved clip."""
         raise NotImplementedError
 
-    def _solve_frame(self, task: Task, state: Any) -> Solution:
-        """Solve the next frame, as a clip of one."""
+    def solve_frame(self, task: Task, state: State) -> Solution[State]:
+        """Solve the next frame, as a clip of one. Its memory is the state, with what the solve has found put in."""
         raise NotImplementedError
 
-    def _learn(self, state: Any, solution: Solution, seen: Sighting) -> Any:
-        """The state after a solved frame."""
+    def learn(self, before: State, solution: Solution[State], seen: Sighting) -> State:
+        """The state after a solved frame, once its mask is known."""
         raise NotImplementedError
 
-    def _tidy(self, state: Any, count: int) -> Any:
+    def tidy(self, state: State, count: int) -> State:
         """The state after upkeep that is due only now and then, `count` frames into the stream."""
         return state
+
+    def store(self, state: State) -> Fields:
+        """The state's tensors under their stored names."""
+        raise NotImplementedError(f"a stream of method {self.name!r} cannot be saved")
+
+    def restore(self, fields: Fields) -> State:
+        """The state that `store` gave these tensors for."""
+        raise NotImplementedError(f"a stream of method {self.name!r} cannot be loaded")
+
+
+AnyMethod = Method[Any]  # for code that holds a method, and never its state
 
 
 def check_callable(name: str, value: object) -> None:

@@ -1,21 +1,27 @@
-"""The default method."""
+"""The default method.
+
+A clip is solved by the turbo loop with `ClipPrior`, which fits a low-rank background and shrinks the rest. A stream
+goes on from that background: each frame is solved with `FramePrior`, from the frame before, and is then learnt from.
+"""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
 from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.methods.base import Method, check_callable
+from dtmp_torch.methods.base import Fields, Method, Solved, Traits, check_callable
+from dtmp_torch.motion import camera
 from dtmp_torch.priors.band_net import BandNet, Part, shipped
 from dtmp_torch.priors.clip import ClipPrior
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.priors.repeated import solve_repeated
 from dtmp_torch.priors.shrinkage import Weights, no_excess
-from dtmp_torch.turbo import scene
-from dtmp_torch.turbo.background import compose
+from dtmp_torch.scene import background
+from dtmp_torch.scene.background import Background, Sighting
+from dtmp_torch.scene.low_rank import LowRank, compose
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
@@ -24,14 +30,15 @@ _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it h
 class FastStream(NamedTuple):
     """What a stream remembers."""
 
-    scene: scene.Scene
+    background: Background
     frame: Tensor
     change: Tensor  # the last frame less its background
     excess: Tensor
+    pose: Tensor  # from which the last frame saw the background
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Fast(Method):
+class Fast(Method[FastStream]):
     """`method="fast"`: a weighted low-rank background, and learned shrinkage of what is left.
 
     Attributes:
@@ -44,9 +51,7 @@ class Fast(Method):
     """
 
     name: ClassVar[str] = "fast"
-    _clip_copies: ClassVar[int] = 12
-    _fuses: ClassVar[bool] = True
-    _on_kernels: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(clip_copies=12, on_kernels=True, fuses=True)
 
     tolerance: float = 0.16
     frame_iterations: int = 3
@@ -64,8 +69,8 @@ class Fast(Method):
         check_callable("image_denoiser", self.image_denoiser)
         if self.prior is not None and not isinstance(self.prior, BandNet):
             raise TypeError(f"prior must be a priors.BandNet, such as BandNet('mine.npz'); got {self.prior!r}")
-        _checks.number("adapt_frames", self.adapt_frames, 1)
-        _checks.number("absorb_frames", self.absorb_frames, 1)
+        checks.number("adapt_frames", self.adapt_frames, 1)
+        checks.number("absorb_frames", self.absorb_frames, 1)
 
     def _denoiser(self) -> Denoiser:
         return SlidingDCT() if self.image_denoiser is None else self.image_denoiser
@@ -74,7 +79,7 @@ class Fast(Method):
         y = task.linear.y
         return shipped(part, y.dtype, y.device) if self.prior is None else self.prior.part(part).weights(y)
 
-    def _solve_clip(self, task: Task) -> Solution:
+    def solve_clip(self, task: Task) -> Solved:
         sensing = task.linear.sensing
         if sensing.repeats and sensing.shape[-3] > 1:
             picture = ClipPrior(self._weights(task, "clip"), 1, sensing.rate, self._denoiser(), 0, 0)
@@ -100,29 +105,56 @@ class Fast(Method):
         )
         return prior, max(plain + 2, narrow + 1)
 
-    def _solve_fresh(self, task: Task) -> Solution:
+    def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         prior, settle = self._clip_prior(task)
         solution = turbo(task, prior, task.linear.blank(), settle=settle)
-        return solution._replace(memory=solution.memory._replace(change=None, excess=None))  # two clips' worth
+        return solution.remembering(solution.memory.model)
 
-    def _open_stream(self, solution: Solution, foreground: Tensor) -> FastStream:
-        frame = solution.frames[..., -1:, :, :]
-        change = frame - solution.background[..., -1:, :, :]
-        return FastStream(scene.open_scene(solution.memory.model, self.rank), frame, change, no_excess(frame))
+    def open_stream(self, clip: Solved, foreground: Tensor) -> FastStream:
+        assert clip.memory is not None
+        frame = clip.frames[..., -1:, :, :]
+        change = frame - clip.background[..., -1:, :, :]
+        return FastStream(background.opened(clip.memory, self.rank), frame, change, no_excess(frame), _at_rest(frame))
 
-    def _solve_frame(self, task: Task, state: FastStream) -> Solution:
-        weights = self._weights(task, "frame")
-        prior = FramePrior(weights, state.scene.basis, state.scene.weight, state.change, state.excess)
-        return solve_frame(task, prior, state.frame)
-
-    def _learn(self, state: FastStream, solution: Solution, seen: scene.Sighting) -> FastStream:
+    def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
+        known = state.background
+        prior = FramePrior(self._weights(task, "frame"), known.basis, known.weight, state.change, state.excess)
+        solution = solve_frame(task, prior, state.frame)
         found = solution.memory
-        learnt = scene.learn(state.scene, found.gains, solution, seen, self.adapt_frames, self.absorb_frames)
-        if seen.frozen:
-            learnt = state.scene._replace(gains=learnt.gains, weight=learnt.weight, grain=0 * learnt.grain)
-        return FastStream(learnt, solution.frames, solution.frames - compose(found.gains, learnt.basis), found.excess)
+        return solution.remembering(state._replace(background=known._replace(gains=found.gains), excess=found.excess))
 
-    def _tidy(self, state: FastStream, count: int) -> FastStream:
+    def learn(self, before: FastStream, solution: Solution[FastStream], seen: Sighting) -> FastStream:
+        state, frame = solution.memory, solution.frames
+        learnt = background.learn(state.background, solution, seen, self.adapt_frames, self.absorb_frames)
+        if seen.frozen:
+            learnt = state.background._replace(weight=learnt.weight, grain=0 * learnt.grain)
+        return state._replace(background=learnt, frame=frame, change=frame - compose(learnt.gains, learnt.basis))
+
+    def tidy(self, state: FastStream, count: int) -> FastStream:
         if count % (_POLISH_FRAMES if count > _POLISH_FRAMES else 2):  # a young stream learns fast, and noise with it
             return state
-        return state._replace(scene=scene.polish(state.scene, self._denoiser()))
+        return state._replace(background=background.polish(state.background, self._denoiser()))
+
+    def store(self, state: FastStream) -> Fields:
+        known = state.background
+        return {
+            "scene.basis": known.basis,
+            "scene.gains": known.gains,
+            "scene.weight": known.weight,
+            "scene.variance": known.variance,
+            "scene.cells": known.cells,
+            "scene.still": known.still,
+            "scene.grain": known.grain,
+            "frame": state.frame,
+            "change": state.change,
+            "excess": state.excess,
+        }
+
+    def restore(self, fields: Fields) -> FastStream:
+        names = "basis", "gains", "weight", "variance", "cells", "still", "grain"
+        known, frame = Background(*(fields[f"scene.{name}"] for name in names)), fields["frame"]
+        return FastStream(known, frame, fields["change"], fields["excess"], _at_rest(frame))
+
+
+def _at_rest(frame: Tensor) -> Tensor:
+    return camera.at_rest(1, frame)[0].expand(*frame.shape[:-3], 3, 3)

@@ -6,20 +6,22 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
 from dtmp_torch.denoisers import BM3D, BestRank, SureLet
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.methods.base import Method, check_callable
+from dtmp_torch.methods.base import AnyMethod, Fields, Method, Solved, check_callable
 from dtmp_torch.motion import LucasKanade
 from dtmp_torch.motion.warping import Flow
-from dtmp_torch.turbo import extrinsic, windows
+from dtmp_torch.priors import windows
+from dtmp_torch.priors.paper import Factor, PaperPrior, first_split
+from dtmp_torch.priors.windows import Windows
+from dtmp_torch.scene.background import Sighting
+from dtmp_torch.turbo import extrinsic
 from dtmp_torch.turbo.loop import Solution, Task, turbo
-from dtmp_torch.turbo.paper import Factor, PaperPrior, first_split
-from dtmp_torch.turbo.scene import Sighting
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Windowed(Method):
+class Windowed(Method[Windows]):
     """A method that streams from windows of its last results.
 
     Attributes:
@@ -30,12 +32,12 @@ class Windowed(Method):
 
     backgrounds: int = 10
     foregrounds: int = 3
-    warm_up_method: Method | None = None
+    warm_up_method: AnyMethod | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.integer("backgrounds", self.backgrounds, 1)
-        _checks.integer("foregrounds", self.foregrounds, 1)
+        checks.integer("backgrounds", self.backgrounds, 1)
+        checks.integer("foregrounds", self.foregrounds, 1)
         if self.warm_up_method is not None and not (
             isinstance(self.warm_up_method, Method) and "offline" in self.warm_up_method.modes
         ):
@@ -43,7 +45,7 @@ class Windowed(Method):
                 f"warm_up_method must be an offline method, such as methods.Fast(); got {self.warm_up_method!r}"
             )
 
-    def _opener(self) -> Method:
+    def opener(self) -> AnyMethod:
         if self.warm_up_method is None:
             return self
         return (
@@ -52,8 +54,14 @@ class Windowed(Method):
             else dataclasses.replace(self.warm_up_method, noise_std=self.noise_std)
         )
 
-    def _open_stream(self, solution: Solution, foreground: Tensor) -> windows.Windows:
-        return windows.Windows.ending(solution.background, foreground, (self.backgrounds, self.foregrounds))
+    def open_stream(self, clip: Solved, foreground: Tensor) -> Windows:
+        return Windows.ending(clip.background, foreground, (self.backgrounds, self.foregrounds))
+
+    def store(self, state: Windows) -> Fields:
+        return {"backgrounds": state.backgrounds, "foregrounds": state.foregrounds}
+
+    def restore(self, fields: Fields) -> Windows:
+        return Windows(fields["backgrounds"], fields["foregrounds"])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,22 +94,24 @@ class Paper(Windowed):
 
     def _solve(
         self, task: Task, low_rank: Factor, sparse: Factor, frames: int, guess: Tensor, foreground: Tensor
-    ) -> Solution:
+    ) -> Solution[None]:
         image = functools.partial(extrinsic.each_frame, BM3D() if self.image_denoiser is None else self.image_denoiser)
-        prior = PaperPrior(task.linear, image, low_rank, sparse, self.rank, frames)
-        solution = turbo(task, prior, guess, first_split(task.linear, guess, foreground))
-        return solution._replace(foreground=solution.memory.foreground)
+        prior = PaperPrior(
+            task.linear, image, low_rank, sparse, self.rank, frames, first_split(task.linear, guess, foreground)
+        )
+        solution = turbo(task, prior, guess)
+        return solution._replace(foreground=solution.memory.foreground).remembering(None)
 
     def _parts(self, threshold: float) -> tuple[Denoiser, Denoiser]:
         low_rank = BestRank(self.rank, threshold) if self.low_rank_denoiser is None else self.low_rank_denoiser
         return low_rank, SureLet() if self.sparse_denoiser is None else self.sparse_denoiser
 
-    def _solve_clip(self, task: Task) -> Solution:
+    def solve_clip(self, task: Task) -> Solved:
         (low_rank, sparse), blank = self._parts(0), task.linear.blank()
         factors = functools.partial(extrinsic.as_matrix, low_rank), functools.partial(extrinsic.each_group, sparse)
         return self._solve(task, *factors, blank.shape[-3], blank, blank)
 
-    def _solve_frame(self, task: Task, state: windows.Windows) -> Solution:
+    def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
         low_rank, sparse = self._parts(windows.THRESHOLD)
         flow = LucasKanade() if self.flow is None else self.flow
         background, foreground = (window[..., -1:, :, :] for window in state)
@@ -112,8 +122,9 @@ class Paper(Windowed):
             self.backgrounds + 1,
             background + foreground,
             foreground,
-        )
+        ).remembering(state)
 
-    def _learn(self, state: windows.Windows, solution: Solution, seen: Sighting) -> windows.Windows:
-        backgrounds = state.backgrounds if seen.frozen else windows.slide(state.backgrounds, solution.background)
-        return windows.Windows(backgrounds, windows.slide(state.foregrounds, solution.memory.foreground))
+    def learn(self, before: Windows, solution: Solution[Windows], seen: Sighting) -> Windows:
+        assert solution.foreground is not None
+        backgrounds = before.backgrounds if seen.frozen else windows.slide(before.backgrounds, solution.background)
+        return Windows(backgrounds, windows.slide(before.foregrounds, solution.foreground))

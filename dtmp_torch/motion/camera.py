@@ -9,8 +9,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from dtmp_torch import _cells, kernels
-from dtmp_torch._tensors import constant, frame_mean
+from dtmp_torch import kernels
+from dtmp_torch._support.tensors import constant, frame_mean
+from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import gradient, pyramid
 from dtmp_torch.motion.warping import pixel_grid, warp, within
 
@@ -61,7 +62,7 @@ def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Te
     weight = inside
     for _ in range(2):  # the light may have changed; the second fit leaves out the objects that the first found
         moved = moved * (frame_mean(weight * frames * moved) / (frame_mean(weight * moved.square()) + 1e-12))
-        error = _cells.blur((frames - moved).square()) + _GRAIN**2
+        error = filters.blur((frames - moved).square()) + _GRAIN**2
         typical = (frame_mean(inside * error.log()) / (frame_mean(inside) + 1e-6)).exp()  # objects barely raise it
         weight = inside / (1 + error / (_INLIER * typical)).square()
     return moved, weight, typical

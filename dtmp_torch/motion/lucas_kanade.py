@@ -4,8 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dtmp_torch import _cells, _checks, kernels
-from dtmp_torch._tensors import frame_mean
+from dtmp_torch import kernels
+from dtmp_torch._support import checks
+from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch.kernels import filters
 from dtmp_torch.motion.warping import check_pair, warp, within
 
 _SMALLEST = 6  # pixels along the short side of the coarsest level
@@ -34,7 +36,7 @@ def pyramid(pictures: Tensor, smallest: int = _SMALLEST) -> list[Tensor]:
 
 def gradient(pictures: Tensor) -> tuple[Tensor, Tensor]:
     """Central differences along x and y."""
-    x = _cells.extend(pictures, 1)
+    x = filters.extend(pictures, 1)
     return (x[..., 1:-1, 2:] - x[..., 1:-1, :-2]) / 2, (x[..., 2:, 1:-1] - x[..., :-2, 1:-1]) / 2
 
 
@@ -43,7 +45,7 @@ def resize_flow(flow: Tensor, shape: torch.Size) -> Tensor:
     if flow.shape[-2:] == shape[-2:]:
         return flow
     if shape[-2:] == (2 * flow.shape[-2], 2 * flow.shape[-1]):
-        return _cells.enlarge(2 * flow, shape, 2)
+        return filters.enlarge(2 * flow, shape, 2)
     scaled = torch.stack([flow[:, 0] * (shape[-1] / flow.shape[-1]), flow[:, 1] * (shape[-2] / flow.shape[-2])], 1)
     return F.interpolate(scaled, shape[-2:], mode="bilinear")
 
@@ -59,16 +61,16 @@ def refine(pairs: Tensor, flow: Tensor, radius: int) -> Tensor:
     error = misfit.square()
     weight = within(flow) / (1 + error / (frame_mean(error) / _OUTLIER * 10 + 1e-12))
     wx, wy = weight * dx, weight * dy
-    sums = _cells.pool(torch.cat([wx * dx, wx * dy, wy * dy, wx * target, wy * target], 1), 2)
-    wide = _cells.enlarge(_cells.blur(_cells.pool(sums, 4)), sums.shape, 4)
-    sums = _cells.blur(sums, radius) + _WIDE * wide + _WHOLE * frame_mean(wide)
+    sums = filters.pool(torch.cat([wx * dx, wx * dy, wy * dy, wx * target, wy * target], 1), 2)
+    wide = filters.enlarge(filters.blur(filters.pool(sums, 4)), sums.shape, 4)
+    sums = filters.blur(sums, radius) + _WIDE * wide + _WHOLE * frame_mean(wide)
     xx, xy, yy, xt, yt = sums.split(1, 1)
     # A ridge toward the present flow, for edges along which nothing can be told.
     ridge = 1e-3 * (xx + yy) + 1e-9
-    u, v = _cells.pool(flow, 2).split(1, 1)
+    u, v = filters.pool(flow, 2).split(1, 1)
     xx, yy, xt, yt = xx + ridge, yy + ridge, xt + ridge * u, yt + ridge * v
     solved = torch.cat([yy * xt - xy * yt, xx * yt - xy * xt], 1) / (xx * yy - xy * xy)
-    return _cells.enlarge(solved, first.shape, 2)
+    return filters.enlarge(solved, first.shape, 2)
 
 
 class LucasKanade(nn.Module):
@@ -81,8 +83,8 @@ class LucasKanade(nn.Module):
 
     def __init__(self, iterations: int = 3, radius: int = 2) -> None:
         super().__init__()
-        self.iterations = _checks.integer("iterations", iterations, 1)
-        self.radius = _checks.integer("radius", radius, 1)
+        self.iterations = checks.integer("iterations", iterations, 1)
+        self.radius = checks.integer("radius", radius, 1)
 
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
         """The flow (B, 2, H, W) with `first(p) = second(p + flow(p))`, for pictures (B, C, H, W)."""

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dtmp_torch._modules import borrowed
+from dtmp_torch._support.modules import borrowed
 from dtmp_torch.motion.warping import check_pair
 
 _STRIDE, _SMALLEST = 8, 128  # the sizes that RAFT accepts

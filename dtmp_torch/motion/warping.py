@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch import _checks, kernels
-from dtmp_torch._tensors import constant
+from dtmp_torch import kernels
+from dtmp_torch._support import checks
+from dtmp_torch._support.tensors import constant
 
 Flow = Callable[[Tensor, Tensor], Tensor]
 
@@ -44,7 +45,7 @@ def within(flow: Tensor) -> Tensor:
 
 def check_pair(first: Tensor, second: Tensor) -> None:
     """Refuse anything but two batches of pictures of one shape."""
-    if _checks.floating("first", first).ndim != 4 or _checks.floating("second", second).shape != first.shape:
+    if checks.floating("first", first).ndim != 4 or checks.floating("second", second).shape != first.shape:
         raise ValueError(f"flow takes two batches (B, C, H, W), got {tuple(first.shape)} and {tuple(second.shape)}")
 
 

@@ -11,15 +11,13 @@ from dtmp_torch.operators.sensing import Sensing
 class Bindable(Protocol):
     """An operator that the solvers can use directly."""
 
-    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+    def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
         """Check a clip's measurements, and give them as (..., G, m) in the units of the sensing that took them."""
 
 
 def bindable(op: object) -> Bindable:
     """One of our own operators as it is, and any other behind an adapter. A subclass that redefines `A` is another."""
-    owners = [
-        next((cls for cls in type(op).__mro__ if name in vars(cls)), None) for name in ("A", "A_adjoint", "_bind")
-    ]
-    if owners[0] is not None and len(set(owners)) == 1:
+    owners = [next((cls for cls in type(op).__mro__ if name in vars(cls)), None) for name in ("A", "A_adjoint", "bind")]
+    if owners[0] is not None and len(set(owners)) == 1 and owners[0].__module__.startswith(__package__):
         return op  # type: ignore[return-value]
     return Foreign(op)

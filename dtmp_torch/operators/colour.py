@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dtmp_torch._tensors import constant
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.operators.sensing import Sensing
 
 

@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dtmp_torch import _random, kernels
+from dtmp_torch import kernels
+from dtmp_torch._support import random
 from dtmp_torch.kernels.operators import Patterns, Transform
 from dtmp_torch.operators.sensing import Sensing
 
 
 def draw(seed: int, frames: Tensor, pixels: int, count: int, channel: int) -> Patterns:
     """What `patterns.draw` gives, with the signs left as bits."""
-    return kernels.operators.draw(_random.key_of(seed, _random.Purpose.PATTERN, channel), frames, pixels, count)
+    return kernels.operators.draw(random.key_of(seed, random.Purpose.PATTERN, channel), frames, pixels, count)
 
 
 class _Linear(torch.autograd.Function):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._tensors import can_ask, constant
+from dtmp_torch._support.tensors import can_ask, constant
 
 
 class Taps(NamedTuple):

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, _memory
-from dtmp_torch._tensors import is_tracing
+from dtmp_torch._support import checks
+from dtmp_torch._support.memory import require_memory
+from dtmp_torch._support.tensors import is_tracing
 from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 
 # Directions that a matrix measures this many times more strongly than the median one are scaled down to that, or
@@ -26,20 +27,18 @@ class DenseOperator:
 
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
         self._whole = len(shape) == 3
-        self.shape = _checks.sizes("shape", shape, "T, H, W" if self._whole else "H, W")
+        self.shape = checks.sizes("shape", shape, "T, H, W" if self._whole else "H, W")
         pixels = math.prod(self.shape)
-        if _checks.floating("matrix", matrix).ndim not in (2, 3 - self._whole) or matrix.shape[-1] != pixels:
+        if checks.floating("matrix", matrix).ndim not in (2, 3 - self._whole) or matrix.shape[-1] != pixels:
             raise ValueError(
                 f"the matrix has shape {tuple(matrix.shape)}, but shape {self.shape} needs {pixels} columns"
             )
         self.m = matrix.shape[-2]
-        self.rate = _checks.number("rate (the matrix's rows over its columns)", self.m / pixels, 0, 1, above=True)
+        self.rate = checks.number("rate (the matrix's rows over its columns)", self.m / pixels, 0, 1, above=True)
         working = 3 * matrix.numel() * matrix.element_size() + 32 * matrix.shape[:-1].numel() * self.m
         what = f"solving with a dense matrix of shape {tuple(matrix.shape)}"
-        _memory.require(
-            working, matrix.device, what, "it is too large: use FrameDCT, or an object with A and A_adjoint"
-        )
-        self.matrix = _checks.finite("matrix", matrix)
+        require_memory(working, matrix.device, what, "it is too large: use FrameDCT, or an object with A and A_adjoint")
+        self.matrix = checks.finite("matrix", matrix)
         self._factored: tuple[object, tuple[Tensor, Tensor, Tensor]] | None = None
 
     def __repr__(self) -> str:
@@ -48,7 +47,7 @@ class DenseOperator:
     def _run(self, per_frame: Tensor, start: int, count: int) -> Tensor:
         if self.matrix.ndim == 2:
             return per_frame
-        if _checks.integer("start", start, 0) + count > len(per_frame):
+        if checks.integer("start", start, 0) + count > len(per_frame):
             raise ValueError(
                 f"{self} has matrices for {len(per_frame)} frames, but frame {start + count - 1} needs one"
             )
@@ -56,7 +55,7 @@ class DenseOperator:
 
     def A(self, x: Tensor, start: int = 0) -> Tensor:
         """Measure a clip (T, H, W), as (m,) or (T, m). The first frame has number `start`."""
-        if _checks.finite("x", x).shape[-len(self.shape) :] != self.shape:
+        if checks.finite("x", x).shape[-len(self.shape) :] != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures {self.shape}")
         flat = x.flatten(-len(self.shape))
         count = flat.shape[-2] if flat.ndim > 1 else 1
@@ -64,7 +63,7 @@ class DenseOperator:
 
     def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
         """Apply the transpose of `A`."""
-        if _checks.finite("y", y).shape[-1:] != (self.m,):
+        if checks.finite("y", y).shape[-1:] != (self.m,):
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} takes {self.m} measurements")
         rows = torch.atleast_2d(y)
         return _times(rows, self._run(self.matrix, start, rows.shape[-2]).to(y)).view(*y.shape[:-1], *self.shape)
@@ -89,7 +88,7 @@ class DenseOperator:
         self._factored = None if is_tracing() else (key, factors)
         return factors
 
-    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+    def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
         if y.ndim != 2 - self._whole or y.shape[-1] != self.m:
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives {self.m} measurements at a time")
         y = torch.atleast_2d(y)

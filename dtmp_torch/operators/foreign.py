@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch import _checks, _random
-from dtmp_torch._tensors import is_tracing, power
+from dtmp_torch._support import checks, random
+from dtmp_torch._support.tensors import is_tracing, power
 from dtmp_torch.operators.krylov import conjugate_gradients, lanczos
 from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 
@@ -25,7 +25,7 @@ class Foreign:
         self.op, self.name = op, type(op).__name__
         self.numbered = inspect.isroutine(op.A) and "start" in inspect.signature(op.A).parameters
 
-    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+    def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
         sensing = _Tried(self, y, {"start": start} if self.numbered else {})
         return y.reshape(sensing.groups, -1) / sensing.scale, sensing
 
@@ -35,12 +35,12 @@ class _Tried(GeneralSensing):
         self.foreign, self.keywords, self.y_shape = foreign, keywords, y.shape
         self.scale = y.new_ones(())
         with torch.no_grad():
-            probe = _random.normal(0, _random.Purpose.PROBE, (1, *y.shape), y)[0]
+            probe = random.normal(0, random.Purpose.PROBE, (1, *y.shape), y)[0]
             back = self._first_adjoint(probe)
             framewise = y.ndim > 1 and len(y) == len(back) and self._keeps_frames_apart(probe)
             groups = len(back) if framewise else 1
             super().__init__(tuple(back.shape), groups, y.numel() // groups, framewise and self._repeats(probe))
-            _checks.number(f"the rate of {foreign.name}", self.rate, 0, 1, above=True)
+            checks.number(f"the rate of {foreign.name}", self.rate, 0, 1, above=True)
             self._dot_test(probe, back)
             flat = probe.reshape(groups, -1)
             self.scale = (back.square().sum() / probe.square().sum()).sqrt()
@@ -59,7 +59,7 @@ class _Tried(GeneralSensing):
             raise ValueError(
                 f"{self.foreign.name}.A_adjoint refused y of shape {tuple(probe.shape)}: {error}"
             ) from error
-        if _checks.finite(f"the result of {self.foreign.name}.A_adjoint", back).ndim != 3:
+        if checks.finite(f"the result of {self.foreign.name}.A_adjoint", back).ndim != 3:
             raise ValueError(f"{self.foreign.name}.A_adjoint must return a clip (T, H, W), got {tuple(back.shape)}")
         return back
 
@@ -75,7 +75,7 @@ class _Tried(GeneralSensing):
 
     def _dot_test(self, probe: Tensor, back: Tensor) -> None:
         # Random x finds a wrong pattern, and x = Aᵀy a wrong scale, however large the problem.
-        noise = _random.normal(1, _random.Purpose.PROBE, tuple(back.shape), back)
+        noise = random.normal(1, random.Purpose.PROBE, tuple(back.shape), back)
         for x in (noise, back):
             measured = self._call("A", x)
             if not isinstance(measured, Tensor) or measured.shape != probe.shape:

@@ -9,9 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, kernels
-from dtmp_torch._fusion import fusion_wanted
-from dtmp_torch._tensors import assemble, pieces
+from dtmp_torch import kernels
+from dtmp_torch._support import checks
+from dtmp_torch._support.fusion import fusion_wanted
+from dtmp_torch._support.tensors import assemble, pieces
 from dtmp_torch.operators import patterns
 from dtmp_torch.operators.colour import ColourSensing
 from dtmp_torch.operators.sensing import Sensing
@@ -24,15 +25,15 @@ class Framewise(abc.ABC):
 
     def __init__(self, shape: Sequence[int], rate: float = 0.1, seed: int = 0, *, repeat: bool = False) -> None:
         coloured = isinstance(shape, Sequence) and len(shape) == 3
-        self.shape = _checks.sizes("shape", shape, "3, H, W" if coloured else "H, W")
+        self.shape = checks.sizes("shape", shape, "3, H, W" if coloured else "H, W")
         if coloured and self.shape[0] != 3:
             raise ValueError(f"shape must be that of one frame, (H, W) or (3, H, W), got {self.shape}")
-        pixels = _checks.integer(
+        pixels = checks.integer(
             f"the pixels in a frame of {self.shape}", math.prod(self.shape[-2:]), 1, MOST_FRAME_PIXELS
         )
         self.m = patterns.measurement_count(pixels, rate)
         self.rate = float(rate)
-        self.seed = _checks.integer("seed", seed, 0, patterns.LARGEST_SEED)
+        self.seed = checks.integer("seed", seed, 0, patterns.LARGEST_SEED)
         self.repeat = bool(repeat)
 
     def __repr__(self) -> str:
@@ -46,7 +47,7 @@ class Framewise(abc.ABC):
     def _draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
         """The same patterns, for the kernels."""
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         return {
             "operator": type(self).__name__,
             "shape": self.shape,
@@ -55,7 +56,7 @@ class Framewise(abc.ABC):
             "repeat": self.repeat,
         }
 
-    def _suited(self, clip_axes: torch.Size) -> Self:
+    def suited(self, clip_axes: torch.Size) -> Self:
         """This operator, or its colour form where the axes before the picture's are (T, 3)."""
         if len(self.shape) == 3 or len(clip_axes) != 2 or clip_axes[1] != 3:
             return self
@@ -68,25 +69,25 @@ class Framewise(abc.ABC):
 
         Colour (T, 3, H, W) gives (T, 3, m). Axes before T are cameras. Integers are scaled to [0, 1] by their type.
         """
-        x = _checks.pixels("x", x)
-        op = self._suited(x.shape[:-2])
+        x = checks.pixels("x", x)
+        op = self.suited(x.shape[:-2])
         if x.shape[-len(op.shape) :] != op.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures frames of {self.shape}")
         if x.ndim == len(op.shape):
             return op.A(x[None], start)[0]
         if len(op.shape) == 3:
-            return torch.stack([op._measure(plane, start, c) for c, plane in enumerate(x.unbind(-3))], -2)
-        return op._measure(x, start, 0)
+            return torch.stack([self._measure(plane, start, c) for c, plane in enumerate(x.unbind(-3))], -2)
+        return self._measure(x, start, 0)
 
     def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
         """Apply the transpose of `A`."""
-        op = self._suited(_checks.finite("y", y).shape[:-1])
+        op = self.suited(checks.finite("y", y).shape[:-1])
         if y.ndim == len(op.shape) - 1:
             return op.A_adjoint(y[None], start)[0]
-        op._check_clip(y)
+        op.check_clip(y)
         if len(op.shape) == 3:
-            return torch.stack([op._spread(plane, start, c) for c, plane in enumerate(y.unbind(-2))], -3)
-        return op._spread(y, start, 0)
+            return torch.stack([self._spread(plane, start, c) for c, plane in enumerate(y.unbind(-2))], -3)
+        return self._spread(y, start, 0)
 
     def _runs(self, axes: torch.Size, like: Tensor) -> list[slice]:
         if kernels.serve(like, linear=True):  # they have no temporaries to keep small
@@ -98,7 +99,7 @@ class Framewise(abc.ABC):
         if isinstance(start, Tensor):  # a compiled stream counts in a tensor, so that one graph serves all its frames
             frames = start + torch.arange(run.start, run.stop, device=like.device)
         else:
-            first = run.start + _checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
+            first = run.start + checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
             if run.stop - run.start == 1 and not (compiled or fusion_wanted()):
                 return self._draw(patterns.OneFrame(0 if self.repeat else first, like.device), channel, like.dtype)
             frames = torch.arange(first, first + run.stop - run.start, device=like.device)
@@ -113,7 +114,7 @@ class Framewise(abc.ABC):
         runs = self._runs(y.shape[:-1], y)
         return assemble(lambda run: self._piece(start, run, channel, y).adjoint(y[..., run, :]), runs, -3)
 
-    def _check_clip(self, y: Tensor) -> None:
+    def check_clip(self, y: Tensor) -> None:
         each = (*self.shape[:-2], self.m)
         if y.ndim <= len(each) or y.shape[-len(each) :] != each:
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives (frames, {', '.join(map(str, each))})")
@@ -125,9 +126,9 @@ class Framewise(abc.ABC):
         sensing.repeats = self.repeat
         return sensing
 
-    def _bind(self, y: Tensor, start: int | Tensor) -> tuple[Tensor, Sensing]:
+    def bind(self, y: Tensor, start: int | Tensor) -> tuple[Tensor, Sensing]:
         """Draw, once, the patterns of the frames that gave `y`."""
-        self._check_clip(y)
+        self.check_clip(y)
         if len(self.shape) == 2:
             return y, self._channel(y, start, 0)
         channels = [self._channel(plane, start, c) for c, plane in enumerate(y.unbind(-2))]

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._tensors import constant
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.kernels.operators import Transform
 from dtmp_torch.operators import compiled, patterns
 from dtmp_torch.operators.framewise import Framewise
@@ -39,7 +39,7 @@ def _factors(pixels: int, dtype: torch.dtype, device: torch.device) -> tuple[Ten
     return tuple(factor.to(dtype) for factor in factors)
 
 
-def _transform(x: Tensor, pixels: int, transposed: bool) -> Tensor:
+def transform(x: Tensor, pixels: int, transposed: bool) -> Tensor:
     """Multiply rows (..., N) by the Hadamard matrix. Each product moves the first axis last, so all come round."""
     flat = x.reshape(-1, x.shape[-1])
     for factor in _factors(pixels, x.dtype, x.device):
@@ -83,9 +83,9 @@ class _DrawnHadamard(Sensing):
         self.signs, self.rows, self.fill = signs[:, : self.pixels].to(torch.int8), rows, self.pixels / self.size
 
     def forward(self, x: Tensor) -> Tensor:
-        sums = _transform(F.pad(x.flatten(-2) * self.signs, (0, self.size - self.pixels)), self.pixels, False)
+        sums = transform(F.pad(x.flatten(-2) * self.signs, (0, self.size - self.pixels)), self.pixels, False)
         return sums.gather(-1, self.rows.expand(*sums.shape[:-1], -1)) / math.sqrt(self.pixels)
 
     def adjoint(self, y: Tensor) -> Tensor:
         sums = y.new_zeros(*y.shape[:-1], self.size).scatter(-1, self.rows.expand_as(y), y / math.sqrt(self.pixels))
-        return (_transform(sums, self.pixels, True)[..., : self.pixels] * self.signs).unflatten(-1, self.shape[1:])
+        return (transform(sums, self.pixels, True)[..., : self.pixels] * self.signs).unflatten(-1, self.shape[1:])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks, _random
-from dtmp_torch._tensors import constant
+from dtmp_torch._support import checks, random
+from dtmp_torch._support.tensors import constant
 
 LAST_FRAME = 2**32 - 1
 LARGEST_SEED = 2**63 - 1
@@ -16,8 +16,8 @@ MOST_PIXELS = 2**31 - 1  # keeps the hash's products below 2**63
 
 def measurement_count(pixels: int, rate: float) -> int:
     """The nearest whole number to `rate * pixels`, and at least 1."""
-    _checks.integer("the number of pixels under one transform", pixels, 1, MOST_PIXELS)
-    return max(1, math.floor(_checks.number("rate", rate, 0, 1, above=True) * pixels + 0.5))
+    checks.integer("the number of pixels under one transform", pixels, 1, MOST_PIXELS)
+    return max(1, math.floor(checks.number("rate", rate, 0, 1, above=True) * pixels + 0.5))
 
 
 @constant
@@ -45,10 +45,10 @@ def draw(
     """
     sign_words = -(-pixels // 32)
     if isinstance(frames, Tensor):
-        words = _random.words(seed, _random.Purpose.PATTERN, frames, sign_words + count, channel)
+        words = random.words(seed, random.Purpose.PATTERN, frames, sign_words + count, channel)
     else:
-        words = _random.words_of_one(
-            seed, _random.Purpose.PATTERN, frames.number, sign_words + count, channel, frames.device
+        words = random.words_of_one(
+            seed, random.Purpose.PATTERN, frames.number, sign_words + count, channel, frames.device
         )
     first, width = _bins(pixels, count, frames.device)
-    return _random.signs(words[..., :sign_words], pixels, dtype), first + ((words[..., sign_words:] * width) >> 32)
+    return random.signs(words[..., :sign_words], pixels, dtype), first + ((words[..., sign_words:] * width) >> 32)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
+from dtmp_torch._support import checks
 from dtmp_torch.operators import patterns
 from dtmp_torch.operators.frame_dct import DrawnDCT, draw
 from dtmp_torch.operators.sensing import Sensing
@@ -28,36 +28,36 @@ class VideoDCT:
     """
 
     def __init__(self, shape: Sequence[int], rate: float = 0.1, seed: int = 0) -> None:
-        self.shape = _checks.sizes("shape", shape, "T, H, W")
+        self.shape = checks.sizes("shape", shape, "T, H, W")
         self.m = patterns.measurement_count(math.prod(self.shape), rate)
         self.rate = float(rate)
-        self.seed = _checks.integer("seed", seed, 0, patterns.LARGEST_SEED)
+        self.seed = checks.integer("seed", seed, 0, patterns.LARGEST_SEED)
 
     def __repr__(self) -> str:
         return f"VideoDCT({self.shape}, rate={self.rate}, seed={self.seed})"
 
     def A(self, x: Tensor) -> Tensor:
         """Measure a clip (T, H, W) as (m,)."""
-        x = _checks.pixels("x", x)
+        x = checks.pixels("x", x)
         if x.shape[-3:] != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures clips of {self.shape}")
         return self._sensing(x).forward(x).squeeze(-2)
 
     def A_adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose of `A` to (m,), giving (T, H, W)."""
-        if _checks.finite("y", y).shape[-1:] != (self.m,):
+        if checks.finite("y", y).shape[-1:] != (self.m,):
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} takes {self.m} measurements")
         return self._sensing(y).adjoint(y[..., None, :])
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         return {"operator": "VideoDCT", "shape": self.shape, "rate": self.rate, "seed": self.seed}
 
-    def _check_clip(self, y: Tensor) -> None:
+    def check_clip(self, y: Tensor) -> None:
         if y.shape[-1:] != (self.m,):
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives ({self.m},)")
 
-    def _bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
-        self._check_clip(y)
+    def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
+        self.check_clip(y)
         return y[..., None, :], self._sensing(y)
 
     def _sensing(self, like: Tensor) -> Sensing:

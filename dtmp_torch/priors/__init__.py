@@ -1,4 +1,4 @@
-"""What frames look like: the learned prior of `"fast"` and `"best"`."""
+"""What frames look like: the learned prior, the paper's three factors, and beside them the baselines' solvers."""
 
 from dtmp_torch.priors.band_net import BandNet
 

@@ -9,9 +9,9 @@ import torch
 from torch import nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
-from dtmp_torch._tensors import constant
-from dtmp_torch.io import weights as weight_files
-from dtmp_torch.io.files import PathLike
+from dtmp_torch._support import weights as weight_files
+from dtmp_torch._support.files import PathLike
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.priors.shrinkage import Gains, Weights
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "band_net.npz"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._tensors import constant
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.denoisers import lapped
 
 STRIDE = 4

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from dtmp_torch._peers import ALONE, Peers
+from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.priors.shrinkage import Nearby, Weights, shrink_clip
-from dtmp_torch.turbo.background import LowRank, fit_background
+from dtmp_torch.scene.low_rank import LowRank, fit_background
 from dtmp_torch.turbo.messages import Belief, Message
 
 # Neighbours predict one another, so a frame's noise comes back to it and would slowly build up. After this many
@@ -49,7 +49,7 @@ class ClipPrior:
 
     def __call__(
         self, observed: Message, noise: Tensor, memory: ClipMemory | None, moved: Tensor | None = None
-    ) -> Belief:
+    ) -> Belief[ClipMemory]:
         """Denoise. `moved` is a better guess at the frames, less their background, than their neighbours' mean."""
         last, done, before, excess = memory or (None, 0, None, None)
         model, leak = self.background(observed, last, done)

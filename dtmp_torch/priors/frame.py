@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from dtmp_torch import _cells, kernels
+from dtmp_torch import kernels
+from dtmp_torch.kernels import filters
 from dtmp_torch.operators.compiled import CompiledSensing
 from dtmp_torch.priors.shrinkage import Weights, kernel_lines, shrink
-from dtmp_torch.results import Iteration
-from dtmp_torch.turbo.background import compose, fit_gains
+from dtmp_torch.scene.low_rank import compose, fit_gains
+from dtmp_torch.turbo.history import Iteration
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message
@@ -33,9 +34,9 @@ class FramePrior:
     prediction: Tensor  # of the frame less its background
     excess: Tensor  # the previous frame's
 
-    def __call__(self, observed: Message, noise: Tensor, memory: FrameMemory | None) -> Belief:
+    def __call__(self, observed: Message, noise: Tensor, memory: FrameMemory | None) -> Belief[FrameMemory]:
         if memory is None:  # a few gains from a whole frame are well known at the first look
-            gains = fit_gains(_cells.pool(observed.mean), self.weight, _cells.pool(self.basis))
+            gains = fit_gains(filters.pool(observed.mean), self.weight, filters.pool(self.basis))
             background = compose(gains, self.basis)
         else:
             gains, background, _ = memory
@@ -43,7 +44,7 @@ class FramePrior:
         return Belief(shrunk.frames, background, shrunk.alpha, FrameMemory(gains, background, shrunk.excess))
 
 
-def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution:
+def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution[FrameMemory]:
     """Run the turbo loop from the previous frame. In the plainest case, one kernel stands in for all of it."""
     linear, sensing = task.linear, task.linear.sensing
     known = previous, prior.basis, prior.weight, prior.prediction, prior.excess

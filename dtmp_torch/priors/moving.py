@@ -6,21 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch import _cells
-from dtmp_torch._tensors import adjacent, assemble, frame_runs
+from dtmp_torch._support.tensors import adjacent, assemble, frame_runs
 from dtmp_torch.denoisers.base import Denoiser, denoise
+from dtmp_torch.kernels import filters
 from dtmp_torch.motion.camera import Stage
 from dtmp_torch.motion.lucas_kanade import LucasKanade, resize_flow
 from dtmp_torch.motion.warping import Flow, estimate, follow
 from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FrameMemory, FramePrior
 from dtmp_torch.priors.shrinkage import Weights
-from dtmp_torch.turbo import tracking
-from dtmp_torch.turbo.background import compose
+from dtmp_torch.scene import tracking
+from dtmp_torch.scene.background import Background
+from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution
-from dtmp_torch.turbo.messages import Belief, Message
-from dtmp_torch.turbo.scene import Scene
+from dtmp_torch.turbo.messages import Belief, Memory, Message
 
 FRAME_FLOWS = (1, 3)  # the iterations before which a frame's motion is estimated anew
 CAMERA_FITS: dict[int, Stage] = {1: "coarse", 3: "fine"}
@@ -34,7 +34,7 @@ _LEAST_FLOW = 0.1  # pixels. A flow this small is mostly error, and following it
 def coarse_flow(first: Tensor, second: Tensor) -> Tensor:
     """The default estimator. A large compressed frame has little to match at its full resolution, so it is halved."""
     halved = min(first.shape[-2:]) >= _COARSE_FROM
-    pair = (_cells.pool(first, 2), _cells.pool(second, 2)) if halved else (first, second)
+    pair = (filters.pool(first, 2), filters.pool(second, 2)) if halved else (first, second)
     return resize_flow(LucasKanade(iterations=2, radius=2)(*pair), first.shape)
 
 
@@ -45,13 +45,13 @@ def _flow(estimator: Flow, frames: Tensor, others: Tensor) -> Tensor:
     return flow * (size / (size + _LEAST_FLOW**2))
 
 
-def second_opinion(solution: Solution, linear: LinearStep, denoiser: Denoiser) -> Solution:
+def second_opinion(solution: Solution[Memory], linear: LinearStep, denoiser: Denoiser) -> Solution[Memory]:
     """Average a solved frame with the image denoiser's answer wherever it stands well clear of its background.
 
     The two err in different ways: one knows the frames before, and the other knows what pictures look like.
     """
-    observed, energy = solution.observed, _cells.blur(_cells.pool(solution.denoised - solution.background).square())
-    share = _cells.enlarge(_OPINION * energy / (energy + observed.variance), observed.mean.shape)
+    observed, energy = solution.observed, filters.blur(filters.pool(solution.denoised - solution.background).square())
+    share = filters.enlarge(_OPINION * energy / (energy + observed.variance), observed.mean.shape)
     planes = observed.mean.reshape(-1, 1, *observed.mean.shape[-2:])
     sigma = observed.variance.sqrt().expand(*observed.mean.shape[:-2], 1, 1).flatten()
     denoised = solution.denoised.lerp(denoise(denoiser, planes, sigma).view(observed.mean.shape), share)
@@ -63,7 +63,7 @@ def second_opinion(solution: Solution, linear: LinearStep, denoiser: Denoiser) -
 class MovingFrameMemory(NamedTuple):
     """What the last iteration found, and the motion that it used."""
 
-    found: FrameMemory | None
+    found: FrameMemory
     frame: Tensor
     view: tracking.View
     prediction: Tensor
@@ -75,29 +75,32 @@ class MovingFramePrior:
     """After a first look at a frame, it registers the background to it and warps the previous frame onto it."""
 
     weights: Weights
-    scene: Scene
+    background: Background
     previous: Tensor
     excess: Tensor
     flow: Flow
     guide: tracking.Guide
+    pose: Tensor  # the previous frame's
+    change: Tensor  # the previous frame less its background
 
-    def first_memory(self, pose: Tensor, change: Tensor) -> MovingFrameMemory:
-        """Start as if nothing had moved since the previous frame."""
-        view = tracking.view(self.scene.basis, self.scene.gains, pose, self.previous)
-        return MovingFrameMemory(None, self.previous, view, change, 0)
-
-    def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory) -> Belief:
-        found, frame, view, prediction, done = memory
+    def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
+        if memory is None:  # start as if nothing had moved since the previous frame
+            view = tracking.view(self.background.basis, self.background.gains, self.pose, self.previous)
+            found, frame, prediction, done = None, self.previous, self.change, 0
+        else:
+            found, frame, view, prediction, done = memory
         if done in CAMERA_FITS:
-            pose = tracking.refined(self.scene.basis, self.scene.gains, view.pose, frame, self.guide, CAMERA_FITS[done])
-            view = tracking.view(self.scene.basis, self.scene.gains, pose, frame)
+            pose = tracking.refined(
+                self.background.basis, self.background.gains, view.pose, frame, self.guide, CAMERA_FITS[done]
+            )
+            view = tracking.view(self.background.basis, self.background.gains, pose, frame)
         if done in FRAME_FLOWS:
-            background = compose(self.scene.gains, view.basis)
+            background = compose(self.background.gains, view.basis)
             moved = follow(self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic")
             prediction = moved - background
-        prior = FramePrior(self.weights, view.basis, self.scene.weight, prediction, self.excess)
+        prior = FramePrior(self.weights, view.basis, self.background.weight, prediction, self.excess)
         belief = prior(observed, noise, None if done in CAMERA_FITS else found)
-        return belief._replace(memory=MovingFrameMemory(belief.memory, belief.frames, view, prediction, done + 1))
+        return belief.remembering(MovingFrameMemory(belief.memory, belief.frames, view, prediction, done + 1))
 
 
 def _likeliest(candidates: Tensor, frames: Tensor, variance: Tensor) -> Tensor:
@@ -105,15 +108,15 @@ def _likeliest(candidates: Tensor, frames: Tensor, variance: Tensor) -> Tensor:
 
     Around an object the flow drags the background along, and one neighbour hides what the other shows.
     """
-    misfit = _cells.blur(_cells.pool((candidates - frames.unsqueeze(-4)).square(), 2)) / variance.unsqueeze(-4)
+    misfit = filters.blur(filters.pool((candidates - frames.unsqueeze(-4)).square(), 2)) / variance.unsqueeze(-4)
     weight = (-2 * (misfit + _GOOD_FIT).log()).softmax(-4)
-    return (candidates * _cells.enlarge(weight, candidates.shape, 2)).sum(-4)
+    return (candidates * filters.enlarge(weight, candidates.shape, 2)).sum(-4)
 
 
 class MovingClipMemory(NamedTuple):
     """What the last iteration found, and the flows (..., 2, T, 2, rows, columns) to each frame's two neighbours."""
 
-    found: ClipMemory | None
+    found: ClipMemory
     flows: Tensor | None
 
 
@@ -125,18 +128,18 @@ class MovingClipPrior:
     flow: Flow
     guide: tracking.Guide
 
-    def __call__(self, observed: Message, noise: Tensor, memory: MovingClipMemory | None) -> Belief:
+    def __call__(self, observed: Message, noise: Tensor, memory: MovingClipMemory | None) -> Belief[MovingClipMemory]:
         found, flows = memory or (None, None)
         if found is None or found.change is None or found.iterations < CLIP_FLOWS[0] or observed.mean.shape[-3] == 1:
             belief = self.still(observed, noise, found)
-            return belief._replace(memory=MovingClipMemory(belief.memory, None))
+            return belief.remembering(MovingClipMemory(belief.memory, None))
         background = found.model.frames()
         frames = background + found.change
 
         def flows_of(run: slice) -> Tensor:
             both = torch.stack(adjacent(self.guide(frames), run), -4)
             flow = _flow(self.flow, self.guide(frames)[..., None, run, :, :], both)
-            return _cells.pool(flow, 2).view(*both.shape[:-2], 2, -1, (both.shape[-1] + 1) // 2)
+            return filters.pool(flow, 2).view(*both.shape[:-2], 2, -1, (both.shape[-1] + 1) // 2)
 
         if flows is None or found.iterations in CLIP_FLOWS:
             flows = assemble(flows_of, frame_runs(frames), -4)
@@ -144,9 +147,9 @@ class MovingClipPrior:
 
         def guess(run: slice) -> Tensor:
             both = torch.stack(adjacent(frames, run), -4)
-            flow = _cells.enlarge(known[..., run, :, :, :].flatten(0, -4), frames.shape, 2)
+            flow = filters.enlarge(known[..., run, :, :, :].flatten(0, -4), frames.shape, 2)
             candidates = torch.cat([follow(both, flow, "bicubic"), both], -4)
             return _likeliest(candidates, frames[..., run, :, :], variance[..., run, :, :]) - background[..., run, :, :]
 
         belief = self.still(observed, noise, found, assemble(guess, frame_runs(frames), -3))
-        return belief._replace(memory=MovingClipMemory(belief.memory, flows))
+        return belief.remembering(MovingClipMemory(belief.memory, flows))

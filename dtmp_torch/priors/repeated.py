@@ -5,22 +5,22 @@ commutes with the mean over time, so the mean frame and the changes about it are
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from dtmp_torch.results import Progress
+from dtmp_torch.scene.low_rank import LowRank
+from dtmp_torch.turbo.history import Progress
 from dtmp_torch.turbo.loop import Solution, Task, turbo
-from dtmp_torch.turbo.messages import Belief, Message, Prior
+from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior
 
 _STILL_ITERATIONS = 12
 
 
-def _mean_frame(task: Task, picture: Prior) -> Tensor:
+def _mean_frame(task: Task, picture: Prior[Memory]) -> Tensor:
     """Recover the mean frame with a prior for one picture."""
 
-    def prior(observed: Message, noise: Tensor, memory: Any) -> Belief:
+    def prior(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
         belief = picture(Message(*(x[..., :1, :, :] for x in observed)), noise, memory)
         assert belief.alpha is not None
         return belief._replace(
@@ -33,7 +33,7 @@ def _mean_frame(task: Task, picture: Prior) -> Tensor:
     return turbo(still, prior, linear.blank()).frames[..., :1, :, :]
 
 
-def solve_repeated(task: Task, picture: Prior, solve: Callable[[Task], Solution]) -> Solution:
+def solve_repeated(task: Task, picture: Prior[Memory], solve: Callable[[Task], Solution[LowRank]]) -> Solution[LowRank]:
     """Recover the mean frame with `picture`, and the changes about it with `solve`."""
     mean, y, told = _mean_frame(task, picture), task.linear.y, task.callback
 
@@ -43,12 +43,12 @@ def solve_repeated(task: Task, picture: Prior, solve: Callable[[Task], Solution]
     changes = type(task.linear)(y - y.mean(-2, keepdim=True), task.linear.sensing)
     changes.floor = task.linear.floor
     found = solve(task._replace(linear=changes, callback=None if told is None else callback))
-    background, memory = found.background + mean, found.memory
-    model = memory.model._replace(basis=background[..., -1:, :, :], gains=torch.ones_like(memory.model.gains[..., :1]))
+    background, model = found.background + mean, found.memory
+    model = model._replace(basis=background[..., -1:, :, :], gains=torch.ones_like(model.gains[..., :1]))
     return found._replace(
         frames=found.frames + mean,
         background=background,
         denoised=found.denoised + mean,
         observed=found.observed._replace(mean=found.observed.mean + mean),
-        memory=memory._replace(model=model),
+        memory=model,
     )

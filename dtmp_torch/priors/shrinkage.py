@@ -13,11 +13,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
-from dtmp_torch._tensors import assemble_each, can_ask, constant, frame_runs, neighbours, scalar
+from dtmp_torch._support.tensors import assemble_each, can_ask, constant, frame_runs, neighbours, scalar
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.priors import bands
 from dtmp_torch.priors.bands import BANDS, STRIDE
-from dtmp_torch.turbo.background import compose
+from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.messages import Message
 
 # The compiled kernel has these numbers too, and stored weights depend on them.

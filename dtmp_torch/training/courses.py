@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch import _checks
-from dtmp_torch.io import archive
-from dtmp_torch.io.files import PathLike
+from dtmp_torch._support import archive, checks
+from dtmp_torch._support.files import PathLike
 from dtmp_torch.priors.band_net import BandNet, Part
 from dtmp_torch.training import clips, looped, rollouts, trainer
 from dtmp_torch.training.objectives import Objective
@@ -37,7 +36,7 @@ def from_nothing(net: BandNet, source: clips.Source, device: torch.device) -> li
 
 def on_footage(net: BandNet, video: Tensor, rate: float, device: torch.device) -> list[Stage]:
     """Fine-tuning through the loop, at one rate."""
-    source, rate = clips.filmed(video), _checks.number("rate", rate, 0, 1, above=True)
+    source, rate = clips.filmed(video), checks.number("rate", rate, 0, 1, above=True)
     return [
         Stage("frame", looped.streamed(net.frame, source, device, rate), 300, 0.003),
         Stage("clip", looped.offline(net.clip, source, device, 1, rate), 500, 0.003),
@@ -54,7 +53,7 @@ class Course:
         self, net: BandNet, stages: Sequence[Stage], steps: int | None, learning_rate: float | None, seed: int
     ) -> None:
         total, first = sum(stage.steps for stage in stages), stages[0].learning_rate
-        self.steps = total if steps is None else _checks.integer("steps", steps, len(stages))
+        self.steps = total if steps is None else checks.integer("steps", steps, len(stages))
         self.learning_rate = first if learning_rate is None else learning_rate
         counts = [stage.steps for stage in stages]
         if self.steps != total:
@@ -90,5 +89,5 @@ class Course:
         """As `Trainer.resume`."""
         with archive.read(path, trainer.KIND, trainer.VERSION) as file:
             archive.check_same(file.header["job"], job)
-            self._index = _checks.integer("its stage", file.header["job"]["stage"], 0, len(self._stages) - 1)
+            self._index = checks.integer("its stage", file.header["job"]["stage"], 0, len(self._stages) - 1)
         self._trainers[self._index].resume(path, job)

@@ -1,25 +1,26 @@
 """Training the prior through the turbo loop, on real measurements of a mosaic of clips."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dtmp_torch import _cells, _solving
-from dtmp_torch._tensors import frame_mean
+from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers import SlidingDCT
+from dtmp_torch.kernels import filters
 from dtmp_torch.methods import Fast
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FramePrior
 from dtmp_torch.priors.shrinkage import Gains, Weights, no_excess
+from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.training.clips import Dice, Source
 from dtmp_torch.training.objectives import Objective
 from dtmp_torch.training.rollouts import alpha_loss, back_and_forth, learnt, rates
-from dtmp_torch.turbo.background import LowRank
+from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Solution, Task, turbo
-from dtmp_torch.turbo.messages import Belief, Message, Prior
+from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior
 
 _STREAM = 16  # frames of a stream
 _UNSCORED, _SCORED = 3, 2  # how many at its start never count, and how many of the rest are drawn to count
@@ -37,10 +38,10 @@ class _Shoot(NamedTuple):
     noise_std: float
 
     def task(self, truth: Tensor, start: int, iterations: int, tolerance: float, rng: torch.Generator) -> Task:
-        y = self.op._measure(truth, start, 0)
+        y = self.op.A(truth[None], start)[0]
         y = y + self.noise_std * torch.randn(y.shape, generator=rng).to(y)
         noise = y.new_full((len(y), 1, 1, 1), self.noise_std**2)
-        return Task(_solving.linear_step(y, self.op, start), noise, False, iterations, tolerance)
+        return Task(linear_step(y, self.op, start), noise, False, iterations, tolerance)
 
 
 def _mosaic(x: Tensor) -> Tensor:
@@ -62,11 +63,11 @@ def _shoot(source: Source, cameras: int, rate: float | None, device: torch.devic
     return _Shoot(frames, background, op, noise_std)
 
 
-def _solved(task: Task, prior: Prior, guess: Tensor, truth: Tensor) -> tuple[Solution, Tensor]:
+def _solved(task: Task, prior: Prior[Memory], guess: Tensor, truth: Tensor) -> tuple[Solution[Memory], Tensor]:
     """Run the loop. The loss is the error of its frames, and of the last alpha against the noise that got through."""
-    beliefs: list[Belief] = []
+    beliefs: list[Belief[Memory]] = []
 
-    def watched(observed: Message, noise: Tensor, memory: Any) -> Belief:
+    def watched(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
         beliefs[:] = [prior(observed, noise, memory)]
         return beliefs[0]
 
@@ -92,7 +93,7 @@ def streamed(network: Gains, source: Source, device: torch.device, rate: float |
         for t in range(max(scored) + 1):
             truth = back_and_forth(shoot.frames, t + 1)
             # Stands in for the mask, which keeps objects out of the fit of the light.
-            weight = (1 + (_cells.pool(truth - background) / 0.01).square()).reciprocal()
+            weight = (1 + (filters.pool(truth - background) / 0.01).square()).reciprocal()
             task = shoot.task(truth, t, settings.frame_iterations, settings.frame_tolerance, rng)
             prior = FramePrior(network.weights(frame), background, weight, frame - background, excess)
             with torch.set_grad_enabled(t in scored):
@@ -128,7 +129,7 @@ def offline(network: Gains, source: Source, device: torch.device, depth: int, ra
         late = _Told(weights, 1, shoot.op.rate, SlidingDCT(), 0, 0, known=known)
         early = dataclasses.replace(late, weights=Weights.of([part.detach() for part in weights.parts]))
 
-        def prior(observed: Message, noise: Tensor, memory: ClipMemory | None) -> Belief:
+        def prior(observed: Message, noise: Tensor, memory: ClipMemory | None) -> Belief[ClipMemory]:
             return (early if (memory.iterations if memory else 0) < first else late)(observed, noise, memory)
 
         task = shoot.task(truth, 0, first + depth, 0.0, rng)

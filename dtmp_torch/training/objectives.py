@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch.denoisers import SmallNet
-from dtmp_torch.methods.base import Method
+from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.offline import separate
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.training.pictures import crop, crops
@@ -34,7 +34,7 @@ def denoising(net: SmallNet, pictures: list[Tensor], device: torch.device) -> Ob
     return loss
 
 
-def recovery(method: Method, video: Tensor, rate: float) -> Objective:
+def recovery(method: AnyMethod, video: Tensor, rate: float) -> Objective:
     """The logarithm of the error in recovering a random block of `video` with `method`, from new patterns."""
 
     def loss(rng: torch.Generator) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._scenes import dead_leaves, texture
+from dtmp_torch._support.pictures import dead_leaves, texture
 
 # scikit-image ships these, each in the public domain or under CC0, with how often it is to be seen.
 PHOTOGRAPHS = {"astronaut": 5, "camera": 5, "coffee": 4, "chelsea": 2, "rocket": 2, "brick": 1, "grass": 1, "text": 1}

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dtmp_torch import _checks
-from dtmp_torch.io import archive
-from dtmp_torch.io.files import PathLike
+from dtmp_torch._support import archive, checks
+from dtmp_torch._support.files import PathLike
 from dtmp_torch.training.objectives import Objective
 
 KIND, VERSION = "training state", 1
@@ -36,9 +35,9 @@ class Trainer:
         self, module: nn.Module, objective: Objective, steps: int, learning_rate: float, seed: int, part: str = ""
     ) -> None:
         self.module, self.objective = module, objective
-        self.steps = _checks.integer("steps", steps, 1)
-        self.learning_rate = _checks.number("learning_rate", learning_rate, above=True)
-        self.seed = _checks.integer("seed", seed, 0)
+        self.steps = checks.integer("steps", steps, 1)
+        self.learning_rate = checks.number("learning_rate", learning_rate, above=True)
+        self.seed = checks.integer("seed", seed, 0)
         self.done = 0
         self._parameters = dict(module.get_submodule(part).requires_grad_().named_parameters(part))
         self._momenta = {name: torch.zeros_like(parameter) for name, parameter in self._parameters.items()}
@@ -49,7 +48,7 @@ class Trainer:
             loss = self.objective(torch.Generator().manual_seed((self.seed * 1_000_003 + self.done) % 2**63))
             gradients = torch.autograd.grad(loss, list(self._parameters.values()), materialize_grads=True)
         size = torch.nn.utils.get_total_norm(gradients)
-        if not _checks.is_finite(size):
+        if not checks.is_finite(size):
             raise FloatingPointError(f"the gradient is not finite at step {self.done}; lower the learning rate")
         rate = self.learning_rate * min(
             (self.done + 1) / min(_WARM_UP_STEPS, self.steps / 10), 1 - self.done / self.steps
@@ -82,4 +81,4 @@ class Trainer:
             archive.check_same(file.header["job"], job)
             for name, tensor in self._tensors().items():
                 tensor.copy_(torch.from_numpy(file.array(name)))
-            self.done = _checks.integer("its step", file.header["done"], 0, self.steps)
+            self.done = checks.integer("its step", file.header["done"], 0, self.steps)

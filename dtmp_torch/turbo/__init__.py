@@ -1,1 +1,1 @@
-"""Turbo message passing: one loop, and the priors that are handed to it."""
+"""Turbo message passing: the messages, the linear step and the one loop. It knows no method."""

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch import _random
-from dtmp_torch._tensors import power
+from dtmp_torch._support import random
+from dtmp_torch._support.tensors import power
 from dtmp_torch.operators.sensing import Sensing
 from dtmp_torch.turbo.linear import LinearStep, grouped
 from dtmp_torch.turbo.messages import Message
@@ -49,7 +49,7 @@ class SimulatedStep(LinearStep):
         covariance = grouped((residual * self._error).mean(-1)) * (1 / rate - 1) + noise / rate * (self._draws > 0)
         deviation = (variance + noise).sqrt()[..., 0]
         kept = (covariance[..., 0] / (deviation * self._deviation + self.floor[..., 0])).clamp(-1, 1)
-        fresh = _random.normal(self._draws, _random.Purpose.EVOLUTION, tuple(self.y.shape), self.y, self._start)
+        fresh = random.normal(self._draws, random.Purpose.EVOLUTION, tuple(self.y.shape), self.y, self._start)
         self._noise = kept * self._noise + (1 - kept.square()).sqrt() * fresh
         self._error, self._deviation, self._draws = residual, deviation, self._draws + 1
         return Message(self.sensing.adjoint(self.y + deviation * self._noise), variance), -deviation * self._noise

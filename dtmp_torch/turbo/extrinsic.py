@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._tensors import frame_mean
+from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.turbo.messages import LARGEST_ALPHA, Message
 

@@ -4,7 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._tensors import power
+from dtmp_torch._support import checks
+from dtmp_torch._support.tensors import power
+from dtmp_torch.operators.binding import Bindable
+from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.operators.partial import PartialSensing
 from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 from dtmp_torch.turbo.messages import Message
 
@@ -96,3 +100,21 @@ class GeneralLinearStep(LinearStep):
 
     def pseudo_inverse(self, residual: Tensor) -> Tensor:
         return self.correct(self.blank(), residual, torch.zeros_like(self.floor))
+
+
+def linear_step(y: Tensor, op: Bindable, start: int, lost: Tensor | None = None) -> LinearStep:
+    """Check that `y` holds a clip's measurements by `op`, and pair the two."""
+    if lost is None:
+        y, sensing = op.bind(checks.finite("y", y), start)
+        return (LinearStep if sensing.orthonormal else GeneralLinearStep)(y, sensing)
+    if (
+        not isinstance(op, Framewise)
+        or not isinstance(lost, Tensor)
+        or (lost.dtype, lost.shape) != (torch.bool, y.shape)
+    ):
+        raise ValueError(f"lost must be a boolean tensor of y's shape {tuple(y.shape)}, for FrameDCT or FrameHadamard")
+    y, sensing = op.bind(checks.finite("y", y.masked_fill(lost.to(y.device), 0)), start)
+    partial = PartialSensing(sensing, (~lost).to(y).reshape(y.shape))
+    if not checks.is_finite(partial.weight):
+        raise ValueError("every reading of a frame is lost; pass over it with OnlineSeparator.skip")
+    return LinearStep(y * partial.weight, partial)

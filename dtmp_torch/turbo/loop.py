@@ -1,20 +1,20 @@
 """The one turbo loop. A method is a prior handed to it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from dtmp_torch._fusion import fusable, fusion_wanted
-from dtmp_torch._peers import ALONE, Peers
-from dtmp_torch._tensors import can_ask, power
-from dtmp_torch.results import Callback, Iteration, Progress
+from dtmp_torch._support.fusion import fusable, fusion_wanted
+from dtmp_torch._support.peers import ALONE, Peers
+from dtmp_torch._support.tensors import can_ask, power
 from dtmp_torch.turbo import steps
+from dtmp_torch.turbo.history import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
-from dtmp_torch.turbo.messages import Factored, Message, Prior
+from dtmp_torch.turbo.messages import Factored, Memory, Message, Other, Prior
 from dtmp_torch.turbo.noise import clip_noise, maximise_likelihood
 
 _MOST_NOISE = 0.1  # the share of a residual that the LMMSE step will put down to noise that is only estimated
@@ -32,7 +32,7 @@ class Task(NamedTuple):
     peers: Peers = ALONE
 
 
-class Solution(NamedTuple):
+class Solution(NamedTuple, Generic[Memory]):
     """Where a solver ended. Pictures are (..., T, H, W)."""
 
     frames: Tensor
@@ -40,9 +40,13 @@ class Solution(NamedTuple):
     denoised: Tensor  # `frames` without the last residual, which is mostly grain
     observed: Message  # the noisy frames that the prior last faced
     noise: Tensor  # (..., 1, 1, 1): the variance of the noise on y, given or estimated
-    memory: Any
+    memory: Memory
     history: list[Iteration]
     foreground: Tensor | None = None  # where the method has one of its own
+
+    def remembering(self, memory: Other) -> "Solution[Other]":
+        """The same solution, with another memory."""
+        return Solution(*self[:5], memory, *self[6:])
 
 
 class _Guess(NamedTuple):
@@ -51,13 +55,13 @@ class _Guess(NamedTuple):
     power: Tensor  # of the residual
 
 
-class _State(NamedTuple):
+class _State(NamedTuple, Generic[Memory]):
     guess: _Guess
     noise: Tensor
     noise_std: Tensor  # the same, as the history has it
     likely: Tensor  # the most noise that the residual and the prior's claim leave room for
     assumed: Tensor  # the noise that the next linear step is told of
-    memory: Any
+    memory: Memory | None
 
 
 class _Iterate(NamedTuple):
@@ -78,7 +82,9 @@ def _std(noise: Tensor, linear: LinearStep) -> Tensor:
 
 
 @fusable
-def _iterate(task: Task, prior: Prior, state: _State, last: bool, spent: bool) -> tuple[_State, _Iterate, Iteration]:
+def _iterate(
+    task: Task, prior: Prior[Memory], state: _State[Memory], last: bool, spent: bool
+) -> tuple[_State[Memory], _Iterate, Iteration]:
     linear, (old, noise, noise_std, likely, assumed, memory) = task.linear, state
     sampled, overshoot = linear.message(old.mean, old.residual, assumed, old.power)
     if task.fit_noise:
@@ -125,28 +131,26 @@ def _corrected(linear: LinearStep, estimate: Tensor, residual: Tensor, noise: Te
 
 
 def _checkpointed(
-    task: Task, prior: Prior, state: _State, last: bool, spent: bool
-) -> tuple[_State, _Iterate, Iteration]:
+    task: Task, prior: Prior[Memory], state: _State[Memory], last: bool, spent: bool
+) -> tuple[_State[Memory], _Iterate, Iteration]:
     """`_iterate`, keeping only its input for the backward pass, where it runs again."""
     if state.guess.residual.requires_grad and torch.is_grad_enabled():
         return checkpoint(_iterate, task, prior, state, last, False, use_reentrant=False, preserve_rng_state=False)
     return _iterate(task, prior, state, last, spent and not fusion_wanted())
 
 
-def _hold(done: Tensor) -> Callable[[Any, Any], Any]:
+def _hold(done: Tensor) -> Callable[[object, object], object]:
     """Choose the old value for the streams that are done, and the new one for the rest."""
 
-    def choose(old: Any, new: Any) -> Any:
-        if not isinstance(new, Tensor) or old is new:
+    def choose(old: object, new: object) -> object:
+        if not (isinstance(old, Tensor) and isinstance(new, Tensor)) or old is new:
             return new
         return torch.where(done.view(done.shape + (1,) * (new.ndim - done.ndim)), old, new)
 
     return choose
 
 
-def turbo(
-    task: Task, prior: Prior, guess: Tensor, memory: Any = None, settle: int = 0, steady: bool = False
-) -> Solution:
+def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, steady: bool = False) -> Solution[Memory]:
     """Alternate between the linear step and the prior, from a first guess that does not depend on the patterns.
 
     The line search keeps each group's residual from rising. The loop is done when an iteration lowers the
@@ -156,7 +160,9 @@ def turbo(
     same answer whenever it is asked the same, so only its question has to be held.
     """
     linear = task.linear
-    state = _State(_first_guess(linear, guess), task.noise, _std(task.noise, linear), task.noise, task.noise, memory)
+    state: _State[Memory] = _State(
+        _first_guess(linear, guess), task.noise, _std(task.noise, linear), task.noise, task.noise, None
+    )
     del guess
     done: Tensor | None = None
     history: list[Iteration] = []
@@ -183,8 +189,9 @@ def turbo(
                     break
                 done = None
             elif asked is not None:
-                state = state._replace(guess=_Guess(*map(_hold(done), asked, state.guess)))
+                state = state._replace(guess=tree_map(_hold(done), asked, state.guess))
     assert iterate is not None
+    assert state.memory is not None
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)
     background = iterate.background if isinstance(iterate.background, Tensor) else iterate.background.frames()
     return Solution(frames, background, iterate.estimate, iterate.observed, state.noise, state.memory, history)

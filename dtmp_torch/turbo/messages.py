@@ -1,9 +1,12 @@
 """Gaussian messages, and what a prior answers to one."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
+
+Memory = TypeVar("Memory")  # what a prior hands from one iteration to the next: a tuple of tensors
+Other = TypeVar("Other")
 
 # The extrinsic step divides by 1 - alpha. Past this, a denoiser has hardly removed anything.
 LARGEST_ALPHA = 0.95
@@ -35,16 +38,20 @@ class Factored(Protocol):
     def frames(self) -> Tensor: ...
 
 
-class Belief(NamedTuple):
+class Belief(NamedTuple, Generic[Memory]):
     """A prior's answer to a noisy clip."""
 
     frames: Tensor
     background: Tensor | Factored
     # (..., T, 1, 1): the mean derivative of `frames` by the noisy clip. None says that they are already extrinsic.
     alpha: Tensor | None
-    memory: Any  # tensors that the prior wants back at the next iteration
+    memory: Memory
     claimed: Tensor | None = None  # the variance that the prior's own model gives its message
 
+    def remembering(self, memory: Other) -> "Belief[Other]":
+        """The same answer, with another memory."""
+        return Belief(self.frames, self.background, self.alpha, memory, self.claimed)
 
-# Takes the noisy clip, the variance of the noise on y, and its own memory.
-Prior = Callable[[Message, Tensor, Any], Belief]
+
+# Takes the noisy clip, the variance of the noise on y, and its own memory, which is None at first.
+Prior = Callable[[Message, Tensor, Memory | None], Belief[Memory]]

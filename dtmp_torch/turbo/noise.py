@@ -1,11 +1,14 @@
 """The noise on the measurements, told apart from the scene by being white in space and time."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._tensors import constant
+from dtmp_torch._support.tensors import constant, scalar
+from dtmp_torch.operators.colour import grey
 from dtmp_torch.turbo.messages import Message
 
 _EM_STEPS = 20
@@ -14,6 +17,8 @@ _SCATTER = 7.0  # an estimate from n pixels is off by about this many times the 
 # What changes in a real scene, grain included, fades toward the highest frequencies. Going on from "high" through
 # "highest" by this many times their difference brings it to about zero, and leaves white noise as it is.
 _EXTRAPOLATION = 1.25
+_NOISE_ROWS = 96  # of each frame; over that many frames they are plenty
+_NOISE_FRAMES = 64  # the time over which a stream averages its estimate of the noise
 
 
 @constant
@@ -66,3 +71,30 @@ def clip_noise(observed: Message) -> Tensor:
     first, second = slice(None, -1, stride), slice(1, None, stride)
     floor = white_floor(*(Message(mean[..., run, :, :], variance[..., run, :, :]) for run in (first, second)))
     return (floor - variance.amin(-3, keepdim=True) * (_SCATTER * (stride / pixels) ** 0.5)).clamp_min(0)
+
+
+class RunningNoise(NamedTuple):
+    """A running estimate of the noise on `y`."""
+
+    variance: Tensor  # (..., 1, 1, 1); it can be negative
+    certainty: Tensor  # the sum of the weights behind it, in units of the last frame's weight
+    sampled: Message  # the last noisy frame, which the next is compared with
+
+
+def last_sampled(observed: Message, noise: Tensor) -> Message:
+    """The part of the last noisy frame from which a stream estimates its noise, with the sampling's variance alone."""
+    mean, variance = observed
+    if mean.shape[-3] > 1:
+        mean, variance = mean[..., -1:, :, :], variance[..., -1:, :, :]
+    return Message(mean[..., :_NOISE_ROWS, :], (variance - noise).relu_())
+
+
+def updated(noise: RunningNoise, sampled: Message, floor: Tensor) -> RunningNoise:
+    """Take in the next frame."""
+    # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
+    ratio = ((sampled.variance + floor) / (noise.sampled.variance + floor)).clamp_max(1e3)
+    certainty = torch.addcmul(scalar(1, floor), noise.certainty * ratio, ratio, value=1 - 1 / _NOISE_FRAMES).clamp_max(
+        1e4
+    )
+    found = grey(white_floor(noise.sampled, sampled), floor)
+    return RunningNoise(noise.variance.lerp(found, certainty.reciprocal()), certainty, sampled)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._tensors import is_tracing, power
+from dtmp_torch._support.tensors import is_tracing, power
 from dtmp_torch.turbo.linear import grouped
 from dtmp_torch.turbo.messages import LARGEST_ALPHA
 

@@ -6,12 +6,12 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
-from dtmp_torch._scenes import Scene
 from dtmp_torch.cli import train
 from dtmp_torch.priors import BandNet
 from dtmp_torch.training import clips
 from dtmp_torch.training.courses import Course
 from dtmp_torch.training.trainer import Trainer
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import STORED, randn, twins
 
 
@@ -46,7 +46,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatc
 
 @pytest.mark.parametrize("mode", ["--steps 5", "clip.avi --size 16x16 --steps 5"], ids=["stock", "footage"])
 def test_the_prior_resumes_in_any_stage_to_the_same_weights(dtmp_command, monkeypatch, mode):
-    monkeypatch.setattr(clips, "stock_pictures", lambda: [Scene((128, 128)).background])
+    monkeypatch.setattr(clips, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
     monkeypatch.setattr(clips, "_BATCHES", 1)
     line = f"train --network prior --device cpu {mode}"
     assert dtmp_command(line)[0] == 0

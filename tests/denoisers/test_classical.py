@@ -6,15 +6,15 @@ from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
-from dtmp_torch._scenes import Scene
 from dtmp_torch.denoisers import matching
 from dtmp_torch.denoisers.base import probed
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import exact_divergence, rand, randn
 
 IMAGE = [D.BM3D(), D.SlidingDCT(), D.Wavelet()]
 LOW_RANK = [D.BestRank(2), D.SoftSVT(), D.HardSVT()]
 SPARSE = [D.SoftThreshold(), D.SureLet()]
-PICTURE = Scene((64, 72), seed=1).background[None, None]
+PICTURE = GeneratedVideo((64, 72), seed=1).background[None, None]
 
 
 def name(denoiser):

@@ -7,12 +7,12 @@ from torch import nn
 
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
-from dtmp_torch._scenes import Scene
 from dtmp_torch.denoisers.small_net import SHIPPED
 from dtmp_torch.io import images
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import randn, seeded, stream_through
 
-PICTURE = Scene((45, 61), seed=7).background[None, None]
+PICTURE = GeneratedVideo((45, 61), seed=7).background[None, None]
 NOISY = PICTURE + 0.1 * randn(*PICTURE.shape)
 
 
@@ -43,13 +43,13 @@ def test_sequential_layouts_predict_the_noise(tmp_path, prefix, eps, wrapped):
     state = torch.get_rng_state()
     net = D.DnCNN.from_checkpoint(saved(tmp_path, {"state_dict": weights, "epoch": 3} if wrapped else weights))
     assert torch.equal(state, torch.get_rng_state())
-    torch.testing.assert_close(net._plain(NOISY), NOISY - stack(eps=eps)(NOISY))
+    torch.testing.assert_close(net.plain(NOISY), NOISY - stack(eps=eps)(NOISY))
 
 
 def test_the_user_can_say_what_it_predicts_and_that_is_saved(tmp_path):
     net = D.DnCNN.from_checkpoint(saved(tmp_path, named("model", stack())), predicts="image", sigma=0.1)
     again = D.DnCNN.from_checkpoint(saved(tmp_path, net.state_dict()))
-    torch.testing.assert_close(again._plain(NOISY), stack(eps=1e-4)(NOISY))
+    torch.testing.assert_close(again.plain(NOISY), stack(eps=1e-4)(NOISY))
     assert again.trained == (0.1, 0.1)
 
 
@@ -59,7 +59,7 @@ def test_deepinv_models_load_and_plug_in(tmp_path, measured):
         model = deepinv.models.DnCNN(1, 1, depth=13, nf=4, pretrained=None)
         strided = deepinv.models.DRUNet(1, 1, nc=(4, 4, 4, 4), nb=1, pretrained=None)
     torch.testing.assert_close(
-        D.DnCNN.from_checkpoint(saved(tmp_path, model.state_dict()))._plain(NOISY), model(NOISY, 0.1)
+        D.DnCNN.from_checkpoint(saved(tmp_path, model.state_dict())).plain(NOISY), model(NOISY, 0.1)
     )
     video, op, y = measured
     with torch.no_grad():

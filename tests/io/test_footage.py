@@ -8,10 +8,10 @@ import tifffile
 from PIL import Image
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import encode
 
-CLEAN = (Scene((30, 42), objects=0).clip(6)[0] * 1.8 - 0.4).clamp(0, 1)
+CLEAN = (GeneratedVideo((30, 42), objects=0).clip(6)[0] * 1.8 - 0.4).clamp(0, 1)
 EIGHT, SIXTEEN = ((CLEAN * peak).round().numpy().astype(kind) for peak, kind in ((255, "u1"), (65535, "u2")))
 
 

@@ -9,8 +9,9 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
-from dtmp_torch._scenes import Scene
+from dtmp_torch._support import threads
 from dtmp_torch.kernels import compilation, library
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, stacked, stream_through, twins
 
 
@@ -69,7 +70,7 @@ def test_a_stream_is_the_same_on_the_twins(compiled, scene, method):
 def test_a_stream_does_not_depend_on_the_thread_count(method):
     if library.current() is None:
         pytest.skip("the kernels are off")
-    video, before, found = Scene((200, 260)).clip(8)[0], torch.get_num_threads(), []
+    video, before, found = GeneratedVideo((200, 260)).clip(8)[0], torch.get_num_threads(), []
     try:
         for count in (1, 3):
             torch.set_num_threads(count)
@@ -98,5 +99,5 @@ def test_threads_and_forked_children_share_the_kernels():
         assert list(pool.map(measure, range(40))) == wanted
     if "fork" in multiprocessing.get_all_start_methods():
         # As a DataLoader's worker does, the child keeps torch to one thread: OpenMP does not survive a fork.
-        with multiprocessing.get_context("fork").Pool(1, kernels.threads.torch_alone().__enter__) as pool:
+        with multiprocessing.get_context("fork").Pool(1, threads.torch_alone().__enter__) as pool:
             assert pool.map_async(measure, range(3)).get(60) == wanted[:3]

@@ -9,9 +9,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
-from dtmp_torch import _cells, _solving, kernels
+from dtmp_torch import kernels
+from dtmp_torch._support import threads
 from dtmp_torch.denoisers import unet
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels import filters, library
 from dtmp_torch.motion import camera, lucas_kanade
 from dtmp_torch.operators import compiled as compiled_operators
 from dtmp_torch.operators import patterns
@@ -19,6 +20,7 @@ from dtmp_torch.priors import shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.turbo import noise, steps
+from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.messages import Message
 from tests.helpers import rand, randn, twins
@@ -46,7 +48,7 @@ def agree(function, *arguments, layout="dense", atol=2e-5, rtol=2e-5):
         wanted = function(*arguments)
     found = []
     for count in (1, 3):
-        with mock.patch.object(kernels.threads, "allowed", return_value=count) as asked:
+        with mock.patch.object(threads, "allowed", return_value=count) as asked:
             found.append(function(*arguments))
         assert asked.called, "no kernel ran"
     torch.testing.assert_close(found[0], wanted, atol=atol, rtol=rtol)
@@ -79,7 +81,7 @@ def test_operators(kind, shape, axes, rate, layout):
     y = randn(1, *axes, op.m, seed=1)
     agree(lambda x: op.A(x, start=7), x, layout=layout)
     agree(lambda y: op.A_adjoint(y, start=7), y, layout=layout)
-    agree(lambda x, y: op._bind(y, 7)[1].adjoint_onto(x, y), x, y, layout=layout)
+    agree(lambda x, y: op.bind(y, 7)[1].adjoint_onto(x, y), x, y, layout=layout)
 
 
 @pytest.mark.parametrize("kind", [dtmp.FrameDCT, dtmp.FrameHadamard])
@@ -148,12 +150,12 @@ def test_shrink_clip(shape, axes, frames, rank, border, moved, layout):
 )
 @example(kind=dtmp.FrameDCT, shape=(240, 320), rate=0.1, noise=0, stop=(3, 0.4), layout="dense")
 def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, noise, stop, layout):
-    op, basis = kind(shape, rate), _cells.blur(rand(1, *shape), 2)
-    truth = 1.1 * basis + 0.3 * (_cells.blur(randn(1, *shape), 3) > 0.1) + 0.01 * randn(1, *shape, seed=1)
+    op, basis = kind(shape, rate), filters.blur(rand(1, *shape), 2)
+    truth = 1.1 * basis + 0.3 * (filters.blur(randn(1, *shape), 3) > 0.1) + 0.01 * randn(1, *shape, seed=1)
     y, previous = op.A(truth), truth.roll(1, -1).lerp(basis, 0.3)
 
     def solve(y, previous, basis, weight, excess):
-        task = Task(_solving.linear_step(y, op, 0), torch.full((1, 1, 1), noise**2.0), False, *stop)
+        task = Task(linear_step(y, op, 0), torch.full((1, 1, 1), noise**2.0), False, *stop)
         prior = FramePrior(shipped("frame", y.dtype, y.device), basis, weight, previous - basis, excess)
         with mock.patch.object(kernels.frame, "run", wraps=library.run) as ran:
             solution = solve_frame(task, prior, previous)
@@ -161,7 +163,7 @@ def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, 
         # Once the loop has settled, a step's size is the ratio of two rounding errors.
         return solution[:-2], solution.history[0], [record._replace(step=None) for record in solution.history]
 
-    known = previous, basis, _cells.pool(rand(1, *shape, seed=2)), 0.01 * shrinkage.no_excess(basis).exp()
+    known = previous, basis, filters.pool(rand(1, *shape, seed=2)), 0.01 * shrinkage.no_excess(basis).exp()
     agree(solve, y, *known, layout=layout, atol=1e-3, rtol=1e-3)
 
 
@@ -176,17 +178,17 @@ def test_sliding_dct(shape, stride, channels, layout):
 @example(shape=(400, 402), axes=(), size=4, radius=2, layout="dense")
 def test_cells(shape, axes, size, radius, layout):
     x = randn(*axes, *shape)
-    agree(_cells.pool, x, size, layout=layout)
-    agree(_cells.enlarge, _cells.pool(x, size), shape, size, layout=layout)
-    for window in (_cells.blur, _cells.dilate, _cells.close):
+    agree(filters.pool, x, size, layout=layout)
+    agree(filters.enlarge, filters.pool(x, size), shape, size, layout=layout)
+    for window in (filters.blur, filters.dilate, filters.close):
         agree(window, x, radius, layout=layout)
 
 
 @given(shape=sides(), axes=leading, frames=st.integers(1, 5), rank=st.integers(1, 3), layout=layouts)
 @example(shape=(130, 260), axes=(), frames=5, rank=1, layout="dense")
 def test_weighted_sum(shape, axes, frames, rank, layout):
-    shares = _cells.pool(randn(*axes, rank, frames, *shape))
-    agree(_cells.weighted_sum, shares, randn(*axes, frames, *shape, seed=1), layout=layout)
+    shares = filters.pool(randn(*axes, rank, frames, *shape))
+    agree(filters.weighted_sum, shares, randn(*axes, frames, *shape, seed=1), layout=layout)
 
 
 @given(
@@ -199,7 +201,7 @@ def test_weighted_sum(shape, axes, frames, rank, layout):
 )
 @example(shape=(70, 140), inputs=24, fours=6, size=3, bias=True, layout="dense")
 def test_convolution(shape, inputs, fours, size, bias, layout):
-    layer = unet._layer(inputs, 4 * fours, size, 2 if size == 2 else 1, bias).requires_grad_(False)
+    layer = unet.layer_of(inputs, 4 * fours, size, 2 if size == 2 else 1, bias).requires_grad_(False)
     for weight in layer.parameters():
         weight.copy_(randn(*weight.shape) / 8)
     agree(layer, randn(2, inputs, *(side + side % 2 * (size == 2) for side in shape)), layout=layout)
@@ -207,7 +209,7 @@ def test_convolution(shape, inputs, fours, size, bias, layout):
 
 @given(shape=sides(), layout=layouts)
 def test_a_residual_block(shape, layout):
-    block = unet._Block(8).requires_grad_(False)
+    block = unet.Block(8).requires_grad_(False)
     for i, weight in enumerate(block.parameters()):
         weight.copy_(randn(*weight.shape, seed=i) / 8)
     agree(block, randn(2, 8, *shape), layout=layout)
@@ -284,10 +286,10 @@ DRAWN = kernels.operators.Patterns(torch.zeros(2, 4, dtype=torch.int32), torch.z
     ],
 )
 def test_a_wrong_array_never_reaches_a_kernel(call):
-    with mock.patch.object(kernels.threads, "allowed", side_effect=AssertionError), pytest.raises(ValueError):  # noqa: PT011
+    with mock.patch.object(threads, "allowed", side_effect=AssertionError), pytest.raises(ValueError):  # noqa: PT011
         call()
 
 
 def test_a_library_from_other_sources_is_refused(compiled):
     with mock.patch.object(library.compilation, "digest", lambda: 1), pytest.raises(OSError, match="other sources"):
-        library.opened("stale", library.Path(compiled.functions._name))
+        library.opened("stale", library.paths("portable")[0])

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
 from dtmp_torch.motion import RAFT, LucasKanade, warp
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import seeded
 
 SHIFTS = [(0, 0), (3, -2), (-20, 0), (14, 20)]
@@ -17,7 +17,7 @@ def endpoint_errors(picture):
 
 
 def test_shifts_up_to_20_pixels(device):
-    assert endpoint_errors(Scene((200, 241)).background.to(device)).max() < 0.1
+    assert endpoint_errors(GeneratedVideo((200, 241)).background.to(device)).max() < 0.1
 
 
 def test_shifts_of_a_real_frame(data):
@@ -25,8 +25,8 @@ def test_shifts_of_a_real_frame(data):
 
 
 def test_an_object_moves_and_its_background_does_not():
-    first = Scene((96, 128)).background.repeat(2, 1, 1, 1)
-    first[0, 0, 30:70, 40:80] = first[1, 0, 33:73, 36:76] = Scene((40, 40), seed=3).background * 1.3
+    first = GeneratedVideo((96, 128)).background.repeat(2, 1, 1, 1)
+    first[0, 0, 30:70, 40:80] = first[1, 0, 33:73, 36:76] = GeneratedVideo((40, 40), seed=3).background * 1.3
     flow = LucasKanade()(first[:1], first[1:])[0]
     assert flow[:, 40:60, 50:70].mean((1, 2)).tolist() == pytest.approx([-4, 3], abs=0.3)
     assert flow[:, :, 105:].abs().mean() < 0.3
@@ -48,7 +48,7 @@ def test_raft_gets_the_input_that_torchvision_specifies():
 
     with seeded():
         model = raft_small()
-    first, second = Scene((128, 136)).clip(2)[0][:, None, None]
+    first, second = GeneratedVideo((128, 136)).clip(2)[0][:, None, None]
     with torch.no_grad():
         flow = RAFT(model, updates=2)(first, second)
         assert RAFT(model, updates=1)(first[..., :37, :50], second[..., :37, :50]).shape == (1, 2, 37, 50)

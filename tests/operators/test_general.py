@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch import _solving
 from dtmp_torch.operators.binding import bindable
+from dtmp_torch.turbo.linear import linear_step
 from tests.helpers import randn
 
 
@@ -46,7 +46,7 @@ class Repeating:
 def test_the_linear_step_is_the_papers_lmmse(kind, tolerance):
     matrix, x, guess = randn(200, 600).double(), randn(600, seed=1).double(), randn(600, seed=2).double()
     y, noise = matrix @ x + 10 * randn(200, seed=3), 100.0
-    linear = _solving.linear_step(y, bindable(kind(matrix, (2, 15, 20))), 0)
+    linear = linear_step(y, bindable(kind(matrix, (2, 15, 20))), 0)
     residual, scaled = linear.residual(guess.view(2, 15, 20)), noise / linear.sensing.scale.view(1, 1, 1) ** 2
     found = linear.message(guess.view(2, 15, 20), residual, scaled)[0]
 

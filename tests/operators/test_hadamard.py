@@ -14,7 +14,7 @@ from tests.helpers import randn
 
 @pytest.mark.parametrize("size", [1, 2, 128, 24, 40, 44, 60, 68, 144, 84, 104, 216])
 def test_the_transform_is_a_hadamard_matrix(size):
-    matrix = hadamard._transform(torch.eye(size), size, False)
+    matrix = hadamard.transform(torch.eye(size), size, False)
     assert torch.equal(matrix.abs(), torch.ones(size, size))
     assert torch.equal(matrix @ matrix.T, size * torch.eye(size))
     if size.bit_count() == 1:

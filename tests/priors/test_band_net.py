@@ -4,13 +4,13 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch._scenes import Scene
 from dtmp_torch.priors import BandNet
 from dtmp_torch.priors.shrinkage import no_excess, shrink
+from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.messages import Message
 from tests.helpers import STORED, stacked, stream_through
 
-CLIP = Scene((16, 20)).clip(15)[0][::3]
+CLIP = GeneratedVideo((16, 20)).clip(15)[0][::3]
 OP = dtmp.FrameDCT((16, 20), 0.4)
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
-from dtmp_torch import _tensors
+from dtmp_torch._support import tensors
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import probed
 from dtmp_torch.priors import bands, shrinkage
@@ -85,7 +85,7 @@ def test_a_clip_shrinks_the_same_in_any_pieces(scene, monkeypatch):
     known = shipped("clip", torch.float64, CPU), Message(noisy, torch.full_like(clip[:1, :1, :1], 0.05**2))
 
     def shrunk(frames):
-        monkeypatch.setitem(_tensors._PIECE_PIXELS, "cpu", frames * 3 * 64 * 80)
+        monkeypatch.setitem(tensors.PIECE_PIXELS, "cpu", frames * 3 * 64 * 80)
         first, change = shrinkage.shrink_clip(*known, torch.ones_like(clip[:, 0, :1]), basis, None)
         return shrinkage.shrink_clip(
             *known, torch.ones_like(clip[:, 0, :1]), basis, shrinkage.Nearby(change, first.excess)

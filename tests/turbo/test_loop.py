@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch import _solving
-from dtmp_torch._scenes import Scene
+from dtmp_torch.training.videos import GeneratedVideo
+from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Task, turbo
 from dtmp_torch.turbo.messages import Belief
 from tests.helpers import randn
@@ -14,7 +14,7 @@ from tests.helpers import randn
 def test_the_linear_step_is_unbiased_with_the_variance_it_states(measured):
     video, op, y = measured
     guess = video + randn(*video.shape) * torch.linspace(0.01, 0.2, len(video))[:, None, None]
-    linear = _solving.linear_step(y, op, 0)
+    linear = linear_step(y, op, 0)
     mean, variance = linear.message(guess, linear.residual(guess), torch.zeros(1, 1, 1))[0]
     torch.testing.assert_close((mean - video).square().mean((1, 2)), variance.flatten(), rtol=0.1, atol=0)
     assert ((mean - video) * (guess - video)).mean().abs() < 0.05 * (guess - video).square().mean()
@@ -22,7 +22,7 @@ def test_the_linear_step_is_unbiased_with_the_variance_it_states(measured):
 
 def test_one_iteration_is_the_extrinsic_step_written_out(measured):
     video, op, y = measured
-    linear, seen = _solving.linear_step(y, op, 0), []
+    linear, seen = linear_step(y, op, 0), []
 
     def prior(observed, noise, memory):
         seen.append(observed.mean)
@@ -42,7 +42,7 @@ def test_no_frames_residual_ever_rises(measured):
 
 @pytest.mark.parametrize(("frames", "size"), [(30, 48), (6, 40)])
 def test_more_iterations_never_hurt(frames, size):
-    video = Scene((size, size), seed=2).clip(frames)[0]
+    video = GeneratedVideo((size, size), seed=2).clip(frames)[0]
     op, scores = dtmp.FrameDCT((size, size)), []
     dtmp.separate(
         op.A(video), op, iterations=60, tolerance=0, callback=lambda p: scores.append(dtmp.psnr(p.frames, video))

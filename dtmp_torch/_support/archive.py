@@ -1,0 +1,116 @@
+"""Versioned `.npz` files: arrays and a JSON header, with no pickle."""
+
+import contextlib
+import json
+import math
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+from numpy.lib import format as npy
+
+from dtmp_torch._support.files import PathLike, atomic, existing
+from dtmp_torch._support.memory import require_memory
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    OSError,
+    KeyError,
+    NotImplementedError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+    OverflowError,
+)
+
+
+def write(path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write a file of the given kind, atomically."""
+    text = json.dumps({"format": f"dtmp_torch {kind}", "version": version, **header})
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+
+
+class Archive:
+    """An open file. Whatever is wrong with it is reported as one ValueError that names it."""
+
+    def __init__(self, zipped: zipfile.ZipFile) -> None:
+        self._zipped = zipped
+        self.names = [name.removesuffix(".npy") for name in zipped.namelist()]
+        if "header" not in self.names:
+            raise ValueError(f"it has no header, only {self.names[:8]}")
+        self.header: dict[str, Any] = dict(json.loads(str(self.array("header"))))
+
+    @contextlib.contextmanager
+    def _opened(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], bool, np.dtype]]:
+        """An array's bytes, shape, order and dtype, after making sure that the file holds what it claims."""
+        member = self._zipped.getinfo(f"{name}.npy")
+        with self._zipped.open(member) as file:
+            read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+            shape, fortran, dtype = read_header(file)
+            if dtype.hasobject:
+                raise ValueError(f"{name} is a pickled object, which is never opened")
+            if math.prod(shape) * dtype.itemsize != member.file_size - file.tell():
+                raise ValueError(f"{name} claims the shape {shape}, but holds {member.file_size - file.tell()} bytes")
+            yield file, shape, fortran, dtype
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """An array's shape, without reading it."""
+        with self._opened(name) as (_, shape, _, _):
+            return shape
+
+    def array(self, name: str) -> np.ndarray:
+        """Read a whole array."""
+        with self._opened(name) as (file, shape, _, dtype):
+            require_memory(math.prod(shape) * dtype.itemsize, torch.device("cpu"), f"{name} {shape}", "use --online")
+            file.seek(0)
+            return npy.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
+
+    def rows(self, name: str) -> Iterator[np.ndarray]:
+        """Read an array along its first axis. Its checksum is tested when the last row has been read."""
+        with self._opened(name) as (file, shape, fortran, dtype):
+            if fortran:
+                yield from self.array(name)
+                return
+            for _ in range(shape[0]):
+                row = np.frombuffer(file.read(math.prod(shape[1:]) * dtype.itemsize), dtype)
+                yield row.astype(dtype.newbyteorder("=")).reshape(shape[1:])
+
+
+@contextlib.contextmanager
+def read(path: PathLike, kind: str, newest: int) -> Iterator[Archive]:
+    """Open a file of the given kind, in any version up to `newest`."""
+    source: Path = existing(path)
+    try:
+        with zipfile.ZipFile(source) as zipped:
+            archive = Archive(zipped)
+            found, version = archive.header["format"], archive.header["version"]
+            if found != f"dtmp_torch {kind}":
+                raise ValueError(f"its format is {found!r}")
+            if version not in range(1, newest + 1):
+                raise ValueError(
+                    f"it has version {version!r}, and this release reads up to {newest}; upgrade dtmp_torch"
+                )
+            yield archive
+    except _DAMAGE as error:
+        cause = {
+            zipfile.BadZipFile: f"it is truncated, damaged or not an .npz ({error})",
+            KeyError: f"it lacks {error}",
+        }
+        raise ValueError(f"cannot read {source} as {kind}: {cause.get(type(error), error)}") from error
+
+
+def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
+    """Refuse to go on from a file that was written under other settings. One that it does not know is passed over."""
+    for key, value in json.loads(json.dumps(given)).items():
+        if saved.get(key, value) != value:
+            raise ValueError(f"it was written with {key} = {saved[key]!r}, not {value!r}")

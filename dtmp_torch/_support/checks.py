@@ -1,0 +1,82 @@
+"""Checks made at the public boundary. Each error names the argument and the value it had."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._support.tensors import is_tracing
+
+
+def integer(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Return `value` as an int, if it is one within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least or (most is not None and int(value) > most):
+        bounds = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {bounds}, got {value}")
+    return int(value)
+
+
+def number(name: str, value: object, least: float = 0.0, most: float = math.inf, *, above: bool = False) -> float:
+    """Return `value` as a float, if it is finite and within the bounds; `above` excludes the lower one."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    real = float(value)
+    if not (math.isfinite(real) and least <= real <= most) or (above and real == least):
+        interval = f"{'(' if above else '['}{least:g}, {most:g}{']' if math.isfinite(most) else ')'}"
+        raise ValueError(f"{name} must be in {interval}, got {value}")
+    return real
+
+
+def sizes(name: str, value: Sequence[int], axes: str) -> tuple[int, ...]:
+    """Return a shape with one positive size for each of the comma-separated `axes`."""
+    if not isinstance(value, Sequence) or len(value) != len(axes.split(",")):
+        raise ValueError(f"{name} must be ({axes}), got {tuple(value) if isinstance(value, Sequence) else value!r}")
+    return tuple(integer(f"each size in {name}={tuple(value)}", size, 1) for size in value)
+
+
+def floating(name: str, value: object) -> Tensor:
+    """Return `value`, if it is a float32 or float64 tensor that holds something."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got complex values ({value.dtype})")
+    if value.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{name} must be float32 or float64, got {value.dtype}; convert it with .float()")
+    if value.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(value.shape)}")
+    return value
+
+
+def is_finite(value: Tensor) -> bool:
+    """Whether no entry is NaN or infinite. It waits for the device, so keep it out of iterations."""
+    if is_tracing() or value.is_meta:
+        return True
+    # A finite sum settles it in one pass; one that overflowed does not.
+    return math.isfinite((value.detach() if value.requires_grad else value).sum().item()) or bool(
+        value.isfinite().all()
+    )
+
+
+def finite(name: str, value: object) -> Tensor:
+    """Return `value`, if it is a floating tensor without NaN or infinity."""
+    tensor = floating(name, value)
+    if not is_finite(tensor):
+        bad = (~tensor.isfinite()).nonzero()
+        where = tuple(bad[0].tolist())
+        raise ValueError(
+            f"{name} has {len(bad)} NaN or infinite values; the first is {tensor[where].item()} at {where}"
+        )
+    return tensor
+
+
+def pixels(name: str, value: object) -> Tensor:
+    """Return finite frames. Integers become float32, scaled to [0, 1] by the largest value of their type."""
+    if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
+        value = value.float() / (1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max)
+    return finite(name, value)

@@ -1,0 +1,53 @@
+"""Weight files: our own `.npz`, and the tensors of a PyTorch checkpoint."""
+
+import pickle
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from dtmp_torch._support import archive, checks
+from dtmp_torch._support.files import PathLike, existing
+
+_KIND, _VERSION = "weights", 1
+_WRAPPERS = ("state_dict", "model_state_dict", "params", "model", "net")
+
+
+def save(path: PathLike, module: nn.Module, network: str, dtype: torch.dtype = torch.float32) -> None:
+    """Write the weights of a module, which is the named network."""
+    arrays = {name: tensor.detach().to("cpu", dtype).numpy() for name, tensor in module.state_dict().items()}
+    archive.write(path, _KIND, _VERSION, {"network": network}, arrays)
+
+
+def load(path: PathLike, module: nn.Module, network: str) -> None:
+    """Fill a module, which is the named network, from a file that `save` wrote."""
+    with archive.read(path, _KIND, _VERSION) as file:
+        if file.header["network"] != network:
+            raise ValueError(f"it holds a {file.header['network']}, not a {network}")
+        names = module.state_dict()
+        module.load_state_dict(
+            {name: checks.finite(name, torch.from_numpy(file.array(name)).float()) for name in names}
+        )
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Tensor]:
+    """The tensors in a file from `torch.save`, out of any wrapper and without `module.` before their names."""
+    source = existing(path)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            content = torch.load(source, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            f"{source} is damaged or holds a pickled object, which is never opened because it could run code; "
+            f"save the weights alone, with torch.save(model.state_dict(), path)"
+        ) from error
+    except Exception as error:  # torch raises many kinds for a broken file
+        raise ValueError(f"{source} is truncated, or is not a PyTorch checkpoint") from error
+    if not isinstance(content, Mapping):
+        raise ValueError(f"{source} holds a {type(content).__name__}, not a state dict")
+    content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
+    tensors = {str(key).removeprefix("module."): value for key, value in content.items() if isinstance(value, Tensor)}
+    if not tensors:
+        raise ValueError(f"{source} holds no weights; its keys are {list(content)[:8]}")
+    return tensors

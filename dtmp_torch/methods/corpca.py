@@ -1,0 +1,91 @@
+"""The baselines CORPCA and CORPCA-OF."""
+
+import dataclasses
+from typing import ClassVar
+
+from dtmp_torch._support import checks
+from dtmp_torch.methods.base import AnyMethod, Traits, check_callable
+from dtmp_torch.methods.fast import Fast
+from dtmp_torch.methods.paper import Windowed
+from dtmp_torch.motion import LucasKanade
+from dtmp_torch.motion.warping import Flow
+from dtmp_torch.priors.baselines import corpca
+from dtmp_torch.priors.windows import Windows, slide
+from dtmp_torch.scene.background import Sighting
+from dtmp_torch.turbo.loop import Solution, Task
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CORPCA(Windowed):
+    """`method="corpca"`: online robust PCA with past foregrounds as side information. Online only.
+
+    A pass ends after `frame_iterations`, or once the iterate's relative change is below `frame_tolerance`.
+
+    Attributes:
+        penalties: the weight of sparsity in each pass over a frame, in units of 1 / sqrt(pixels).
+        stiffness: how many times each past background counts. At 1, the paper's comparison, the nuclear norm
+            shrinks the background away at a rate of 0.1.
+        softness: the distance from a past foreground at which a pixel's weight halves, as a share of the frame's
+            root mean square.
+        decay: what the regularisation is multiplied by at each iteration.
+        least_mu: where it stops falling, as a share of its start.
+    """
+
+    name: ClassVar[str] = "corpca"
+    modes: ClassVar[tuple[str, ...]] = ("online",)
+    traits: ClassVar[Traits] = Traits(batches=False, passes_messages=False)
+
+    frame_iterations: int = 200
+    frame_tolerance: float = 5e-6
+    warm_up_method: AnyMethod | None = dataclasses.field(default_factory=Fast)
+    penalties: tuple[float, ...] = (2.0,)
+    stiffness: float = 1000.0
+    softness: float = 0.1
+    decay: float = 0.9
+    least_mu: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.penalties, (tuple, list)) or not self.penalties or self.warm_up_method is None:
+            raise ValueError(
+                f"{self.name} needs penalties and a warm_up_method, got {self.penalties!r} and {self.warm_up_method!r}"
+            )
+        object.__setattr__(
+            self, "penalties", tuple(checks.number("each penalty", p, above=True) for p in self.penalties)
+        )
+        checks.number("stiffness", self.stiffness, above=True)
+        checks.number("softness", self.softness, above=True)
+        checks.number("decay", self.decay, 0, 1, above=True)
+        checks.number("least_mu", self.least_mu, 0, 1, above=True)
+
+    def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
+        return corpca.corpca(
+            task, state, corpca.Schedule(self.penalties, self.stiffness, self.softness, self.decay, self.least_mu)
+        )
+
+    def learn(self, before: Windows, solution: Solution[Windows], seen: Sighting) -> Windows:
+        assert solution.foreground is not None
+        backgrounds = (before if seen.frozen else solution.memory).backgrounds
+        return Windows(backgrounds, slide(before.foregrounds, solution.foreground))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CORPCAOF(CORPCA):
+    """`method="corpca-of"`: CORPCA, with the last foreground moved on by optical flow. Online only.
+
+    Attributes:
+        flow: the optical flow estimator; `motion.LucasKanade()` when None.
+    """
+
+    name: ClassVar[str] = "corpca-of"
+
+    flow: Flow | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_callable("flow", self.flow)
+        checks.integer("foregrounds", self.foregrounds, 2)
+
+    def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
+        priors = corpca.predicted_foregrounds(LucasKanade() if self.flow is None else self.flow, state.foregrounds)
+        return super().solve_frame(task, state._replace(foregrounds=priors))

@@ -1,0 +1,183 @@
+"""A low-rank background, fitted with low weight wherever something passes in front of it."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dtmp_torch._support.peers import Peers
+from dtmp_torch._support.tensors import can_ask, frame_mean
+from dtmp_torch.denoisers.base import Denoiser, with_divergence
+from dtmp_torch.denoisers.spectral import spectrum
+from dtmp_torch.kernels import filters
+from dtmp_torch.turbo.messages import Message
+
+# A cell's misfit, in variances of its noise, up to which it counts fully as background.
+_QUIET = 1.5
+# How fast its weight falls beyond that. The fall is steep so that the fit goes to what a cell shows most often,
+# not to the mean, which would hold a ghost of whoever stood there for a while.
+_FALL = 0.07
+# Noise that the denoiser lets through costs measurements. Where the basis has more pixels than the clip has
+# measurements, the denoiser is told of up to this share more noise than there is.
+_THRIFT = 0.55
+# Where the rank is chosen, a basis image must cover this share of the picture, with this share of the first's size.
+_BREADTH, _FAINT = 0.12, 0.025
+_SWEEPS = 2  # of alternating least squares in each turbo iteration
+_RIDGE = 1e-6  # relative; it keeps a rank above the scene's own solvable
+
+
+class LowRank(NamedTuple):
+    """`background[t] = sum over k of gains[t, k] * basis[k]`."""
+
+    basis: Tensor  # (..., rank, H, W)
+    gains: Tensor  # (..., T, rank), with orthogonal columns of unit mean square
+    weight: Tensor  # (..., T, rows, columns): how far each cell of each frame counts as background
+    variance: Tensor  # (..., 1, rows, columns): of the noise in the first basis image before it was denoised
+
+    def frames(self, run: slice = slice(None)) -> Tensor:
+        """The background of some frames, or of all."""
+        return compose(self.gains[..., run, :], self.basis)
+
+
+def compose(gains: Tensor, basis: Tensor) -> Tensor:
+    """Combine basis pictures (..., rank, H, W) by gains (..., T, rank)."""
+    if basis.shape[-3] == 1:
+        return gains[..., None] * basis
+    return (gains @ basis.flatten(-2)).view(*gains.shape[:-1], *basis.shape[-2:])
+
+
+def _nonzero(scale: Tensor) -> Tensor:
+    """A sum of squares, or 1 where there is none to speak of, as for a black picture."""
+    return F.threshold(scale, torch.finfo(scale.dtype).tiny ** 0.7, 1.0)
+
+
+def _inverse(normal: Tensor) -> Tensor:
+    """Invert small normal matrices (..., k, k) without a check that would wait for the device."""
+    size = normal.shape[-1]
+    scale = _nonzero(normal.diagonal(0, -2, -1).mean(-1)[..., None, None])
+    if size == 1:
+        return scale.reciprocal()
+    identity = torch.eye(size, dtype=torch.float64, device=normal.device)
+    inverse: Tensor = torch.linalg.inv_ex((normal / scale).double() + _RIDGE * identity).inverse
+    return inverse.to(normal.dtype) / scale
+
+
+def _outer(x: Tensor) -> Tensor:
+    return (x[..., :, None] * x[..., None, :]).flatten(-2)
+
+
+def fit_gains(cells: Tensor, weight: Tensor, basis: Tensor) -> Tensor:
+    """The gains (..., T, rank) with which `basis` (..., rank, rows, columns) best explains each frame's `cells`."""
+    if basis.shape[-3] == 1:
+        weighted = weight * basis
+        normal, explained = ((weighted * x).sum((-2, -1))[..., None] for x in (basis, cells))
+        return explained / _nonzero(normal)
+    rank, columns = basis.shape[-3], basis.flatten(-2).mT
+    normal = (weight.flatten(-2) @ _outer(columns)).unflatten(-1, (rank, rank))
+    return (_inverse(normal) @ ((weight * cells).flatten(-2) @ columns)[..., None])[..., 0]
+
+
+def _shares(gains: Tensor, weight: Tensor, peers: Peers) -> Tensor:
+    """Each cell's least-squares fit: the share (..., rank, T, cells) that each frame has in it."""
+    rank, flat = gains.shape[-1], weight.flatten(-2)
+    inverse = _inverse(peers.total(flat.mT @ _outer(gains)).unflatten(-1, (rank, rank)))
+    return torch.einsum("...ckj,...tj->...ktc", inverse, gains) * flat[..., None, :, :]
+
+
+def _orthogonal(gains: Tensor, basis: Tensor, peers: Peers) -> Tensor:
+    """The gains that span the same background with orthogonal basis images, the strongest first."""
+    count, rank = gains.shape[-2:]
+    gains, pictures = gains.double(), basis.flatten(-2).double()
+    identity = torch.eye(rank, dtype=torch.float64, device=gains.device)
+    # A trace of the cosines keeps the columns independent where the scene has a lower rank, or is black.
+    gains = gains + 1e-4 * _cosines(count, rank, gains, peers)
+    lower = torch.linalg.cholesky_ex(peers.mean(gains.mT @ gains / count) + 1e-12 * identity).L
+    whitened = torch.linalg.solve_triangular(lower, gains.mT, upper=False).mT
+    pictures = lower.mT @ pictures
+    rotated: Tensor = whitened @ spectrum(pictures @ pictures.mT)[1]
+    return rotated.to(basis.dtype)
+
+
+def _cosines(count: int, rank: int, like: Tensor, peers: Peers) -> Tensor:
+    t, k = (torch.arange(size, dtype=like.dtype, device=like.device) for size in (count, rank))
+    return torch.cos(math.pi * (t[:, None] + peers.first + 0.5) * k / peers.frames(count)) * (1 + k.clamp_max(1)).sqrt()
+
+
+def _scenery(coarse: Tensor) -> Tensor:
+    """Which basis images (..., rank, 1, 1) are both strong and broad, like a change of light and unlike an object."""
+    energy = coarse.detach().square()
+    strength = frame_mean(energy)
+    broad = frame_mean((energy / strength.where(strength > 0, 1)).square()) < 1 / _BREADTH
+    first = torch.arange(coarse.shape[-3], device=coarse.device)[:, None, None] == 0
+    return first | (broad & (strength > _FAINT**2 * strength[..., :1, :, :]))
+
+
+def trust(misfit: Tensor, variance: Tensor) -> Tensor:
+    """The weight, from 0 to 1, of cells that miss the background by `misfit` under pixel noise of `variance`."""
+    excess = (filters.blur(misfit.square()) * (filters.CELL**2 / variance) - _QUIET).clamp(0, 1e4)
+    return (1 + _FALL * excess).square().reciprocal()
+
+
+def fit_background(
+    observed: Message, rank: int, rate: float, denoiser: Denoiser, last: LowRank | None, choose_rank: bool, peers: Peers
+) -> tuple[LowRank, Tensor]:
+    """Fit the background of a noisy clip, going on from the `last` fit. Also gives its derivative (..., T, 1, 1).
+
+    The weights and the gains are found on cells, where the noise is 16 times weaker and the work 16 times less.
+    Only the basis images are fitted at full size, and only they meet the image denoiser.
+    """
+    clip, variance = observed.mean, observed.variance
+    cells = filters.pool(clip)
+    least = peers.mean(variance.amin(-3, keepdim=True))
+    precision = least / variance
+    cosines = _cosines(clip.shape[-3], rank, clip, peers).expand(*clip.shape[:-2], rank)
+    if last is None:
+        gains, weight = cosines, torch.ones_like(cells)
+    else:
+        gains, weight = last.gains, last.weight
+        gains = torch.cat([gains, cosines[..., gains.shape[-1] :]], -1)
+
+    def fitted(gains: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        shares = _shares(gains, weight * precision, peers)
+        coarse = peers.total((shares * cells.flatten(-2)[..., None, :, :]).sum(-2))
+        return shares.unflatten(-1, cells.shape[-2:]), coarse.unflatten(-1, cells.shape[-2:])
+
+    for _ in range(_SWEEPS):
+        coarse = fitted(gains, weight)[1]
+        gains = fit_gains(cells, weight, coarse)
+        weight = trust(cells - compose(gains, coarse * _scenery(coarse) if rank > 1 else coarse), variance)
+        gains = _orthogonal(gains, coarse, peers)
+
+    shares, coarse = fitted(gains, weight)
+    used: Tensor | int = rank
+    if choose_rank and rank > 1:  # a basis image that is to be dropped would still disturb the fit of the others
+        wanted = _scenery(coarse)
+        gains, used = gains * wanted[..., 0].mT, wanted[..., 0].sum(-2)
+        shares = fitted(gains, weight)[0]
+    spread = peers.total((shares.square() * variance[..., None, :, :, :]).sum(-3))
+    noisy = filters.weighted_sum(shares, clip)
+    # The typical cell sets the noise level: the few that were seldom seen would have the rest smoothed away.
+    sigma = spread.clamp_min(torch.finfo(spread.dtype).tiny).log().mean((-2, -1)).mul(0.5).exp()
+    load = used / (used + rate * peers.frames(clip.shape[-3]))
+    noisy, sigma = peers.total(noisy), sigma * (1 + _THRIFT * load)
+    if isinstance(used, Tensor) and can_ask(used) and int(used.max()) == 1:  # spares the denoiser the empty ones
+        basis, slope = denoise_basis(noisy[..., :1, :, :], sigma[..., :1], denoiser)
+        basis, slope = F.pad(basis, (0, 0, 0, 0, 0, rank - 1)), F.pad(slope, (0, rank - 1))
+    else:
+        basis, slope = denoise_basis(noisy, sigma, denoiser)
+    if choose_rank:
+        kept = _scenery(filters.pool(basis))
+        basis, slope = basis * kept, slope * kept[..., 0, 0]
+    alpha = (shares.mean((-2, -1)).mT * gains * slope[..., None, :]).sum(-1)
+    refitted = fit_gains(cells, weight, filters.pool(basis))
+    return LowRank(basis, refitted, weight, spread[..., :1, :, :]), alpha[..., None, None]
+
+
+def denoise_basis(basis: Tensor, sigma: Tensor, denoiser: Denoiser) -> tuple[Tensor, Tensor]:
+    """Denoise basis images (..., rank, H, W) at noise levels (..., rank), and give each one's mean derivative."""
+    # A denoiser expects a picture on [0, 1]. The first basis image is one; the others vary about zero.
+    grey = frame_mean(basis[..., :1, :, :]) - frame_mean(basis)
+    denoised, slope = with_divergence(denoiser, (basis + grey).reshape(-1, 1, *basis.shape[-2:]), sigma.flatten())
+    return denoised.view(basis.shape) - grey, slope.reshape(sigma.shape)
