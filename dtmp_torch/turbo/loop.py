@@ -1,7 +1,7 @@
 """The one turbo loop. A method is a prior handed to it."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -191,7 +191,7 @@ def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, stea
             elif asked is not None:
                 state = state._replace(guess=tree_map(_hold(done), asked, state.guess))
     assert iterate is not None
-    assert state.memory is not None
+    memory = cast(Memory, state.memory)  # it is None only before the first iteration
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)
     background = iterate.background if isinstance(iterate.background, Tensor) else iterate.background.frames()
-    return Solution(frames, background, iterate.estimate, iterate.observed, state.noise, state.memory, history)
+    return Solution(frames, background, iterate.estimate, iterate.observed, state.noise, memory, history)

@@ -83,7 +83,7 @@ def test_training_from_nothing_learns_to_denoise(dtmp_command, scene):
 
 
 def test_the_stored_version_1_files_open():
-    from dtmp_torch.io import weights as weight_files
+    from dtmp_torch._support import weights as weight_files
 
     layer = torch.nn.Linear(2, 1)
     weight_files.load(STORED / "weights_v1.npz", layer, "Linear")

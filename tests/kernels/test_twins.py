@@ -150,6 +150,8 @@ def test_shrink_clip(shape, axes, frames, rank, border, moved, layout):
 )
 @example(kind=dtmp.FrameDCT, shape=(240, 320), rate=0.1, noise=0, stop=(3, 0.4), layout="dense")
 def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, noise, stop, layout):
+    # Near rate 1, alpha is at its cap and each iteration multiplies rounding by 20, in the twin as in the kernel.
+    stop = (min(stop[0], 3), stop[1]) if rate > 0.9 else stop
     op, basis = kind(shape, rate), filters.blur(rand(1, *shape), 2)
     truth = 1.1 * basis + 0.3 * (filters.blur(randn(1, *shape), 3) > 0.1) + 0.01 * randn(1, *shape, seed=1)
     y, previous = op.A(truth), truth.roll(1, -1).lerp(basis, 0.3)
