@@ -18,7 +18,7 @@ from dtmp_torch.scene import masks
 
 # The mask and the background's update. All else counts as recovery.
 SCENE = (
-    (masks, "frame_probability"),
+    (masks, "of_frame"),
     (offline, "result_of"),
     (dtmp.methods.Fast, "learn"),
     (dtmp.methods.Fast, "tidy"),

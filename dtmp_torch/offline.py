@@ -10,7 +10,7 @@ from dtmp_torch import kernels, methods
 from dtmp_torch._support import checks, threads
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.peers import ALONE, Peers
-from dtmp_torch._support.tensors import assemble, frame_runs, is_tracing, keep_heap, scalar
+from dtmp_torch._support.tensors import is_tracing, keep_heap
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.methods.base import AnyMethod, Solved
 from dtmp_torch.operators import VideoDCT
@@ -76,9 +76,13 @@ def separate(
 
 
 def solve_clip(
-    method: AnyMethod, linear: LinearStep, callback: Callback | None, peers: Peers = ALONE
-) -> tuple[Solved, Result, Tensor]:
-    """Solve a clip and find its mask. Also gives the spread of its background."""
+    method: AnyMethod,
+    linear: LinearStep,
+    callback: Callback | None,
+    peers: Peers = ALONE,
+    look: masks.Look | None = None,
+) -> tuple[Solved, Result, masks.Lookout]:
+    """Solve a clip and find its mask. Also gives what the mask then remembers."""
     check_batch(method, linear)
     keep_heap()
     noise = given_noise(method, linear)
@@ -94,8 +98,9 @@ def solve_clip(
     with threads_for(method, linear.y):
         solution = method.solve_clip(task)
         check_solved(solution.frames, method)
-        chance, spread = masks.clip_probability(solution.denoised, solution.background, doubt(method, solution, linear))
-        return solution, result_of(solution, chance, method), spread
+        logit, clear, lookout = masks.of_clip(solution.denoised, linear.y.shape[:-2], look or method.look())
+        solution = method.cleared(task, solution, clear)
+        return solution, result_of(solution, logit, method), lookout
 
 
 def threads_for(method: AnyMethod, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:
@@ -156,12 +161,6 @@ def fits_noise(method: AnyMethod, linear: LinearStep) -> bool:
     return method.traits.passes_messages and method.noise_std is None and linear.sensing.rate < 1
 
 
-def doubt(method: AnyMethod, solution: Solution[Memory] | Solved, linear: LinearStep) -> Tensor:
-    """The variance by which the mask is to distrust a solution."""
-    variance = solution.observed.variance
-    return masks.doubted(variance, solution.noise, linear.sensing.rate) if method.traits.passes_messages else variance
-
-
 def check_batch(method: AnyMethod, linear: LinearStep) -> None:
     """Refuse a batch that a method cannot take."""
     if linear.y.ndim > 2 and not method.traits.batches:
@@ -184,15 +183,8 @@ def check_solved(frames: Tensor, method: AnyMethod) -> None:
         )
 
 
-def result_of(solution: Solution[Memory] | Solved, chance: Tensor, method: AnyMethod) -> Result:
-    """Split solved frames by their foreground probability, which is on fine cells."""
-    frames, background, foreground = solution.frames, solution.background, solution.foreground
-    probability = masks.per_pixel(chance, frames.shape)
-    if foreground is None:
-
-        def part(run: slice) -> Tensor:
-            change, share = frames[..., run, :, :] - background[..., run, :, :], probability[..., run, :, :]
-            return torch.addcmul(scalar(0, change), change, share.clamp_max(0.5), value=2)
-
-        foreground = assemble(part, frame_runs(frames), -3)
-    return Result(frames, background, foreground, probability > method.mask_threshold, solution.history, probability)
+def result_of(solution: Solution[Memory] | Solved, logit: Tensor, method: AnyMethod) -> Result:
+    """Split solved frames by the mask's log odds."""
+    probability, mask, foreground = masks.split(logit, solution.frames, solution.background, method.mask_threshold)
+    foreground = foreground if solution.foreground is None else solution.foreground
+    return Result(solution.frames, solution.background, foreground, mask, solution.history, probability)

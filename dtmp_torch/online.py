@@ -20,7 +20,7 @@ from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result, frame_of
 from dtmp_torch.scene import masks
-from dtmp_torch.scene.background import Sighting
+from dtmp_torch.scene.watch import Watch
 from dtmp_torch.turbo.linear import LinearStep, linear_step
 from dtmp_torch.turbo.loop import Solution, Task
 from dtmp_torch.turbo.messages import Message
@@ -33,7 +33,7 @@ class Stream(NamedTuple, Generic[State]):
     """All that a stream remembers."""
 
     method: State
-    watch: masks.Watch
+    lookout: masks.Lookout
     noise: RunningNoise
 
 
@@ -117,7 +117,9 @@ class OnlineSeparator:
         if self._state is None:
             return frame_of(self._open(linear_step(y, self._op, self._next, lost)), 0)
         self._check_like_before(y, self._state.noise.variance, axes)
-        with offline.threads_for(self._method, y, None if self._compile else self._state.watch.pixels):
+        with offline.threads_for(
+            self._method, y, None if self._compile else self._state.lookout.watch.spread.numel() * 4
+        ):
             state, result = self._advance(self._state, y, lost)
             offline.check_solved(result.frames, self._method)
         self._state, self._next, self._seen = state, self._next + 1, self._seen + 1
@@ -198,13 +200,13 @@ def resume(stream: OnlineSeparator, file: archive.Archive, device: torch.device)
 def begin(method: Method[State], linear: LinearStep, callback: Callback | None) -> tuple[Stream[State], Result]:
     """Solve a clip offline, and make the state in which a stream goes on from it."""
     offline.check_batch(method, linear)
-    solution, result, spread = offline.solve_clip(method.opener(), linear, callback)
+    solution, result, lookout = offline.solve_clip(method.opener(), linear, callback, look=method.look())
     age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
     variance = solution.noise if method.noise_std is None else offline.given_noise(method, linear)
     noise = RunningNoise(variance, age.clamp_max(16), last_sampled(solution.observed, solution.noise))
     state = Stream(
         method.open_stream(solution, result.foreground),
-        masks.Watch(spread, age, masks.per_fine_cell(result.probability[..., -1:, :, :])),
+        lookout,
         noise,
     )
     # Copies, so that the slices do not keep the whole clip alive.
@@ -221,7 +223,7 @@ def advance(
         state.method,
     )
     # The history's length varies from frame to frame, and would have `_digest` compiled for each.
-    known = offline.doubt(method, solution, linear), linear.floor, offline.fits_noise(method, linear), frozen
+    known = linear.floor, offline.fits_noise(method, linear), frozen
     state, result = _digest(method, state, solution._replace(history=[]), *known)
     result = Result(
         result.frames, result.background, result.foreground, result.mask, solution.history, result.probability
@@ -234,23 +236,19 @@ def _digest(
     method: Method[State],
     state: Stream[State],
     solution: Solution[State],
-    doubt: Tensor,
     floor: Tensor,
     fit_noise: bool,
     frozen: bool,
 ) -> tuple[Stream[State], Result]:
     """Find a solved frame's mask, and learn from it."""
-    watch, youth = masks.frame_probability(solution.denoised, solution.background, doubt, state.watch)
-    chance = watch.chance
-    if frozen:
-        watch = state.watch._replace(chance=chance)
-        youth = watch.youth
+    look = method.look()
+    look = look._replace(pace=look.pace._replace(frozen=True)) if frozen else look
+    lookout, logit, seen = masks.of_frame(state.lookout, solution.denoised, floor.shape[:-3], look)
     noise = updated(state.noise, last_sampled(solution.observed, solution.noise), floor) if fit_noise else state.noise
-    memory = method.learn(state.method, solution, Sighting(masks.per_cell(chance), youth, frozen))
-    state = Stream(memory, watch, noise)
+    state = Stream(method.learn(state.method, solution, seen), lookout, noise)
     if solution.frames.requires_grad:
         state = tree_map_only(Tensor, Tensor.detach, state)
-    return state, offline.result_of(solution, chance, method)
+    return state, offline.result_of(solution, logit, method)
 
 
 @fusable
@@ -261,12 +259,13 @@ def whole_step(
     return advance(method, state, LinearStep(*op.bind(y, frame)), None, frozen)
 
 
+_WATCH = "pictures", "spread", "chance", "clear", "youth", "doubt", "still", "scale", "offset", "pose", "drift"
+
+
 def _stored(method: Method[State], state: Stream[State]) -> Fields:
-    watch, noise = state.watch, state.noise
+    (watch, pose, drift), noise = state.lookout, state.noise
     return {f"method.{name}": x for name, x in method.store(state.method).items()} | {
-        "watch.spread": watch.spread,
-        "watch.age": watch.age,
-        "watch.chance": watch.chance,
+        **{f"watch.{name}": x for name, x in zip(_WATCH, (*watch, pose, drift), strict=True)},
         "noise.variance": noise.variance,
         "noise.certainty": noise.certainty,
         "noise.sampled.mean": noise.sampled.mean,
@@ -275,9 +274,14 @@ def _stored(method: Method[State], state: Stream[State]) -> Fields:
 
 
 def _restored(method: Method[State], fields: Fields) -> Stream[State]:
+    if "past.background" in fields:
+        lookout = masks.revived(fields["past.background"], fields["past.square"], fields["past.chance"])
+    else:
+        *watch, pose, drift = (fields[f"watch.{name}"] for name in _WATCH)
+        lookout = masks.Lookout(Watch(*watch), pose, drift)
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
     return Stream(
         method.restore({name.removeprefix("method."): x for name, x in fields.items()}),
-        masks.Watch(fields["watch.spread"], fields["watch.age"], fields["watch.chance"]),
+        lookout,
         RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled),
     )

@@ -1,4 +1,4 @@
-"""Train SmallNet or the prior: as it ships, or further on your own footage. Run it again to resume."""
+"""Train SmallNet, the prior or the mask as they ship, or the first two on your footage. Run it again to resume."""
 
 import argparse
 import time
@@ -13,23 +13,27 @@ from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
+from dtmp_torch.scene.mask_net import MaskNet
 from dtmp_torch.training import clips, courses, objectives, pictures
 from dtmp_torch.training.trainer import Trainer
+from dtmp_torch.training.watching import Rollouts
 
 # The steps and the learning rate of each kind of run.
 _STOCK, _OWN_FRAMES, _THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
+_MASK = (44_000, 0.008)
+_FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": "mask_net.npz"}
 _SOLVER_ITERATIONS = 6
 _SAVE_SECONDS = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, nargs="?", help="frames to fine-tune on; without, train as it ships")
-    parser.add_argument("-o", "--output", type=Path, help="(default: small_net.npz, or band_net.npz for the prior)")
+    parser.add_argument("-o", "--output", type=Path, help=f"(default: {', '.join(_FILES.values())})")
     parser.add_argument(
         "--network",
-        choices=("small-net", "prior"),
+        choices=tuple(_FILES),
         default="small-net",
-        help="the image denoiser, or the prior of fast and best (default: small-net)",
+        help="the image denoiser, the prior of fast and best, or the mask (default: small-net)",
     )
     parser.add_argument(
         "--through-solver",
@@ -79,8 +83,23 @@ def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
     return courses.Course(net, stages, args.steps, args.learning_rate, args.seed)
 
 
-def _started(args: argparse.Namespace, fresh: bool) -> tuple[SmallNet | BandNet, Trainer | courses.Course]:
+def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trainer]:
+    if args.input is not None:
+        raise ValueError("the mask learns from generated scenes, whose objects are known; leave out the input")
+    net, (steps, rate) = MaskNet(args.weights), _MASK
+    if args.weights is None:
+        net.randomise(rng)
+    steps, rate = (
+        steps if args.steps is None else args.steps,
+        rate if args.learning_rate is None else args.learning_rate,
+    )
+    return net, Trainer(net, Rollouts(net, args.seed), steps, rate, args.seed)
+
+
+def _started(args: argparse.Namespace, fresh: bool) -> tuple[torch.nn.Module, Trainer | courses.Course]:
     rng = torch.Generator().manual_seed(args.seed)
+    if args.network == "mask":
+        return _mask(args, rng)
     if args.network == "prior":
         prior = BandNet(args.weights) if args.weights or fresh else BandNet()
         if fresh:
@@ -93,7 +112,7 @@ def _started(args: argparse.Namespace, fresh: bool) -> tuple[SmallNet | BandNet,
 
 
 def execute(args: argparse.Namespace) -> None:
-    args.output = args.output or Path("band_net.npz" if args.network == "prior" else "small_net.npz")
+    args.output = args.output or Path(_FILES[args.network])
     refuse_overwrite(args.output, args.input, args.weights, args.config)
     if args.output.suffix != ".npz":
         raise ValueError(f"the output must end in .npz, got {args.output}")
@@ -107,13 +126,13 @@ def execute(args: argparse.Namespace) -> None:
         print(f"resuming from step {trainer.done} of {trainer.steps}; delete {state} to start again")
     keep_heap()
     saved = time.monotonic()
-    # The prior's tensors are too small to share out, and on one thread its weights do not depend on the core count.
-    with threads.torch_alone(args.network == "prior"), progress(args, "training", "step", trainer.steps) as bar:
+    # These tensors are too small to share out, and on one thread the weights do not depend on the core count.
+    with threads.torch_alone(args.network != "small-net"), progress(args, "training", "step", trainer.steps) as bar:
         bar.update(trainer.done)
         while trainer.done < trainer.steps:
             bar.set_postfix(loss=trainer.step(), refresh=False)
             bar.update()
-            if time.monotonic() - saved > _SAVE_SECONDS:
+            if time.monotonic() - saved > _SAVE_SECONDS * (6 if args.network == "mask" else 1):  # its streams are large
                 trainer.save(state, job)
                 saved = time.monotonic()
     halved = fresh and isinstance(net, SmallNet)  # the wheel has a size limit

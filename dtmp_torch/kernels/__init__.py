@@ -1,6 +1,6 @@
 """Compiled CPU kernels. Each has a twin in plain torch, which is its specification and serves wherever it cannot."""
 
-from dtmp_torch.kernels import cells, frame, loop, motion, networks, operators, patches
+from dtmp_torch.kernels import cells, frame, loop, motion, networks, operators, patches, scene
 from dtmp_torch.kernels.choice import path, serve, twin_of
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "operators",
     "patches",
     "path",
+    "scene",
     "serve",
     "twin_of",
 ]

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks
-from dtmp_torch.scene.background import Sighting
 from dtmp_torch.scene.low_rank import LowRank
+from dtmp_torch.scene.masks import Look
+from dtmp_torch.scene.watch import Sighting
 from dtmp_torch.turbo.loop import Solution, Task
 
 State = TypeVar("State")  # what a method's stream remembers: a named tuple of tensors, or of such tuples
@@ -74,6 +75,14 @@ class Method(Generic[State]):
     def solve_clip(self, task: Task) -> Solved:
         """Solve all the frames at once."""
         raise NotImplementedError
+
+    def look(self) -> Look:
+        """How the mask is to look at the frames."""
+        return Look()
+
+    def cleared(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
+        """A solved clip, once the mask has told how far each of its cells shows the background."""
+        return clip
 
     def opener(self) -> "AnyMethod":
         """What solves the first frames of a stream."""

@@ -5,22 +5,24 @@ from typing import ClassVar
 
 import torch
 
+from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.small_net import shipped
-from dtmp_torch.kernels import filters
 from dtmp_torch.methods.base import Fields, Traits, check_callable
 from dtmp_torch.methods.fast import Fast, FastStream
 from dtmp_torch.motion.warping import Flow
-from dtmp_torch.operators.colour import luma_everywhere
+from dtmp_torch.operators.colour import grey, luma_everywhere
 from dtmp_torch.priors import moving
 from dtmp_torch.scene import tracking
-from dtmp_torch.scene.background import Sighting
 from dtmp_torch.scene.low_rank import LowRank
+from dtmp_torch.scene.masks import Look
+from dtmp_torch.scene.watch import Sighting
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 
 # A zoom changes what detail the camera resolves, so the background ages: by this share of one frame's noise for a
 # zoom of 1%.
 _AGEING = 0.02
+_NEW_SCENE = 0.2  # a background that learns at this mean rate has no use for its old anchor
 
 
 def _guide(task: Task) -> tracking.Guide:
@@ -54,6 +56,9 @@ class Best(Fast):
     def _denoiser(self) -> Denoiser:
         return shipped() if self.image_denoiser is None else self.image_denoiser
 
+    def look(self) -> Look:
+        return super().look()._replace(follows=True)
+
     def _flow(self) -> Flow:
         return moving.coarse_flow if self.flow is None else self.flow
 
@@ -76,19 +81,18 @@ class Best(Fast):
         prior = moving.MovingFramePrior(self._weights(task, "frame"), anchor, state.frame, state.excess, *motion)
         solution = turbo(task, prior, state.frame, settle=moving.FRAME_FLOWS[-1])
         found, view = solution.memory.found, solution.memory.view
-        zoom = (view.pose - state.pose).diagonal(0, -2, -1).sum(-1).abs()[..., None, None, None] * 50
-        aged = _AGEING * zoom + (1 - filters.pool(view.known.to(zoom.dtype)))
-        variance, weight = anchor.variance + aged * solution.observed.variance, anchor.weight + (aged > 0)
-        in_view = anchor._replace(basis=view.basis, gains=found.gains, variance=variance, weight=weight)
+        in_view = anchor._replace(basis=view.basis, gains=found.gains)
         state = state._replace(background=in_view, excess=found.excess, pose=view.pose)
         return moving.second_opinion(solution.remembering(state), task.linear, self._denoiser())
 
     def learn(self, before: FastStream, solution: Solution[FastStream], seen: Sighting) -> FastStream:
-        state, basis = super().learn(before, solution, seen), before.background.basis
-        pose = state.pose
+        basis, pose = before.background.basis, solution.memory.pose
+        zoom = (pose - before.pose).diagonal(0, -2, -1).sum(-1).abs()[..., None, None, None] * 50
+        aged = grey((_AGEING * zoom).sqrt().clamp_max(0.5), seen.rate)
+        state = super().learn(before, solution, seen._replace(rate=seen.rate.maximum(aged * seen.clear)))
         if not seen.frozen:
             views = solution.memory.background.basis, state.background.basis
-            basis, pose = tracking.anchored(basis, pose, *views, seen.youth > 0.3)
+            basis, pose = tracking.anchored(basis, pose, *views, frame_mean(seen.rate) > _NEW_SCENE)
         return state._replace(background=state.background._replace(basis=basis), pose=pose)
 
     def store(self, state: FastStream) -> Fields:

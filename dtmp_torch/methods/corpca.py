@@ -11,7 +11,7 @@ from dtmp_torch.motion import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors.baselines import corpca
 from dtmp_torch.priors.windows import Windows, slide
-from dtmp_torch.scene.background import Sighting
+from dtmp_torch.scene.watch import Sighting
 from dtmp_torch.turbo.loop import Solution, Task
 
 

@@ -20,10 +20,13 @@ from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.priors.repeated import solve_repeated
 from dtmp_torch.priors.shrinkage import Weights, no_excess
 from dtmp_torch.scene import background
-from dtmp_torch.scene.background import Background, Sighting
-from dtmp_torch.scene.low_rank import LowRank, compose
+from dtmp_torch.scene.background import Background
+from dtmp_torch.scene.low_rank import LowRank, cleared
+from dtmp_torch.scene.masks import Look
+from dtmp_torch.scene.watch import Pace, Sighting
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 
+_FAINT_WEIGHT = 1e-3  # of a covered cell in the fit of the light, so that there is a fit when all are covered
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
 
 
@@ -60,7 +63,7 @@ class Fast(Method[FastStream]):
     image_denoiser: Denoiser | None = None
     prior: BandNet | None = None
     adapt_frames: float = 40.0
-    absorb_frames: float = 150.0
+    absorb_frames: float = 300.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,6 +113,14 @@ class Fast(Method[FastStream]):
         solution = turbo(task, prior, task.linear.blank(), settle=settle)
         return solution.remembering(solution.memory.model)
 
+    def look(self) -> Look:
+        return Look(Pace(self.adapt_frames, self.absorb_frames))
+
+    def cleared(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
+        assert clip.memory is not None
+        model, mended = cleared(clip.memory, clip.frames, clip.background, clear, task.peers)
+        return clip._replace(background=mended).remembering(model)
+
     def open_stream(self, clip: Solved, foreground: Tensor) -> FastStream:
         assert clip.memory is not None
         frame = clip.frames[..., -1:, :, :]
@@ -125,10 +136,13 @@ class Fast(Method[FastStream]):
 
     def learn(self, before: FastStream, solution: Solution[FastStream], seen: Sighting) -> FastStream:
         state, frame = solution.memory, solution.frames
-        learnt = background.learn(state.background, solution, seen, self.adapt_frames, self.absorb_frames)
+        (basis, gains, _, grain), weight = state.background, seen.clear + _FAINT_WEIGHT
         if seen.frozen:
-            learnt = state.background._replace(weight=learnt.weight, grain=0 * learnt.grain)
-        return state._replace(background=learnt, frame=frame, change=frame - compose(learnt.gains, learnt.basis))
+            grain, change = 0 * grain, frame - solution.background
+        else:
+            pictures = frame, *solution.observed, solution.background
+            basis, gains, grain, change = background.followed(basis, gains, grain, *pictures, seen.rate)
+        return FastStream(Background(basis, gains, weight, grain), frame, change, state.excess, state.pose)
 
     def tidy(self, state: FastStream, count: int) -> FastStream:
         if count % (_POLISH_FRAMES if count > _POLISH_FRAMES else 2):  # a young stream learns fast, and noise with it
@@ -141,9 +155,6 @@ class Fast(Method[FastStream]):
             "scene.basis": known.basis,
             "scene.gains": known.gains,
             "scene.weight": known.weight,
-            "scene.variance": known.variance,
-            "scene.cells": known.cells,
-            "scene.still": known.still,
             "scene.grain": known.grain,
             "frame": state.frame,
             "change": state.change,
@@ -151,7 +162,7 @@ class Fast(Method[FastStream]):
         }
 
     def restore(self, fields: Fields) -> FastStream:
-        names = "basis", "gains", "weight", "variance", "cells", "still", "grain"
+        names = "basis", "gains", "weight", "grain"
         known, frame = Background(*(fields[f"scene.{name}"] for name in names)), fields["frame"]
         return FastStream(known, frame, fields["change"], fields["excess"], _at_rest(frame))
 

@@ -15,7 +15,7 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import windows
 from dtmp_torch.priors.paper import Factor, PaperPrior, first_split
 from dtmp_torch.priors.windows import Windows
-from dtmp_torch.scene.background import Sighting
+from dtmp_torch.scene.watch import Sighting
 from dtmp_torch.turbo import extrinsic
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 

@@ -24,6 +24,7 @@ _GRAIN = 0.005  # a misfit below this share of the picture's brightness is as go
 # A pose must leave less than this share of the misfit that no motion leaves. Otherwise traffic would pull it along,
 # and resampling would cost a still camera more than it gained.
 _CONVINCING = 0.9
+_SURELY, _GOOD = 0.75, 0.08  # the same for a wary fit, and the most that it may leave, as a share of the brightness
 
 
 @constant
@@ -86,10 +87,11 @@ def _step(pairs: Tensor, pose: Tensor) -> Tensor:
     return pose @ (at_rest(1, pose) + torch.nn.functional.pad(change.clamp(-0.1, 0.1), (0, 0, 0, 1)))
 
 
-def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "both") -> Tensor:
+def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "both", wary: bool = False) -> Tensor:
     """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves.
 
-    The "fine" stage is the finest level alone, and the "coarse" one the levels before it.
+    The "fine" stage is the finest level alone, and the "coarse" one the levels before it. A `wary` fit is
+    accepted only if it is far better than no motion, and good: a new scene or running water gets no pose.
     """
     pair = torch.cat(torch.broadcast_tensors(frames, reference), 1).detach()
     scales = pyramid(pair / (frame_mean(pair.abs()) + torch.finfo(pair.dtype).tiny), _SMALLEST)
@@ -99,5 +101,6 @@ def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "bo
         for _ in range(_STEPS):
             pose = _step(level, pose)
     rest = at_rest(len(pose), pose)
-    better = equations(levels[0], pose)[1] < _CONVINCING * equations(levels[0], rest)[1]
+    moved, still = (equations(levels[0], each)[1] for each in (pose, rest))
+    better = moved < ((_SURELY * still).clamp_max(_GOOD**2) if wary else _CONVINCING * still)
     return pose.where(better, rest)

@@ -181,3 +181,15 @@ def denoise_basis(basis: Tensor, sigma: Tensor, denoiser: Denoiser) -> tuple[Ten
     grey = frame_mean(basis[..., :1, :, :]) - frame_mean(basis)
     denoised, slope = with_divergence(denoiser, (basis + grey).reshape(-1, 1, *basis.shape[-2:]), sigma.flatten())
     return denoised.view(basis.shape) - grey, slope.reshape(sigma.shape)
+
+
+def cleared(model: LowRank, frames: Tensor, background: Tensor, clear: Tensor, peers: Peers) -> tuple[LowRank, Tensor]:
+    """Mend the first basis image from the cells of a clip that are `clear`, and give its background again.
+
+    The fit goes to what a place shows most often, which in a crowd is not the background.
+    """
+    gain = model.gains[..., :1, None]
+    shares = (clear * gain / (peers.total((clear * gain.square()).sum(-3, keepdim=True)) + 1)).unsqueeze(-4)
+    fault = peers.total(filters.weighted_sum(shares, frames) - filters.weighted_sum(shares, background))
+    basis = model.basis + F.pad(fault, (0, 0, 0, 0, 0, model.basis.shape[-3] - 1))
+    return model._replace(basis=basis), torch.addcmul(background, gain, fault)

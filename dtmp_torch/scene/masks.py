@@ -1,127 +1,147 @@
-"""From recovered frames and their background to a foreground probability."""
+"""From recovered frames to the probability of foreground, for a stream or a clip. Every method shares it.
 
+Frames are as a solver has them, (..., T, H, W), with any colour channels just before T. What the channels share has
+size one along their axis; `lead` is the shape before T of such a thing.
+"""
+
+import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from dtmp_torch._support.tensors import frame_mean, frame_runs, neighbours
+from dtmp_torch import kernels
+from dtmp_torch._support.tensors import assemble_each, frame_runs
 from dtmp_torch.kernels import filters
-from dtmp_torch.operators.colour import grey
+from dtmp_torch.motion import camera
+from dtmp_torch.scene import mask_net, steadying
+from dtmp_torch.scene.watch import Pace, Sighting, Watch, opened, watched
 
-_FINE = 2  # the side of the cells that are classified; a compressed frame is no sharper than this
-
-
-# A difference from the background counts once its square exceeds a level, which is the sum of three terms:
-_CONTRAST = 0.14  # the least difference that counts, as a share of the scene's brightness
-_SPREAD = 2.2  # times the mean square by which the background itself varies there
-_DOUBT = 0.15  # times the variance of the noise that the recovery faced
-# What a recovery gets wrong is about the rate times that variance, so between these rates the doubt grows with it.
-_DOUBTED_RATES = (0.03, 0.1)
-_STEEPNESS = 3  # the odds of foreground are the ratio of the square to the level, to this power
-_MEMORY = 0.8  # the share by which the level drops where the neighbouring frames have foreground
-_CLOSING = 2  # holes and gaps up to twice this many fine cells wide are filled
-_CLEAR = 0.2  # a clip is taken to show the background at each place for at least this share of its frames
-_SPREAD_FRAMES = 25  # the time over which a stream averages the background's spread
-_YOUTH_FRAMES = 5.0  # the time over which a new background earns trust
-_YOUNG_PACE = 0.5  # how much of one frame a brand-new scene takes into its spread
-_CUT = 0.5  # a mask over more than this share of the frame means a new scene
+_FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
+_SAMPLES = 23  # frames that a clip's first background is the median of
+_HINDSIGHT = 0.65  # of a clip's two passes, the weight of the one that finds an object the likelier
 
 
-class Watch(NamedTuple):
-    """What a stream's mask remembers."""
+class Lookout(NamedTuple):
+    """All that the mask of N cameras remembers."""
 
-    spread: Tensor  # (..., 1, rows, columns): the background's own mean `difference`
-    age: Tensor  # (..., 1, 1, 1): frames since the scene began
-    chance: Tensor  # the last frame's probability
-
-    @property
-    def pixels(self) -> int:
-        """About how many the frames of one step have."""
-        return self.chance.numel() * _FINE**2
-
-    @property
-    def youth(self) -> Tensor:
-        """1 at the start of a scene, when nothing can be told from the background yet, and then falling to 0."""
-        return (self.age.clamp_max(400) / -_YOUTH_FRAMES).exp()
+    watch: Watch
+    pose: Tensor  # (N, 3, 3): of the last frame, against the watch's anchor
+    drift: Tensor  # the running mean of that
 
 
-def difference(frames: Tensor, background: Tensor, variance: Tensor) -> Tensor:
-    """The squared difference of (..., T, H, W) from the background, on fine cells."""
-    return grey(filters.pool(frames - background, _FINE).square(), variance)
+class Look(NamedTuple):
+    """How a method has the mask look at its frames."""
+
+    pace: Pace = Pace()
+    follows: bool = False  # whether the camera may pan, turn and zoom, or only shakes
 
 
-def doubted(variance: Tensor, noise: Tensor, rate: float) -> Tensor:
-    """The variance to hand to this module, for a recovery that faced `variance`, of which `noise` was on `y`."""
-    low, high = _DOUBTED_RATES
-    return noise.lerp(variance, min(max(rate, low), high) / low)
+class Verdict(NamedTuple):
+    """What the mask makes of a clip."""
+
+    logit: Tensor  # (*lead, T, h, w): the log odds of an object, on the mask's pixels
+    clear: Tensor  # on cells: how far each frame shows the background. It is 0 if the camera mostly moved
+    lookout: Lookout  # after the last frame
 
 
-def _level(spread: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
-    return (_DOUBT * variance).add(brightness, alpha=_CONTRAST**2).add(spread, alpha=_SPREAD)
+def _small(frames: Tensor, lead: torch.Size) -> Tensor:
+    """Frames as the mask sees them: (N, C, T, h, w)."""
+    small = filters.pool(frames, _FINE)
+    count, height, width = small.shape[-3:]
+    if height % 2 or width % 2:
+        small = F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate")
+    return small.view(math.prod(lead), -1, count, *small.shape[-2:])
 
 
-def brightness_of(background: Tensor, variance: Tensor) -> Tensor:
-    """The mean square (..., T, 1, 1) of each frame's background."""
-    return grey(frame_mean(background[..., ::4, ::4].square()), variance)
+def _pose(lookout: Lookout, frame: Tensor, look: Look) -> Tensor | None:
+    watch = lookout.watch
+    return steadying.followed(watch, frame, lookout.pose) if look.follows else steadying.shaken(watch, frame)
 
 
-def _votes(ratio: Tensor) -> Tensor:
-    odds = ratio.clamp_max(1e4) ** _STEEPNESS
-    return odds / (1 + odds)
+def _step(lookout: Lookout, frame: Tensor, look: Look) -> tuple[Lookout, Tensor, Sighting]:
+    (watch, _, drift), pose = lookout, _pose(lookout, frame, look)
+    layers = mask_net.shipped(frame.dtype, frame.device)
+    if pose is None:
+        watch, logit, seen = watched(watch, frame, layers, look.pace)
+        return Lookout(watch, camera.at_rest(len(frame), frame), drift), logit, seen
+    if look.follows and not look.pace.frozen:
+        watch, pose, drift = steadying.moved_on(watch, frame, pose, drift)
+    watch, logit, seen = watched(watch, steadying.to_anchor(watch, frame, pose), layers, look.pace)
+    return Lookout(watch, pose, drift), steadying.from_anchor(logit, pose), seen
 
 
-def probability(ratio: Tensor, nearby: Tensor) -> Tensor:
-    """The probability that each fine cell is foreground.
-
-    `ratio` is its `difference` over the level, and `nearby` the probability in the neighbouring frames.
-    """
-    votes = filters.blur(_votes(ratio / torch.rsub(nearby, 1, alpha=_MEMORY)))
-    return filters.close(votes, _CLOSING)
+def of_frame(lookout: Lookout, frame: Tensor, lead: torch.Size, look: Look) -> tuple[Lookout, Tensor, Sighting]:
+    """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
+    lookout, logit, (clear, rate, frozen) = _step(lookout, _small(frame, lead)[:, :, 0], look)
+    logit, clear, rate = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, clear, rate))
+    return lookout, logit, Sighting(clear, rate, frozen)
 
 
-def clip_spread(energy: Tensor, brightness: Tensor, variance: Tensor) -> Tensor:
-    """How much the background itself varies (..., 1, rows, columns): the mean `difference` while nothing passes."""
-    coarse = filters.blur(filters.pool(energy, filters.CELL // _FINE))
-    spread = coarse.sort(-3).values[..., int((coarse.shape[-3] - 1) * _CLEAR), None, :, :]
-    for _ in range(2):
-        quiet = (1 + (coarse / _level(spread, brightness, variance)).clamp_max(1e6).square() * 4).reciprocal()
-        spread = (quiet * coarse).sum(-3, keepdim=True) / quiet.sum(-3, keepdim=True)
-    return filters.enlarge(filters.blur(spread, 2), energy.shape, filters.CELL // _FINE)
+def _lookout(frames: Tensor) -> Lookout:
+    rest = camera.at_rest(len(frames), frames)
+    return Lookout(opened(frames), rest, rest)
 
 
-def clip_probability(frames: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The probability on fine cells for a whole clip, and the spread that a stream goes on from."""
-    runs = frame_runs(frames)
-    energy = torch.cat([difference(frames[..., run, :, :], background[..., run, :, :], variance) for run in runs], -3)
-    brightness, variance = brightness_of(background, variance), variance.expand(*energy.shape[:-2], 1, 1)
-    spread = clip_spread(energy, brightness, variance)
-    ratio = energy / _level(spread, brightness, variance)
-    alone = _votes(ratio)
-    parts = [probability(ratio[..., run, :, :], filters.blur(neighbours(alone, run))) for run in runs]
-    return torch.cat(parts, -3), spread
+def _first(small: Tensor, look: Look) -> Lookout:
+    """Start from the median of frames from all over a clip, as its last frame sees them."""
+    count = small.shape[2]
+    last = _lookout(small[:, None, :, -1])
+    samples: list[Tensor] = []
+    for t in range(count - 1, -1, -math.ceil(count / _SAMPLES)):
+        frame = small[:, :, t]
+        pose = _pose(last, frame, look) if samples else None
+        samples.append(frame if pose is None else steadying.to_anchor(last.watch, frame, pose))
+        last = last if pose is None else last._replace(pose=pose)
+    return _lookout(torch.stack(samples[::-1], 1))
 
 
-def frame_probability(frame: Tensor, background: Tensor, variance: Tensor, watch: Watch) -> tuple[Watch, Tensor]:
-    """What to remember of the next frame of a stream, its probability on fine cells included, and the scene's youth."""
-    energy = difference(frame, background, variance)
-    chance = probability(energy / _level(watch.spread, brightness_of(background, variance), variance), watch.chance)
-    watch = watch._replace(chance=chance, age=(watch.age + 1) * (frame_mean(chance) <= _CUT))
-    youth = watch.youth
-    pace = torch.rsub(chance, 1, alpha=2).relu() * torch.rsub(youth, 1 / _SPREAD_FRAMES, alpha=-_YOUNG_PACE)
-    return watch._replace(spread=watch.spread.lerp(filters.blur(energy), pace)), youth
+def of_clip(frames: Tensor, lead: torch.Size, look: Look) -> Verdict:
+    """Watch a clip backward and then forward, so that each frame is judged by what comes after it too."""
+    small = _small(frames, lead)
+    count, lookout = small.shape[2], _first(small, look)
+    look = look._replace(pace=look.pace._replace(absorb_frames=math.inf, frozen=False))
+
+    def step(lookout: Lookout, t: int) -> tuple[Lookout, Tensor, Sighting]:
+        if small.requires_grad:  # keep only the state, and not the network's activations
+            return checkpoint(_step, lookout, small[:, :, t], look, use_reentrant=False, preserve_rng_state=False)
+        return _step(lookout, small[:, :, t], look)
+
+    logits, resting = [], []
+    for t in reversed(range(count)):
+        lookout, logit, _ = step(lookout, t)
+        logits.append(logit)
+    backward, logits = logits, []
+    for t in range(count):
+        (lookout, logit, _), other = step(lookout, t), backward.pop()
+        logits.append(logit.minimum(other).lerp(logit.maximum(other), _HINDSIGHT))
+        resting.append(camera.reach(lookout.pose, small.shape) == 0)
+    logit, rested = torch.cat(logits, 1), torch.cat(resting, 1)[..., None]
+    clear = torch.rsub(F.max_pool2d(logit, 6, 2, 2).sigmoid(), 1, alpha=2).relu().square()
+    clear = clear * (rested & (rested.sum(1, keepdim=True) > count / 2))
+    return Verdict(logit.view(*lead, *logit.shape[1:]), clear.view(*lead, *clear.shape[1:]), lookout)
 
 
-def per_pixel(chance: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Bring a probability from fine cells to the pixels of frames of `shape`."""
-    return filters.enlarge(chance, shape, _FINE)
+def revived(background: Tensor, square: Tensor, chance: Tensor) -> Lookout:
+    """Go on from a `background`, and on the mask's pixels its mean `square` difference and the last probability."""
+    lead = square.shape[:-3]
+    lookout = _lookout(_small(background, lead).transpose(1, 2))
+    watch, (height, width) = lookout.watch, square.shape[-2:]
+    maps = torch.cat([square.clamp_min(0).sqrt(), chance], -3).view(-1, 2, height, width)
+    spread, chance = F.pad(maps, (0, width % 2, 0, height % 2), "replicate").split(1, 1)
+    spread = (0.8 * spread * watch.scale).expand_as(watch.spread)
+    return lookout._replace(watch=watch._replace(spread=spread, chance=chance, youth=watch.youth / 20))
 
 
-def per_fine_cell(probability: Tensor) -> Tensor:
-    """Bring a probability from pixels to fine cells."""
-    return filters.pool(probability, _FINE)
+@kernels.twin_of(kernels.scene.split)
+def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The probability of each pixel, the mask, and what the objects add to the background."""
 
+    def part(run: slice) -> tuple[Tensor, ...]:
+        probability = filters.enlarge(logit[..., run, :, :], frames.shape, _FINE).sigmoid()
+        return probability, (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability).clamp_max(1)
 
-def per_cell(chance: Tensor) -> Tensor:
-    """Bring a probability from fine cells to the cells on which the background is weighted."""
-    return filters.pool(chance, filters.CELL // _FINE)
+    probability, foreground = assemble_each(part, frame_runs(frames), -3)
+    return probability, probability > threshold, foreground

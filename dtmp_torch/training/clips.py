@@ -59,11 +59,16 @@ class Dice:
         return torch.stack(values)
 
 
+def blurring(width: Tensor, side: int) -> Tensor:
+    """Matrices (B, 1, side, side) that blur a line by Gaussians of these widths."""
+    place = torch.arange(side)
+    matrix = (-((place[:, None] - place) / width).square() / 2).softmax(-1)
+    return matrix.where(matrix > 1e-6, 0)  # denormals would be slow
+
+
 def softened(x: Tensor, down: Tensor, across: Tensor) -> Tensor:
     """Blur square pictures (..., B, C, S, S) by Gaussians of these widths, one for each of the B."""
-    place = torch.arange(x.shape[-1])
-    first, second = ((-((place[:, None] - place) / width).square() / 2).softmax(-1) for width in (down, across))
-    return first.where(first > 1e-6, 0) @ x @ second.where(second > 1e-6, 0).mT  # denormals would be slow
+    return blurring(down, x.shape[-1]) @ x @ blurring(across, x.shape[-1]).mT
 
 
 def _places(side: int) -> Tensor:

@@ -1,6 +1,6 @@
 """A training run that can stop at any step, and go on from a file to the very same weights."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,15 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
         square = x @ x.T
         x = torch.addmm(x, torch.addmm(square, square, square, beta=-4.775, alpha=2.0315), x, beta=3.4445)
     return x
+
+
+@runtime_checkable
+class Remembering(Protocol):
+    """An objective whose examples follow from its earlier ones, and which is saved with the run."""
+
+    def pack(self) -> dict[str, Tensor]: ...
+
+    def unpack(self, file: archive.Archive, done: int) -> None: ...
 
 
 class Trainer:
@@ -72,7 +81,8 @@ class Trainer:
 
     def save(self, path: PathLike, job: dict[str, Any]) -> None:
         """Write the state, with a description of the job that `resume` will ask for."""
-        arrays = {name: tensor.detach().cpu().numpy() for name, tensor in self._tensors().items()}
+        tensors = self._tensors() | (self.objective.pack() if isinstance(self.objective, Remembering) else {})
+        arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
         archive.write(path, KIND, VERSION, {"done": self.done, "job": job}, arrays)
 
     def resume(self, path: PathLike, job: dict[str, Any]) -> None:
@@ -82,3 +92,5 @@ class Trainer:
             for name, tensor in self._tensors().items():
                 tensor.copy_(torch.from_numpy(file.array(name)))
             self.done = checks.integer("its step", file.header["done"], 0, self.steps)
+            if isinstance(self.objective, Remembering):
+                self.objective.unpack(file, self.done)

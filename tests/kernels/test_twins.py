@@ -19,6 +19,7 @@ from dtmp_torch.operators import patterns
 from dtmp_torch.priors import shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
+from dtmp_torch.scene import background, mask_net, masks, steadying, watch
 from dtmp_torch.turbo import noise, steps
 from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Task
@@ -167,6 +168,69 @@ def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, 
 
     known = previous, basis, filters.pool(rand(1, *shape, seed=2)), 0.01 * shrinkage.no_excess(basis).exp()
     agree(solve, y, *known, layout=layout, atol=1e-3, rtol=1e-3)
+
+
+@given(
+    cells=st.tuples(st.integers(1, 36), st.integers(1, 50)),
+    cameras=st.integers(1, 2),
+    channels=st.sampled_from([1, 3]),
+    widths=st.sampled_from([mask_net.WIDTHS, (4, 8, 4, 12, 8)]),
+    frozen=st.booleans(),
+    layout=layouts,
+)
+@example(cells=(60, 80), cameras=1, channels=1, widths=mask_net.WIDTHS, frozen=False, layout="dense")
+def test_watch(cells, cameras, channels, widths, frozen, layout):
+    shape, net = (cameras, channels, 2 * cells[0], 2 * cells[1]), mask_net.MaskNet(None, widths)
+    net.randomise(torch.Generator().manual_seed(0))
+    net.parts[-1].copy_(torch.tensor([-1, -1, -1, -1, 0.5]))
+    room = filters.blur(randn(*shape))
+    state = watch.opened(room[:, None] + 0.05 * randn(cameras, 3, *shape[1:], seed=1))
+    maps = [rand(*state.clear.shape, seed=seed) for seed in range(4)]
+    state = state._replace(clear=maps[0], youth=maps[1] / 2, doubt=maps[2], still=(21 * maps[3] ** 30).round())
+    frame = 1.3 * room + 0.2 + 0.05 * randn(*shape, seed=2) + (filters.blur(randn(*shape, seed=3), 4) > 0.1)
+
+    def step(frame, *fields):
+        layers = mask_net.Layers.of(list(net.parts))
+        return watch.watched(watch.Watch(*fields), frame, layers, watch.Pace(30, 20.25, frozen))
+
+    state = state._replace(chance=rand(*state.chance.shape))
+    with twins():  # where the mask only just covers a cell, rounding decides whether its clock runs
+        edge = torch.nn.functional.max_pool2d(step(frame, *state)[1], 4, 2, 1).abs() < 2e-3
+    sure = ~filters.dilate(edge.float()).bool()
+
+    def outputs(*arguments):
+        after, logit, seen = step(*arguments)
+        return after._replace(still=after.still * sure), logit, seen
+
+    agree(outputs, frame, *state._replace(still=state.still * sure), layout=layout, atol=2e-3, rtol=2e-3)
+
+
+@given(
+    shape=sides(), cameras=st.integers(1, 2), shift=st.tuples(st.integers(-9, 9), st.integers(-9, 9)), layout=layouts
+)
+@example(shape=(120, 160), cameras=1, shift=(8, -3), layout="dense")
+def test_shake(shape, cameras, shift, layout):
+    known = filters.blur(randn(cameras, 1, *shape))
+    frame = (known.roll(shift, (2, 3)) + known.roll(shift[0], 2)) / 5
+    agree(steadying.shake, frame, 2 + rand(cameras, 1, 1, 1), known, layout=layout, atol=2e-3)
+
+
+@given(shape=sides(), axes=leading, rank=st.integers(1, 3), colour=st.booleans(), layout=layouts)
+@example(shape=(240, 320), axes=(), rank=1, colour=False, layout="dense")
+def test_following_a_frame_and_splitting_it(shape, axes, rank, colour, layout):
+    axes, lead = (*axes, *[3] * colour), (*axes, *[1] * colour)
+    frame, noisy, behind = (randn(*axes, 1, *shape, seed=seed) for seed in range(3))
+    known = randn(*axes, rank, *shape, seed=4), 1 + 2 * randn(*axes, 1, rank), rand(*axes, 1, 1, 1)
+    rate = filters.pool(rand(*lead, 1, *shape))
+    agree(background.followed, *known, frame, noisy, rand(*lead, 1, 1, 1), behind, rate, layout=layout)
+
+    def split(*tensors):
+        probability, mask, foreground = masks.split(*tensors, 0.3)
+        assert torch.equal(mask, probability > 0.3)
+        return probability, foreground
+
+    logit, clip = 9 * filters.pool(randn(*lead, rank, *shape), 2), known[0]
+    agree(split, logit, clip, clip.flip(-1), layout=layout, atol=2e-4, rtol=2e-4)
 
 
 @given(shape=sides(), stride=st.sampled_from([1, 2, 4]), channels=st.integers(1, 2), layout=layouts)

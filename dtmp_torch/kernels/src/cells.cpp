@@ -74,6 +74,11 @@ void slide_rows(const float* x, Size height, Size width, Size radius, Size margi
 
 }  // namespace
 
+void enlarge_band(const float* cells, Size rows, Size columns, Size side, Size width, Size first, Size stop,
+                  float* out) {
+    (side == 2 ? enlarge_rows<2> : enlarge_rows<4>)(cells, rows, columns, width, first, stop, out);
+}
+
 // x (count, height, width) -> the means of its cells, whose side is 2 or 4.
 KERNEL(pool, Size count, Size height, Size width, Size side, const float* x, float* out) {
     const Size rows = ceil_div(height, side), cells = rows * ceil_div(width, side);
@@ -88,8 +93,7 @@ END_KERNEL
 KERNEL(enlarge, Size count, Size rows, Size columns, Size side, Size height, Size width, const float* cells,
        float* out) {
     parallel_rows(threads, count, height, width, [&](Size i, Size first, Size stop) {
-        (side == 2 ? enlarge_rows<2> : enlarge_rows<4>)(cells + i * rows * columns, rows, columns, width, first, stop,
-                                                        out + i * height * width);
+        enlarge_band(cells + i * rows * columns, rows, columns, side, width, first, stop, out + i * height * width);
     });
     return 0;
 }

@@ -1,49 +1,22 @@
 // The convolutions of denoisers/unet.py, whose twin is torch's own. That one picks its algorithm by the thread count.
-#include "runtime.h"
+#include "tile.h"
 
 namespace {
 
-constexpr int OUTPUTS = 4, GROUPS = 3;  // channels and vectors of pixels in the registers at once
-
-// Rows [first, stop) of one picture. They are copied with their zero border, and then taken as one long row.
+// Rows [first, stop) of one picture.
 template <int Side>
 void convolve(Size inputs, Size outputs, Size height, Size width, Size first, Size stop, bool rectify,
               const float* weight, const float* bias, const float* x, const float* onto, float* out) {
-    constexpr int MARGIN = Side / 2;
-    const Size pitch = width + 2 * MARGIN, span = ceil_div((stop - first) * pitch, GROUPS * L) * GROUPS * L;
-    const Size plane = ceil_div(span + 2 * MARGIN * (pitch + 1), 2 * L) * 2 * L + L;  // odd, to spread over the cache
-    const Scratch memory((inputs * plane + outputs * span) / L);
-    float *padded = floats(memory), *sums = padded + inputs * plane;
-    std::fill_n(padded, inputs * plane, 0.f);
+    const Tile<Side> tile(inputs, outputs, stop - first, width);
     for (Size c = 0; c < inputs; c++)
-        for (Size y = std::max<Size>(first - MARGIN, 0); y < std::min(stop + MARGIN, height); y++)
-            std::copy_n(x + (c * height + y) * width, width,
-                        padded + c * plane + (y - first + MARGIN) * pitch + MARGIN);
-    for (Size at = 0; at < span; at += GROUPS * L)
-        for (Size k = 0; k < outputs; k += OUTPUTS) {
-            V sum[OUTPUTS * GROUPS];
-            UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++) sum[j] = splat(bias ? bias[k + j / GROUPS] : 0);
-            const float* w = weight + k * inputs * Side * Side;
-            const Size next = inputs * Side * Side;
-            for (Size c = 0; c < inputs; c++)
-                for (int i = 0; i < Side; i++) {
-                    const float* row = padded + c * plane + i * pitch + at;
-                    ROLLED_FOR (int tap = 0; tap < Side; tap++, w++) {
-                        V pixels[GROUPS];
-                        UNROLL_FOR (int g = 0; g < GROUPS; g++) pixels[g] = load(row + tap + g * L);
-                        UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++)
-                            sum[j] += w[j / GROUPS * next] * pixels[j % GROUPS];
-                    }
-                }
-            UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++)
-                store(sums + (k + j / GROUPS) * span + at + j % GROUPS * L, sum[j]);
-        }
+        for (Size y = std::max<Size>(first - Side / 2, 0); y < std::min(stop + Side / 2, height); y++)
+            std::copy_n(x + (c * height + y) * width, width, tile.in(c, y - first));
+    tile.run(weight, bias, rectify);
     for (Size k = 0; k < outputs; k++)
         for (Size y = first; y < stop; y++) {
-            const float* row = sums + k * span + (y - first) * pitch;
             const Size at = (k * height + y) * width;
             for (Size i = 0; i < width; i += L) {
-                const V value = rectify ? vmax(V{}, load(row, i, width)) : load(row, i, width);
+                const V value = load(tile.out(k, y - first), i, width);
                 store(out + at, i, width, onto ? load(onto + at, i, width) + value : value);
             }
         }

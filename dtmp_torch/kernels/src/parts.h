@@ -28,6 +28,10 @@ DECLARE(search, Size count, Size m, const float* residual, const float* overshoo
 DECLARE(blend, Size count, Size size, const float* guess, const float* noisy, const float* denoised, const float* reach,
         const float* step, float* out);
 
+// Rows [first, stop) of one picture that `enlarge` gives.
+void enlarge_band(const float* cells, Size rows, Size columns, Size side, Size width, Size first, Size stop,
+                  float* out);
+
 inline void succeed(int status) {
     if (status) throw std::bad_alloc();
 }

@@ -172,7 +172,7 @@ void run_tasks(Size threads, Size count, void (*task)(const void*, Size), const 
 
 Scratch::Scratch(Size vectors) {
     Block block{nullptr, 0};
-    spares.reserve(16);  // more than are ever alive at once, so that the destructor cannot throw
+    spares.reserve(32);  // more than are ever alive at once, so that the destructor cannot throw
     if (!spares.empty()) block = spares.back(), spares.pop_back();
     if (block.size < vectors) {
         delete[] block.data;

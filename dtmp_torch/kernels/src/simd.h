@@ -75,6 +75,10 @@ INLINE To reread(const From* x) {
 INLINE I bits(V x) { return reread<I>(&x); }
 INLINE V from_bits(I x) { return reread<V>(&x); }
 INLINE V load(const float* p) { return reread<V>(p); }
+INLINE V vabs(V x) { return from_bits(bits(x) & INT32_MAX); }
+INLINE V vclamp(V x, float low, float high) { return vmin(vmax(x, splat(low)), splat(high)); }
+// 1 where x is above zero, and 0 elsewhere.
+INLINE V positive(V x) { return from_bits(is_set(bits(vmax(x, V{})) & INT32_MAX) & 0x3f800000); }
 INLINE float* floats(V* x) { return reinterpret_cast<float*>(x); }
 INLINE const float* floats(const V* x) { return reinterpret_cast<const float*>(x); }
 

@@ -1,0 +1,107 @@
+"""The doors to src/watch.cpp and src/scene.cpp."""
+
+import functools
+import itertools
+
+import torch
+from torch import Tensor
+
+from dtmp_torch.kernels.library import Array, fresh, given, run
+
+_FEATURES = 15
+
+
+@functools.cache
+def _network(widths: tuple[int, ...]) -> tuple[Array, int]:
+    """The widths as the kernel takes them, and how many weights such a network has."""
+    if len(widths) != 5 or any(width < 1 or width % 4 for width in widths):
+        raise ValueError(f"the kernel takes five widths, in fours; got {widths}")
+    a, b, c, d, last = widths
+    hidden = sum((9 * inputs + 1) * outputs for inputs, outputs in itertools.pairwise((a, b, c, d, c, b, a, last)))
+    count = (4 * _FEATURES + 1) * a + hidden + (last + 1) * 5
+    return given(torch.tensor(widths, device="cpu"), (5,), torch.int64), count
+
+
+def watch(
+    state: tuple[Tensor, ...], frame: Tensor, widths: tuple[int, ...], weights: Tensor, pace: tuple[float, float, bool]
+) -> list[Tensor]:
+    """The nine fields of the next `Watch`, the log odds, and the two maps of the `Sighting`."""
+    count, channels, height, width = shape = frame.shape
+    if channels not in (1, 3) or height % 2 or width % 2:
+        raise ValueError(f"the mask takes 1 or 3 channels and even sides, got {tuple(shape)}")
+    plane, cells = (count, 1, height, width), (count, 1, height // 2, width // 2)
+    shapes = (count, 4, *shape[1:]), shape, plane, cells, cells, cells, cells, (count, 1, 1, 1), (count, channels, 1, 1)
+    (sizes, total), outputs = _network(widths), [fresh(each) for each in (*shapes, plane, cells, cells)]
+    inputs = [given(x, each) for x, each in zip((frame, *state), (shape, *shapes), strict=True)]
+    run(
+        "watch",
+        *shape,
+        sizes,
+        given(weights, (total,)),
+        float(pace[0]),
+        float(pace[1]),
+        int(pace[2]),
+        *inputs,
+        *outputs,
+    )
+    return [array.tensor for array in outputs]
+
+
+def shake(frame: Tensor, scale: Tensor, background: Tensor) -> Tensor:
+    count, _, height, width = frame.shape
+    shape, out = (count, 1, height, width), fresh((count, 2))
+    run(
+        "shake",
+        count,
+        height,
+        width,
+        given(frame, shape),
+        given(scale, (count, 1, 1, 1)),
+        given(background, shape),
+        out,
+    )
+    return out.tensor
+
+
+def _sharing(pictures: torch.Size, maps: torch.Size) -> int:
+    """How many pictures (..., C, T, H, W) share each of the maps (..., 1, T, rows, columns), or 1 if none do."""
+    if pictures[:-2] == maps[:-2]:
+        return 1
+    if maps[:-2] != (*pictures[:-4], 1, pictures[-3]):
+        raise ValueError(f"maps of shape {tuple(maps)} do not fit pictures of shape {tuple(pictures)}")
+    return pictures[-4]
+
+
+def follow(
+    basis: Tensor,
+    gains: Tensor,
+    grain: Tensor,
+    frame: Tensor,
+    noisy: Tensor,
+    variance: Tensor,
+    background: Tensor,
+    rate: Tensor,
+) -> tuple[Tensor, ...]:
+    *axes, rank, height, width = basis.shape
+    picture, lead = torch.Size((*axes, 1, height, width)), rate.shape[:-2]
+    known = basis.shape, (*axes, 1, rank), (*axes, 1, 1, 1)
+    shapes = *known, picture, picture, (*lead, 1, 1), picture, (*lead, -(-height // 4), -(-width // 4))
+    arguments = basis, gains, grain, frame, noisy, variance, background, rate
+    inputs, outputs = (
+        [given(x, shape) for x, shape in zip(arguments, shapes, strict=True)],
+        [*map(fresh, (*known, picture))],
+    )
+    run("follow", picture[:-2].numel(), _sharing(picture, rate.shape), rank, height, width, *inputs, *outputs)
+    return tuple(array.tensor for array in outputs)
+
+
+def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -> tuple[Tensor, Tensor, Tensor]:
+    shape, (count, rows, columns) = frames.shape, logit.shape[-3:]
+    if 2 * rows < shape[-2] or 2 * columns < shape[-1]:
+        raise ValueError(f"cells of shape {tuple(logit.shape)} do not cover frames of shape {tuple(shape)}")
+    sizes = logit.shape[:-3].numel(), _sharing(shape, logit.shape), count, rows, columns, *shape[-2:]
+    plane = (*logit.shape[:-2], *shape[-2:])
+    probability, mask, foreground = fresh(plane), fresh(plane, torch.bool), fresh(shape)
+    inputs = given(logit, logit.shape), given(frames, shape), given(background, shape)
+    run("split", *sizes, float(threshold), *inputs, probability, mask, foreground)
+    return probability.tensor, mask.tensor, foreground.tensor

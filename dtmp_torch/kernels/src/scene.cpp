@@ -1,0 +1,112 @@
+// The passes over a frame around the mask: the camera's shake, the background's update, and the result.
+#include <cmath>
+
+#include "plane.h"
+
+// The twin is `shake` in scene/steadying.py. `frame` and `background` are (count, height, width) -> shift (count, 2).
+KERNEL(shake, Size count, Size height, Size width, const float* frame, const float* scale, const float* background,
+       float* shift) {
+    constexpr Size REACH = 8, ROWS = 24, SIDE = 2 * REACH + 1;
+    constexpr float FAINT = .05f, AT_REST = .1f, PEAK = .7f;
+    const Size reach = std::min(REACH, std::min(height, width) / 6), stride = std::max<Size>(1, height / ROWS);
+    const Size side = 2 * reach + 1, n = height * width, inner = width - 2 * reach;
+    for (Size i = 0; i < count; i++) {
+        const Planes details(2, 1, n + 2 * L + SIDE);
+        parallel(n < 4096 ? 1 : threads, 2, [&](Size k) {
+            const float *x = (k ? background : frame) + i * n, gain = (k ? 1 : scale[i]) / FAINT;
+            succeed(dtmp_slide(1, 1, height, width, 0, 1, 1, x, details[k]));
+            for (Size j = 0; j < n; j += L) {
+                const V detail = (load(x, j, n) - load(details[k], j, n)) * gain;
+                store(details[k], j, n, detail / (1.f + vabs(detail)));
+            }
+            std::fill(details[k] + n, details[k] + details.size, 0.f);
+        });
+        float match[SIDE][SIDE], perfect = 0;
+        parallel(n < 4096 ? 1 : threads, side, [&](Size down) {
+            for (Size first = 0; first < side; first += 9) {  // as many sums as the registers hold
+                V sums[9] = {}, power{};
+                for (Size y = reach; y < height - reach; y += stride)
+                    for (Size x = 0; x < inner; x += L) {
+                        const V own = load(details[0] + y * width + reach, x, inner);
+                        const float* known = details[1] + (y - reach + down) * width + x + first;
+                        UNROLL_FOR (int j = 0; j < 9; j++) sums[j] += own * load(known + j);
+                        power += own * own;
+                    }
+                for (Size j = first; j < std::min(first + 9, side); j++) match[down][j] = total(sums[j - first]);
+                if (down == 0) perfect = total(power);
+            }
+        });
+        match[reach][reach] += AT_REST * perfect + 1e-6f;
+        float best = 0, whole = 0, across = 0, down = 0;
+        for (Size j = 0; j < side * side; j++) best = std::max(best, match[j / side][j % side]);
+        for (Size j = 0; j < side * side; j++) {
+            const float weight = std::max(match[j / side][j % side] - PEAK * best, 0.f);
+            whole += weight, across += weight * float(j % side - reach), down += weight * float(j / side - reach);
+        }
+        shift[2 * i] = across / std::max(whole, 1e-12f), shift[2 * i + 1] = down / std::max(whole, 1e-12f);
+    }
+    return 0;
+}
+END_KERNEL
+
+// The twin is `followed` in scene/background.py. Pictures are (count, height, width), the basis has `rank` for each,
+// and each `rate`, on cells of 4×4, and each variance serves `channels` pictures in a row.
+KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
+       const float* grain, const float* frame, const float* noisy, const float* variance, const float* background,
+       const float* rate, float* new_basis, float* new_gains, float* new_grain, float* change) {
+    constexpr float RAW_SHARE = .6f, FOLD = .1f, LEAST_LIGHT = .25f;
+    const Size n = height * width, rows = ceil_div(height, 4), columns = ceil_div(width, 4), cells = rows * columns;
+    for (Size i = 0; i < count; i++) {
+        const float *pace = rate + i / channels * cells, *first = basis + i * rank * n;
+        const float typical = float(sum_over(cells, [&](Size j) { return load(pace, j, cells); }) / double(cells));
+        const float most = std::min(4 * typical, FOLD);
+        const float fold = std::clamp(gains[i * rank], 1 - most, 1 + most), gain = gains[i * rank] / fold;
+        const float light = std::clamp(gain, LEAST_LIGHT, 1 / LEAST_LIGHT);
+        float *learnt = new_basis + i * rank * n, *left = change + i * n;
+        parallel_rows(threads, 1, height, 4 * width, [&](Size, Size top, Size stop) {
+            enlarge_band(pace, rows, columns, 4, width, top, stop, left);
+            for (Size j = top * width, end = stop * width; j < end; j += L) {
+                const auto at = [&](const float* x) { return load(x + i * n, j, end); };
+                const V share = load(left, j, end), folded = fold * load(first, j, end),
+                        miss = at(frame) - at(background);
+                const V raw = vmax(RAW_SHARE - 2 * RAW_SHARE * share, V{}) * (at(noisy) - at(frame));
+                const V step = share * (1 / light) * (miss + raw + (gain - light) * folded);
+                store(learnt, j, end, folded + step), store(left, j, end, miss - gain * step);
+            }
+        });
+        std::copy(first + n, first + rank * n, learnt + n);
+        std::copy_n(gains + i * rank, rank, new_gains + i * rank), new_gains[i * rank] = gain;
+        const float kept = (1 - typical) * fold,
+                    let_in = typical * std::max(RAW_SHARE - 2 * RAW_SHARE * typical, 0.f) / light;
+        new_grain[i] = kept * kept * grain[i] + let_in * let_in * variance[i / channels];
+    }
+    return 0;
+}
+END_KERNEL
+
+// The twin is `split` in scene/masks.py. `logit` (cameras, T, rows, columns) is on cells of 2×2, and the pictures are
+// (cameras, channels, T, height, width).
+KERNEL(split, Size cameras, Size channels, Size T, Size rows, Size columns, Size height, Size width, double threshold,
+       const float* logit, const float* frames, const float* background, float* probability, uint8_t* mask,
+       float* foreground) {
+    const Size n = height * width;
+    parallel_rows(threads, cameras * T, height, 4 * width * channels, [&](Size i, Size top, Size stop) {
+        float* chance = probability + i * n;
+        enlarge_band(logit + i * rows * columns, rows, columns, 2, width, top, stop, chance);
+        const Size end = stop * width;
+        for (Size j = top * width; j < end; j += L) {
+            const V p = sigmoid(load(chance, j, end));
+            store(chance, j, end, p);
+            for (Size c = 0; c < channels; c++) {
+                const Size at = ((i / T * channels + c) * T + i % T) * n;
+                const V change = load(frames + at, j, end) - load(background + at, j, end);
+                store(foreground + at, j, end, change * vmin(2.f * p, splat(1)));
+            }
+        }
+        const float least = float(threshold);
+        uint8_t* __restrict out = mask + i * n;
+        for (Size j = top * width; j < end; j++) out[j] = chance[j] > least;
+    });
+    return 0;
+}
+END_KERNEL

@@ -1,0 +1,287 @@
+// One frame through the mask and the background that it steers. The twin is scene/watch.py, which names the constants.
+#include <cmath>
+
+#include "mask_net.h"
+
+namespace {
+
+constexpr float LARGEST = 30, QUIETEST = .01f, INERTIA = .01f, LIKENESS = .7f, RECENT = .25f, SLOW = .15f;
+constexpr float DOUBTING = .25f, CONVINCED = .6f, HURRY = .25f, SPREAD_LEAK = .002f, STEADY = .2f;
+constexpr float UNLIKE = .4f, DIMMING = 6, CREEP = 1.15f, BLANK = .05f, BRIGHTEST = 2e4f, LN2 = .69314718f;
+enum Picture { BACKGROUND, LAST, MEAN, SLOW_BACKGROUND };
+
+// One camera's `Watch`.
+template <class Float>
+struct Watch {
+    Float *pictures, *spread, *chance, *clear, *youth, *doubt, *still, *scale, *offset;
+
+    Watch of(Size i, Size channels, Size n) const {
+        const Size cells = i * n / 4;
+        return {pictures + i * 4 * channels * n,
+                spread + i * channels * n,
+                chance + i * n,
+                clear + cells,
+                youth + cells,
+                doubt + cells,
+                still + cells,
+                scale + i,
+                offset + i * channels};
+    }
+};
+
+struct Step {
+    const Size threads, channels, height, width, n = height * width;
+    const Size rows = height / 2, columns = width / 2, cells = rows * columns;
+    const Watch<const float> old;
+    const Watch<float> next;
+    float* const seen = next.pictures + LAST * channels * n;  // the frame, in standard units
+
+    const float* picture(Picture k, Size c = 0) const { return old.pictures + (k * channels + c) * n; }
+
+    // Returns how far the frame is not blank.
+    float relight(const float* frame) const {
+        const Planes pooled(2 * channels + 1, rows, columns);
+        succeed(dtmp_pool(1, channels, height, width, 2, frame, pooled[0]));
+        succeed(dtmp_pool(1, channels, height, width, 2, picture(BACKGROUND), pooled[channels]));
+        const auto at = [&](Size k, Size i) { return load(pooled[k], i, cells); };
+        const auto inside = [&](Size i) { return first_lanes(cells - i); };
+        const auto miss = [&](Size i) {
+            return vclamp(vabs(at(0, i) * *old.scale + *old.offset - at(channels, i)), QUIETEST, LARGEST);
+        };
+        const double typical = sum_over(cells, [&](Size i) { return log2_of(miss(i)) * inside(i); }) / double(cells);
+        const float per_typical = float(std::exp2(-typical));
+        const Size WEIGHT = 2 * channels;
+        const double whole = sum_over(cells, [&](Size i) {
+            const V ratio = miss(i) * per_typical, root = ratio * ratio + 4.f;
+            const V weight = (load(old.clear, i, cells) + .01f) / (root * root) * inside(i);
+            store(pooled[WEIGHT], i, cells, weight);
+            return weight;
+        });
+        float mean[6];
+        for (Size k = 0; k < 2 * channels; k++)
+            mean[k] = float(sum_over(cells, [&](Size i) { return at(WEIGHT, i) * at(k, i); }) / whole);
+        const auto moment = [&](Size j, Size k) {
+            const auto term = [&](Size i) { return at(WEIGHT, i) * (at(j, i) - mean[j]) * (at(k, i) - mean[k]); };
+            return sum_over(cells, term) / whole;
+        };
+        const float plain = float(sum_over(cells, [&](Size i) { return at(0, i); }) / double(cells));
+        const double variance =
+            sum_over(cells, [&](Size i) { return (at(0, i) - plain) * (at(0, i) - plain) * inside(i); });
+        const double last = 1 / double(*old.scale), least = 1e-10 * mean[0] * mean[0] + 1e-30;
+        const double own = std::max(moment(0, 0) + INERTIA * last * last, least + .01 * variance / double(cells));
+        const double known = moment(channels, channels) + INERTIA, product = moment(0, channels) + INERTIA * last;
+        const double perfect = std::sqrt(own * known), fitted = known / std::max(product, LIKENESS * perfect);
+        const float scale = *next.scale =
+            float(product > UNLIKE * perfect && fitted < DIMMING / last ? fitted : std::min(fitted, CREEP / last));
+        const float lit = float(std::clamp(own * scale * scale / known / (2 * BLANK) - .5, 0., 1.));
+        for (Size c = 0; c < channels; c++) {
+            const float offset = next.offset[c] = mean[channels + c] - mean[c] * scale;
+            for (Size i = 0; i < n; i += L) {
+                const V value = vclamp(load(frame + c * n, i, n) * scale + offset, -LARGEST, LARGEST);
+                store(seen + c * n, i, n, lit < 1 ? lit * value + (1 - lit) * load(picture(LAST, c), i, n) : value);
+            }
+        }
+        return lit;
+    }
+
+    void features(const Tile<1>& tile, Size first, Size stop) const {
+        // The frame's luma and the background's, from the row above to the row below, with their edges repeated.
+        const Size pitch = ceil_div(width, 2 * L) * 2 * L + 2 * L, tall = 2 * (stop - first) + 2;
+        const Planes lumas(2, tall, pitch);
+        for (Size k = 0; k < 2; k++)
+            for (Size y = 0; y < tall; y++) {
+                const float* from = (k ? picture(BACKGROUND) : seen) + clamped(2 * first + y - 1, height) * width;
+                float* row = lumas[k] + y * pitch + L;
+                std::copy_n(from, width, row);
+                row[-1] = from[0], std::fill(row + width, row + pitch - L, from[width - 1]);
+            }
+        const auto size = [](V x) { return LN2 * log2_of(x + 1.f); };
+        const auto with_sign = [&](V x) { return from_bits(bits(size(vabs(x))) ^ (bits(x) & INT32_MIN)); };
+        for (Size y = 2 * first; y < 2 * stop; y++)
+            for (Size cell = 0; cell < columns; cell += L) {
+                V found[2][FEATURES];
+                for (int half = 0; half < 2; half++) {
+                    const Size x = 2 * cell + half * L, place = (y - 2 * first + 1) * pitch + L + x;
+                    const auto at = [&](const float* plane) { return load(plane + y * width, x, width); };
+                    const V luma = load(lumas[0] + place), background = load(lumas[1] + place),
+                            change = luma - background;
+                    V edges[3] = {}, tint{};
+                    for (const Size beside : {Size(-1), Size(1), -pitch, pitch}) {
+                        const V own = load(lumas[0] + place + beside) - luma;
+                        const V known = load(lumas[1] + place + beside) - background;
+                        edges[0] += vabs(own), edges[1] += vabs(known), edges[2] += vabs(own - known);
+                    }
+                    for (Size c = 1; c < channels; c++)
+                        tint +=
+                            vabs(at(seen + c * n) - at(picture(BACKGROUND, c))) / (at(old.spread + c * n) + QUIETEST);
+                    const V spread = at(old.spread) + QUIETEST, unusual = .5f / spread, mean = at(picture(MEAN));
+                    V* f = found[half];
+                    f[0] = size(vabs(change) * unusual), f[1] = size(vabs(luma - mean) * unusual);
+                    f[2] = size(vabs(luma - at(picture(SLOW_BACKGROUND))) * unusual);
+                    f[3] = size(vabs(mean - background) * unusual), f[4] = channels > 1 ? size(.5f * tint) : V{};
+                    f[5] = with_sign(5.f * change), f[6] = size(20.f * vabs(luma - at(picture(LAST))));
+                    f[7] = size(10.f * spread);
+                    UNROLL_FOR (int k = 0; k < 3; k++) f[8 + k] = size(5.f * edges[k]);
+                    f[11] = with_sign(luma), f[12] = 2.f * at(old.chance);
+                }
+                for (int k = 0; k < FEATURES; k++) {
+                    V even = found[0][std::min(k, 12)], odd = found[1][std::min(k, 12)];
+                    if (k <= 12) unzip(even, odd);
+                    else even = odd = 2.f * load((k == 13 ? old.youth : old.doubt) + y / 2 * columns, cell, columns);
+                    store(tile.in(4 * k + y % 2 * 2, y / 2 - first), cell, columns, even);
+                    store(tile.in(4 * k + y % 2 * 2 + 1, y / 2 - first), cell, columns, odd);
+                }
+            }
+    }
+
+    // Call use(cell's index, its row's end, value) with the two rows of term(row, column) combined over each cell.
+    template <class Term, class Combine, class Use>
+    void each_cell(Size first, Size stop, const Term& term, const Combine& combine, const Use& use) const {
+        for (Size r = first; r < stop; r++)
+            for (Size c = 0; c < columns; c += L) {
+                V a = combine(term(2 * r, 2 * c), term(2 * r + 1, 2 * c));
+                V b = combine(term(2 * r, 2 * c + L), term(2 * r + 1, 2 * c + L));
+                unzip(a, b);
+                use(r * columns + c, (r + 1) * columns, combine(a, b));
+            }
+    }
+
+    template <class Task>
+    void in_halves(const Task& task) const {
+        const Size parts = n < 4096 ? 1 : std::min(rows, 2 * ceil_div(n, 65536));
+        parallel(threads, parts, [&](Size k) { task(rows * k / parts, rows * (k + 1) / parts); });
+    }
+
+    void judge(const float* logit, const float* wrong, bool frozen) const {
+        const Planes around(1, height, width);
+        succeed(dtmp_slide(1, 1, height, width, 1, 1, 1, logit, around[0]));
+        in_halves([&](Size first, Size stop) {
+            const auto nearby = [&](Size y, Size x) { return load(around[0] + y * width, x, width); };
+            each_cell(
+                first, stop, nearby, [](V a, V b) { return vmax(a, b); },
+                [&](Size i, Size end, V most) {
+                    const V clear = vmax(1.f - 2.f * sigmoid(most), V{}), doubt = load(old.doubt, i, end);
+                    store(next.clear, i, end, clear);
+                    store(next.doubt, i, end,
+                          doubt + DOUBTING * (sigmoid(load(wrong, i, end)) * vmin(2.f * clear, splat(1)) - doubt));
+                });
+            const auto unrest = [&](Size y, Size x) {
+                V sum{};
+                for (Size c = 0; c < channels; c++) {
+                    const auto at = [&](const float* plane) { return load(plane + y * width, x, width); };
+                    const V frame = at(seen + c * n);
+                    sum += vabs(frame - at(picture(LAST, c))) - STEADY * vabs(frame - at(picture(BACKGROUND, c))) -
+                           2.f * at(old.spread + c * n);
+                }
+                return sum;
+            };
+            each_cell(
+                first, stop, unrest, [](V a, V b) { return a + b; },
+                [&](Size i, Size end, V sum) {
+                    const V still = load(old.still, i, end), restless = positive(sum);
+                    const V counted = restless * (.5f * still) + (1.f - restless) * (still + 1.f);
+                    store(next.still, i, end, frozen ? still : counted * (1.f - positive(load(next.clear, i, end))));
+                });
+        });
+    }
+
+    void learn(const float* logit, const float* wrong, float adapt, float absorb, bool frozen, float* known,
+               float* rate) const {
+        const Planes maps(2, rows, columns);
+        float *longest = maps[0], *spreading = maps[1];
+        succeed(dtmp_slide(1, 1, rows, columns, 1, 2, 2, next.still, longest));
+        for (Size i = 0; i < cells; i += L) {
+            const auto at = [&](const float* map) { return load(map, i, cells); };
+            const V clear = at(next.clear), doubt = at(next.doubt), absorbed = 1.f - positive(absorb - at(longest));
+            const V fresh =
+                vmax(vmax(doubt - CONVINCED, V{}) * (.5f / (1 - CONVINCED)) * vmin(2.f * clear, splat(1)), absorbed);
+            const V sure = clear * vclamp(1.f - 2.f * (sigmoid(at(wrong)) - at(old.doubt)), 0, 1);
+            const V youth = vmax(vmax(at(old.youth) / (1.f + sure * at(old.youth)), splat(1 / adapt)), fresh);
+            store(known, i, cells, frozen ? clear : sure), store(next.youth, i, cells, frozen ? at(old.youth) : youth);
+            store(rate, i, cells, frozen ? V{} : vclamp(vmax(sure * (youth + HURRY * doubt * doubt), fresh), 0, 1));
+            store(spreading, i, cells, frozen ? V{} : .5f * sure * youth + SPREAD_LEAK);
+        }
+        in_halves([&](Size first, Size stop) {
+            for (Size y = 2 * first; y < 2 * stop; y++)
+                for (Size cell = 0; cell < columns; cell += L) {
+                    V pace[2], spreads[2];
+                    pace[0] = pace[1] = load(rate + y / 2 * columns, cell, columns);
+                    spreads[0] = spreads[1] = load(spreading + y / 2 * columns, cell, columns);
+                    interleave<2>(pace), interleave<2>(spreads);
+                    for (int half = 0; half < 2; half++) {
+                        const Size i = y * width + 2 * cell + half * L, end = (y + 1) * width;
+                        store(next.chance, i, end, sigmoid(load(logit, i, end)) * positive(1.f - pace[half]));
+                        for (Size c = 0; c < channels; c++) {
+                            const V frame = load(seen + c * n, i, end), spread = load(old.spread + c * n, i, end);
+                            const auto follow = [&](Picture k, V share) {
+                                const V before = load(picture(k, c), i, end);
+                                store(next.pictures + (k * channels + c) * n, i, end,
+                                      before + share * (frame - before));
+                                return before;
+                            };
+                            const V size =
+                                vmin(vabs(frame - follow(BACKGROUND, pace[half])), 3.f * (spread + QUIETEST));
+                            follow(MEAN, splat(RECENT)), follow(SLOW_BACKGROUND, SLOW * pace[half]);
+                            store(next.spread + c * n, i, end, spread + spreads[half] * (size - spread));
+                        }
+                    }
+                }
+        });
+    }
+
+    void standardise() const {
+        const auto average = [&](const float* x) {
+            return float(sum_over(n, [&](Size i) { return load(x, i, n); }) / double(n));
+        };
+        float mean[3];
+        for (Size c = 0; c < channels; c++) mean[c] = average(next.pictures + c * n);
+        const double power = sum_over(n, [&](Size i) { return load(next.pictures, i, n) * load(next.pictures, i, n); });
+        const float unrest = average(next.spread) + QUIETEST;
+        const float wanted =
+            float(1 / std::sqrt(std::max(power / double(n) - mean[0] * mean[0], 0.) + 4 * unrest * unrest));
+        const float unit = std::min(wanted, BRIGHTEST / (std::abs(*next.offset) + 1));
+        in_halves([&](Size first, Size stop) {
+            for (Size k = 0; k < 5 * channels; k++) {
+                float* x = k < 4 * channels ? next.pictures + k * n : next.spread + (k - 4 * channels) * n;
+                const float centre = k < 4 * channels ? mean[k % channels] : 0;
+                for (Size i = 2 * first * width, end = 2 * stop * width; i < end; i += L)
+                    store(x, i, end, (load(x, i, end) - centre) * unit);
+            }
+        });
+        *next.scale *= unit;
+        for (Size c = 0; c < channels; c++) next.offset[c] = (next.offset[c] - mean[c]) * unit;
+    }
+};
+
+}  // namespace
+
+// `frame` is (count, channels, height, width), with 1 or 3 channels and even sides. Then come the fields of the `Watch`
+// before, and of the one after.
+KERNEL(watch, Size count, Size channels, Size height, Size width, const int64_t* widths, const float* weights,
+       double adapt, double absorb, Size frozen, const float* frame, const float* pictures, const float* spread,
+       const float* chance, const float* clear, const float* youth, const float* doubt, const float* still,
+       const float* scale, const float* offset, float* new_pictures, float* new_spread, float* new_chance,
+       float* new_clear, float* new_youth, float* new_doubt, float* new_still, float* new_scale, float* new_offset,
+       float* logit, float* known, float* rate) {
+    const Watch<const float> old{pictures, spread, chance, clear, youth, doubt, still, scale, offset};
+    const Watch<float> next{new_pictures, new_spread, new_chance, new_clear, new_youth,
+                            new_doubt,    new_still,  new_scale,  new_offset};
+    const Size n = height * width, rows = height / 2, columns = width / 2;
+    parallel(threads, count, [&](Size i) {
+        const Step step{
+            threads, channels, height, width, n, rows, columns, n / 4, old.of(i, channels, n), next.of(i, channels, n)};
+        const Planes wrong(1, rows, columns);
+        const float lit = step.relight(frame + i * channels * n);
+        mask_net(
+            threads, widths, weights, rows, columns,
+            [&](const Tile<1>& tile, Size first, Size stop) { step.features(tile, first, stop); }, logit + i * n,
+            wrong[0]);
+        step.judge(logit + i * n, wrong[0], frozen);
+        step.learn(logit + i * n, wrong[0], float(adapt), float(absorb), frozen, known + i * n / 4, rate + i * n / 4);
+        if (!frozen) step.standardise();
+        for (Size j = 0; j < n && lit < 1; j++) logit[i * n + j] -= LARGEST * (1 - lit);
+        for (Size j = 0; j < n / 4 && lit < 1; j++) rate[i * n / 4 + j] *= lit;
+    });
+    return 0;
+}
+END_KERNEL

@@ -1,0 +1,82 @@
+"""The network that tells objects from shadows, ghosts, leaves and light."""
+
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import unset_fake_temporarily
+
+from dtmp_torch._support import weights as weight_files
+from dtmp_torch._support.files import PathLike
+from dtmp_torch._support.tensors import constant
+
+SHIPPED = Path(__file__).parents[1] / "weights" / "mask_net.npz"
+FEATURES = 15
+# The channels at each of the four levels on the way down, and of the last hidden layer. The kernel takes fours.
+WIDTHS = (16, 24, 32, 32, 12)
+
+
+class Layers(NamedTuple):
+    """A network's parameters, ready for some tensors."""
+
+    parts: tuple[Tensor, ...]  # each layer's weight and bias
+    packed: Tensor  # end to end, for the kernel
+    widths: tuple[int, ...]
+
+    @staticmethod
+    def of(parts: list[Tensor]) -> "Layers":
+        widths = tuple(len(parts[2 * k]) for k in (0, 1, 2, 3, 7))
+        return Layers(tuple(parts), torch.cat([part.reshape(-1) for part in parts]), widths)
+
+
+class MaskNet(nn.Module):
+    """A U-Net of four levels, whose first has one place for each cell of 2×2 features."""
+
+    def __init__(self, weights: PathLike | None = SHIPPED, widths: tuple[int, ...] = WIDTHS) -> None:
+        super().__init__()
+        a, b, c, d, last = widths
+        sizes = [(a, FEATURES, 2), (b, a, 3), (c, b, 3), (d, c, 3), (c, d, 3), (b, c, 3), (a, b, 3), (last, a, 3)]
+        shapes = [shape for n, m, side in [*sizes, (5, last, 1)] for shape in ((n, m, side, side), (n,))]
+        self.parts = nn.ParameterList(torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in shapes)
+        if weights is not None:
+            weight_files.load(weights, self, "MaskNet")
+        self.requires_grad_(False).eval()
+
+    @torch.no_grad()
+    def randomise(self, rng: torch.Generator) -> None:
+        """Draw the weights from which training starts."""
+        for weight in self.parts[::2]:
+            weight.copy_(torch.randn(weight.shape, generator=rng) / weight[0].numel() ** 0.5)
+        self.parts[-1].fill_(-2)
+
+
+def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor]:
+    """From features (N, FEATURES, h, w), the log odds of an object (N, 1, h, w), and on cells of a wrong background."""
+
+    def layer(k: int, x: Tensor) -> Tensor:
+        return F.conv2d(x, parts[2 * k], parts[2 * k + 1], padding=1).relu_()
+
+    levels = [F.conv2d(features.contiguous(memory_format=torch.channels_last), parts[0], parts[1], stride=2).relu_()]
+    for k in (1, 2, 3):
+        levels.append(layer(k, F.max_pool2d(levels[-1], 2, ceil_mode=True)))
+    x = layer(4, levels.pop())
+    for k, level in zip((5, 6, 7), reversed(levels), strict=True):
+        x = layer(k, level + F.interpolate(x, scale_factor=2)[..., : level.shape[-2], : level.shape[-1]])
+    out = F.conv2d(x, parts[16], parts[17])
+    return F.pixel_shuffle(out[:, :4], 2), out[:, 4:]
+
+
+@functools.cache
+def _arrays() -> list[np.ndarray]:
+    with unset_fake_temporarily():
+        return [weight.numpy() for weight in MaskNet().parts]
+
+
+@constant
+def shipped(dtype: torch.dtype, device: torch.device) -> Layers:
+    """The shipped weights."""
+    return Layers.of([torch.from_numpy(array).to(device, dtype) for array in _arrays()])

@@ -1,0 +1,100 @@
+"""Training the mask in the streams that it steers, so that it meets its own mistakes."""
+
+import functools
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dtmp_torch._support.archive import Archive
+from dtmp_torch.kernels import filters
+from dtmp_torch.scene import watch as watching
+from dtmp_torch.scene.mask_net import MaskNet, network
+from dtmp_torch.scene.watch import Pace, Watch
+from dtmp_torch.training.clips import Dice
+from dtmp_torch.training.pictures import stock_pictures
+from dtmp_torch.training.scenes import BATCH, FRAMES, SIDE, Scenes, Shot
+
+_STREAMS = 96  # batches of scenes that take turns, so that successive steps see different ones
+_LIVES = (12, 12, 24, 24, FRAMES, 2 * FRAMES)  # in frames. Short ones bring new scenes, and long ones slow faults
+_MISLED = 0.03  # the chance that a stream is told of objects that it has not seen, and that it forgets its own
+_WARM_UP = 5  # frames that a stream's first background is the median of
+_SMALL = 4.0  # more for an object of a few pixels
+_OBJECT = 1.4  # the weight of an object's pixel against the background's
+_WRONG = 0.7  # the weight of the second answer
+
+
+def _loss(watch: Watch, shot: Shot, logit: Tensor, wrong: Tensor, lit: Tensor) -> Tensor:
+    area = shot.cover.mean((1, 2, 3), keepdim=True)
+    lonely = (1 - 6 * filters.blur(shot.cover, 4)).relu()
+    # Between counting pixels, which large objects would rule, and counting scenes.
+    weight = (area + 0.02).rsqrt() * (1 + (_OBJECT - 1 + _SMALL * lonely) * shot.cover) * lit
+    frame, calm = (torch.addcmul(watch.offset, x, watch.scale) for x in (shot.frame, shot.calm))
+    # An object that is part of the background, and flat, shows by nothing. To guess at it is to see things.
+    shows = filters.blur((frame - watch.pictures[:, 0])[:, :1].abs(), 3) / (watch.spread[:, :1] + 0.02)
+    weight = weight * (1 - shot.cover * (1.2 - shows / 3).clamp(0, 0.85))
+    objects = F.binary_cross_entropy_with_logits(logit, shot.cover, weight) * 0.3
+    error = filters.pool((calm - watch.pictures[:, 0])[:, :1], 2).abs() / (0.08 + filters.pool(watch.spread[:, :1], 2))
+    target = (error - 0.5).clamp(0, 1) * (1 - F.max_pool2d(shot.hidden, 2))
+    return objects + _WRONG * F.binary_cross_entropy_with_logits(wrong, target, lit)
+
+
+class Rollouts:
+    """An objective with a memory: each call takes one batch of streams one frame on."""
+
+    def __init__(self, net: MaskNet, seed: int) -> None:
+        self.net, self.seed, self.calls = net, seed, 0
+        self.streams: dict[int, tuple[Watch, Tensor]] = {}
+        self._pictures = [picture for picture in stock_pictures() if min(picture.shape) >= 96]
+        self._scenes = functools.lru_cache(2 * _STREAMS)(self._draw)
+
+    def pack(self) -> dict[str, Tensor]:
+        """The streams as they stand."""
+        named = {
+            f"{slot}.{i}": x for slot, (watch, change) in self.streams.items() for i, x in enumerate((*watch, change))
+        }
+        return {f"stream.{name}": x for name, x in named.items()}
+
+    def unpack(self, file: Archive, done: int) -> None:
+        """Go on from a file that holds them, `done` steps into the run."""
+        self.calls = done
+        for slot in range(min(done, _STREAMS)):
+            *watch, change = (torch.from_numpy(file.array(f"stream.{slot}.{i}")) for i in range(len(Watch._fields) + 1))
+            self.streams[slot] = Watch(*watch), change
+
+    def _draw(self, slot: int, life: int) -> Scenes:
+        return Scenes(self._pictures, (self.seed * 100_003 + life) * _STREAMS + slot, 3 if slot % 5 == 0 else 1)
+
+    def _opened(self, scenes: Scenes, t: int, rng: torch.Generator) -> tuple[Watch, Tensor]:
+        dice, change = Dice(rng, BATCH), torch.zeros(BATCH, scenes.channels, SIDE, SIDE)
+        stride, frames = int(torch.randint(3, 14, (), generator=rng)), []
+        for when in range(t - 1 - stride * (_WARM_UP - 1), t, stride):
+            shot = scenes.film(when, rng)
+            shot, change = scenes.recovered(shot, when, shot.frame - shot.calm, rng)
+            frames.append(shot.frame)
+        warm, cold = watching.opened(torch.stack(frames, 1)), watching.opened(frames[-1][:, None])
+        warm = warm._replace(youth=warm.youth * dice.scale(0.1, 1))
+        return watching.chosen(dice.coin(0.12) > 0, cold, warm), change
+
+    def __call__(self, rng: torch.Generator) -> Tensor:
+        turn, slot = divmod(self.calls, _STREAMS)
+        length = _LIVES[slot % len(_LIVES)]
+        life, age = divmod(turn + slot * length // _STREAMS, length)
+        t = age + (7 * (life + slot)) % max(FRAMES - length, 1)
+        scenes, dice, self.calls = self._scenes(slot, life), Dice(rng, BATCH), self.calls + 1
+        with torch.no_grad():
+            watch, change = self.streams[slot] if age and turn else self._opened(scenes, t, rng)
+            shot, change = scenes.recovered(scenes.film(t, rng), t, change, rng)
+            watch, frame, lit = watching.relit(watch, shot.frame)
+            # A mask that only ever heard the truth from its last answer would learn to repeat that for ever.
+            told = watch.chance.maximum(watch.chance.roll(1, 0) * dice.coin(_MISLED)) * (1 - dice.coin(_MISLED / 2))
+            mirror = [-1] * (turn % 2)
+            features = watching.features(watch._replace(chance=told), frame).flip(mirror)
+        logit, wrong = (x.flip(mirror) for x in network(tuple(self.net.parts), features))
+        with torch.no_grad():
+            watch = watching.learnt(watch, frame, logit, wrong, Pace())[0]
+            self.streams[slot] = (
+                Watch(*(x.contiguous() for x in watch)),
+                change.contiguous(),
+            )  # as a file gives them back
+        return _loss(watch, shot, logit, wrong, lit)
