@@ -8,7 +8,7 @@ from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import DenseOperator, FrameDCT, FrameHadamard, VideoDCT
 from dtmp_torch.prediction import predict, rate_for
-from dtmp_torch.results import Iteration, Progress, Result
+from dtmp_torch.results import Iteration, Object, Progress, Result
 
 __version__ = "0.1.0"
 
@@ -17,6 +17,7 @@ __all__ = [
     "FrameDCT",
     "FrameHadamard",
     "Iteration",
+    "Object",
     "OnlineSeparator",
     "Progress",
     "Result",

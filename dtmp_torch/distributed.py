@@ -7,9 +7,10 @@ from torch import Tensor
 from dtmp_torch import methods, offline
 from dtmp_torch._support import checks
 from dtmp_torch._support.peers import Group
+from dtmp_torch.io.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.framewise import Framewise
-from dtmp_torch.results import Callback, Result
+from dtmp_torch.results import Callback, Result, confined
 
 __all__ = ["separate", "share"]
 
@@ -31,6 +32,7 @@ def separate(
     group: dist.ProcessGroup | None = None,
     callback: Callback | None = None,
     lost: Tensor | None = None,
+    roi: Region | None = None,
 ) -> Result:
     """Solve a clip whose frames are spread over the processes of `torch.distributed`, in the order of their ranks.
 
@@ -46,6 +48,7 @@ def separate(
         group: the default group when None.
         callback: called after each iteration, with this process's frames.
         lost: True where a reading of `y` is missing.
+        roi: as for `separate`.
     """
     chosen = methods.resolve(method, {}, "offline")
     if type(chosen) is not methods.Fast or not isinstance(op, Framewise) or op.repeat:
@@ -54,6 +57,7 @@ def separate(
         )
     op = op.suited(checks.floating("y", y).shape[:-1])
     op.check_clip(y)
+    region = None if roi is None else region_of(roi, op.shape)
     try:
         counts = torch.zeros(dist.get_world_size(group), dtype=torch.long, device=y.device)
         counts[dist.get_rank(group)] = y.shape[-len(op.shape)]
@@ -61,7 +65,7 @@ def separate(
         peers = Group(counts.tolist(), group)
         checks.integer("rank", chosen.rank, 1, min(peers.counts))
         linear = offline.clip_step(chosen, y, op, start + peers.first, lost)
-        return offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear)
+        return confined(offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear), region)
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
             raise ConnectionError(

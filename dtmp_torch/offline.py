@@ -12,13 +12,14 @@ from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import is_tracing, keep_heap
 from dtmp_torch.denoisers.base import Denoiser
+from dtmp_torch.io.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod, Solved
 from dtmp_torch.operators import VideoDCT
 from dtmp_torch.operators.binding import Bindable, bindable
 from dtmp_torch.operators.colour import to_rgb
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.priors import BandNet
-from dtmp_torch.results import Callback, Result
+from dtmp_torch.results import Callback, Result, confined
 from dtmp_torch.scene import masks
 from dtmp_torch.turbo.linear import LinearStep, linear_step
 from dtmp_torch.turbo.loop import Solution, Task
@@ -45,6 +46,7 @@ def separate(
     start: int = 0,
     mask_threshold: float | None = None,
     lost: Tensor | None = None,
+    roi: Region | None = None,
 ) -> Result:
     """Recover a clip, its background, its foreground and a mask from `y = op.A(background + foreground) + noise`.
 
@@ -64,6 +66,8 @@ def separate(
         start: the number of the first frame, as it was given to `op.A`.
         mask_threshold: the foreground probability above which a pixel is in the mask.
         lost: True where a reading of `y` is missing. Its value there is ignored, and may be NaN.
+        roi: the region of interest, outside which nothing is foreground: a box (left, top, right, bottom), or a
+            picture (H, W) or its file, in which it is white.
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
     chosen = methods.resolve(
@@ -72,7 +76,8 @@ def separate(
         "offline",
     )
     linear = clip_step(chosen, y, suited(bindable(op), y), start, lost)
-    return presented(solve_clip(chosen, linear, callback)[1], linear)
+    region = None if roi is None else region_of(roi, linear.sensing.shape)
+    return confined(presented(solve_clip(chosen, linear, callback)[1], linear), region)
 
 
 def solve_clip(

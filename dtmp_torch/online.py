@@ -13,12 +13,13 @@ from dtmp_torch._support.fusion import fusable, fusing
 from dtmp_torch._support.tensors import keep_heap
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io import stream_state
+from dtmp_torch.io.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod, Fields, Method, State
 from dtmp_torch.operators import DenseOperator, FrameDCT, VideoDCT, patterns
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.priors import BandNet
-from dtmp_torch.results import Callback, Result, frame_of
+from dtmp_torch.results import Callback, Result, confined, frame_of
 from dtmp_torch.scene import masks
 from dtmp_torch.scene.watch import Watch
 from dtmp_torch.turbo.linear import LinearStep, linear_step
@@ -72,6 +73,7 @@ class OnlineSeparator:
         mask_threshold: float | None = None,
         frozen: bool = False,
         compile: bool = False,
+        roi: Region | None = None,
     ) -> None:
         if isinstance(op, (VideoDCT, DenseOperator)) and len(op.shape) == 3:
             raise TypeError(
@@ -90,6 +92,7 @@ class OnlineSeparator:
         if compile and not (self._method.traits.fuses and isinstance(self._op, FrameDCT)):
             raise ValueError(f"compile is for method 'fast' with FrameDCT, not for {self._method.name!r} with {op!r}")
         self._next = checks.integer("start", start, 0, patterns.LAST_FRAME)
+        self._roi = region_of(roi, self._op.shape) if roi is not None and isinstance(self._op, Framewise) else roi
         self._seen = 0
         self._state: Stream[Any] | None = None
 
@@ -122,6 +125,7 @@ class OnlineSeparator:
         ):
             state, result = self._advance(self._state, y, lost)
             offline.check_solved(result.frames, self._method)
+        result = confined(result, self._region(result.mask))
         self._state, self._next, self._seen = state, self._next + 1, self._seen + 1
         return frame_of(result, 0)
 
@@ -180,9 +184,19 @@ class OnlineSeparator:
         if (cameras := y.shape[: -1 - axes]) != (wanted := held.shape[: -2 - axes]):
             raise ValueError(f"y has the leading axes {tuple(cameras)}, but this stream's cameras are {tuple(wanted)}")
 
+    def _region(self, mask: Tensor) -> Tensor | None:
+        roi = self._roi
+        if roi is None:
+            return None
+        if not (isinstance(roi, Tensor) and roi.dtype == torch.bool and roi.shape == mask.shape[-2:]):
+            roi = region_of(roi, mask.shape)  # only now is the size of a user's own operator known
+        self._roi = roi = roi.to(mask.device)
+        return roi
+
     def _open(self, linear: LinearStep) -> Result:
-        self._state, result = begin(self._method, linear, self._callback)
-        self._seen = linear.sensing.shape[-3]
+        state, result = begin(self._method, linear, self._callback)
+        result = confined(result, self._region(result.mask))
+        self._state, self._seen = state, linear.sensing.shape[-3]
         self._next += self._seen
         return result
 
@@ -244,7 +258,7 @@ def _digest(
     look = method.look()
     look = look._replace(pace=look.pace._replace(frozen=True)) if frozen else look
     lookout, logit, seen = masks.of_frame(state.lookout, solution.denoised, floor.shape[:-3], look)
-    noise = updated(state.noise, last_sampled(solution.observed, solution.noise), floor) if fit_noise else state.noise
+    noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
     state = Stream(method.learn(state.method, solution, seen), lookout, noise)
     if solution.frames.requires_grad:
         state = tree_map_only(Tensor, Tensor.detach, state)

@@ -4,9 +4,12 @@ import dataclasses
 
 from torch import Tensor
 
+from dtmp_torch._support import checks
+from dtmp_torch.scene import objects
+from dtmp_torch.scene.objects import Object
 from dtmp_torch.turbo.history import Callback, Iteration, Progress
 
-__all__ = ["Callback", "Iteration", "Progress", "Result"]
+__all__ = ["Callback", "Iteration", "Object", "Progress", "Result"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +26,19 @@ class Result:
     history: list[Iteration] = dataclasses.field(repr=False)
     probability: Tensor = dataclasses.field(repr=False)
     """How likely each pixel is to be foreground. The mask is where this exceeds `mask_threshold`."""
+
+    def objects(self, min_area: int = 1) -> list[Object]:
+        """The connected parts of the mask that have at least `min_area` pixels, as boxes. It runs on the CPU."""
+        return objects.find(self.mask, self.probability, checks.integer("min_area", min_area, 0))
+
+
+def confined(result: Result, region: Tensor | None) -> Result:
+    """A result with no foreground outside a region (H, W)."""
+    if region is None:
+        return result
+    region = region.to(result.mask.device)
+    changed = {name: getattr(result, name) * region for name in ("foreground", "mask", "probability")}
+    return dataclasses.replace(result, **changed)
 
 
 def frame_of(clip: Result, t: int) -> Result:

@@ -48,6 +48,10 @@ SOLVING = {
     "frame_iterations": _Option(int, None, "the most iterations for one frame of a stream"),
     "noise_std": _Option(float, None, "the standard deviation of the measurements' noise; estimated when absent"),
     "mask_threshold": _Option(float, None, "the foreground probability above which a pixel is in the mask"),
+    "roi": _Option(
+        str, None, "the region of interest: LEFT,TOP,RIGHT,BOTTOM in pixels, or a picture in which it is white"
+    ),
+    "min_area": _Option(int, 1, "the fewest pixels that an object in objects.csv has"),
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
     "compile": _Option(
@@ -103,8 +107,10 @@ def _device(name: str) -> torch.device:
 def complete(args: argparse.Namespace) -> None:
     """Fill in from the config, and then from the defaults, what no flag gave."""
     config = read_config(args.config) if args.config else {}
-    from_config = [key for key in plugins.KEYS if key in config and getattr(args, key, None) is None]
+    from_config = [key for key in (*plugins.KEYS, "roi") if key in config and getattr(args, key, None) is None]
     args.folders = dict.fromkeys(from_config, args.config and args.config.parent)  # where their files are sought
+    if isinstance(config.get("roi"), list):
+        config["roi"] = ",".join(map(str, config["roi"]))
     _check_config(args.config, config)
     for name, option in _ALL.items():
         if getattr(args, name, None) is None:
@@ -135,6 +141,18 @@ def size_of(args: argparse.Namespace) -> tuple[int, int] | None:
     if match is None:
         raise ValueError(f"size must be WIDTHxHEIGHT, such as 320x240; got {args.size!r}")
     return int(match[2]), int(match[1])
+
+
+def roi_of(args: argparse.Namespace) -> list[int] | Path | None:
+    """The region of interest that the options ask for."""
+    if args.roi is None:
+        return None
+    if re.fullmatch(r"[-+\d\s,;.()\[\]]+", args.roi) is None:
+        return args.folders.get("roi", Path()) / Path(args.roi).expanduser()
+    sides = re.findall(r"[-+.\d]+", args.roi)
+    if len(sides) != 4 or not all(side.isdigit() for side in sides):
+        raise ValueError(f"roi must be four whole numbers LEFT,TOP,RIGHT,BOTTOM or a picture's file; got {args.roi!r}")
+    return [int(side) for side in sides]
 
 
 def footage_of(args: argparse.Namespace) -> Footage:

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dtmp_torch._support import files
-from dtmp_torch.cli.report import FIGURES, MASKS, SHEET, VIDEO, Report
+from dtmp_torch.cli import options
+from dtmp_torch.cli.report import FIGURES, MASKS, OBJECT_COLUMNS, OBJECTS, SHEET, VIDEO, Report
 
 STATE = "state.npz"
-_PRODUCTS = (MASKS, VIDEO, SHEET, FIGURES)
+_PRODUCTS = (MASKS, VIDEO, SHEET, OBJECTS, FIGURES)
 
 
 def _check_target(folder: Path, inputs: tuple[Path | None, ...]) -> None:
@@ -21,6 +22,8 @@ def _check_target(folder: Path, inputs: tuple[Path | None, ...]) -> None:
         files.refuse_overwrite(folder / name, *inputs)
     if present and not (FIGURES in present and '"dtmp_torch"' in (folder / FIGURES).read_text(errors="replace")):
         raise FileExistsError(f"{folder / present[0]} exists and is not from an earlier run; choose another --output")
+    if OBJECTS in present and not (folder / OBJECTS).read_bytes().startswith(OBJECT_COLUMNS.encode()):
+        raise FileExistsError(f"{folder / OBJECTS} exists and is not from an earlier run; choose another --output")
 
 
 def _workplace(args: argparse.Namespace) -> Path:
@@ -44,10 +47,11 @@ def reporting(args: argparse.Namespace, fps: float | None) -> Iterator[Report]:
 
     Otherwise it is removed, unless it is a stream that was interrupted, or that has got far enough to be missed.
     """
-    _check_target(args.output, (getattr(args, "input", None), args.config))
+    roi = options.roi_of(args)
+    _check_target(args.output, (getattr(args, "input", None), args.config, roi if isinstance(roi, Path) else None))
     place = _workplace(args)
     resumed = (place / STATE).exists()
-    report = Report(place, fps)
+    report = Report(place, fps, args.min_area)
     try:
         yield report
         args.output.mkdir(parents=True, exist_ok=True)

@@ -77,7 +77,9 @@ def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable
     y = (clip[0].y if whole else torch.stack([shot.y for shot in clip])).to(args.device)
     with progress(args, "solving", "iteration", method.iterations) as bar:
         callback = None if bar.disable else lambda _: bar.update()
-        result, report.tally.seconds = _timed(solve, y, job.op, method, callback=callback, start=job.start)
+        result, report.tally.seconds = _timed(
+            solve, y, job.op, method, callback=callback, start=job.start, roi=options.roi_of(args)
+        )
     _add_clip(report, clip, result, args)
 
 
@@ -90,7 +92,7 @@ def _stream(args: argparse.Namespace, job: Job) -> OnlineSeparator:
     if fuse is None:
         long = (job.length or 0) * math.prod(job.op.shape) > _WORTH_COMPILING
         fuse = long and method.traits.fuses and isinstance(job.op, FrameDCT) and _path(args, job) == "torch"
-    return OnlineSeparator(job.op, method, start=job.start, frozen=args.frozen, compile=fuse)
+    return OnlineSeparator(job.op, method, start=job.start, frozen=args.frozen, compile=fuse, roi=options.roi_of(args))
 
 
 def _warm_up(
@@ -109,7 +111,8 @@ def _warm_up(
 def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
     stream, path, tally = _stream(args, job), report.folder / outputs.STATE, report.tally
     described = {
-        name: str(getattr(args, name, None)) for name in (*options.READING, "snr", "warm_up", "frozen", "gain")
+        name: str(getattr(args, name, None))
+        for name in (*options.READING, "snr", "warm_up", "frozen", "gain", "roi", "min_area")
     }
     described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser), "prior": str(args.prior)}
 

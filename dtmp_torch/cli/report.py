@@ -1,4 +1,4 @@
-"""What a command leaves behind: a side-by-side video, a contact sheet, the masks and the figures."""
+"""What a command leaves behind: a side-by-side video, a contact sheet, the masks, the objects and the figures."""
 
 import contextlib
 import dataclasses
@@ -11,6 +11,7 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.io import images
@@ -19,6 +20,7 @@ from dtmp_torch.metrics import Confusion, decibels
 from dtmp_torch.results import Result
 
 VIDEO, SHEET, MASKS, FIGURES = "separated.mp4", "contact_sheet.png", "masks", "figures.json"
+OBJECTS, OBJECT_COLUMNS = "objects.csv", "frame,left,top,right,bottom,area,score"
 _UNFINISHED = ".video"
 _SHEET_ROWS = 4
 _TITLE_HEIGHT = 16
@@ -44,12 +46,14 @@ class Tally:
     worst_error: float = 0.0
     stride: int = 1  # every such frame is kept for the contact sheet
     segments: int = 0  # finished pieces of the video
+    object_bytes: int = 0  # how much of the table of objects is final
 
 
 class Report:
     """Takes solved frames one at a time, and keeps only a few of them."""
 
-    def __init__(self, folder: Path, fps: float | None) -> None:
+    def __init__(self, folder: Path, fps: float | None, min_area: int) -> None:
+        self._min_area = checks.integer("min_area", min_area, 0)
         (folder / MASKS).mkdir(parents=True, exist_ok=True)
         self.folder, self.tally, self._fps = folder, Tally(), fps or 25
         self._video: VideoWriter | None = None
@@ -80,11 +84,19 @@ class Report:
         self._video.write(torch.cat([self._titles, row], 1))
         images.write_image(self.folder / ".mask", result.mask[None].byte() * 255)
         (self.folder / ".mask").replace(self.folder / MASKS / f"bin{shot.number:06d}.png")
+        self._list(shot.number, result)
         if tally.frames % tally.stride == 0:
             self._rows.append(row)
             if len(self._rows) == 4 * _SHEET_ROWS:
                 self._rows, tally.stride = self._rows[::2], 2 * tally.stride
         tally.frames += 1
+
+    def _list(self, number: int, result: Result) -> None:
+        rows = [f"{number},{','.join(map(str, o.box))},{o.area},{o.score:.3f}" for o in result.objects(self._min_area)]
+        with (self.folder / OBJECTS).open("ab") as file:
+            file.truncate(self.tally.object_bytes)  # what an interrupted run wrote after its checkpoint
+            text = "".join(f"{row}\n" for row in ([] if self.tally.object_bytes else [OBJECT_COLUMNS]) + rows)
+            self.tally.object_bytes += file.write(text.encode())
 
     def _segment(self, index: int) -> Path:
         return self.folder / f"video{index:06d}.mp4"
@@ -114,6 +126,8 @@ class Report:
         tally = self.tally
         if self._titles is None:
             raise ValueError("no frame had enough readings to be solved")
+        if not tally.object_bytes:  # a run that an earlier release began, and all but finished
+            (self.folder / OBJECTS).write_text(OBJECT_COLUMNS + "\n")
         self._end_segment()
         join([self._segment(i) for i in range(tally.segments)], self.folder / VIDEO)
         chosen = sorted({(2 * i + 1) * len(self._rows) // (2 * _SHEET_ROWS) for i in range(_SHEET_ROWS)})

@@ -42,3 +42,35 @@ def roughness(first: Tensor, second: Tensor) -> Tensor:
     out = fresh((*axes, 1, 2))
     run("roughness", shape[:-2].numel(), height, width, given(first, shape), given(second, shape), out)
     return out.tensor
+
+
+def rounding(y: Tensor) -> Tensor:
+    out = fresh((*y.shape[:-1], 1, 1))
+    run("rounding", y.shape[:-1].numel(), y.shape[-1], given(y, y.shape), out)
+    return out.tensor
+
+
+def track_noise(last: Tensor, frame: Tensor, figures: tuple[Tensor, ...]) -> list[Tensor]:
+    """The estimate, its certainty, and the new sample with its variance.
+
+    `figures` has one number a camera for each of: the estimate, its certainty, the last sample's variance, the frame's,
+    the noise in that, and the floor.
+    """
+    shape, each, (height, width) = last.shape, figures[0].shape, frame.shape[-2:]
+    cameras, count = each.numel(), shape[:-2].numel()
+    if count not in (cameras, 3 * cameras) or not 8 <= shape[-2] <= height or width < 8:
+        raise ValueError(f"cannot find {cameras} cameras' noise from {tuple(shape)} and {tuple(frame.shape)}")
+    pictures = given(last, (*shape[:-1], width)), given(frame, (*shape[:-2], height, width))
+    outputs = [fresh(size) for size in (each, each, shape, each)]
+    run(
+        "track_noise",
+        cameras,
+        count // cameras,
+        shape[-2],
+        height,
+        width,
+        *pictures,
+        *(given(x, each) for x in figures),
+        *outputs,
+    )
+    return [array.tensor for array in outputs]

@@ -47,19 +47,13 @@ def watch(
     return [array.tensor for array in outputs]
 
 
-def shake(frame: Tensor, scale: Tensor, background: Tensor) -> Tensor:
-    count, _, height, width = frame.shape
-    shape, out = (count, 1, height, width), fresh((count, 2))
-    run(
-        "shake",
-        count,
-        height,
-        width,
-        given(frame, shape),
-        given(scale, (count, 1, 1, 1)),
-        given(background, shape),
-        out,
+def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
+    count, channels, height, width = shape = frame.shape
+    inputs, out = (
+        (given(frame, shape), given(scale, (count, 1, 1, 1)), given(pictures, (count, 4, channels, height, width))),
+        fresh((count, 2)),
     )
+    run("shake", *shape, *inputs, out)
     return out.tensor
 
 

@@ -34,9 +34,14 @@ def _places(height: int, width: int, dtype: torch.dtype, device: torch.device) -
     return torch.stack([x, y, torch.ones_like(x)])
 
 
+@constant
+def _identities(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(3, dtype=dtype, device=device).expand(count, 3, 3)
+
+
 def at_rest(count: int, like: Tensor) -> Tensor:
     """`count` identity poses."""
-    return torch.eye(3, dtype=like.dtype, device=like.device).expand(count, 3, 3)
+    return _identities(count, like.dtype, like.device)
 
 
 def inverse(pose: Tensor) -> Tensor:

@@ -20,6 +20,22 @@ def pixel_grid(height: int, width: int, dtype: torch.dtype, device: torch.device
     return torch.stack(torch.meshgrid(across, down, indexing="xy"))
 
 
+@constant
+def _sampling(
+    shape: tuple[int, ...], source: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Each pixel's place (H, W, 2) in a source picture as `grid_sample` counts, and the size (2,) of a pixel there."""
+    unit = torch.stack([torch.full((), 2 / max(size - 1, 1), dtype=dtype, device=device) for size in source[::-1]])
+    return pixel_grid(shape[0], shape[1], dtype, device).permute(1, 2, 0) * unit - 1, unit
+
+
+@constant
+def _room(height: int, width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The flow (2, H, W) that takes each pixel to the centre, and the distance (2, 1, 1) from there to the edges."""
+    grid = pixel_grid(height, width, dtype, device)
+    return grid[:, -1:, -1:] / 2 - grid, grid[:, -1:, -1:] / 2 + 0.5
+
+
 def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """Sample `pictures` (B, C, H, W) at `p + flow(p)`, "bilinear" or "bicubic". The edge repeats outward."""
     if (
@@ -28,19 +44,16 @@ def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
         and kernels.serve(pictures, flow)
     ):
         return kernels.motion.warp(pictures, flow, mode)
-    places = flow + pixel_grid(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device)
-    sizes = pictures.shape[-1], pictures.shape[-2]
-    grid = torch.stack(
-        [place * (2 / max(size - 1, 1)) - 1 for place, size in zip(places.unbind(1), sizes, strict=True)], -1
-    )
+    rest, unit = _sampling(tuple(flow.shape[-2:]), tuple(pictures.shape[-2:]), flow.dtype, flow.device)
+    grid = torch.addcmul(rest, flow.permute(0, 2, 3, 1), unit)
     return F.grid_sample(pictures, grid.expand(len(pictures), -1, -1, -1), mode, "border", align_corners=True)
 
 
 def within(flow: Tensor) -> Tensor:
     """Where (B, 1, H, W) a flow lands inside the picture."""
-    height, width = flow.shape[-2:]
-    x, y = (flow + pixel_grid(height, width, flow.dtype, flow.device)).split(1, 1)
-    return (x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5)
+    centre, half = _room(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device)
+    inside = (flow - centre).abs() < half
+    return inside[:, :1] & inside[:, 1:]
 
 
 def check_pair(first: Tensor, second: Tensor) -> None:

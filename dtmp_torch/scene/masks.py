@@ -47,13 +47,13 @@ class Verdict(NamedTuple):
     lookout: Lookout  # after the last frame
 
 
-def _small(frames: Tensor, lead: torch.Size) -> Tensor:
-    """Frames as the mask sees them: (N, C, T, h, w)."""
+def _small(frames: Tensor, lead: torch.Size, timed: bool = True) -> Tensor:
+    """Frames as the mask sees them: (N, C, T, h, w), or one frame without T."""
     small = filters.pool(frames, _FINE)
     count, height, width = small.shape[-3:]
     if height % 2 or width % 2:
         small = F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate")
-    return small.view(math.prod(lead), -1, count, *small.shape[-2:])
+    return small.view(math.prod(lead), -1, *[count] * timed, *small.shape[-2:])
 
 
 def _pose(lookout: Lookout, frame: Tensor, look: Look) -> Tensor | None:
@@ -75,7 +75,7 @@ def _step(lookout: Lookout, frame: Tensor, look: Look) -> tuple[Lookout, Tensor,
 
 def of_frame(lookout: Lookout, frame: Tensor, lead: torch.Size, look: Look) -> tuple[Lookout, Tensor, Sighting]:
     """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
-    lookout, logit, (clear, rate, frozen) = _step(lookout, _small(frame, lead)[:, :, 0], look)
+    lookout, logit, (clear, rate, frozen) = _step(lookout, _small(frame, lead, timed=False), look)
     logit, clear, rate = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, clear, rate))
     return lookout, logit, Sighting(clear, rate, frozen)
 

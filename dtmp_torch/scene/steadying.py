@@ -33,9 +33,9 @@ def _detail(x: Tensor) -> Tensor:
 
 
 @kernels.twin_of(kernels.scene.shake)
-def shake(frame: Tensor, scale: Tensor, background: Tensor) -> Tensor:
-    """The shift (N, 2) from frames (N, 1, h, w), which `scale` brings to standard units, to their backgrounds."""
-    pairs, (height, width) = torch.cat([frame * scale, background], 1).detach(), frame.shape[-2:]
+def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
+    """The shift (N, 2) from frames (N, C, h, w) to the backgrounds of a `Watch` with this scale and these pictures."""
+    pairs, (height, width) = torch.cat([frame[:, :1] * scale, pictures[:, 0, :1]], 1).detach(), frame.shape[-2:]
     reach, stride = min(_REACH, min(height, width) // 6), max(1, height // _ROWS)
     side, (own, known) = 2 * reach + 1, _detail(pairs).split(1, 1)
     own = own[..., reach : height - reach : stride, reach : width - reach]
@@ -52,9 +52,10 @@ def _shifts(reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def shaken(watch: Watch, frame: Tensor) -> Tensor | None:
     """The pose (N, 3, 3) of a camera that only shakes, or None if it is known to be at rest."""
-    shift = F.hardshrink(shake(frame[:, :1], watch.scale.detach(), watch.pictures[:, 0, :1]), _LEAST)
-    if can_ask(shift) and not shift.any():
+    shift = shake(frame, watch.scale, watch.pictures)
+    if can_ask(shift) and all(abs(along) <= _LEAST for pair in shift.tolist() for along in pair):
         return None
+    shift = F.hardshrink(shift, _LEAST)
     return camera.at_rest(1, frame).add(F.pad(shift[..., None], (2, 0, 0, 1)), alpha=2 / max(frame.shape[-2:]))
 
 

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch._support.tensors import constant, frame_mean
 from dtmp_torch.kernels import filters
 from dtmp_torch.scene.mask_net import Layers, network
 
@@ -150,19 +150,27 @@ def _edges(x: Tensor) -> Tensor:
     return across[..., 1:] + across[..., :-1] + down[..., 1:, :] + down[..., :-1, :]
 
 
+@constant
+def _units(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """What brings each feature's telling values to about 1."""
+    factors = (0.5, 0.5, 0.5, 0.5, 0.5, 5, 20, 10, 5, 5, 5, 1, 2, 2, 2)
+    return torch.cat([torch.full((1, 1, 1), factor, dtype=dtype, device=device) for factor in factors])
+
+
 def features(watch: Watch, frame: Tensor) -> Tensor:
     """What the network is shown of a frame in standard units."""
     luma, known, spread = frame[:, :1], watch.pictures[:, :, 0], watch.spread + _QUIETEST
     background, _, recent, _ = known.split(1, 1)
     change, motion, drift, lasting = (luma - known).split(1, 1)
-    tint = ((frame[:, 1:] - watch.pictures[:, 0, 1:]).abs() / spread[:, 1:]).sum(1, keepdim=True)
+    tint = torch.zeros_like(luma)
+    if frame.shape[1] > 1:
+        tint = ((frame[:, 1:] - watch.pictures[:, 0, 1:]).abs() / spread[:, 1:]).sum(1, keepdim=True)
     unusual = torch.cat([change, drift, lasting, recent - background], 1).abs() / spread[:, :1]
     edges = _edges(torch.cat([luma, background, change], 1))
-    sizes = torch.cat(
-        [0.5 * unusual, 0.5 * tint, 5 * change, 20 * motion.abs(), 10 * spread[:, :1], 5 * edges, luma], 1
-    )
     maps = F.interpolate(torch.cat([watch.youth, watch.doubt], 1), scale_factor=2)
-    return torch.cat([sizes.sign() * (sizes.abs() + 1).log(), 2 * watch.chance, 2 * maps], 1)
+    sizes = torch.cat([unusual, tint, change, motion.abs(), spread[:, :1], edges, luma, watch.chance, maps], 1)
+    sizes = sizes * _units(frame.dtype, frame.device)
+    return torch.cat([sizes[:, :-3].sign() * (sizes[:, :-3].abs() + 1).log(), sizes[:, -3:]], 1)
 
 
 def learnt(watch: Watch, frame: Tensor, logit: Tensor, wrong: Tensor, pace: Pace) -> tuple[Watch, Sighting]:
@@ -179,7 +187,10 @@ def learnt(watch: Watch, frame: Tensor, logit: Tensor, wrong: Tensor, pace: Pace
         )
 
     size = change.abs()
-    restless = filters.pool(((frame - last).abs() - _STEADY * size - 2 * watch.spread).mean(1, keepdim=True), 2) > 0
+    restless = (
+        filters.pool((frame - last).abs().sub(size, alpha=_STEADY).sub(watch.spread, alpha=2).mean(1, keepdim=True), 2)
+        > 0
+    )
     still = torch.where(restless, 0.5 * watch.still, watch.still + 1) * (clear == 0)
     absorbed = filters.dilate(still, 2) >= pace.absorb_frames
     fresh = (((doubt - _CONVINCED) * (0.5 / (1 - _CONVINCED))).relu() * free).maximum(absorbed)

@@ -1,5 +1,6 @@
 """The linear half of the loop: what the measurements say about a guess."""
 
+from dtmp_torch import kernels
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,15 +21,18 @@ def grouped(per_group: Tensor) -> Tensor:
     return per_group.view(*per_group.shape, 1, 1)
 
 
+@kernels.twin_of(kernels.loop.rounding)
+def rounding(y: Tensor) -> Tensor:
+    """The variance (..., G, 1, 1) of rounding errors. Black frames get one too, whose gradients stay finite."""
+    info = torch.finfo(y.dtype)
+    return torch.rsub(F.threshold(grouped(power(y)), 0, 1.0), info.tiny**0.7, alpha=-(info.eps**2))
+
+
 class LinearStep:
     """Measurements `y` (..., G, m), taken with orthonormal rows. `noise` is always the variance (..., 1, 1, 1) on y."""
 
     def __init__(self, y: Tensor, sensing: Sensing) -> None:
-        info = torch.finfo(y.dtype)
-        self.y, self.sensing = y, sensing
-        size = grouped(power(y.detach() if y.requires_grad else y))
-        # Rounding error, as a variance. Black frames have no scale, and get one whose gradients stay finite.
-        self.floor = torch.rsub(F.threshold(size, 0, 1.0), info.tiny**0.7, alpha=-(info.eps**2))
+        self.y, self.sensing, self.floor = y, sensing, rounding(y.detach() if y.requires_grad else y)
 
     def blank(self) -> Tensor:
         """The guess of one who knows nothing: a black clip."""

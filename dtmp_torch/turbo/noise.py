@@ -89,8 +89,13 @@ def last_sampled(observed: Message, noise: Tensor) -> Message:
     return Message(mean[..., :_NOISE_ROWS, :], (variance - noise).relu_())
 
 
-def updated(noise: RunningNoise, sampled: Message, floor: Tensor) -> RunningNoise:
-    """Take in the next frame."""
+def updated(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tensor) -> RunningNoise:
+    """Take in the next noisy frame, whose variance includes the noise that was `assumed`."""
+    if min(observed.mean.shape[-2:]) >= 8 and kernels.serve(observed, noise.variance):
+        figures = noise.variance, noise.certainty, noise.sampled.variance, observed.variance, assumed, floor
+        variance, certainty, *sample = kernels.loop.track_noise(noise.sampled.mean, observed.mean, figures)
+        return RunningNoise(variance, certainty, Message(*sample))
+    sampled = last_sampled(observed, assumed)
     # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
     ratio = ((sampled.variance + floor) / (noise.sampled.variance + floor)).clamp_max(1e3)
     certainty = torch.addcmul(scalar(1, floor), noise.certainty * ratio, ratio, value=1 - 1 / _NOISE_FRAMES).clamp_max(

@@ -1,12 +1,15 @@
+import csv
 import json
 import subprocess
 import sys
 from pathlib import Path
 
 import av
+import numpy as np
 import pytest
 import torch
 from PIL import Image
+from skimage import measure
 
 import dtmp_torch as dtmp
 from tests.helpers import ROOT
@@ -123,3 +126,18 @@ def test_a_labelled_clip_gets_cdnets_metrics(dtmp_command, scene):
     found, truth = dtmp.read_video("cd_dtmp/masks")[10:] > 0, scene[1][10:]
     assert figures("cd_dtmp")["recall"] == pytest.approx(found[truth].float().mean().item())
     assert figures("cd_dtmp")["pwc"] == pytest.approx(100 * (found != truth).float().mean().item())
+
+
+@pytest.mark.parametrize("mode", ["", "--online --warm-up 8"])
+def test_the_objects_are_those_of_the_masks_within_the_region(dtmp_command, mode):
+    assert dtmp_command(f"run clip.avi --rate 0.3 --roi 4,0,30,24 --min-area 5 {mode}")[0] == 0
+    wanted = []
+    for path in sorted(Path("clip_dtmp/masks").iterdir()):
+        mask = np.array(Image.open(path)) > 0
+        assert mask.sum() == mask[:24, 4:30].sum()
+        regions = [r for r in measure.regionprops(measure.label(mask)) if r.area >= 5]
+        wanted += [[int(path.stem[3:]), r.bbox[1], r.bbox[0], r.bbox[3], r.bbox[2], r.area] for r in regions]
+    header, *rows = csv.reader(Path("clip_dtmp/objects.csv").read_text().splitlines())
+    assert header == ["frame", "left", "top", "right", "bottom", "area", "score"]
+    assert [list(map(int, row[:6])) for row in rows] == wanted != []
+    assert all(0.5 <= float(row[6]) <= 1 for row in rows)

@@ -8,7 +8,8 @@ import dtmp_torch as dtmp
 from dtmp_torch import kernels
 from dtmp_torch.cli import train
 from dtmp_torch.priors import BandNet
-from dtmp_torch.training import clips
+from dtmp_torch.scene.mask_net import MaskNet
+from dtmp_torch.training import clips, watching
 from dtmp_torch.training.courses import Course
 from dtmp_torch.training.trainer import Trainer
 from dtmp_torch.training.videos import GeneratedVideo
@@ -106,3 +107,14 @@ def test_a_denoiser_is_named_by_flag_or_config(dtmp_command, spec):
         json.loads(Path(f"{name}/figures.json").read_text())["psnr"] for name in ("config", "flag", "plain")
     )
     assert config == flag != plain
+
+
+def test_the_mask_resumes_with_its_streams_to_the_same_weights(dtmp_command, monkeypatch):
+    monkeypatch.setattr(watching, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
+    monkeypatch.setattr(watching, "_STREAMS", 2)
+    line = "train --network mask --steps 5"
+    assert dtmp_command(line)[0] == 0
+    interrupt(dtmp_command, monkeypatch, f"{line} -o cut.npz", Trainer, 3)
+    assert "resuming from step 3" in dtmp_command(f"{line} -o cut.npz")[1]
+    torch.testing.assert_close(MaskNet("cut.npz").state_dict(), MaskNet("mask_net.npz").state_dict(), rtol=0, atol=0)
+    assert "leave out the input" in dtmp_command("train clip.avi --network mask")[1]

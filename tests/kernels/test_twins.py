@@ -1,5 +1,6 @@
 """Every kernel gives what its twin does, at any size and layout, and the very same on any number of threads."""
 
+from dtmp_torch.turbo import linear
 import contextlib
 from unittest import mock
 
@@ -210,9 +211,16 @@ def test_watch(cells, cameras, channels, widths, frozen, layout):
 )
 @example(shape=(120, 160), cameras=1, shift=(8, -3), layout="dense")
 def test_shake(shape, cameras, shift, layout):
-    known = filters.blur(randn(cameras, 1, *shape))
+    known = filters.blur(randn(cameras, 2 * cameras - 1, *shape))
     frame = (known.roll(shift, (2, 3)) + known.roll(shift[0], 2)) / 5
-    agree(steadying.shake, frame, 2 + rand(cameras, 1, 1, 1), known, layout=layout, atol=2e-3)
+    agree(
+        steadying.shake,
+        frame,
+        2 + rand(cameras, 1, 1, 1),
+        torch.stack([known, *[frame] * 3], 1),
+        layout=layout,
+        atol=2e-3,
+    )
 
 
 @given(shape=sides(), axes=leading, rank=st.integers(1, 3), colour=st.booleans(), layout=layouts)
@@ -231,6 +239,20 @@ def test_following_a_frame_and_splitting_it(shape, axes, rank, colour, layout):
 
     logit, clip = 9 * filters.pool(randn(*lead, rank, *shape), 2), known[0]
     agree(split, logit, clip, clip.flip(-1), layout=layout, atol=2e-4, rtol=2e-4)
+
+
+@given(shape=sides(8), axes=leading, colour=st.booleans(), layout=layouts)
+@example(shape=(130, 40), axes=(), colour=False, layout="dense")
+def test_the_floor_and_the_running_noise(shape, axes, colour, layout):
+    pictures = [randn(*axes, *[3] * colour, 1, *shape, seed=seed) for seed in (0, 1)]
+    figures = [rand(*axes, *[1] * colour, 1, 1, 1, seed=seed) for seed in range(6)]
+
+    def update(last, frame, estimate, certainty, before, variance, assumed, floor):
+        running = noise.RunningNoise(estimate, 9 * certainty, noise.last_sampled(Message(last, before), 0))
+        return noise.updated(running, Message(frame, variance), assumed, floor)
+
+    agree(update, *pictures, *figures, layout=layout)
+    agree(linear.rounding, pictures[0] * (pictures[1][..., :1] > 0), layout=layout, atol=0)
 
 
 @given(shape=sides(), stride=st.sampled_from([1, 2, 4]), channels=st.integers(1, 2), layout=layouts)

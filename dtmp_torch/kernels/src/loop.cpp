@@ -1,8 +1,8 @@
 // The passes over whole clips that the turbo loop makes beside the operator and the prior.
+#include <cfloat>
 #include <cmath>
 
-#include "parts.h"
-#include "runtime.h"
+#include "plane.h"
 
 // The twin is `search` in turbo/steps.py. Residuals are (count, m), and `stepped` is (5, count), in the order of
 // `Step`.
@@ -92,6 +92,40 @@ KERNEL(roughness, Size count, Size height, Size width, const float* first, const
         out[2 * i] = float(high / double((height - 4) * (width - 4)));
         out[2 * i + 1] = float(highest / double((height - 4) * (width - 4)));
     });
+    return 0;
+}
+END_KERNEL
+
+// The twin is `rounding` in turbo/linear.py. y (count, m) -> floor (count).
+KERNEL(rounding, Size count, Size m, const float* y, float* floor) {
+    parallel_rows(threads, count, 1, m, [&](Size i, Size, Size) {
+        const float power =
+            float(sum_over(m, [&](Size j) { return load(y + i * m, j, m) * load(y + i * m, j, m); }) / double(m));
+        floor[i] = (power <= 0 ? 1 : power) * (FLT_EPSILON * FLT_EPSILON) + std::pow(FLT_MIN, .7f);
+    });
+    return 0;
+}
+END_KERNEL
+
+// The twin is `updated` in turbo/noise.py. `last` (cameras, channels, rows, width) is the top of the frame before.
+KERNEL(track_noise, Size cameras, Size channels, Size rows, Size height, Size width, const float* last,
+       const float* frame, const float* estimate, const float* certainty, const float* last_variance,
+       const float* variance, const float* noise, const float* floor, float* new_estimate, float* new_certainty,
+       float* sample, float* sample_variance) {
+    constexpr float EXTRAPOLATION = 1.25f, FRAMES = 64;
+    for (Size i = 0; i < cameras; i++) {
+        float found = 0;
+        for (Size k = i * channels; k < (i + 1) * channels; k++) {
+            float rough[2];
+            std::copy_n(frame + k * height * width, rows * width, sample + k * rows * width);
+            succeed(dtmp_roughness(threads, 1, rows, width, last + k * rows * width, sample + k * rows * width, rough));
+            found += (rough[1] * ((1 + EXTRAPOLATION) / 9800) - rough[0] * (EXTRAPOLATION / 8)) / float(channels);
+        }
+        const float stated = sample_variance[i] = std::max(variance[i] - noise[i], 0.f);
+        const float ratio = std::min((stated + floor[i]) / (last_variance[i] + floor[i]), 1e3f);
+        new_certainty[i] = std::min(1 + certainty[i] * ratio * ratio * (1 - 1 / FRAMES), 1e4f);
+        new_estimate[i] = estimate[i] + (found - (last_variance[i] + stated) / 2 - estimate[i]) / new_certainty[i];
+    }
     return 0;
 }
 END_KERNEL

@@ -3,9 +3,9 @@
 
 #include "plane.h"
 
-// The twin is `shake` in scene/steadying.py. `frame` and `background` are (count, height, width) -> shift (count, 2).
-KERNEL(shake, Size count, Size height, Size width, const float* frame, const float* scale, const float* background,
-       float* shift) {
+// The twin is `shake` in scene/steadying.py. `frame` (count, channels, height, width) -> shift (count, 2).
+KERNEL(shake, Size count, Size channels, Size height, Size width, const float* frame, const float* scale,
+       const float* pictures, float* shift) {
     constexpr Size REACH = 8, ROWS = 24, SIDE = 2 * REACH + 1;
     constexpr float FAINT = .05f, AT_REST = .1f, PEAK = .7f;
     const Size reach = std::min(REACH, std::min(height, width) / 6), stride = std::max<Size>(1, height / ROWS);
@@ -13,7 +13,8 @@ KERNEL(shake, Size count, Size height, Size width, const float* frame, const flo
     for (Size i = 0; i < count; i++) {
         const Planes details(2, 1, n + 2 * L + SIDE);
         parallel(n < 4096 ? 1 : threads, 2, [&](Size k) {
-            const float *x = (k ? background : frame) + i * n, gain = (k ? 1 : scale[i]) / FAINT;
+            const float *x = k ? pictures + i * 4 * channels * n : frame + i * channels * n,
+                        gain = (k ? 1 : scale[i]) / FAINT;
             succeed(dtmp_slide(1, 1, height, width, 0, 1, 1, x, details[k]));
             for (Size j = 0; j < n; j += L) {
                 const V detail = (load(x, j, n) - load(details[k], j, n)) * gain;
