@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dtmp_torch.kernels.library import Array, fresh, given, run
 
-_FEATURES = 15
+_FEATURES = 16
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "mask_net.npz"
-FEATURES = 15
+FEATURES = 16
 # The channels at each of the four levels on the way down, and of the last hidden layer. The kernel takes fours.
 WIDTHS = (16, 24, 32, 32, 12)
 

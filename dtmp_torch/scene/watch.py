@@ -27,6 +27,7 @@ _LIKENESS = 0.7  # a frame that is less correlated with the background than this
 _UNLIKE, _DIMMING, _CREEP = 0.4, 6.0, 1.15
 _BLANK = 0.05  # with under this share of the background's variance it is blank, and from three times that it counts
 _BRIGHTEST = 2e4  # contrasts: the largest offset. Beyond it, rounding would pass for detail
+_DEEPER = 0.2  # contrasts: how far black is taken to lie below the darkest cell of the background
 _RECENT = 0.25  # the weight of a frame in the recent mean
 _SLOW = 0.15  # the pace of the slow background, against the other's
 _DOUBTING, _CONVINCED = 0.25, 0.6  # the same for `doubt`, and where healing starts: at the fourth frame in a row
@@ -137,9 +138,9 @@ def _light(
 
 
 def relit(watch: Watch, frame: Tensor) -> tuple[Watch, Tensor, Tensor]:
-    """Fit the light to a frame. Gives it in standard units, or the last one if it is blank, and how far it is not."""
+    """Fit the light to a frame. Gives it in standard units, or the background if it is blank, and how far it is not."""
     scale, offset, lit = _light(frame, watch.pictures[:, 0], watch.scale, watch.offset, watch.clear)
-    frame = watch.pictures[:, 1].lerp(torch.addcmul(offset, frame, scale).clamp(-_LARGEST, _LARGEST), lit)
+    frame = watch.pictures[:, 0].lerp(torch.addcmul(offset, frame, scale).clamp(-_LARGEST, _LARGEST), lit)
     return watch._replace(scale=scale, offset=offset), frame, lit
 
 
@@ -153,7 +154,7 @@ def _edges(x: Tensor) -> Tensor:
 @constant
 def _units(dtype: torch.dtype, device: torch.device) -> Tensor:
     """What brings each feature's telling values to about 1."""
-    factors = (0.5, 0.5, 0.5, 0.5, 0.5, 5, 20, 10, 5, 5, 5, 1, 2, 2, 2)
+    factors = (0.5, 0.5, 0.5, 0.5, 0.5, 5, 20, 10, 5, 5, 5, 1, 2, 2, 3, 2)
     return torch.cat([torch.full((1, 1, 1), factor, dtype=dtype, device=device) for factor in factors])
 
 
@@ -167,19 +168,25 @@ def features(watch: Watch, frame: Tensor) -> Tensor:
         tint = ((frame[:, 1:] - watch.pictures[:, 0, 1:]).abs() / spread[:, 1:]).sum(1, keepdim=True)
     unusual = torch.cat([change, drift, lasting, recent - background], 1).abs() / spread[:, :1]
     edges = _edges(torch.cat([luma, background, change], 1))
-    maps = F.interpolate(torch.cat([watch.youth, watch.doubt], 1), scale_factor=2)
-    sizes = torch.cat([unusual, tint, change, motion.abs(), spread[:, :1], edges, luma, watch.chance, maps], 1)
+    # No offset is known, so the darkest place stands in for black. A shadow dims all that it covers by one factor.
+    black = filters.pool(background, 2).amin((2, 3), keepdim=True) - _DEEPER
+    dimming = ((luma - black) / (background - black).clamp_min(_DEEPER)).clamp(0, 2) - 1
+    youth, doubt = F.interpolate(torch.cat([watch.youth, watch.doubt], 1), scale_factor=2).split(1, 1)
+    # The network hears its last answers only where recent frames bear them out. Otherwise a guess could feed on itself.
+    borne_out = torch.cat([watch.chance, doubt], 1) * (unusual[:, 3:] + tint / 4 - 1).clamp(0, 1)
+    sizes = torch.cat([unusual, tint, change, motion.abs(), spread[:, :1], edges, luma, borne_out, dimming, youth], 1)
     sizes = sizes * _units(frame.dtype, frame.device)
-    return torch.cat([sizes[:, :-3].sign() * (sizes[:, :-3].abs() + 1).log(), sizes[:, -3:]], 1)
+    return torch.cat([sizes[:, :-4].sign() * (sizes[:, :-4].abs() + 1).log(), sizes[:, -4:]], 1)
 
 
-def learnt(watch: Watch, frame: Tensor, logit: Tensor, wrong: Tensor, pace: Pace) -> tuple[Watch, Sighting]:
+def learnt(
+    watch: Watch, frame: Tensor, logit: Tensor, wrong: Tensor, lit: Tensor, pace: Pace
+) -> tuple[Watch, Sighting]:
     """Take in a frame in standard units, given the network's answers to it."""
     background, last, recent, slow = watch.pictures.unbind(1)
     chance, wrong, change = logit.sigmoid(), wrong.sigmoid(), frame - background
     clear = torch.rsub(F.max_pool2d(chance, 4, 2, 1), 1, alpha=2).relu()
-    free = (2 * clear).clamp_max(1)  # a ghost is never quite clear of suspicion
-    doubt = watch.doubt.lerp(wrong * free, _DOUBTING)
+    doubt = watch.doubt.lerp(wrong, _DOUBTING)
     if pace.frozen:
         pictures = torch.stack([background, frame, recent.lerp(frame, _RECENT), slow], 1)
         return watch._replace(pictures=pictures, chance=chance, clear=clear, doubt=doubt), Sighting(
@@ -193,8 +200,10 @@ def learnt(watch: Watch, frame: Tensor, logit: Tensor, wrong: Tensor, pace: Pace
     )
     still = torch.where(restless, 0.5 * watch.still, watch.still + 1) * (clear == 0)
     absorbed = filters.dilate(still, 2) >= pace.absorb_frames
+    free = (2 * clear).minimum(lit)  # a ghost is never quite clear of suspicion
     fresh = (((doubt - _CONVINCED) * (0.5 / (1 - _CONVINCED))).relu() * free).maximum(absorbed)
-    known = clear * torch.rsub(wrong - watch.doubt, 1, alpha=2).clamp(0, 1)  # what is suddenly wrong may be a glitch
+    # What is suddenly wrong may be a glitch.
+    known = clear * torch.rsub(wrong - watch.doubt, 1, alpha=2).relu().minimum(lit)
     youth = (watch.youth / (1 + known * watch.youth)).clamp_min(1 / pace.adapt_frames).maximum(fresh)
     rate = (known * torch.addcmul(youth, doubt, doubt, value=_HURRY)).maximum(fresh).clamp_max(1)
     rates = F.interpolate(torch.cat([rate, 0.5 * known * youth + _SPREAD_LEAK, _SLOW * rate], 1), scale_factor=2)
@@ -215,8 +224,8 @@ def watched(watch: Watch, frame: Tensor, layers: Layers, pace: Pace) -> tuple[Wa
         return Watch(*state), logit, Sighting(clear, rate, pace.frozen)
     watch, frame, lit = relit(watch, frame)
     logit, wrong = network(layers.parts, features(watch, frame))
-    watch, seen = learnt(watch, frame, logit, wrong, pace)
-    return watch, logit.add(1 - lit, alpha=-_LARGEST), seen._replace(rate=seen.rate * lit)
+    watch, seen = learnt(watch, frame, logit, wrong, lit, pace)
+    return watch, logit, seen
 
 
 def chosen(which: Tensor, first: Watch, second: Watch) -> Watch:

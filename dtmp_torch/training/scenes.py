@@ -24,7 +24,7 @@ class Shot(NamedTuple):
     frame: Tensor
     calm: Tensor  # the background: the frame without objects, shadows, unrest or noise
     cover: Tensor  # how much of each pixel is an object that has moved
-    hidden: Tensor  # how much is any object, or a shadow
+    shadow: Tensor  # and how much is a shadow, and no object
 
 
 def _seen(canvas: Tensor, places: Tensor, beyond: str = "reflection") -> Tensor:
@@ -111,8 +111,12 @@ class Scenes:
             dice.coin(0.65),
             (dice.normal(2) * 0.5 + dice.coin(0.3) * torch.arange(2).view(2, 1, 1) * 0.7) * RADIUS,
         )
-        self.flat = dice.scale(0.15, 0.7) * (1 - 2 * dice.coin(0.4))
-        self.lean = dice.normal() * 0.7
+        self.flat = dice.scale(0.15, 0.7) * (1 - 2 * dice.coin(0.35))
+        self.lean = dice.normal() * 0.8 * dice.coin(0.7)
+        noon = dice.coin(0.12)  # short, sharp and straight below
+        usual = self.darkness, self.penumbra, self.grounded, self.flat, self.lean
+        short = dice.uniform(0.25, 0.55), dice.scale(0.12, 0.4), noon, dice.uniform(0.2, 0.6), 0.1 * dice.normal()
+        self.darkness, self.penumbra, self.grounded, self.flat, self.lean = map(torch.lerp, usual, short, [noon] * 5)
 
     def _draw_unrest(self, pictures: list[Tensor], dice: Dice) -> None:
         crown = dice.field(1, 3, _CANVAS) + dice.uniform(-0.4, 1.2)
@@ -199,11 +203,11 @@ class Scenes:
             depth = body[:, :1] - (places.abs().amax(1, keepdim=True) - SPRITE / 2).relu()
             body[:, 1:2].lerp_(frame[where, :1], actors.camouflage)
             layers.append((where, body[:, 1:], (depth / actors.blur + 0.5).clamp(0, 1), counts))
-        frame, hidden = frame * (1 - self.darkness * shade), shade * (self.darkness > 0)
+        frame = frame * (1 - self.darkness * shade)
         for where, skin, share, counts in layers:
             frame[where] = frame[where].lerp(skin, share)
-            cover[where], hidden[where] = cover[where].lerp(counts.float(), share), hidden[where].maximum(share)
-        return frame, cover, hidden
+            cover[where] = cover[where].lerp(counts.float(), share)
+        return frame, cover, shade * (self.darkness > 0.15) * (1 - cover)
 
     def film(self, t: float, rng: torch.Generator) -> Shot:
         """The scenes at time `t`, before any recovery."""
@@ -215,11 +219,11 @@ class Scenes:
         self._restless(frame, t, grid, dice)
         foliage = _seen(self.foliage, grid[_LEAVES])
         calm[_LEAVES] = calm[_LEAVES].lerp(foliage[:, 1:], foliage[:, :1])
-        frame, cover, hidden = self._peopled(frame, t, grid)
+        frame, cover, shadow = self._peopled(frame, t, grid)
         cloud = self.cloud[:, :1] * (self.breeze * t).cos() + self.cloud[:, 1:] * (self.breeze * t).sin()
         light = ((self.lamp + self.exposure) * ((t - self.switched) / self.switching).clamp(0, 1) + cloud).exp()
         frame, calm = (_blurred((x * light).clamp_max_(1), self.by_lens) for x in (frame, calm))
-        return Shot(frame, calm, cover, hidden)
+        return Shot(frame, calm, cover, shadow)
 
     def recovered(self, shot: Shot, t: float, before: Tensor, rng: torch.Generator) -> tuple[Shot, Tensor]:
         """As a solver gives them: what changes is blurred, lingers and rings. Also gives that, as the next `before`."""
@@ -231,4 +235,4 @@ class Scenes:
         frame = shot.calm + change + level * _blurred(noise, self.by_grain) * (1 + 2 * self.coarse.square())
         broken = ((t > self.glitch) & (t <= self.glitch + self.glitching)).float()
         frame = frame.lerp(self.blank + self.snow * noise, broken)
-        return Shot(frame, shot.calm.lerp(frame, broken), shot.cover * (1 - broken), shot.hidden * (1 - broken)), change
+        return Shot(frame, shot.calm.lerp(frame, broken), shot.cover * (1 - broken), shot.shadow), change

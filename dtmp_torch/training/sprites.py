@@ -110,6 +110,9 @@ def settings(pictures: list[Tensor], dice: Dice, channels: int, side: int) -> Te
     )
     luma = detail.lerp(plain, zone * dice.coin(0.8))
     shade = dice.coin(0.2) * dice.uniform(0.3, 0.85) * (line() / dice.scale(0.5, 8)).sigmoid()
+    # A whole picture mostly has something nearly black in it, which a small part of one would not.
+    nook = (dice.uniform(2, 5, 2) - (grid - dice.uniform(-22, 22, 2)).abs()).amin(1, keepdim=True).clamp(0, 1)
+    luma = luma.lerp(dice.scale(0.02, 0.15), nook * dice.coin(0.65))
     luma = (luma * (1 - shade)).clamp(0.01, 1)
     if channels == 1:
         return luma

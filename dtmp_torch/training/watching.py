@@ -1,11 +1,13 @@
 """Training the mask in the streams that it steers, so that it meets its own mistakes."""
 
 import functools
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch._support import threads
 from dtmp_torch._support.archive import Archive
 from dtmp_torch.kernels import filters
 from dtmp_torch.scene import watch as watching
@@ -19,24 +21,35 @@ _STREAMS = 96  # batches of scenes that take turns, so that successive steps see
 _LIVES = (12, 12, 24, 24, FRAMES, 2 * FRAMES)  # in frames. Short ones bring new scenes, and long ones slow faults
 _MISLED = 0.03  # the chance that a stream is told of objects that it has not seen, and that it forgets its own
 _WARM_UP = 5  # frames that a stream's first background is the median of
-_SMALL = 4.0  # more for an object of a few pixels
+_SHADOW = 1.5  # more for a shadow
+_SMALL = 3.0  # more for an object of a few pixels
 _OBJECT = 1.4  # the weight of an object's pixel against the background's
 _WRONG = 0.7  # the weight of the second answer
+_AHEAD = 24  # examples that a second thread makes while the network learns
+
+_Example = tuple[Watch, Shot, Tensor]
 
 
 def _loss(watch: Watch, shot: Shot, logit: Tensor, wrong: Tensor, lit: Tensor) -> Tensor:
     area = shot.cover.mean((1, 2, 3), keepdim=True)
     lonely = (1 - 6 * filters.blur(shot.cover, 4)).relu()
+    cover = (shot.cover * (1 + 4 * lonely.square())).clamp_max(
+        1
+    )  # or a few pixels would vanish as the mask is enlarged
     # Between counting pixels, which large objects would rule, and counting scenes.
-    weight = (area + 0.02).rsqrt() * (1 + (_OBJECT - 1 + _SMALL * lonely) * shot.cover) * lit
+    weight = (area + 0.02).rsqrt() * (1 + (_OBJECT - 1 + _SMALL * lonely) * cover + _SHADOW * shot.shadow) * lit
     frame, calm = (torch.addcmul(watch.offset, x, watch.scale) for x in (shot.frame, shot.calm))
     # An object that is part of the background, and flat, shows by nothing. To guess at it is to see things.
     shows = filters.blur((frame - watch.pictures[:, 0])[:, :1].abs(), 3) / (watch.spread[:, :1] + 0.02)
     weight = weight * (1 - shot.cover * (1.2 - shows / 3).clamp(0, 0.85))
-    objects = F.binary_cross_entropy_with_logits(logit, shot.cover, weight) * 0.3
+    objects = F.binary_cross_entropy_with_logits(logit, cover, weight) * 0.3
     error = filters.pool((calm - watch.pictures[:, 0])[:, :1], 2).abs() / (0.08 + filters.pool(watch.spread[:, :1], 2))
-    target = (error - 0.5).clamp(0, 1) * (1 - F.max_pool2d(shot.hidden, 2))
+    target = (error - 0.5).clamp(0, 1)
     return objects + _WRONG * F.binary_cross_entropy_with_logits(wrong, target, lit)
+
+
+def _mirrored(x: Tensor, turn: int) -> Tensor:
+    return x.flip(-1) if turn % 2 else x
 
 
 class Rollouts:
@@ -46,6 +59,8 @@ class Rollouts:
         self.net, self.seed, self.calls = net, seed, 0
         self.streams: dict[int, tuple[Watch, Tensor]] = {}
         self._pictures = [picture for picture in stock_pictures() if min(picture.shape) >= 96]
+        self._worker = ThreadPoolExecutor(1)
+        self._ahead: list[Future[_Example]] = []
         self._scenes = functools.lru_cache(2 * _STREAMS)(self._draw)
 
     def pack(self) -> dict[str, Tensor]:
@@ -76,25 +91,30 @@ class Rollouts:
         warm = warm._replace(youth=warm.youth * dice.scale(0.1, 1))
         return watching.chosen(dice.coin(0.12) > 0, cold, warm), change
 
-    def __call__(self, rng: torch.Generator) -> Tensor:
-        turn, slot = divmod(self.calls, _STREAMS)
+    @torch.no_grad()
+    def _example(self, call: int) -> _Example:
+        """What one call works on. It follows from its stream's last call alone, so it can be made ahead."""
+        turn, slot = divmod(call, _STREAMS)
         length = _LIVES[slot % len(_LIVES)]
         life, age = divmod(turn + slot * length // _STREAMS, length)
         t = age + (7 * (life + slot)) % max(FRAMES - length, 1)
-        scenes, dice, self.calls = self._scenes(slot, life), Dice(rng, BATCH), self.calls + 1
-        with torch.no_grad():
+        with threads.torch_alone():
+            scenes, rng = self._scenes(slot, life), torch.Generator().manual_seed(self.seed * 1_000_003 + call)
             watch, change = self.streams[slot] if age and turn else self._opened(scenes, t, rng)
-            shot, change = scenes.recovered(scenes.film(t, rng), t, change, rng)
+            return watch, *scenes.recovered(scenes.film(t, rng), t, change, rng)
+
+    def __call__(self, rng: torch.Generator) -> Tensor:
+        for call in range(self.calls + len(self._ahead), self.calls + min(_AHEAD, _STREAMS)):
+            self._ahead.append(self._worker.submit(self._example, call))
+        (watch, shot, change), dice = self._ahead.pop(0).result(), Dice(rng, BATCH)
+        (turn, slot), self.calls = divmod(self.calls, _STREAMS), self.calls + 1
+        with torch.no_grad():
             watch, frame, lit = watching.relit(watch, shot.frame)
             # A mask that only ever heard the truth from its last answer would learn to repeat that for ever.
             told = watch.chance.maximum(watch.chance.roll(1, 0) * dice.coin(_MISLED)) * (1 - dice.coin(_MISLED / 2))
-            mirror = [-1] * (turn % 2)
-            features = watching.features(watch._replace(chance=told), frame).flip(mirror)
-        logit, wrong = (x.flip(mirror) for x in network(tuple(self.net.parts), features))
+            features = _mirrored(watching.features(watch._replace(chance=told), frame), turn)
+        logit, wrong = (_mirrored(x, turn) for x in network(tuple(self.net.parts), features))
         with torch.no_grad():
-            watch = watching.learnt(watch, frame, logit, wrong, Pace())[0]
-            self.streams[slot] = (
-                Watch(*(x.contiguous() for x in watch)),
-                change.contiguous(),
-            )  # as a file gives them back
+            after = watching.learnt(watch, frame, logit, wrong, lit, Pace())[0]
+            self.streams[slot] = Watch(*(x.contiguous() for x in after)), change.contiguous()  # as from a file
         return _loss(watch, shot, logit, wrong, lit)

@@ -1,10 +1,10 @@
 """The linear half of the loop: what the measurements say about a guess."""
 
-from dtmp_torch import kernels
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch import kernels
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import power
 from dtmp_torch.operators.binding import Bindable

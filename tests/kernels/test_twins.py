@@ -1,6 +1,5 @@
 """Every kernel gives what its twin does, at any size and layout, and the very same on any number of threads."""
 
-from dtmp_torch.turbo import linear
 import contextlib
 from unittest import mock
 
@@ -21,7 +20,7 @@ from dtmp_torch.priors import shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.scene import background, mask_net, masks, steadying, watch
-from dtmp_torch.turbo import noise, steps
+from dtmp_torch.turbo import linear, noise, steps
 from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.messages import Message

@@ -5,7 +5,7 @@
 
 namespace {
 
-constexpr float LARGEST = 30, QUIETEST = .01f, INERTIA = .01f, LIKENESS = .7f, RECENT = .25f, SLOW = .15f;
+constexpr float LARGEST = 30, QUIETEST = .01f, INERTIA = .01f, LIKENESS = .7f, DEEPER = .2f, RECENT = .25f, SLOW = .15f;
 constexpr float DOUBTING = .25f, CONVINCED = .6f, HURRY = .25f, SPREAD_LEAK = .002f, STEADY = .2f;
 constexpr float UNLIKE = .4f, DIMMING = 6, CREEP = 1.15f, BLANK = .05f, BRIGHTEST = 2e4f, LN2 = .69314718f;
 enum Picture { BACKGROUND, LAST, MEAN, SLOW_BACKGROUND };
@@ -35,11 +35,11 @@ struct Step {
     const Watch<const float> old;
     const Watch<float> next;
     float* const seen = next.pictures + LAST * channels * n;  // the frame, in standard units
+    float lit = 1, black = 0;
 
     const float* picture(Picture k, Size c = 0) const { return old.pictures + (k * channels + c) * n; }
 
-    // Returns how far the frame is not blank.
-    float relight(const float* frame) const {
+    void relight(const float* frame) {
         const Planes pooled(2 * channels + 1, rows, columns);
         succeed(dtmp_pool(1, channels, height, width, 2, frame, pooled[0]));
         succeed(dtmp_pool(1, channels, height, width, 2, picture(BACKGROUND), pooled[channels]));
@@ -73,15 +73,16 @@ struct Step {
         const double perfect = std::sqrt(own * known), fitted = known / std::max(product, LIKENESS * perfect);
         const float scale = *next.scale =
             float(product > UNLIKE * perfect && fitted < DIMMING / last ? fitted : std::min(fitted, CREEP / last));
-        const float lit = float(std::clamp(own * scale * scale / known / (2 * BLANK) - .5, 0., 1.));
+        lit = float(std::clamp(own * scale * scale / known / (2 * BLANK) - .5, 0., 1.));
         for (Size c = 0; c < channels; c++) {
             const float offset = next.offset[c] = mean[channels + c] - mean[c] * scale;
             for (Size i = 0; i < n; i += L) {
                 const V value = vclamp(load(frame + c * n, i, n) * scale + offset, -LARGEST, LARGEST);
-                store(seen + c * n, i, n, lit < 1 ? lit * value + (1 - lit) * load(picture(LAST, c), i, n) : value);
+                store(seen + c * n, i, n,
+                      lit < 1 ? lit * value + (1 - lit) * load(picture(BACKGROUND, c), i, n) : value);
             }
         }
-        return lit;
+        black = *std::min_element(pooled[channels], pooled[channels] + cells) - DEEPER;
     }
 
     void features(const Tile<1>& tile, Size first, Size stop) const {
@@ -122,12 +123,18 @@ struct Step {
                     f[5] = with_sign(5.f * change), f[6] = size(20.f * vabs(luma - at(picture(LAST))));
                     f[7] = size(10.f * spread);
                     UNROLL_FOR (int k = 0; k < 3; k++) f[8 + k] = size(5.f * edges[k]);
-                    f[11] = with_sign(luma), f[12] = 2.f * at(old.chance);
+                    const V borne_out = vclamp(vabs(mean - background) / spread + .25f * tint - 1.f, 0, 1);
+                    f[11] = with_sign(luma), f[12] = 2.f * at(old.chance) * borne_out, f[13] = borne_out;
+                    f[14] = 3.f * (vclamp((luma - black) / vmax(background - black, splat(DEEPER)), 0, 2) - 1.f);
+                    f[15] = splat(1);
                 }
                 for (int k = 0; k < FEATURES; k++) {
-                    V even = found[0][std::min(k, 12)], odd = found[1][std::min(k, 12)];
-                    if (k <= 12) unzip(even, odd);
-                    else even = odd = 2.f * load((k == 13 ? old.youth : old.doubt) + y / 2 * columns, cell, columns);
+                    V even = found[0][k], odd = found[1][k];
+                    unzip(even, odd);
+                    if (k == 13 || k == 15) {  // these have a factor that is on cells
+                        const V factor = 2.f * load((k == 13 ? old.doubt : old.youth) + y / 2 * columns, cell, columns);
+                        even *= factor, odd *= factor;
+                    }
                     store(tile.in(4 * k + y % 2 * 2, y / 2 - first), cell, columns, even);
                     store(tile.in(4 * k + y % 2 * 2 + 1, y / 2 - first), cell, columns, odd);
                 }
@@ -162,8 +169,7 @@ struct Step {
                 [&](Size i, Size end, V most) {
                     const V clear = vmax(1.f - 2.f * sigmoid(most), V{}), doubt = load(old.doubt, i, end);
                     store(next.clear, i, end, clear);
-                    store(next.doubt, i, end,
-                          doubt + DOUBTING * (sigmoid(load(wrong, i, end)) * vmin(2.f * clear, splat(1)) - doubt));
+                    store(next.doubt, i, end, doubt + DOUBTING * (sigmoid(load(wrong, i, end)) - doubt));
                 });
             const auto unrest = [&](Size y, Size x) {
                 V sum{};
@@ -194,8 +200,8 @@ struct Step {
             const auto at = [&](const float* map) { return load(map, i, cells); };
             const V clear = at(next.clear), doubt = at(next.doubt), absorbed = 1.f - positive(absorb - at(longest));
             const V fresh =
-                vmax(vmax(doubt - CONVINCED, V{}) * (.5f / (1 - CONVINCED)) * vmin(2.f * clear, splat(1)), absorbed);
-            const V sure = clear * vclamp(1.f - 2.f * (sigmoid(at(wrong)) - at(old.doubt)), 0, 1);
+                vmax(vmax(doubt - CONVINCED, V{}) * (.5f / (1 - CONVINCED)) * vmin(2.f * clear, splat(lit)), absorbed);
+            const V sure = clear * vclamp(1.f - 2.f * (sigmoid(at(wrong)) - at(old.doubt)), 0, lit);
             const V youth = vmax(vmax(at(old.youth) / (1.f + sure * at(old.youth)), splat(1 / adapt)), fresh);
             store(known, i, cells, frozen ? clear : sure), store(next.youth, i, cells, frozen ? at(old.youth) : youth);
             store(rate, i, cells, frozen ? V{} : vclamp(vmax(sure * (youth + HURRY * doubt * doubt), fresh), 0, 1));
@@ -268,10 +274,10 @@ KERNEL(watch, Size count, Size channels, Size height, Size width, const int64_t*
                             new_doubt,    new_still,  new_scale,  new_offset};
     const Size n = height * width, rows = height / 2, columns = width / 2;
     parallel(threads, count, [&](Size i) {
-        const Step step{
+        Step step{
             threads, channels, height, width, n, rows, columns, n / 4, old.of(i, channels, n), next.of(i, channels, n)};
         const Planes wrong(1, rows, columns);
-        const float lit = step.relight(frame + i * channels * n);
+        step.relight(frame + i * channels * n);
         mask_net(
             threads, widths, weights, rows, columns,
             [&](const Tile<1>& tile, Size first, Size stop) { step.features(tile, first, stop); }, logit + i * n,
@@ -279,8 +285,6 @@ KERNEL(watch, Size count, Size channels, Size height, Size width, const int64_t*
         step.judge(logit + i * n, wrong[0], frozen);
         step.learn(logit + i * n, wrong[0], float(adapt), float(absorb), frozen, known + i * n / 4, rate + i * n / 4);
         if (!frozen) step.standardise();
-        for (Size j = 0; j < n && lit < 1; j++) logit[i * n + j] -= LARGEST * (1 - lit);
-        for (Size j = 0; j < n / 4 && lit < 1; j++) rate[i * n / 4 + j] *= lit;
     });
     return 0;
 }
