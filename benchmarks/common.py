@@ -28,9 +28,11 @@ class Clip(NamedTuple):
     labels: Tensor | None  # CDnet's, with 85 in the frames that are not scored
 
 
-def load_clip(path: Path, frames: int = WARM_UP + ONLINE, size: Sequence[int] | None = None, start: int = 0) -> Clip:
-    """Some frames of a clip, with their labels if it has any and is not resized."""
-    numbers, pictures = zip(*Footage(path, start=start, stop=start + frames, size=size), strict=True)
+def load_clip(
+    path: Path, frames: int | None = WARM_UP + ONLINE, size: Sequence[int] | None = None, start: int = 0
+) -> Clip:
+    """Some frames of a clip, or all, with their labels if it has any and is not resized."""
+    numbers, pictures = zip(*Footage(path, start=start, stop=frames and start + frames, size=size), strict=True)
     labels = None if size else cdnet.labels_of(path)
     if labels is None:
         return Clip(path.stem, torch.stack(pictures), None)

@@ -23,7 +23,7 @@ def main() -> None:
     args = common.parser(__doc__).parse_args()
     print(common.header("Clip", "F, KNN", "F, MOG2"))
     for path in args.clips:
-        clip = common.load_clip(path)
+        clip = common.load_clip(path, None)
         scores = [
             subtract(make(), clip) for make in (cv2.createBackgroundSubtractorKNN, cv2.createBackgroundSubtractorMOG2)
         ]

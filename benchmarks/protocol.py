@@ -1,4 +1,7 @@
-"""PSNR, F-measure and speed: a clip's first 70 frames are solved offline, and the next 100 online."""
+"""PSNR, F-measure and speed: a clip's first 70 frames are solved offline, and the rest online.
+
+PSNR is over the first 100 online frames, and F over all of them, since a mask's faults build up with time.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -15,6 +18,7 @@ class Figures(NamedTuple):
     offline_seconds: float
     online_psnr: float
     f_measure: float | None
+    masked: float  # per cent of the online pixels
     fps: float
     pairs: float
 
@@ -35,8 +39,11 @@ def measure(clip: common.Clip, method: str, rate: float, device: torch.device) -
         frames[t], masks[t], seconds = result.frames, result.mask, seconds + taken / len(frames)
     f_measure = None if clip.labels is None else Confusion.of(masks, clip.labels[split:]).scores()["f_measure"]
     pairs = seconds / common.fft_pair(op.shape, device)
-    offline, online = dtmp.psnr(head.frames, video[:split]), dtmp.psnr(frames, video[split:])
-    return Figures(offline, offline_seconds, online, f_measure, 1 / seconds, pairs)
+    offline, online = (
+        dtmp.psnr(head.frames, video[:split]),
+        dtmp.psnr(frames[: common.ONLINE], video[split:][: common.ONLINE]),
+    )
+    return Figures(offline, offline_seconds, online, f_measure, 100 * float(masks.float().mean()), 1 / seconds, pairs)
 
 
 def main() -> None:
@@ -45,11 +52,15 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["fast"])
     args = parser.parse_args()
     print(common.machine(args.device))
-    print(common.header("Clip", "Method", "Rate", "Offline dB", "Offline s", "Online dB", "F", "FPS", "FFT pairs"))
+    print(
+        common.header(
+            "Clip", "Method", "Rate", "Offline dB", "Offline s", "Online dB", "F", "Masked, %", "FPS", "FFT pairs"
+        )
+    )
     for path in args.clips:
-        clip = common.load_clip(path)
+        clip = common.load_clip(path, None)
         for method, rate in itertools.product(args.methods, args.rates):
-            figures = map(common.rounded, measure(clip, method, rate, args.device), (2, 2, 2, 3, 1, 0))
+            figures = map(common.rounded, measure(clip, method, rate, args.device), (2, 2, 2, 3, 2, 1, 0))
             print(common.row([clip.name, method, rate, *figures]), flush=True)
 
 

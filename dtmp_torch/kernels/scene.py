@@ -18,7 +18,7 @@ def _network(widths: tuple[int, ...]) -> tuple[Array, int]:
         raise ValueError(f"the kernel takes five widths, in fours; got {widths}")
     a, b, c, d, last = widths
     hidden = sum((9 * inputs + 1) * outputs for inputs, outputs in itertools.pairwise((a, b, c, d, c, b, a, last)))
-    count = (4 * _FEATURES + 1) * a + hidden + (last + 1) * 5
+    count = (4 * _FEATURES + 1) * a + hidden + (last + 1) * 5 + _FEATURES
     return given(torch.tensor(widths, device="cpu"), (5,), torch.int64), count
 
 
@@ -74,13 +74,14 @@ def follow(
     noisy: Tensor,
     variance: Tensor,
     background: Tensor,
+    clear: Tensor,
     rate: Tensor,
 ) -> tuple[Tensor, ...]:
     *axes, rank, height, width = basis.shape
     picture, lead = torch.Size((*axes, 1, height, width)), rate.shape[:-2]
     known = basis.shape, (*axes, 1, rank), (*axes, 1, 1, 1)
-    shapes = *known, picture, picture, (*lead, 1, 1), picture, (*lead, -(-height // 4), -(-width // 4))
-    arguments = basis, gains, grain, frame, noisy, variance, background, rate
+    shapes = *known, picture, picture, (*lead, 1, 1), picture, *[(*lead, -(-height // 4), -(-width // 4))] * 2
+    arguments = basis, gains, grain, frame, noisy, variance, background, clear, rate
     inputs, outputs = (
         [given(x, shape) for x, shape in zip(arguments, shapes, strict=True)],
         [*map(fresh, (*known, picture))],

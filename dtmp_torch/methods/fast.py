@@ -141,7 +141,7 @@ class Fast(Method[FastStream]):
             grain, change = 0 * grain, frame - solution.background
         else:
             pictures = frame, *solution.observed, solution.background
-            basis, gains, grain, change = background.followed(basis, gains, grain, *pictures, seen.rate)
+            basis, gains, grain, change = background.followed(basis, gains, grain, *pictures, seen.clear, seen.rate)
         return FastStream(Background(basis, gains, weight, grain), frame, change, state.excess, state.pose)
 
     def tidy(self, state: FastStream, count: int) -> FastStream:

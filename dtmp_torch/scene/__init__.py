@@ -1,1 +1,1 @@
-"""What is in front of the camera: the background, the mask and the camera's pose."""
+"""What is in front of the camera: the background, the mask, the camera's pose and objects."""

@@ -55,9 +55,10 @@ def followed(
     noisy: Tensor,
     variance: Tensor,
     background: Tensor,
+    clear: Tensor,
     rate: Tensor,
 ) -> tuple[Tensor, ...]:
-    """Go toward a frame by `rate`, on cells. Gives the basis, the gains, the grain, and the frame less the background.
+    """Go toward a frame as a `Sighting` says. Gives the basis, gains and grain, and the frame less the background.
 
     Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
     """
@@ -66,6 +67,7 @@ def followed(
         return torch.rsub(rate, _RAW_SHARE, alpha=2 * _RAW_SHARE).relu()
 
     typical = frame_mean(rate)
+    rate = rate.maximum(clear * typical)  # where most is new, so is what happens to look as before
     most = (4 * typical).clamp_max(_FOLD)  # nothing of a glitch, which the mask holds back
     fold = gains[..., :1, None].clamp(1 - most, 1 + most)
     first, gain = basis[..., :1, :, :] * fold, gains[..., :1, None] / fold

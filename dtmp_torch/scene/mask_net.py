@@ -23,7 +23,7 @@ WIDTHS = (16, 24, 32, 32, 12)
 class Layers(NamedTuple):
     """A network's parameters, ready for some tensors."""
 
-    parts: tuple[Tensor, ...]  # each layer's weight and bias
+    parts: tuple[Tensor, ...]  # each layer's weight and bias, and the weights of the shortcut
     packed: Tensor  # end to end, for the kernel
     widths: tuple[int, ...]
 
@@ -34,14 +34,19 @@ class Layers(NamedTuple):
 
 
 class MaskNet(nn.Module):
-    """A U-Net of four levels, whose first has one place for each cell of 2×2 features."""
+    """A U-Net of four levels, whose first has one place for each cell of 2×2 features.
+
+    A shortcut adds each pixel's own features to its answer, which keeps outlines sharp.
+    """
 
     def __init__(self, weights: PathLike | None = SHIPPED, widths: tuple[int, ...] = WIDTHS) -> None:
         super().__init__()
         a, b, c, d, last = widths
         sizes = [(a, FEATURES, 2), (b, a, 3), (c, b, 3), (d, c, 3), (c, d, 3), (b, c, 3), (a, b, 3), (last, a, 3)]
         shapes = [shape for n, m, side in [*sizes, (5, last, 1)] for shape in ((n, m, side, side), (n,))]
-        self.parts = nn.ParameterList(torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in shapes)
+        self.parts = nn.ParameterList(
+            torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in [*shapes, (FEATURES,)]
+        )
         if weights is not None:
             weight_files.load(weights, self, "MaskNet")
         self.requires_grad_(False).eval()
@@ -49,9 +54,10 @@ class MaskNet(nn.Module):
     @torch.no_grad()
     def randomise(self, rng: torch.Generator) -> None:
         """Draw the weights from which training starts."""
-        for weight in self.parts[::2]:
+        for weight in self.parts[:-1:2]:
             weight.copy_(torch.randn(weight.shape, generator=rng) / weight[0].numel() ** 0.5)
-        self.parts[-1].fill_(-2)
+        self.parts[-2].fill_(-3)
+        self.parts[-1][[0, 4]] = 1.2  # how unusual the luma and the colour are
 
 
 def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,14 +66,15 @@ def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor
     def layer(k: int, x: Tensor) -> Tensor:
         return F.conv2d(x, parts[2 * k], parts[2 * k + 1], padding=1).relu_()
 
-    levels = [F.conv2d(features.contiguous(memory_format=torch.channels_last), parts[0], parts[1], stride=2).relu_()]
+    features = features.contiguous(memory_format=torch.channels_last)
+    levels = [F.conv2d(features, parts[0], parts[1], stride=2).relu_()]
     for k in (1, 2, 3):
         levels.append(layer(k, F.max_pool2d(levels[-1], 2, ceil_mode=True)))
     x = layer(4, levels.pop())
     for k, level in zip((5, 6, 7), reversed(levels), strict=True):
         x = layer(k, level + F.interpolate(x, scale_factor=2)[..., : level.shape[-2], : level.shape[-1]])
     out = F.conv2d(x, parts[16], parts[17])
-    return F.pixel_shuffle(out[:, :4], 2), out[:, 4:]
+    return F.pixel_shuffle(out[:, :4], 2) + (features.permute(0, 2, 3, 1) @ parts[18])[:, None], out[:, 4:]
 
 
 @functools.cache

@@ -140,7 +140,7 @@ def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -
     """The probability of each pixel, the mask, and what the objects add to the background."""
 
     def part(run: slice) -> tuple[Tensor, ...]:
-        probability = filters.enlarge(logit[..., run, :, :], frames.shape, _FINE).sigmoid()
+        probability = filters.enlarge(logit[..., run, :, :].sigmoid(), frames.shape, _FINE)
         return probability, (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability).clamp_max(1)
 
     probability, foreground = assemble_each(part, frame_runs(frames), -3)

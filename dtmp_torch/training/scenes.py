@@ -113,7 +113,7 @@ class Scenes:
         )
         self.flat = dice.scale(0.15, 0.7) * (1 - 2 * dice.coin(0.35))
         self.lean = dice.normal() * 0.8 * dice.coin(0.7)
-        noon = dice.coin(0.12)  # short, sharp and straight below
+        noon = dice.coin(0.16)  # short, sharp and straight below
         usual = self.darkness, self.penumbra, self.grounded, self.flat, self.lean
         short = dice.uniform(0.25, 0.55), dice.scale(0.12, 0.4), noon, dice.uniform(0.2, 0.6), 0.1 * dice.normal()
         self.darkness, self.penumbra, self.grounded, self.flat, self.lean = map(torch.lerp, usual, short, [noon] * 5)
@@ -154,7 +154,7 @@ class Scenes:
         self.cloud = dice.coin(0.2) * dice.scale(0.03, 0.35) * dice.field(2, 3)
         self.breeze = dice.scale(0.02, 0.15)
         self.cut = torch.where(dice.coin(0.15) > 0, dice.uniform(-20, FRAMES), 1e3)
-        self.glitch = torch.where(dice.coin(0.1) > 0, dice.uniform(-2, FRAMES - 5), 1e3)
+        self.glitch = torch.where(dice.coin(0.06) > 0, dice.uniform(-2, FRAMES - 5), 1e3)
         self.glitching, self.blank, self.snow = (
             dice.scale(1, 5),
             dice.uniform(-1, 2).clamp(0, 1),
@@ -163,7 +163,7 @@ class Scenes:
 
     def _draw_camera(self, dice: Dice) -> None:
         # Most of a camera's motion is taken out before the network sees a frame. This is what is left.
-        self.shake = dice.coin(0.22) * dice.scale(0.08, 1.3)
+        self.shake = dice.coin(0.28) * dice.scale(0.08, 1.3)
         self.warp, self.pace = dice.field(2, 2), dice.uniform(0.3, 2.5, 2)
         self.rustle = dice.coin(0.25) * dice.scale(0.15, 1.2) * dice.field(2, 12) * dice.field(1, 3).clamp(0, 1)
         self.creep = dice.coin(0.08) * dice.scale(0.005, 0.08) * dice.field(2, 2)

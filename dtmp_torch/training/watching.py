@@ -22,9 +22,9 @@ _LIVES = (12, 12, 24, 24, FRAMES, 2 * FRAMES)  # in frames. Short ones bring new
 _MISLED = 0.03  # the chance that a stream is told of objects that it has not seen, and that it forgets its own
 _WARM_UP = 5  # frames that a stream's first background is the median of
 _SHADOW = 1.5  # more for a shadow
-_SMALL = 3.0  # more for an object of a few pixels
+_SMALL = 2.5  # more for an object of a few pixels
 _OBJECT = 1.4  # the weight of an object's pixel against the background's
-_WRONG = 0.7  # the weight of the second answer
+_WRONG = 0.2  # the weight of the second answer
 _AHEAD = 24  # examples that a second thread makes while the network learns
 
 _Example = tuple[Watch, Shot, Tensor]
@@ -40,8 +40,8 @@ def _loss(watch: Watch, shot: Shot, logit: Tensor, wrong: Tensor, lit: Tensor) -
     weight = (area + 0.02).rsqrt() * (1 + (_OBJECT - 1 + _SMALL * lonely) * cover + _SHADOW * shot.shadow) * lit
     frame, calm = (torch.addcmul(watch.offset, x, watch.scale) for x in (shot.frame, shot.calm))
     # An object that is part of the background, and flat, shows by nothing. To guess at it is to see things.
-    shows = filters.blur((frame - watch.pictures[:, 0])[:, :1].abs(), 3) / (watch.spread[:, :1] + 0.02)
-    weight = weight * (1 - shot.cover * (1.2 - shows / 3).clamp(0, 0.85))
+    shows = (frame - watch.pictures[:, 0]).abs() / (watch.spread + 0.04)
+    weight = weight * (1 - cover * (1.5 - filters.blur(shows.amax(1, keepdim=True), 3) / 2).clamp(0, 0.97))
     objects = F.binary_cross_entropy_with_logits(logit, cover, weight) * 0.3
     error = filters.pool((calm - watch.pictures[:, 0])[:, :1], 2).abs() / (0.08 + filters.pool(watch.spread[:, :1], 2))
     target = (error - 0.5).clamp(0, 1)

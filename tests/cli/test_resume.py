@@ -22,6 +22,7 @@ def assert_same_run(first, second):
     assert (a["frames"], a["psnr"]) == (b["frames"], b["psnr"])
     assert torch.equal(dtmp.read_video(f"{first}/masks"), dtmp.read_video(f"{second}/masks"))
     assert dtmp.psnr(*(dtmp.read_video(f"{folder}/separated.mp4") for folder in (first, second))) > 34
+    assert Path(first, "objects.csv").read_text() == Path(second, "objects.csv").read_text()
     assert not Path(f"{second}.partial").exists()
 
 

@@ -182,7 +182,8 @@ def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, 
 def test_watch(cells, cameras, channels, widths, frozen, layout):
     shape, net = (cameras, channels, 2 * cells[0], 2 * cells[1]), mask_net.MaskNet(None, widths)
     net.randomise(torch.Generator().manual_seed(0))
-    net.parts[-1].copy_(torch.tensor([-1, -1, -1, -1, 0.5]))
+    net.parts[-2].copy_(torch.tensor([-2, -2, -2, -2, 0.5]))
+    net.parts[-1].add_(randn(mask_net.FEATURES) / 20)
     room = filters.blur(randn(*shape))
     state = watch.opened(room[:, None] + 0.05 * randn(cameras, 3, *shape[1:], seed=1))
     maps = [rand(*state.clear.shape, seed=seed) for seed in range(4)]
@@ -229,7 +230,7 @@ def test_following_a_frame_and_splitting_it(shape, axes, rank, colour, layout):
     frame, noisy, behind = (randn(*axes, 1, *shape, seed=seed) for seed in range(3))
     known = randn(*axes, rank, *shape, seed=4), 1 + 2 * randn(*axes, 1, rank), rand(*axes, 1, 1, 1)
     rate = filters.pool(rand(*lead, 1, *shape))
-    agree(background.followed, *known, frame, noisy, rand(*lead, 1, 1, 1), behind, rate, layout=layout)
+    agree(background.followed, *known, frame, noisy, rand(*lead, 1, 1, 1), behind, 1 - rate, rate, layout=layout)
 
     def split(*tensors):
         probability, mask, foreground = masks.split(*tensors, 0.3)

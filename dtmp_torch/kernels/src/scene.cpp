@@ -54,18 +54,22 @@ END_KERNEL
 // and each `rate`, on cells of 4×4, and each variance serves `channels` pictures in a row.
 KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
        const float* grain, const float* frame, const float* noisy, const float* variance, const float* background,
-       const float* rate, float* new_basis, float* new_gains, float* new_grain, float* change) {
+       const float* clear, const float* rate, float* new_basis, float* new_gains, float* new_grain, float* change) {
     constexpr float RAW_SHARE = .6f, FOLD = .1f, LEAST_LIGHT = .25f;
     const Size n = height * width, rows = ceil_div(height, 4), columns = ceil_div(width, 4), cells = rows * columns;
     for (Size i = 0; i < count; i++) {
         const float *pace = rate + i / channels * cells, *first = basis + i * rank * n;
         const float typical = float(sum_over(cells, [&](Size j) { return load(pace, j, cells); }) / double(cells));
+        const Planes raised(1, rows, columns);
+        for (Size j = 0; j < cells; j += L)
+            store(raised[0], j, cells,
+                  vmax(load(pace, j, cells), typical * load(clear + i / channels * cells, j, cells)));
         const float most = std::min(4 * typical, FOLD);
         const float fold = std::clamp(gains[i * rank], 1 - most, 1 + most), gain = gains[i * rank] / fold;
         const float light = std::clamp(gain, LEAST_LIGHT, 1 / LEAST_LIGHT);
         float *learnt = new_basis + i * rank * n, *left = change + i * n;
         parallel_rows(threads, 1, height, 4 * width, [&](Size, Size top, Size stop) {
-            enlarge_band(pace, rows, columns, 4, width, top, stop, left);
+            enlarge_band(raised[0], rows, columns, 4, width, top, stop, left);
             for (Size j = top * width, end = stop * width; j < end; j += L) {
                 const auto at = [&](const float* x) { return load(x + i * n, j, end); };
                 const V share = load(left, j, end), folded = fold * load(first, j, end),
@@ -93,11 +97,14 @@ KERNEL(split, Size cameras, Size channels, Size T, Size rows, Size columns, Size
     const Size n = height * width;
     parallel_rows(threads, cameras * T, height, 4 * width * channels, [&](Size i, Size top, Size stop) {
         float* chance = probability + i * n;
-        enlarge_band(logit + i * rows * columns, rows, columns, 2, width, top, stop, chance);
+        const Planes coarse(1, rows, columns);
+        for (Size j = std::max<Size>(top / 2 - 1, 0) * columns, last = std::min(stop / 2 + 2, rows) * columns; j < last;
+             j += L)
+            store(coarse[0], j, last, sigmoid(load(logit + i * rows * columns, j, last)));
+        enlarge_band(coarse[0], rows, columns, 2, width, top, stop, chance);
         const Size end = stop * width;
         for (Size j = top * width; j < end; j += L) {
-            const V p = sigmoid(load(chance, j, end));
-            store(chance, j, end, p);
+            const V p = load(chance, j, end);
             for (Size c = 0; c < channels; c++) {
                 const Size at = ((i / T * channels + c) * T + i % T) * n;
                 const V change = load(frames + at, j, end) - load(background + at, j, end);
