@@ -101,6 +101,16 @@ def test_a_version_1_state_goes_on_as_well_as_the_release_that_wrote_it(method, 
     assert dtmp.psnr(stacked([stream.step(row) for row in op.A(video, start=40)]), video) > as_it_was - 0.5
 
 
+@pytest.mark.parametrize("method", ["fast", "best", "corpca"])
+def test_the_stored_version_2_states_open_whole_and_go_on(method):
+    op, path = dtmp.FrameDCT((8, 12), 0.5), STORED / f"stream_v2_{method}.npz"
+    stream = dtmp.OnlineSeparator(op, method)
+    stream.load(path)
+    with np.load(path) as file:
+        np.testing.assert_equal(online.checkpoint(stream)[1], {name: file[name] for name in file if name != "header"})
+    assert dtmp.psnr(stream.step(op.A(ramp(21), start=21)).frames, ramp(21)) > 25
+
+
 def test_another_streams_state_is_refused():
     with pytest.raises(ValueError, match="written with seed = 0, not 1"):
         dtmp.OnlineSeparator(dtmp.FrameDCT((8, 12), 0.5, seed=1)).load(STORED / "stream_v1_fast.npz")

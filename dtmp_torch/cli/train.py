@@ -20,7 +20,7 @@ from dtmp_torch.training.watching import Rollouts
 
 # The steps and the learning rate of each kind of run.
 _STOCK, _OWN_FRAMES, _THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
-_MASK = (12_000, 0.01)
+_MASK = (29_000, 0.007)
 _FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": "mask_net.npz"}
 _SOLVER_ITERATIONS = 6
 _SAVE_SECONDS = 20

@@ -21,6 +21,8 @@ from dtmp_torch.scene.watch import Pace, Sighting, Watch, opened, watched
 
 _FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is the median of
+_LENIENCE = 0.5  # added to the log odds: the network is unsure of an outline's pixels, which belong in the mask
+_NEVER = 1e6  # frames
 _HINDSIGHT = 0.65  # of a clip's two passes, the weight of the one that finds an object the likelier
 
 
@@ -66,11 +68,11 @@ def _step(lookout: Lookout, frame: Tensor, look: Look) -> tuple[Lookout, Tensor,
     layers = mask_net.shipped(frame.dtype, frame.device)
     if pose is None:
         watch, logit, seen = watched(watch, frame, layers, look.pace)
-        return Lookout(watch, camera.at_rest(len(frame), frame), drift), logit, seen
+        return Lookout(watch, camera.at_rest(len(frame), frame), drift), logit + _LENIENCE, seen
     if look.follows and not look.pace.frozen:
         watch, pose, drift = steadying.moved_on(watch, frame, pose, drift)
     watch, logit, seen = watched(watch, steadying.to_anchor(watch, frame, pose), layers, look.pace)
-    return Lookout(watch, pose, drift), steadying.from_anchor(logit, pose), seen
+    return Lookout(watch, pose, drift), steadying.from_anchor(logit + _LENIENCE, pose), seen
 
 
 def of_frame(lookout: Lookout, frame: Tensor, lead: torch.Size, look: Look) -> tuple[Lookout, Tensor, Sighting]:
@@ -102,7 +104,7 @@ def of_clip(frames: Tensor, lead: torch.Size, look: Look) -> Verdict:
     """Watch a clip backward and then forward, so that each frame is judged by what comes after it too."""
     small = _small(frames, lead)
     count, lookout = small.shape[2], _first(small, look)
-    look = look._replace(pace=look.pace._replace(absorb_frames=math.inf, frozen=False))
+    look = look._replace(pace=look.pace._replace(absorb_frames=_NEVER, frozen=False))
 
     def step(lookout: Lookout, t: int) -> tuple[Lookout, Tensor, Sighting]:
         if small.requires_grad:  # keep only the state, and not the network's activations

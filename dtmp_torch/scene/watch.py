@@ -33,6 +33,9 @@ _SLOW = 0.15  # the pace of the slow background, against the other's
 _DOUBTING, _CONVINCED = 0.25, 0.6  # the same for `doubt`, and where healing starts: at the fourth frame in a row
 _HURRY = 0.25  # until then, the background learns faster by this times the square of the doubt
 _SPREAD_LEAK = 0.002  # the pace at which the spread grows under the mask, so that no unrest stays masked for ever
+# What stands still where the background is surely wrong is a ghost, and is absorbed within this many frames, unless
+# its probability is nearer to 1 than this.
+_GHOST_FRAMES, _UNSURE = 10, 0.12
 _STEADY = 0.2  # a masked cell is still while its change between frames is under this share of its difference
 
 
@@ -185,7 +188,8 @@ def learnt(
     """Take in a frame in standard units, given the network's answers to it."""
     background, last, recent, slow = watch.pictures.unbind(1)
     chance, wrong, change = logit.sigmoid(), wrong.sigmoid(), frame - background
-    clear = torch.rsub(F.max_pool2d(chance, 4, 2, 1), 1, alpha=2).relu()
+    cover = F.max_pool2d(chance, 4, 2, 1)
+    clear = torch.rsub(cover, 1, alpha=2).relu()
     doubt = watch.doubt.lerp(wrong, _DOUBTING)
     if pace.frozen:
         pictures = torch.stack([background, frame, recent.lerp(frame, _RECENT), slow], 1)
@@ -194,11 +198,13 @@ def learnt(
         )
 
     size = change.abs()
+    ghostly = (doubt - _CONVINCED).relu() * torch.rsub(cover, 1 / _UNSURE, alpha=1 / _UNSURE).clamp_max(1)
+    ticks = ghostly * (pace.absorb_frames / _GHOST_FRAMES / (1 - _CONVINCED)) + 1
     restless = (
         filters.pool((frame - last).abs().sub(size, alpha=_STEADY).sub(watch.spread, alpha=2).mean(1, keepdim=True), 2)
         > 0
     )
-    still = torch.where(restless, 0.5 * watch.still, watch.still + 1) * (clear == 0)
+    still = torch.where(restless, 0.5 * watch.still, watch.still + ticks) * (clear == 0)
     absorbed = filters.dilate(still, 2) >= pace.absorb_frames
     free = (2 * clear).minimum(lit)  # a ghost is never quite clear of suspicion
     fresh = (((doubt - _CONVINCED) * (0.5 / (1 - _CONVINCED))).relu() * free).maximum(absorbed)

@@ -66,7 +66,7 @@ class _Actors:
         self.beat, self.phase = dice.uniform(0.1, 0.6), 2 * dice.field(1, 3)
         self.spacing = torch.where(dice.coin(0.15) > 0, size * (long + 1) * dice.uniform(1.1, 3), 1e4)  # in a queue
         self.appears = torch.where(dice.coin(0.1) > 0, dice.uniform(0, FRAMES), -1e3)
-        self.camouflage = dice.coin(0.25 * (channels > 1)) * dice.uniform(0.7, 1)  # only its colour shows
+        self.camouflage = dice.coin(0.3 * (channels > 1)) * dice.uniform(0.7, 1.3).clamp_max(1)  # only its colour shows
 
     def at(self, t: float, grid: Tensor) -> tuple[Tensor, Tensor]:
         """Where each pixel falls on the sprite, and whether the object counts as one yet."""

@@ -61,7 +61,7 @@ def bodies(pictures: list[Tensor], dice: Dice, channels: int) -> Tensor:
     plans = torch.tensor([_PERSON, _VEHICLE, _BLOB, _SLAB])[kind]
     grid = (places(SPRITE) + dice.field(2, 9, SPRITE) * dice.uniform(0, 0.8) * (1 - slab)) / RADIUS
     depth, paint = torch.full_like(grid[:, :1], -1e3), torch.zeros(dice.count, 3, SPRITE, SPRITE)
-    tone, variety, vivid = dice.uniform(0.15, 1) ** 2, dice.uniform(-0.2, 1.3).clamp(0, 1), dice.scale(0.02, 0.4)
+    tone, variety, vivid = dice.uniform(0.15, 1) ** 2, dice.uniform(-0.2, 1.3).clamp(0, 1), dice.scale(0.04, 0.7)
     for k, plan in enumerate(plans.unbind(1)):
         *_, wide, tall, turn, chance = plan[..., None, None].split(1, 1)
         x, y = (grid - plan[:, :2, None, None] - dice.normal(2) * (0.025 + 0.3 * blob * (k > 0))).split(1, 1)
@@ -91,7 +91,7 @@ def settings(pictures: list[Tensor], dice: Dice, channels: int, side: int) -> Te
     plain = dice.uniform(0.25, 0.85) * (1 + dice.field(1, 3, side) * dice.uniform(0, 0.15))
     plain = (
         plain
-        + texture(pictures, dice, side) * dice.scale(0.02, 0.4)
+        + texture(pictures, dice, side) * dice.scale(0.04, 0.7)
         + dice.normal(1, side, side) * dice.scale(0.001, 0.02)
     )
     grid = places(side)

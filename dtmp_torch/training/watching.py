@@ -21,10 +21,10 @@ _STREAMS = 96  # batches of scenes that take turns, so that successive steps see
 _LIVES = (12, 12, 24, 24, FRAMES, 2 * FRAMES)  # in frames. Short ones bring new scenes, and long ones slow faults
 _MISLED = 0.03  # the chance that a stream is told of objects that it has not seen, and that it forgets its own
 _WARM_UP = 5  # frames that a stream's first background is the median of
-_SHADOW = 1.5  # more for a shadow
+_SHADOW = 0.5  # more for a shadow
 _SMALL = 2.5  # more for an object of a few pixels
 _OBJECT = 1.4  # the weight of an object's pixel against the background's
-_WRONG = 0.2  # the weight of the second answer
+_WRONG = 0.5  # the weight of the second answer
 _AHEAD = 24  # examples that a second thread makes while the network learns
 
 _Example = tuple[Watch, Shot, Tensor]

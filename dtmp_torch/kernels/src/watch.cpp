@@ -6,7 +6,8 @@
 namespace {
 
 constexpr float LARGEST = 30, QUIETEST = .01f, INERTIA = .01f, LIKENESS = .7f, DEEPER = .2f, RECENT = .25f, SLOW = .15f;
-constexpr float DOUBTING = .25f, CONVINCED = .6f, HURRY = .25f, SPREAD_LEAK = .002f, STEADY = .2f;
+constexpr float DOUBTING = .25f, CONVINCED = .6f, HURRY = .25f, SPREAD_LEAK = .002f, STEADY = .2f, GHOST_FRAMES = 10,
+                UNSURE = .12f;
 constexpr float UNLIKE = .4f, DIMMING = 6, CREEP = 1.15f, BLANK = .05f, BRIGHTEST = 2e4f, LN2 = .69314718f;
 enum Picture { BACKGROUND, LAST, MEAN, SLOW_BACKGROUND };
 
@@ -159,8 +160,8 @@ struct Step {
         parallel(threads, parts, [&](Size k) { task(rows * k / parts, rows * (k + 1) / parts); });
     }
 
-    void judge(const float* logit, const float* wrong, bool frozen) const {
-        const Planes around(1, height, width);
+    void judge(const float* logit, const float* wrong, float absorb, bool frozen) const {
+        const Planes around(1, height, width), unsure(1, rows, columns);
         succeed(dtmp_slide(1, 1, height, width, 1, 1, 1, logit, around[0]));
         in_halves([&](Size first, Size stop) {
             const auto nearby = [&](Size y, Size x) { return load(around[0] + y * width, x, width); };
@@ -169,6 +170,7 @@ struct Step {
                 [&](Size i, Size end, V most) {
                     const V clear = vmax(1.f - 2.f * sigmoid(most), V{}), doubt = load(old.doubt, i, end);
                     store(next.clear, i, end, clear);
+                    store(unsure[0], i, end, vmin((1.f - sigmoid(most)) * (1 / UNSURE), splat(1)));
                     store(next.doubt, i, end, doubt + DOUBTING * (sigmoid(load(wrong, i, end)) - doubt));
                 });
             const auto unrest = [&](Size y, Size x) {
@@ -185,7 +187,10 @@ struct Step {
                 first, stop, unrest, [](V a, V b) { return a + b; },
                 [&](Size i, Size end, V sum) {
                     const V still = load(old.still, i, end), restless = positive(sum);
-                    const V counted = restless * (.5f * still) + (1.f - restless) * (still + 1.f);
+                    const V ticks = load(unsure[0], i, end) * vmax(load(next.doubt, i, end) - CONVINCED, V{}) *
+                                        (absorb / GHOST_FRAMES / (1 - CONVINCED)) +
+                                    1.f;
+                    const V counted = restless * (.5f * still) + (1.f - restless) * (still + ticks);
                     store(next.still, i, end, frozen ? still : counted * (1.f - positive(load(next.clear, i, end))));
                 });
         });
@@ -282,7 +287,7 @@ KERNEL(watch, Size count, Size channels, Size height, Size width, const int64_t*
             threads, widths, weights, rows, columns,
             [&](const Tile<1>& tile, Size first, Size stop) { step.features(tile, first, stop); }, logit + i * n,
             wrong[0]);
-        step.judge(logit + i * n, wrong[0], frozen);
+        step.judge(logit + i * n, wrong[0], float(absorb), frozen);
         step.learn(logit + i * n, wrong[0], float(adapt), float(absorb), frozen, known + i * n / 4, rate + i * n / 4);
         if (!frozen) step.standardise();
     });
