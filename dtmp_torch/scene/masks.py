@@ -23,7 +23,6 @@ _FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sha
 _SAMPLES = 23  # frames that a clip's first background is the median of
 _LENIENCE = 0.5  # added to the log odds: the network is unsure of an outline's pixels, which belong in the mask
 _NEVER = 1e6  # frames
-_HINDSIGHT = 0.65  # of a clip's two passes, the weight of the one that finds an object the likelier
 
 
 class Lookout(NamedTuple):
@@ -101,7 +100,7 @@ def _first(small: Tensor, look: Look) -> Lookout:
 
 
 def of_clip(frames: Tensor, lead: torch.Size, look: Look) -> Verdict:
-    """Watch a clip backward and then forward, so that each frame is judged by what comes after it too."""
+    """Watch every other frame of a clip backward, so that the background is known from the start, and then all."""
     small = _small(frames, lead)
     count, lookout = small.shape[2], _first(small, look)
     look = look._replace(pace=look.pace._replace(absorb_frames=_NEVER, frozen=False))
@@ -111,17 +110,15 @@ def of_clip(frames: Tensor, lead: torch.Size, look: Look) -> Verdict:
             return checkpoint(_step, lookout, small[:, :, t], look, use_reentrant=False, preserve_rng_state=False)
         return _step(lookout, small[:, :, t], look)
 
+    for t in range(count - 1, -1, -2):
+        lookout = step(lookout, t)[0]
     logits, resting = [], []
-    for t in reversed(range(count)):
+    for t in range(count):
         lookout, logit, _ = step(lookout, t)
         logits.append(logit)
-    backward, logits = logits, []
-    for t in range(count):
-        (lookout, logit, _), other = step(lookout, t), backward.pop()
-        logits.append(logit.minimum(other).lerp(logit.maximum(other), _HINDSIGHT))
         resting.append(camera.reach(lookout.pose, small.shape) == 0)
     logit, rested = torch.cat(logits, 1), torch.cat(resting, 1)[..., None]
-    clear = torch.rsub(F.max_pool2d(logit, 6, 2, 2).sigmoid(), 1, alpha=2).relu().square()
+    clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
     clear = clear * (rested & (rested.sum(1, keepdim=True) > count / 2))
     return Verdict(logit.view(*lead, *logit.shape[1:]), clear.view(*lead, *clear.shape[1:]), lookout)
 
