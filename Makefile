@@ -9,7 +9,7 @@ demo: .venv/.installed
 	$(BIN)/dtmp demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
 sanitize: .venv/.installed-dev
 	$(BIN)/python -m tests.kernels.sanitize

@@ -23,7 +23,7 @@ _AT_REST = 0.1  # a shift must match better than none by this share of a perfect
 _PEAK = 0.7  # the shift is the mean of those that match at least this well, against the best
 
 _LEAST = 0.25  # of the mask's pixels: a shake under this is left in, since resampling would blur more
-_FAR = 2.0  # of the mask's pixels: the anchor follows a camera that has gone this far and stayed there
+_FAR = 6.0  # of the mask's pixels: the anchor follows a camera that has gone this far and stayed there
 _STAYING = 0.2  # the weight of a frame in the running mean of the pose
 _GREY = 3.0  # contrasts: added to pictures in standard units, since `camera.register` expects a brightness
 

@@ -82,11 +82,14 @@ def test_a_stream_does_not_depend_on_the_thread_count(method):
     torch.testing.assert_close(found[0], found[1], atol=0, rtol=0)
 
 
-def test_a_callers_denoiser_has_all_of_torchs_threads(measured):
+def test_a_callers_denoiser_has_all_of_torchs_threads(measured, request):
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(2)
     _, op, y = measured
     seen = set()
     dtmp.separate(y, op, iterations=1, image_denoiser=lambda x, sigma: seen.add(torch.get_num_threads()) or x / 2)
-    assert seen == {torch.get_num_threads()}
+    assert seen == {2}
 
 
 def measure(seed):
