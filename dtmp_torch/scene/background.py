@@ -68,8 +68,8 @@ def followed(
 
     typical = frame_mean(rate)
     rate = rate.maximum(clear * typical)  # where most is new, so is what happens to look as before
-    most = (4 * typical).clamp_max(_FOLD)  # nothing of a glitch, which the mask holds back
-    fold = gains[..., :1, None].clamp(1 - most, 1 + most)
+    most = typical.clamp_max(_FOLD / 4)  # nothing of a glitch, which the mask holds back
+    fold = gains[..., :1, None].clamp(torch.rsub(most, 1, alpha=4), torch.rsub(most, 1, alpha=-4))
     first, gain = basis[..., :1, :, :] * fold, gains[..., :1, None] / fold
     light, share, change = (
         gain.clamp(_LEAST_LIGHT, 1 / _LEAST_LIGHT),

@@ -14,10 +14,17 @@ from dtmp_torch._support import weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
 
-SHIPPED = Path(__file__).parents[1] / "weights" / "mask_net.npz"
 FEATURES = 16
-# The channels at each of the four levels on the way down, and of the last hidden layer. The kernel takes fours.
-WIDTHS = (16, 24, 32, 32, 12)
+
+
+class Size(NamedTuple):
+    """One of the networks that ship."""
+
+    file: str
+    widths: tuple[int, ...]  # the channels of the four levels and of the last hidden layer. The kernel takes fours
+
+
+SMALL, LARGE = Size("mask_net.npz", (16, 24, 32, 32, 12)), Size("mask_net_large.npz", (32, 48, 64, 64, 24))
 
 
 class Layers(NamedTuple):
@@ -39,7 +46,7 @@ class MaskNet(nn.Module):
     A shortcut adds each pixel's own features to its answer, which keeps outlines sharp.
     """
 
-    def __init__(self, weights: PathLike | None = SHIPPED, widths: tuple[int, ...] = WIDTHS) -> None:
+    def __init__(self, weights: PathLike | None, widths: tuple[int, ...] = SMALL.widths) -> None:
         super().__init__()
         a, b, c, d, last = widths
         sizes = [(a, FEATURES, 2), (b, a, 3), (c, b, 3), (d, c, 3), (c, d, 3), (b, c, 3), (a, b, 3), (last, a, 3)]
@@ -57,7 +64,7 @@ class MaskNet(nn.Module):
         for weight in self.parts[:-1:2]:
             weight.copy_(torch.randn(weight.shape, generator=rng) / weight[0].numel() ** 0.5)
         self.parts[-2].fill_(-3)
-        self.parts[-1][[0, 4]] = 1.2  # how unusual the luma and the colour are
+        self.parts[-1][[0, 4]] = 0.7  # how unusual the change is, and how far no shadow explains it
 
 
 def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,12 +85,12 @@ def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor
 
 
 @functools.cache
-def _arrays() -> list[np.ndarray]:
+def _arrays(file: str, widths: tuple[int, ...]) -> list[np.ndarray]:
     with unset_fake_temporarily():
-        return [weight.numpy() for weight in MaskNet().parts]
+        return [weight.numpy() for weight in MaskNet(Path(__file__).parents[1] / "weights" / file, widths).parts]
 
 
 @constant
-def shipped(dtype: torch.dtype, device: torch.device) -> Layers:
+def shipped(large: bool, dtype: torch.dtype, device: torch.device) -> Layers:
     """The shipped weights."""
-    return Layers.of([torch.from_numpy(array).to(device, dtype) for array in _arrays()])
+    return Layers.of([torch.from_numpy(array).to(device, dtype) for array in _arrays(*(LARGE if large else SMALL))])

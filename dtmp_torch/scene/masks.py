@@ -21,7 +21,6 @@ from dtmp_torch.scene.watch import Pace, Sighting, Watch, opened, watched
 
 _FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is the median of
-_LENIENCE = 0.5  # added to the log odds: the network is unsure of an outline's pixels, which belong in the mask
 _NEVER = 1e6  # frames
 
 
@@ -38,6 +37,7 @@ class Look(NamedTuple):
 
     pace: Pace = Pace()
     follows: bool = False  # whether the camera may pan, turn and zoom, or only shakes
+    large: bool = False  # whether to use the larger network
 
 
 class Verdict(NamedTuple):
@@ -48,13 +48,13 @@ class Verdict(NamedTuple):
     lookout: Lookout  # after the last frame
 
 
-def _small(frames: Tensor, lead: torch.Size, timed: bool = True) -> Tensor:
-    """Frames as the mask sees them: (N, C, T, h, w), or one frame without T."""
+def _small(frames: Tensor, lead: torch.Size) -> Tensor:
+    """Frames as the mask sees them: (N, C, T, h, w)."""
     small = filters.pool(frames, _FINE)
     count, height, width = small.shape[-3:]
     if height % 2 or width % 2:
         small = F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate")
-    return small.view(math.prod(lead), -1, *[count] * timed, *small.shape[-2:])
+    return small.view(math.prod(lead), -1, count, *small.shape[-2:])
 
 
 def _pose(lookout: Lookout, frame: Tensor, look: Look) -> Tensor | None:
@@ -64,19 +64,22 @@ def _pose(lookout: Lookout, frame: Tensor, look: Look) -> Tensor | None:
 
 def _step(lookout: Lookout, frame: Tensor, look: Look) -> tuple[Lookout, Tensor, Sighting]:
     (watch, _, drift), pose = lookout, _pose(lookout, frame, look)
-    layers = mask_net.shipped(frame.dtype, frame.device)
+    layers = mask_net.shipped(look.large, frame.dtype, frame.device)
     if pose is None:
         watch, logit, seen = watched(watch, frame, layers, look.pace)
-        return Lookout(watch, camera.at_rest(len(frame), frame), drift), logit + _LENIENCE, seen
+        return Lookout(watch, camera.at_rest(len(frame), frame), drift), logit, seen
     if look.follows and not look.pace.frozen:
         watch, pose, drift = steadying.moved_on(watch, frame, pose, drift)
     watch, logit, seen = watched(watch, steadying.to_anchor(watch, frame, pose), layers, look.pace)
-    return Lookout(watch, pose, drift), steadying.from_anchor(logit + _LENIENCE, pose), seen
+    if look.follows:  # so does the method's background, which learns in the frame's own view
+        clear, rate = steadying.from_anchor(torch.cat([seen.clear, seen.rate], 1), pose).split(1, 1)
+        seen = Sighting(clear, rate, seen.frozen)
+    return Lookout(watch, pose, drift), steadying.from_anchor(logit, pose), seen
 
 
 def of_frame(lookout: Lookout, frame: Tensor, lead: torch.Size, look: Look) -> tuple[Lookout, Tensor, Sighting]:
     """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
-    lookout, logit, (clear, rate, frozen) = _step(lookout, _small(frame, lead, timed=False), look)
+    lookout, logit, (clear, rate, frozen) = _step(lookout, _small(frame, lead).squeeze(2), look)
     logit, clear, rate = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, clear, rate))
     return lookout, logit, Sighting(clear, rate, frozen)
 

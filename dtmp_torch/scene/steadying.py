@@ -29,7 +29,8 @@ _GREY = 3.0  # contrasts: added to pictures in standard units, since `camera.reg
 
 
 def _detail(x: Tensor) -> Tensor:
-    return F.softsign((x - filters.blur(x)) / _FAINT)
+    detail = x - filters.blur(x)
+    return detail / (detail.abs() + _FAINT)
 
 
 @kernels.twin_of(kernels.scene.shake)
@@ -40,7 +41,8 @@ def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
     side, (own, known) = 2 * reach + 1, _detail(pairs).split(1, 1)
     own = own[..., reach : height - reach : stride, reach : width - reach]
     match = F.conv2d(known.transpose(0, 1), own, dilation=(stride, 1), groups=len(pairs))[0, :, :side].flatten(1)
-    match[:, side**2 // 2] += _AT_REST * own.square().sum((1, 2, 3)) + 1e-6
+    size = torch.linalg.vector_norm(own, dim=(1, 2, 3))
+    match[:, side**2 // 2].addcmul_(size, size, value=_AT_REST).add_(1e-6)
     weight = match.sub(match.amax(1, keepdim=True).clamp_min(0), alpha=_PEAK).relu()
     return F.normalize(weight, 1) @ _shifts(reach, pairs.dtype, pairs.device)
 

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import constant, frame_mean
+from dtmp_torch._support.tensors import constant, frame_mean, scalar
 from dtmp_torch.kernels import filters
 from dtmp_torch.scene.mask_net import Layers, network
 
@@ -28,6 +28,7 @@ _UNLIKE, _DIMMING, _CREEP = 0.4, 6.0, 1.15
 _BLANK = 0.05  # with under this share of the background's variance it is blank, and from three times that it counts
 _BRIGHTEST = 2e4  # contrasts: the largest offset. Beyond it, rounding would pass for detail
 _DEEPER = 0.2  # contrasts: how far black is taken to lie below the darkest cell of the background
+_SHADE = 0.6  # the largest share of the light that a shadow is taken to remove
 _RECENT = 0.25  # the weight of a frame in the recent mean
 _SLOW = 0.15  # the pace of the slow background, against the other's
 _DOUBTING, _CONVINCED = 0.25, 0.6  # the same for `doubt`, and where healing starts: at the fourth frame in a row
@@ -74,7 +75,7 @@ def _standard(watch: Watch) -> Watch:
     variance, mean = torch.var_mean(watch.pictures[:, 0], (2, 3), correction=0, keepdim=True)
     unrest = frame_mean(watch.spread[:, :1]) + _QUIETEST
     unit = torch.addcmul(variance[:, :1], unrest, unrest, value=4).rsqrt()
-    unit = unit.minimum(_BRIGHTEST / (watch.offset[:, :1].abs() + 1))
+    unit = unit.minimum(scalar(_BRIGHTEST, unit) / (watch.offset[:, :1].abs() + 1))
     return watch._replace(
         pictures=(watch.pictures - mean[:, None]) * unit[:, None],
         spread=watch.spread * unit,
@@ -85,7 +86,7 @@ def _standard(watch: Watch) -> Watch:
 
 def _least_variance(mean: Tensor) -> Tensor:
     """Of pictures with this mean: below it, there is only rounding."""
-    return (1e-5 * mean.detach()).square() + 1e-30
+    return torch.addcmul(scalar(1e-30, mean), mean.detach(), mean.detach(), value=1e-10)
 
 
 def opened(frames: Tensor) -> Watch:
@@ -121,8 +122,9 @@ def _light(
     cells = filters.pool(torch.cat([frame, background], 1), 2)
     own, known = cells.chunk(2, 1)
     miss = (torch.addcmul(offset, own, scale) - known)[:, :1].abs().clamp(_QUIETEST, _LARGEST)
-    weight = ((miss / frame_mean(miss.log()).exp()).square() + 4).pow(-2) * (clear + 0.01)
-    weight = F.normalize(weight.flatten(2), 1, 2, 1e-30)
+    ratio = miss / frame_mean(miss.log()).exp()
+    weight = (torch.addcmul(scalar(4, ratio), ratio, ratio).pow(-2) * (clear + 0.01)).flatten(2)
+    weight = weight / weight.sum(2, keepdim=True)
     mean = cells.flatten(2) @ weight.mT
     lumas = (cells.flatten(2) - mean)[:, :: frame.shape[1]]
     last = F.pad(scale[..., 0].reciprocal(), (0, 0, 0, 1), value=1)
@@ -136,7 +138,7 @@ def _light(
     perfect = (own_power * known_power).sqrt()
     fitted = known_power / product.maximum(_LIKENESS * perfect)
     scale = fitted.where((product > _UNLIKE * perfect) & (fitted < _DIMMING * scale), fitted.minimum(_CREEP * scale))
-    lit = (own_power * scale * scale / known_power / (2 * _BLANK) - 0.5).clamp(0, 1)
+    lit = torch.addcdiv(scalar(-0.5, scale), own_power * scale * scale, known_power, value=0.5 / _BLANK).clamp(0, 1)
     return scale, torch.addcmul(known_mean, own_mean, scale, value=-1), lit
 
 
@@ -157,29 +159,34 @@ def _edges(x: Tensor) -> Tensor:
 @constant
 def _units(dtype: torch.dtype, device: torch.device) -> Tensor:
     """What brings each feature's telling values to about 1."""
-    factors = (0.5, 0.5, 0.5, 0.5, 0.5, 5, 20, 10, 5, 5, 5, 1, 2, 2, 3, 2)
+    factors = (0.5, 0.5, 0.5, 0.5, 0.5, 5, 20, 10, 4, 5, 4, 1, 2, 2, 3, 2)
     return torch.cat([torch.full((1, 1, 1), factor, dtype=dtype, device=device) for factor in factors])
 
 
 def features(watch: Watch, frame: Tensor) -> Tensor:
     """What the network is shown of a frame in standard units."""
-    luma, known, spread = frame[:, :1], watch.pictures[:, :, 0], watch.spread + _QUIETEST
+    luma, spread = frame[:, :1], watch.spread + _QUIETEST
+    known = watch.pictures[:, :, 0].minimum(luma.amax((2, 3), keepdim=True))  # highlights may have clipped
     background, _, recent, _ = known.split(1, 1)
     change, motion, drift, lasting = (luma - known).split(1, 1)
-    tint = torch.zeros_like(luma)
-    if frame.shape[1] > 1:
-        tint = ((frame[:, 1:] - watch.pictures[:, 0, 1:]).abs() / spread[:, 1:]).sum(1, keepdim=True)
-    unusual = torch.cat([change, drift, lasting, recent - background], 1).abs() / spread[:, :1]
-    edges = _edges(torch.cat([luma, background, change], 1))
     # No offset is known, so the darkest place stands in for black. A shadow dims all that it covers by one factor.
-    black = filters.pool(background, 2).amin((2, 3), keepdim=True) - _DEEPER
-    dimming = ((luma - black) / (background - black).clamp_min(_DEEPER)).clamp(0, 2) - 1
+    black = filters.pool(watch.pictures[:, 0, :1], 2).amin((2, 3), keepdim=True) - _DEEPER
+    light = (background - black).clamp_min(_DEEPER)
+    dimming, unshadowed = (change / light).clamp(-1, 1), change - change.clamp(-_SHADE * light, scalar(0, light))
+    unusual = torch.cat([change, drift, lasting, recent - background, unshadowed], 1).abs() / spread[:, :1]
+    lingers = unusual[:, 3:4]
+    if frame.shape[1] > 1:
+        tint = (((frame[:, 1:] - watch.pictures[:, 0, 1:]).abs() / spread[:, 1:]).sum(1, keepdim=True) - 2).relu()
+        unusual, lingers = unusual + F.pad(tint, (0, 0, 0, 0, 4, 0)), lingers.add(tint, alpha=0.25)
+    own, old, changed = _edges(torch.cat([luma, background, change], 1)).split(1, 1)
+    # An object brings edges of its own, a ghost takes some away, and a shadow only weakens them.
+    gained = own - old
     youth, doubt = F.interpolate(torch.cat([watch.youth, watch.doubt], 1), scale_factor=2).split(1, 1)
     # The network hears its last answers only where recent frames bear them out. Otherwise a guess could feed on itself.
-    borne_out = torch.cat([watch.chance, doubt], 1) * (unusual[:, 3:] + tint / 4 - 1).clamp(0, 1)
-    sizes = torch.cat([unusual, tint, change, motion.abs(), spread[:, :1], edges, luma, borne_out, dimming, youth], 1)
-    sizes = sizes * _units(frame.dtype, frame.device)
-    return torch.cat([sizes[:, :-4].sign() * (sizes[:, :-4].abs() + 1).log(), sizes[:, -4:]], 1)
+    borne_out = torch.cat([watch.chance, doubt], 1) * (lingers - 1).clamp(0, 1)
+    sizes = [unusual, change, motion.abs(), spread[:, :1], changed + gained, old, changed - gained, luma]
+    scaled = torch.cat([*sizes, borne_out, dimming, youth], 1) * _units(frame.dtype, frame.device)
+    return torch.cat([scaled[:, :-4].abs().log1p().copysign(scaled[:, :-4]), scaled[:, -4:]], 1)
 
 
 def learnt(
@@ -197,26 +204,26 @@ def learnt(
             clear, 0 * clear, True
         )
 
-    size = change.abs()
-    ghostly = (doubt - _CONVINCED).relu() * torch.rsub(cover, 1 / _UNSURE, alpha=1 / _UNSURE).clamp_max(1)
-    ticks = ghostly * (pace.absorb_frames / _GHOST_FRAMES / (1 - _CONVINCED)) + 1
-    restless = (
-        filters.pool((frame - last).abs().sub(size, alpha=_STEADY).sub(watch.spread, alpha=2).mean(1, keepdim=True), 2)
-        > 0
-    )
+    size, one = change.abs(), scalar(1, frame)
+    convinced = (doubt - _CONVINCED).relu()
+    unsure = torch.rsub(cover, 1 / _UNSURE, alpha=1 / _UNSURE).clamp_max(1)
+    ticks = torch.addcmul(one, convinced, unsure, value=pace.absorb_frames / _GHOST_FRAMES / (1 - _CONVINCED))
+    unrest = (frame - last).abs().sub(size, alpha=_STEADY).sub(watch.spread, alpha=2)
+    restless = filters.pool(unrest if frame.shape[1] == 1 else unrest.mean(1, keepdim=True), 2) > 0
     still = torch.where(restless, 0.5 * watch.still, watch.still + ticks) * (clear == 0)
     absorbed = filters.dilate(still, 2) >= pace.absorb_frames
     free = (2 * clear).minimum(lit)  # a ghost is never quite clear of suspicion
-    fresh = (((doubt - _CONVINCED) * (0.5 / (1 - _CONVINCED))).relu() * free).maximum(absorbed)
+    fresh = (convinced * free * (0.5 / (1 - _CONVINCED))).maximum(absorbed)
     # What is suddenly wrong may be a glitch.
-    known = clear * torch.rsub(wrong - watch.doubt, 1, alpha=2).relu().minimum(lit)
-    youth = (watch.youth / (1 + known * watch.youth)).clamp_min(1 / pace.adapt_frames).maximum(fresh)
-    rate = (known * torch.addcmul(youth, doubt, doubt, value=_HURRY)).maximum(fresh).clamp_max(1)
-    rates = F.interpolate(torch.cat([rate, 0.5 * known * youth + _SPREAD_LEAK, _SLOW * rate], 1), scale_factor=2)
+    known = clear * torch.rsub(wrong - watch.doubt, 1, alpha=2).clamp(scalar(0, frame), lit)
+    youth = (watch.youth / torch.addcmul(one, known, watch.youth)).clamp_min(1 / pace.adapt_frames).maximum(fresh)
+    rate = (known * torch.addcmul(youth, doubt, doubt, value=_HURRY)).clamp(fresh, one)
+    spreading = torch.addcmul(scalar(_SPREAD_LEAK, frame), known, youth, value=0.5)
+    rates = F.interpolate(torch.cat([rate, spreading, _SLOW * rate], 1), scale_factor=2)
     pictures = torch.stack(
         [background.lerp(frame, rates[:, :1]), frame, recent.lerp(frame, _RECENT), slow.lerp(frame, rates[:, 2:])], 1
     )
-    spread = watch.spread.lerp(size.minimum(3 * (watch.spread + _QUIETEST)), rates[:, 1:2])
+    spread = watch.spread.lerp(size.minimum(scalar(3 * _QUIETEST, frame).add(watch.spread, alpha=3)), rates[:, 1:2])
     chance = chance * (rates[:, :1] < 1)
     return _standard(Watch(pictures, spread, chance, clear, youth, doubt, still, watch.scale, watch.offset)), Sighting(
         known, rate, False

@@ -49,10 +49,12 @@ class _Actors:
         size = (scale[where] * (0.35 * dice.normal()).exp()).clamp(0.7, 50)
         self.blur = RADIUS / size
         self.sprite[:, 1:] = softened(self.sprite[:, 1:], *(0.35 * self.blur.clamp_min(0.3),) * 2)
-        long = dice.scale(0.7, 1.4) * (dice.coin(0.15) * dice.uniform(0.4, 1.5)).exp()  # boats, buses and trains
+        afloat = dice.coin(0.6) * ((where >= _WATER.start) & (where < _WATER.stop)).view(-1, 1, 1, 1)
+        long = (dice.coin(0.15).maximum(afloat) * dice.uniform(0.4, 1.5) + 0.5 * afloat).exp()  # buses, trains, boats
+        long = long * dice.scale(0.7, 1.4)
         self.shrink = self.blur * torch.cat([1 / long, torch.ones_like(size)], 1)
         self.turn = dice.coin(0.15) * dice.uniform(0, 2 * math.pi)
-        heading = dice.normal(2) * torch.cat([torch.ones_like(size), dice.scale(0.15, 2)], 1)
+        heading = dice.normal(2) * torch.cat([torch.ones_like(size), dice.scale(0.15, 2) * (1 - 0.95 * afloat)], 1)
         self.speed = F.normalize(heading) * dice.scale(0.1, 4) * (size.clamp_min(4) / 10) ** 0.4
         self.period = SIDE + 2 * size * long + dice.scale(1, 60)
         self.start, self.growth = dice.uniform(-30, 30, 2), dice.coin(0.5) * dice.uniform(0, 0.012)
@@ -104,7 +106,9 @@ class Scenes:
     def _draw_shadows(self, dice: Dice) -> None:
         sunny = dice.coin(0.35)
         self.darkness = torch.where(sunny > 0, dice.uniform(0.3, 0.72), dice.coin(0.7) * dice.uniform(0.05, 0.45))
-        self.darkness[_WATER] *= 0.3
+        self.halo = dice.coin(0.6) * (
+            0.07 * dice.normal() - 0.05
+        )  # the light that an object takes from all around it, or gives
         self.penumbra = torch.where(sunny > 0, dice.scale(0.2, 0.8), dice.scale(0.2, 5))
         # It lies on the ground from the object's foot, or is the outline again, moved aside as on a wall.
         self.grounded, self.aside = (
@@ -113,10 +117,11 @@ class Scenes:
         )
         self.flat = dice.scale(0.15, 0.7) * (1 - 2 * dice.coin(0.35))
         self.lean = dice.normal() * 0.8 * dice.coin(0.7)
-        noon = dice.coin(0.16)  # short, sharp and straight below
+        noon = dice.coin(0.28)  # short, sharp and straight below
         usual = self.darkness, self.penumbra, self.grounded, self.flat, self.lean
         short = dice.uniform(0.25, 0.55), dice.scale(0.12, 0.4), noon, dice.uniform(0.2, 0.6), 0.1 * dice.normal()
         self.darkness, self.penumbra, self.grounded, self.flat, self.lean = map(torch.lerp, usual, short, [noon] * 5)
+        self.darkness[_WATER] *= 0.5
 
     def _draw_unrest(self, pictures: list[Tensor], dice: Dice) -> None:
         crown = dice.field(1, 3, _CANVAS) + dice.uniform(-0.4, 1.2)
@@ -143,6 +148,10 @@ class Scenes:
             dice.normal(2) * dice.scale(0.05, 0.7),
             dice.uniform(-0.2, 0.4),
         )
+        self.squalls, self.veering = (
+            dice.field(2, 5).lerp(dice.field(2, 12), dice.uniform(0, 0.7)),
+            dice.scale(0.02, 0.25),
+        )
         self.water = dice.scale(0.025, 0.2) * (2 * dice.field(1, 3) + dice.uniform(0, 4)).clamp(0, 1)
 
     def _draw_light(self, dice: Dice) -> None:
@@ -152,6 +161,8 @@ class Scenes:
         self.exposure = dice.coin(0.2) * (0.2 + dice.normal() * 0.5)
         self.switched, self.switching = dice.uniform(-10, FRAMES - 8), dice.scale(0.05, 25)
         self.cloud = dice.coin(0.2) * dice.scale(0.03, 0.35) * dice.field(2, 3)
+        edge = (grid * F.normalize(dice.normal(2))).sum(1, keepdim=True) + dice.uniform(-10, 20)
+        self.gloom = dice.coin(0.15) * dice.uniform(0.5, 1.8) * (edge / dice.scale(0.3, 6)).sigmoid()  # objects' too
         self.breeze = dice.scale(0.02, 0.15)
         self.cut = torch.where(dice.coin(0.15) > 0, dice.uniform(-20, FRAMES), 1e3)
         self.glitch = torch.where(dice.coin(0.06) > 0, dice.uniform(-2, FRAMES - 5), 1e3)
@@ -169,8 +180,12 @@ class Scenes:
         self.creep = dice.coin(0.08) * dice.scale(0.005, 0.08) * dice.field(2, 2)
         self.zoom, self.lens = dice.uniform(0.75, 1.15), dice.uniform(0.2, 0.6)
         self.grain, self.ringing = dice.scale(0.0007, 0.014), dice.scale(0.01, 0.15)
+        # A codec, a recovery and stray light all leave faint blotches, which last for some frames or for many.
+        blotches = dice.field(2, 6).lerp(dice.field(2, 18), dice.uniform(0.1, 0.8))
+        self.blotches = dice.coin(0.85) * dice.scale(0.001, 0.012) * blotches * (0.7 * dice.field(1, 5)).exp()
+        self.fading = dice.scale(0.02, 0.3)
         self.coarse = dice.uniform(0.25, 0.8)
-        self.smear = 0.25 + dice.coin(0.5) * dice.scale(0.15, 1.6)
+        self.smear = 0.25 + dice.coin(0.42) * dice.scale(0.15, 1.6)
         self.opaque = dice.uniform(0.3, 1.5).clamp_max(1)
         self.afterimage = dice.uniform(-0.3, 0.4).clamp_min(0) * self.smear.clamp_max(1.3)
         widths = self.lens, self.smear, 2 + self.smear, self.coarse
@@ -186,7 +201,9 @@ class Scenes:
         frame[_LEAVES] = frame[_LEAVES].lerp(leaves[:, 1:], leaves[:, :1])
         first, second = _seen(self.waves, grid[_WATER] + self.current * t).split(1, 1)
         waves = first * (self.swell * t).cos() + second * (self.swell * t).sin()
-        frame[_WATER, :1] += self.water * (waves + self.sparkle * (waves.square() - 1))
+        squall = self.squalls[:, :1] * (self.veering * t).cos() + self.squalls[:, 1:] * (self.veering * t).sin()
+        waves = (waves + self.sparkle * (waves.square() - 1)) * (0.4 * squall).exp()
+        frame[_WATER, :1] += self.water * (waves - 0.3 * squall)  # a gust roughens the water, and darkens it
         drops = (torch.rand(1, 1, SIDE, SIDE, generator=dice.rng) < 0.3 * self.grain[_RAIN]).float()
         frame[_RAIN, :1] += 4 * self.ringing[_RAIN] * softened(drops, 3 * self.coarse[_RAIN], self.lens[_RAIN])
 
@@ -203,7 +220,7 @@ class Scenes:
             depth = body[:, :1] - (places.abs().amax(1, keepdim=True) - SPRITE / 2).relu()
             body[:, 1:2].lerp_(frame[where, :1], actors.camouflage)
             layers.append((where, body[:, 1:], (depth / actors.blur + 0.5).clamp(0, 1), counts))
-        frame = frame * (1 - self.darkness * shade)
+        frame = frame * (1 - self.darkness * shade) * (1 + self.halo * _blurred(shade, self.by_reach))
         for where, skin, share, counts in layers:
             frame[where] = frame[where].lerp(skin, share)
             cover[where] = cover[where].lerp(counts.float(), share)
@@ -221,7 +238,8 @@ class Scenes:
         calm[_LEAVES] = calm[_LEAVES].lerp(foliage[:, 1:], foliage[:, :1])
         frame, cover, shadow = self._peopled(frame, t, grid)
         cloud = self.cloud[:, :1] * (self.breeze * t).cos() + self.cloud[:, 1:] * (self.breeze * t).sin()
-        light = ((self.lamp + self.exposure) * ((t - self.switched) / self.switching).clamp(0, 1) + cloud).exp()
+        switched = ((t - self.switched) / self.switching).clamp(0, 1)
+        light = ((self.lamp + self.exposure) * switched + cloud - self.gloom).exp()
         frame, calm = (_blurred((x * light).clamp_max_(1), self.by_lens) for x in (frame, calm))
         return Shot(frame, calm, cover, shadow)
 
@@ -233,6 +251,9 @@ class Scenes:
         level = self.grain + self.ringing * _blurred((change - before).abs() + 0.1 * change.abs(), self.by_reach)
         noise = dice.normal(self.channels, SIDE, SIDE)
         frame = shot.calm + change + level * _blurred(noise, self.by_grain) * (1 + 2 * self.coarse.square())
+        phase = self.fading * t
+        blotches = self.blotches[:, :1] * phase.cos() + self.blotches[:, 1:] * (0.6 * phase).sin()
+        frame[:, :1] += blotches * (0.5 + frame[:, :1])
         broken = ((t > self.glitch) & (t <= self.glitch + self.glitching)).float()
         frame = frame.lerp(self.blank + self.snow * noise, broken)
         return Shot(frame, shot.calm.lerp(frame, broken), shot.cover * (1 - broken), shot.shadow), change

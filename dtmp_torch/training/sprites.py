@@ -76,7 +76,7 @@ def bodies(pictures: list[Tensor], dice: Dice, channels: int) -> Tensor:
         )
         paint = paint.lerp(coloured(shade, vivid * dice.normal(2), 3), (inside + 0.5).clamp(0, 1) if k else 1.0)
         depth = depth.maximum(inside)
-    cloth = texture(pictures, dice, SPRITE) * dice.scale(0.06, 1.8) + dice.field(1, 24, SPRITE) * dice.scale(
+    cloth = texture(pictures, dice, SPRITE) * dice.scale(0.12, 1.8) + dice.field(1, 24, SPRITE) * dice.scale(
         0.003, 0.06
     )
     cloth = cloth + dice.coin(0.1) * dice.scale(0.02, 0.15) * dice.normal(1, SPRITE, SPRITE)

@@ -21,10 +21,11 @@ _STREAMS = 96  # batches of scenes that take turns, so that successive steps see
 _LIVES = (12, 12, 24, 24, FRAMES, 2 * FRAMES)  # in frames. Short ones bring new scenes, and long ones slow faults
 _MISLED = 0.03  # the chance that a stream is told of objects that it has not seen, and that it forgets its own
 _WARM_UP = 5  # frames that a stream's first background is the median of
-_SHADOW = 0.5  # more for a shadow
+_SHADOW = 3.2  # more for a shadow
 _SMALL = 2.5  # more for an object of a few pixels
-_OBJECT = 1.4  # the weight of an object's pixel against the background's
-_WRONG = 0.5  # the weight of the second answer
+_OBJECT = 1.6  # the weight of an object's pixel against the background's
+_WRONG = 0.35  # the weight of the second answer
+_HIDDEN = 0.6  # how far a fault of the background is overlooked behind an object, which would else be absorbed
 _AHEAD = 24  # examples that a second thread makes while the network learns
 
 _Example = tuple[Watch, Shot, Tensor]
@@ -43,8 +44,10 @@ def _loss(watch: Watch, shot: Shot, logit: Tensor, wrong: Tensor, lit: Tensor) -
     shows = (frame - watch.pictures[:, 0]).abs() / (watch.spread + 0.04)
     weight = weight * (1 - cover * (1.5 - filters.blur(shows.amax(1, keepdim=True), 3) / 2).clamp(0, 0.97))
     objects = F.binary_cross_entropy_with_logits(logit, cover, weight) * 0.3
-    error = filters.pool((calm - watch.pictures[:, 0])[:, :1], 2).abs() / (0.08 + filters.pool(watch.spread[:, :1], 2))
-    target = (error - 0.5).clamp(0, 1)
+    # A fault of the background can be told only where the frame shows it.
+    fault, change = (filters.pool((x - watch.pictures[:, 0])[:, :1], 2).abs() for x in (calm, frame))
+    target = (fault.minimum(1.5 * change) / (0.08 + filters.pool(watch.spread[:, :1], 2)) - 0.5).clamp(0, 1)
+    target = target * (1 - _HIDDEN * filters.pool(shot.cover, 2))
     return objects + _WRONG * F.binary_cross_entropy_with_logits(wrong, target, lit)
 
 

@@ -8,6 +8,7 @@ namespace {
 constexpr float LARGEST = 30, QUIETEST = .01f, INERTIA = .01f, LIKENESS = .7f, DEEPER = .2f, RECENT = .25f, SLOW = .15f;
 constexpr float DOUBTING = .25f, CONVINCED = .6f, HURRY = .25f, SPREAD_LEAK = .002f, STEADY = .2f, GHOST_FRAMES = 10,
                 UNSURE = .12f;
+constexpr float SHADE = .6f;
 constexpr float UNLIKE = .4f, DIMMING = 6, CREEP = 1.15f, BLANK = .05f, BRIGHTEST = 2e4f, LN2 = .69314718f;
 enum Picture { BACKGROUND, LAST, MEAN, SLOW_BACKGROUND };
 
@@ -36,7 +37,7 @@ struct Step {
     const Watch<const float> old;
     const Watch<float> next;
     float* const seen = next.pictures + LAST * channels * n;  // the frame, in standard units
-    float lit = 1, black = 0;
+    float lit = 1, black = 0, white = 0;
 
     const float* picture(Picture k, Size c = 0) const { return old.pictures + (k * channels + c) * n; }
 
@@ -84,6 +85,12 @@ struct Step {
             }
         }
         black = *std::min_element(pooled[channels], pooled[channels] + cells) - DEEPER;
+        V most = splat(seen[0]);
+        for (Size i = 0; i + L <= n; i += L) most = vmax(most, load(seen + i));
+        float lanes[L];
+        store(lanes, 0, L, most);
+        white =
+            std::max(*std::max_element(lanes, lanes + L), *std::max_element(seen + n - std::min<Size>(n, L), seen + n));
     }
 
     void features(const Tile<1>& tile, Size first, Size stop) const {
@@ -94,8 +101,8 @@ struct Step {
             for (Size y = 0; y < tall; y++) {
                 const float* from = (k ? picture(BACKGROUND) : seen) + clamped(2 * first + y - 1, height) * width;
                 float* row = lumas[k] + y * pitch + L;
-                std::copy_n(from, width, row);
-                row[-1] = from[0], std::fill(row + width, row + pitch - L, from[width - 1]);
+                for (Size x = 0; x < width; x += L) store(row, x, width, vmin(load(from, x, width), splat(white)));
+                row[-1] = row[0], std::fill(row + width, row + pitch - L, row[width - 1]);
             }
         const auto size = [](V x) { return LN2 * log2_of(x + 1.f); };
         const auto with_sign = [&](V x) { return from_bits(bits(size(vabs(x))) ^ (bits(x) & INT32_MIN)); };
@@ -116,17 +123,22 @@ struct Step {
                     for (Size c = 1; c < channels; c++)
                         tint +=
                             vabs(at(seen + c * n) - at(picture(BACKGROUND, c))) / (at(old.spread + c * n) + QUIETEST);
-                    const V spread = at(old.spread) + QUIETEST, unusual = .5f / spread, mean = at(picture(MEAN));
+                    tint = vmax(tint - 2.f, V{});
+                    const auto clipped = [&](Picture k) { return vmin(at(picture(k)), splat(white)); };
+                    const V spread = at(old.spread) + QUIETEST, unusual = .5f / spread, mean = clipped(MEAN);
+                    const V light = vmax(background - black, splat(DEEPER)),
+                            lingers = vabs(mean - background) * unusual;
+                    const V unshadowed = vmax(vmax(change, -SHADE * light - change), V{}), gained = edges[0] - edges[1];
                     V* f = found[half];
                     f[0] = size(vabs(change) * unusual), f[1] = size(vabs(luma - mean) * unusual);
-                    f[2] = size(vabs(luma - at(picture(SLOW_BACKGROUND))) * unusual);
-                    f[3] = size(vabs(mean - background) * unusual), f[4] = channels > 1 ? size(.5f * tint) : V{};
-                    f[5] = with_sign(5.f * change), f[6] = size(20.f * vabs(luma - at(picture(LAST))));
-                    f[7] = size(10.f * spread);
-                    UNROLL_FOR (int k = 0; k < 3; k++) f[8 + k] = size(5.f * edges[k]);
-                    const V borne_out = vclamp(vabs(mean - background) / spread + .25f * tint - 1.f, 0, 1);
+                    f[2] = size(vabs(luma - clipped(SLOW_BACKGROUND)) * unusual);
+                    f[3] = size(lingers), f[4] = size(unshadowed * unusual + .5f * tint);
+                    f[5] = with_sign(5.f * change), f[6] = size(20.f * vabs(luma - clipped(LAST)));
+                    f[7] = size(10.f * spread), f[9] = size(5.f * edges[1]);
+                    f[8] = size(4.f * vabs(edges[2] + gained)), f[10] = size(4.f * vabs(edges[2] - gained));
+                    const V borne_out = vclamp(2.f * lingers + .25f * tint - 1.f, 0, 1);
                     f[11] = with_sign(luma), f[12] = 2.f * at(old.chance) * borne_out, f[13] = borne_out;
-                    f[14] = 3.f * (vclamp((luma - black) / vmax(background - black, splat(DEEPER)), 0, 2) - 1.f);
+                    f[14] = 3.f * vclamp(change / light, -1, 1);
                     f[15] = splat(1);
                 }
                 for (int k = 0; k < FEATURES; k++) {
