@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from dtmp_torch import kernels, methods
+from dtmp_torch import gaps, kernels, methods, trust
 from dtmp_torch._support import checks, threads
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.peers import ALONE, Peers
@@ -21,14 +21,16 @@ from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result, confined
 from dtmp_torch.scene import masks
-from dtmp_torch.turbo.linear import LinearStep, linear_step
+from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
 from dtmp_torch.turbo.messages import Memory
+from dtmp_torch.turbo.pairing import linear_step
 
 __all__ = ["separate"]
 
 # Pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine.
 _SMALL = 2**17
+_LOW_RATE = 0.04
 
 
 def separate(
@@ -75,9 +77,15 @@ def separate(
         settings | {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold},
         "offline",
     )
-    linear = clip_step(chosen, y, suited(bindable(op), y), start, lost)
+    present, own, lost, kept = gaps.without(y, suited(bindable(op), y), lost)
+    linear = clip_step(chosen, present, own, start, lost)
     region = None if roi is None else region_of(roi, linear.sensing.shape)
-    return confined(presented(solve_clip(chosen, linear, callback)[1], linear), region)
+    result = presented(solve_clip(chosen, linear, callback)[1], linear)
+    if not trust.check_fit(result.fit, own, present, linear, start):
+        trust.check_sign(result.frames)
+    if kept is not None:
+        result = gaps.filled(result, kept, y.shape[-2 - linear.sensing.colour], start, chosen.mask_threshold)
+    return confined(result, region)
 
 
 def solve_clip(
@@ -96,7 +104,7 @@ def solve_clip(
         noise,
         fits_noise(method, linear),
         method.iterations,
-        method.tolerance,
+        patient(method.tolerance, linear),
         watching(callback, linear),
         peers,
     )
@@ -105,7 +113,12 @@ def solve_clip(
         check_solved(solution.frames, method)
         logit, clear, lookout = masks.of_clip(solution.denoised, linear.y.shape[:-2], look or method.look())
         solution = method.cleared(task, solution, clear)
-        return solution, result_of(solution, logit, method), lookout
+        return solution, scored(result_of(solution, logit, method), solution, linear, method), lookout
+
+
+def patient(tolerance: float, linear: LinearStep) -> float:
+    """At a low rate an iteration gains little, however far the end is, so less is asked of it."""
+    return tolerance * min(1, linear.sensing.rate / _LOW_RATE)
 
 
 def threads_for(method: AnyMethod, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:
@@ -135,6 +148,8 @@ def clip_step(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tens
         axes, picture = y.shape[:-1], op.shape if isinstance(op, VideoDCT) else op.shape[-2:]
         check_memory((*axes, *picture), y.element_size(), y.device, method)
     linear = linear_step(y, op, start, lost)
+    if not isinstance(op, (Framewise, VideoDCT)):
+        check_memory(linear.blank().shape, y.element_size(), y.device, method)
     check_rank(method, linear)
     return linear
 
@@ -144,9 +159,9 @@ def presented(result: Result, linear: LinearStep) -> Result:
     if not linear.sensing.colour:
         return result
     frames, background, foreground = map(to_rgb, (result.frames, result.background, result.foreground))
-    return Result(
-        frames, background, foreground, result.mask.squeeze(-4), result.history, result.probability.squeeze(-4)
-    )
+    mask, probability = result.mask.squeeze(-4), result.probability.squeeze(-4)
+    fit = None if result.fit is None else result.fit.squeeze(-2)
+    return Result(frames, background, foreground, mask, result.history, probability, fit)
 
 
 def watching(callback: Callback | None, linear: LinearStep) -> Callback | None:
@@ -163,7 +178,8 @@ def given_noise(method: AnyMethod, linear: LinearStep) -> Tensor:
 
 def fits_noise(method: AnyMethod, linear: LinearStep) -> bool:
     """Whether to estimate the noise. At rate 1 nothing is missing, and `y` is taken at its word."""
-    return method.traits.passes_messages and method.noise_std is None and linear.sensing.rate < 1
+    missing = linear.sensing.rate < 1 or not linear.white
+    return method.traits.passes_messages and method.noise_std is None and missing
 
 
 def check_batch(method: AnyMethod, linear: LinearStep) -> None:
@@ -193,3 +209,14 @@ def result_of(solution: Solution[Memory] | Solved, logit: Tensor, method: AnyMet
     probability, mask, foreground = masks.split(logit, solution.frames, solution.background, method.mask_threshold)
     foreground = foreground if solution.foreground is None else solution.foreground
     return Result(solution.frames, solution.background, foreground, mask, solution.history, probability)
+
+
+def scored(result: Result, solution: Solution[Memory] | Solved, linear: LinearStep, method: AnyMethod) -> Result:
+    """A result with the history and the fit of the solution that it came from."""
+    fit = None
+    if method.traits.passes_messages:
+        misfit = solution.history[-1].residual if solution.misfit is None else solution.misfit
+        fit = trust.fit(linear, misfit, solution.frames)
+    return Result(
+        result.frames, result.background, result.foreground, result.mask, solution.history, result.probability, fit
+    )

@@ -1,41 +1,30 @@
-"""Separate a stream frame by frame: the class that users hold, and under it pure functions of the stream's state."""
+"""Separate a stream frame by frame."""
 
-from typing import Any, Generic, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from dtmp_torch import kernels, methods, offline
+from dtmp_torch import kernels, methods, offline, trust
 from dtmp_torch._support import archive, checks
 from dtmp_torch._support.files import PathLike
-from dtmp_torch._support.fusion import fusable, fusing
+from dtmp_torch._support.fusion import fusing
 from dtmp_torch._support.tensors import keep_heap
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io import stream_state
 from dtmp_torch.io.region import Region, region_of
-from dtmp_torch.methods.base import AnyMethod, Fields, Method, State
-from dtmp_torch.operators import DenseOperator, FrameDCT, VideoDCT, patterns
+from dtmp_torch.methods.base import AnyMethod
+from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDCT, patterns
 from dtmp_torch.operators.binding import bindable
+from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result, confined, frame_of
-from dtmp_torch.scene import masks
-from dtmp_torch.scene.watch import Watch
-from dtmp_torch.turbo.linear import LinearStep, linear_step
-from dtmp_torch.turbo.loop import Solution, Task
-from dtmp_torch.turbo.messages import Message
-from dtmp_torch.turbo.noise import RunningNoise, last_sampled, updated
+from dtmp_torch.stream import Stream, advance, begin, restored, stored, whole_step
+from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.pairing import linear_step
 
 __all__ = ["OnlineSeparator"]
-
-
-class Stream(NamedTuple, Generic[State]):
-    """All that a stream remembers."""
-
-    method: State
-    lookout: masks.Lookout
-    noise: RunningNoise
 
 
 class OnlineSeparator:
@@ -45,7 +34,7 @@ class OnlineSeparator:
     call, and stop at what the stream remembers.
 
     Args:
-        op: an operator that measures each frame on its own.
+        op: an operator that measures each frame, or each snapshot, on its own.
         method: a name, or the dataclass of settings from `dtmp_torch.methods` that a name stands for.
         iterations: the most iterations for one frame: the method's `frame_iterations`.
         tolerance: the method's `frame_tolerance`.
@@ -93,7 +82,10 @@ class OnlineSeparator:
             raise ValueError(f"compile is for method 'fast' with FrameDCT, not for {self._method.name!r} with {op!r}")
         self._next = checks.integer("start", start, 0, patterns.LAST_FRAME)
         self._roi = region_of(roi, self._op.shape) if roi is not None and isinstance(self._op, Framewise) else roi
-        self._seen = 0
+        self._seen, self._failing = 0, False
+        self._wants_axis: bool | None = (
+            None  # whether a user's own operator takes one frame's readings as a clip of one
+        )
         self._state: Stream[Any] | None = None
 
     @property
@@ -104,32 +96,47 @@ class OnlineSeparator:
     def warm_up(self, y: Tensor, lost: Tensor | None = None) -> Result:
         """Solve the next frames (T, m) offline, and go on from them. Whatever was learnt before is dropped."""
         op = offline.suited(self._op, y)
-        result = self._open(offline.clip_step(self._method.opener(), y, op, self._next, lost))
+        result = self._open(op, y, offline.clip_step(self._method.opener(), y, op, self._next, lost))
         self._op = op
         return result
 
     def step(self, y: Tensor, lost: Tensor | None = None) -> Result:
         """Separate the next frame from its measurements (m,). If it raises, the stream is as it was.
 
-        `lost` is True where a reading is missing; the value of `y` there is ignored, and may be NaN.
+        `lost` is True where a reading is missing; the value of `y` there is ignored, and may be NaN. The readings of a
+        snapshot give a clip of its frames.
         """
-        axes = 2 if isinstance(self._op, Framewise) and len(self._op.shape) == 3 else 1
-        if checks.floating("y", y).ndim < axes:
-            raise ValueError(f"y has shape {tuple(y.shape)}, which is not that of one frame's measurements")
-        y, lost = y.unsqueeze(-1 - axes), lost.unsqueeze(-1 - axes) if isinstance(lost, Tensor) else lost
+        axis = self._frame_axis(checks.floating("y", y))
+        if axis is not None:
+            y, lost = y.unsqueeze(axis), lost.unsqueeze(axis) if isinstance(lost, Tensor) else lost
         if self._state is None:
-            return frame_of(self._open(linear_step(y, self._op, self._next, lost)), 0)
-        self._check_like_before(y, self._state.noise.variance, axes)
-        with offline.threads_for(
-            self._method, y, None if self._compile else self._state.lookout.watch.spread.numel() * 4
-        ):
-            state, result = self._advance(self._state, y, lost)
-            offline.check_solved(result.frames, self._method)
-        result = confined(result, self._region(result.mask))
-        self._state, self._next, self._seen = state, self._next + 1, self._seen + 1
-        return frame_of(result, 0)
+            result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
+        else:
+            self._check_like_before(y, self._state.noise.variance, axis)
+            pixels = None if self._compile else 4 * self._state.lookout.watch.spread.numel()  # it has half the sides
+            with offline.threads_for(self._method, y, pixels):
+                state, result, linear = self._advance(self._state, y, lost)
+                offline.check_solved(result.frames, self._method)
+                failing = bool(trust.check_fit(result.fit, self._op, y, linear, self._next, self._failing))
+            result, count = confined(result, self._region(result.mask)), result.mask.shape[-3]
+            self._state, self._next, self._seen, self._failing = state, self._next + count, self._seen + count, failing
+        return frame_of(result, 0) if result.mask.shape[-3] == 1 else result
 
-    def _advance(self, state: Stream[Any], y: Tensor, lost: Tensor | None) -> tuple[Stream[Any], Result]:
+    def _frame_axis(self, y: Tensor) -> int | None:
+        """Where the readings of one step lack an axis of frames, if they do."""
+        if isinstance(self._op, CodedExposure):
+            return None
+        if isinstance(self._op, Foreign):
+            self._wants_axis = self._op.wants_axis(y, self._next) if self._wants_axis is None else self._wants_axis
+            return 0 if self._wants_axis else None
+        axes = 2 if isinstance(self._op, Framewise) and len(self._op.shape) == 3 else 1
+        if y.ndim < axes:
+            raise ValueError(f"y has shape {tuple(y.shape)}, which is not that of one frame's measurements")
+        return -1 - axes
+
+    def _advance(
+        self, state: Stream[Any], y: Tensor, lost: Tensor | None
+    ) -> tuple[Stream[Any], Result, LinearStep | None]:
         if not self.frozen:
             state = state._replace(method=self._method.tidy(state.method, self._seen))
         fuse = self._compile and not kernels.serve(y, self._method.parameters())
@@ -137,10 +144,17 @@ class OnlineSeparator:
         with fusing(fuse):
             if fuse and isinstance(self._op, FrameDCT) and not plain:
                 frame = torch.full((), self._next, device=checks.finite("y", y).device)
-                return whole_step(self._method, state, self._op, y, frame, self.frozen)
+                return *whole_step(self._method, state, self._op, y, frame, self.frozen), None
             # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
             linear = linear_step(y, self._op, self._next, lost)
-            return advance(self._method, state, linear, self._callback, self.frozen)
+            if not isinstance(self._op, Framewise):
+                self._check_size(linear, state)
+            return *advance(self._method, state, linear, self._callback, self.frozen), linear
+
+    def _check_size(self, linear: LinearStep, state: Stream[Any]) -> None:
+        size, held = linear.sensing.shape[-2:], state.lookout.watch.clear.shape[-2:]
+        if tuple(-(-side // 4) for side in size) != held:
+            raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
 
     def skip(self, frames: int = 1) -> None:
         """Pass over frames that the camera dropped, so that the next is decoded with its own pattern."""
@@ -163,7 +177,7 @@ class OnlineSeparator:
         tree: dict[str, Any] | None = None
         arrays: dict[str, Any] = {}
         if self._state is not None:
-            tree, arrays = stream_state.pack(self._method.name, _stored(self._method, self._state))
+            tree, arrays = stream_state.pack(self._method.name, stored(self._method, self._state))
         return {"stream": self._identity(self._op), "next": self._next, "seen": self._seen, "tree": tree}, arrays
 
     def _unpack(self, file: archive.Archive, device: torch.device) -> None:
@@ -174,14 +188,14 @@ class OnlineSeparator:
         following, seen = (checks.integer(key, header[key], 0) for key in ("next", "seen"))
         state = None
         if header["tree"] is not None:
-            state = _restored(self._method, stream_state.unpack(self._method.name, file, device))
+            state = restored(self._method, stream_state.unpack(self._method.name, file, device))
         self._op, self._state, self._next, self._seen = op, state, following, seen
         keep_heap()
 
-    def _check_like_before(self, y: Tensor, held: Tensor, axes: int) -> None:
+    def _check_like_before(self, y: Tensor, held: Tensor, axis: int | None) -> None:
         if (y.dtype, y.device) != (held.dtype, held.device):
             raise ValueError(f"y is {y.dtype} on {y.device}, but the stream is {held.dtype} on {held.device}")
-        if (cameras := y.shape[: -1 - axes]) != (wanted := held.shape[: -2 - axes]):
+        if axis and (cameras := y.shape[:axis]) != (wanted := held.shape[: axis - 1]):
             raise ValueError(f"y has the leading axes {tuple(cameras)}, but this stream's cameras are {tuple(wanted)}")
 
     def _region(self, mask: Tensor) -> Tensor | None:
@@ -193,9 +207,12 @@ class OnlineSeparator:
         self._roi = roi = roi.to(mask.device)
         return roi
 
-    def _open(self, linear: LinearStep) -> Result:
+    def _open(self, op: object, y: Tensor, linear: LinearStep) -> Result:
         state, result = begin(self._method, linear, self._callback)
         result = confined(result, self._region(result.mask))
+        self._failing = bool(trust.check_fit(result.fit, op, y, linear, self._next))
+        if not self._failing:
+            trust.check_sign(result.frames)
         self._state, self._seen = state, linear.sensing.shape[-3]
         self._next += self._seen
         return result
@@ -209,93 +226,3 @@ def checkpoint(stream: OnlineSeparator) -> tuple[dict[str, Any], dict[str, Any]]
 def resume(stream: OnlineSeparator, file: archive.Archive, device: torch.device) -> None:
     """`load` from such a file."""
     stream._unpack(file, device)  # noqa: SLF001
-
-
-def begin(method: Method[State], linear: LinearStep, callback: Callback | None) -> tuple[Stream[State], Result]:
-    """Solve a clip offline, and make the state in which a stream goes on from it."""
-    offline.check_batch(method, linear)
-    solution, result, lookout = offline.solve_clip(method.opener(), linear, callback, look=method.look())
-    age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
-    variance = solution.noise if method.noise_std is None else offline.given_noise(method, linear)
-    noise = RunningNoise(variance, age.clamp_max(16), last_sampled(solution.observed, solution.noise))
-    state = Stream(
-        method.open_stream(solution, result.foreground),
-        lookout,
-        noise,
-    )
-    # Copies, so that the slices do not keep the whole clip alive.
-    return tree_map_only(Tensor, lambda x: x.detach().clone(), state), offline.presented(result, linear)
-
-
-def advance(
-    method: Method[State], state: Stream[State], linear: LinearStep, callback: Callback | None, frozen: bool = False
-) -> tuple[Stream[State], Result]:
-    """Solve the next frame, as a clip of one."""
-    noise = state.noise.variance.clamp_min(0)
-    solution = method.solve_frame(
-        Task(linear, noise, False, method.frame_iterations, method.frame_tolerance, offline.watching(callback, linear)),
-        state.method,
-    )
-    # The history's length varies from frame to frame, and would have `_digest` compiled for each.
-    known = linear.floor, offline.fits_noise(method, linear), frozen
-    state, result = _digest(method, state, solution._replace(history=[]), *known)
-    result = Result(
-        result.frames, result.background, result.foreground, result.mask, solution.history, result.probability
-    )
-    return state, offline.presented(result, linear)
-
-
-@fusable
-def _digest(
-    method: Method[State],
-    state: Stream[State],
-    solution: Solution[State],
-    floor: Tensor,
-    fit_noise: bool,
-    frozen: bool,
-) -> tuple[Stream[State], Result]:
-    """Find a solved frame's mask, and learn from it."""
-    look = method.look()
-    look = look._replace(pace=look.pace._replace(frozen=True)) if frozen else look
-    lookout, logit, seen = masks.of_frame(state.lookout, solution.denoised, floor.shape[:-3], look)
-    noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
-    state = Stream(method.learn(state.method, solution, seen), lookout, noise)
-    if solution.frames.requires_grad:
-        state = tree_map_only(Tensor, Tensor.detach, state)
-    return state, offline.result_of(solution, logit, method)
-
-
-@fusable
-def whole_step(
-    method: Method[State], state: Stream[State], op: FrameDCT, y: Tensor, frame: Tensor, frozen: bool
-) -> tuple[Stream[State], Result]:
-    """A step from its pattern to its mask as one graph, with static shapes and nothing that waits for the device."""
-    return advance(method, state, LinearStep(*op.bind(y, frame)), None, frozen)
-
-
-_WATCH = "pictures", "spread", "chance", "clear", "youth", "doubt", "still", "scale", "offset", "pose", "drift"
-
-
-def _stored(method: Method[State], state: Stream[State]) -> Fields:
-    (watch, pose, drift), noise = state.lookout, state.noise
-    return {f"method.{name}": x for name, x in method.store(state.method).items()} | {
-        **{f"watch.{name}": x for name, x in zip(_WATCH, (*watch, pose, drift), strict=True)},
-        "noise.variance": noise.variance,
-        "noise.certainty": noise.certainty,
-        "noise.sampled.mean": noise.sampled.mean,
-        "noise.sampled.variance": noise.sampled.variance,
-    }
-
-
-def _restored(method: Method[State], fields: Fields) -> Stream[State]:
-    if "past.background" in fields:
-        lookout = masks.revived(fields["past.background"], fields["past.square"], fields["past.chance"])
-    else:
-        *watch, pose, drift = (fields[f"watch.{name}"] for name in _WATCH)
-        lookout = masks.Lookout(Watch(*watch), pose, drift)
-    sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
-    return Stream(
-        method.restore({name.removeprefix("method."): x for name, x in fields.items()}),
-        lookout,
-        RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled),
-    )

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch import methods, offline, online
+from dtmp_torch import methods, offline
 from dtmp_torch._support import checks
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.metrics import decibels, psnr
 from dtmp_torch.results import Progress
+from dtmp_torch.stream import advance, begin
 from dtmp_torch.turbo.evolution import SimulatedStep
 
 _LEAST_RATE, _HALVINGS = 0.005, 7  # where `rate_for` starts, and how often it halves its range: to about 4%
@@ -63,11 +64,11 @@ def predict(
     if whole_clip:
         raise ValueError("a stream measures each frame on its own, so whole_clip cannot go with warm_up")
     first = max(1, checks.integer("warm_up", warm_up, 0, len(video) - 1))
-    state, _ = online.begin(chosen, SimulatedStep(video[:first], first, rate), None)
+    state, _ = begin(chosen, SimulatedStep(video[:first], first, rate), None)
     errors = []
     for t in range(first, len(video)):
         truth, state = video[t : t + 1], state._replace(method=chosen.tidy(state.method, t))
-        state, result = online.advance(chosen, state, SimulatedStep(truth, 1, rate, t), note)
+        state, result = advance(chosen, state, SimulatedStep(truth, 1, rate, t), note)
         errors.append((result.frames - truth).square().mean())
     return Prediction(decibels(float(torch.stack(errors).mean())), curve)
 

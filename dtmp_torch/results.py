@@ -26,6 +26,12 @@ class Result:
     history: list[Iteration] = dataclasses.field(repr=False)
     probability: Tensor = dataclasses.field(repr=False)
     """How likely each pixel is to be foreground. The mask is where this exceeds `mask_threshold`."""
+    fit: Tensor | None = None
+    """For each frame, the power of the readings over that of the error in predicting unseen ones, in dB.
+
+    A black picture has 0, and so have readings that do not belong to the masks. It is None for the baselines that pass
+    no messages.
+    """
 
     def objects(self, min_area: int = 1) -> list[Object]:
         """The connected parts of the mask that have at least `min_area` pixels, as boxes. It runs on the CPU."""
@@ -45,4 +51,6 @@ def frame_of(clip: Result, t: int) -> Result:
     """One frame of a clip."""
     axis = -3 - (clip.frames.ndim - clip.mask.ndim)
     frames, background, foreground = (x.select(axis, t) for x in (clip.frames, clip.background, clip.foreground))
-    return Result(frames, background, foreground, clip.mask.select(-3, t), clip.history, clip.probability.select(-3, t))
+    mask, probability = clip.mask.select(-3, t), clip.probability.select(-3, t)
+    fit = None if clip.fit is None else clip.fit.select(-1, t)
+    return Result(frames, background, foreground, mask, clip.history, probability, fit)

@@ -3,10 +3,10 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
-from dtmp_torch import online
 from dtmp_torch.metrics import Confusion
+from dtmp_torch.stream import advance, begin
 from dtmp_torch.training.videos import GeneratedVideo
-from dtmp_torch.turbo.linear import linear_step
+from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import rand, randn, stacked, stream_through
 
 ROOM = GeneratedVideo((96, 128)).background
@@ -59,9 +59,9 @@ def test_someone_who_stops_stays_in_the_mask_until_absorbed():
 def test_a_stream_holds_constant_memory(measured):
     _, op, y = measured
     method, sizes = dtmp.methods.Fast(), []
-    state, _ = online.begin(method, linear_step(y[:2].clone().requires_grad_(), op, 0), None)
+    state, _ = begin(method, linear_step(y[:2].clone().requires_grad_(), op, 0), None)
     for t in range(2, len(y)):
-        state, _ = online.advance(method, state, linear_step(y[t : t + 1].clone().requires_grad_(), op, t), None)
+        state, _ = advance(method, state, linear_step(y[t : t + 1].clone().requires_grad_(), op, t), None)
         assert not any(x.requires_grad for x in tree_leaves(state))
         sizes.append(sum(x.untyped_storage().nbytes() for x in tree_leaves(state)))
     assert len(set(sizes)) == 1

@@ -10,11 +10,11 @@ import torch
 
 import dtmp_torch as dtmp
 from benchmarks import scaling
-from dtmp_torch import online
 from dtmp_torch._support import fusion
 from dtmp_torch.kernels import library
+from dtmp_torch.stream import advance, begin, whole_step
 from dtmp_torch.training.videos import GeneratedVideo
-from dtmp_torch.turbo.linear import linear_step
+from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through
 
 OP = dtmp.FrameDCT((24, 32), 0.3)
@@ -57,13 +57,13 @@ def test_a_step_is_one_graph_for_all_frames(cameras, device):
         graphs.append(graph)
         return graph.forward
 
-    step = torch.compile(online.whole_step.__wrapped__, fullgraph=True, dynamic=False, backend=backend)
+    step = torch.compile(whole_step.__wrapped__, fullgraph=True, dynamic=False, backend=backend)
     method = dtmp.methods.Fast(frame_iterations=2)
-    eager, _ = online.begin(method, linear_step(y[:6], OP, 0), None)
-    state = eager = online.advance(method, eager, linear_step(y[6:7], OP, 6), None)[0]
+    eager, _ = begin(method, linear_step(y[:6], OP, 0), None)
+    state = eager = advance(method, eager, linear_step(y[6:7], OP, 6), None)[0]
     for t in range(7, 10):
         state, result = step(method, state, OP, y[t : t + 1], torch.tensor(t, device=device), False)
-        eager, expected = online.advance(method, eager, linear_step(y[t : t + 1], OP, t), None)
+        eager, expected = advance(method, eager, linear_step(y[t : t + 1], OP, t), None)
         torch.testing.assert_close(result.frames, expected.frames)
     assert len(graphs) == 1
 

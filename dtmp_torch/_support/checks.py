@@ -1,5 +1,6 @@
 """Checks made at the public boundary. Each error names the argument and the value it had."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Sequence
@@ -80,3 +81,13 @@ def pixels(name: str, value: object) -> Tensor:
     if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
         value = value.float() / (1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max)
     return finite(name, value)
+
+
+def frames_named(numbers: list[int], most: int = 8) -> str:
+    """Frames in words, for a message: the first few runs of them."""
+    runs = [
+        [n for _, n in run]
+        for _, run in itertools.groupby(enumerate(sorted(set(numbers))), lambda pair: pair[1] - pair[0])
+    ]
+    spans = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
+    return f"frame{'s' * (len(set(numbers)) > 1)} {', '.join(spans[:most])}{' and more' * (len(spans) > most)}"

@@ -2,12 +2,29 @@
 
 import codecs
 import contextlib
+import io
 import os
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+
+def is_live(path: Path) -> bool:
+    """Whether a path is standard input, which is "-", or a pipe."""
+    return str(path) == "-" or path.is_fifo() or path.is_char_device()
+
+
+def name_of(path: Path) -> str:
+    """What to call an input in a message."""
+    return "standard input" if str(path) == "-" else str(path)
+
+
+def opened(path: Path) -> io.FileIO:
+    """A live input without a buffer, so that a read gives what has come, and does not wait for more."""
+    return io.FileIO(sys.stdin.fileno(), closefd=False) if str(path) == "-" else io.FileIO(path)
 
 
 def existing(path: PathLike) -> Path:

@@ -1,16 +1,20 @@
 """The `dtmp` command."""
 
 import argparse
+import contextlib
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import torch
+from tqdm import tqdm
 
 from dtmp_torch import __version__
 from dtmp_torch.cli import demo, measure, options, patterns, predict, run, separate, train
 
 _COMMANDS = (demo, measure, separate, run, predict, train, patterns)
+_MOST_WARNINGS = 100
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,6 +24,20 @@ class _Parser(argparse.ArgumentParser):
 
 def _notes(error: BaseException) -> str:
     return "".join(f"; {note}" for note in getattr(error, "__notes__", ()))
+
+
+@contextlib.contextmanager
+def _warning_in_one_line(args: argparse.Namespace) -> Iterator[None]:
+    """Print warnings without their source, and keep the first few for the figures."""
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        tqdm.write(f"dtmp {args.command}: warning: {message}", sys.stderr)
+        args.warnings += [message][: _MOST_WARNINGS - len(args.warnings)]
+
+    args.warnings = []
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     try:
         options.complete(args)
-        with torch.no_grad():
+        with torch.no_grad(), _warning_in_one_line(args):
             args.execute(args)
     except (ValueError, TypeError, OSError, ArithmeticError, MemoryError, ImportError, torch.OutOfMemoryError) as error:
         print(f"dtmp {args.command}: error: {error}{_notes(error)}", file=sys.stderr)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from dtmp_torch import methods
+from dtmp_torch._support import files
 from dtmp_torch.cli import plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.io.video import Footage
@@ -52,6 +53,7 @@ SOLVING = {
         str, None, "the region of interest: LEFT,TOP,RIGHT,BOTTOM in pixels, or a picture in which it is white"
     ),
     "min_area": _Option(int, 1, "the fewest pixels that an object in objects.csv has"),
+    "save": _Option(str, None, "also write some of frames,background,foreground,probability, each as NAME.npy"),
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
     "compile": _Option(
@@ -111,6 +113,8 @@ def complete(args: argparse.Namespace) -> None:
     args.folders = dict.fromkeys(from_config, args.config and args.config.parent)  # where their files are sought
     if isinstance(config.get("roi"), list):
         config["roi"] = ",".join(map(str, config["roi"]))
+    if isinstance(config.get("save"), list):
+        config["save"] = ",".join(map(str, config["save"]))
     _check_config(args.config, config)
     for name, option in _ALL.items():
         if getattr(args, name, None) is None:
@@ -158,3 +162,14 @@ def roi_of(args: argparse.Namespace) -> list[int] | Path | None:
 def footage_of(args: argparse.Namespace) -> Footage:
     """The frames that the options ask for."""
     return Footage(args.input, args.color, args.start, args.stop, size_of(args), args.axes, args.variable, args.peak)
+
+
+def is_live(args: argparse.Namespace) -> bool:
+    """Whether the input is a pipe, and is solved as it comes."""
+    return args.online and getattr(args, "input", None) is not None and files.is_live(args.input)
+
+
+def output_of(args: argparse.Namespace) -> Path:
+    """The output folder."""
+    named = args.input.resolve() if args.input.is_dir() else args.input
+    return args.output or Path(f"{'stdin' if str(named) == '-' else named.stem}_dtmp")

@@ -2,28 +2,66 @@
 
 import argparse
 import contextlib
+import json
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from dtmp_torch import __version__
 from dtmp_torch._support import files
-from dtmp_torch.cli import options
+from dtmp_torch.cli import options, saving
 from dtmp_torch.cli.report import FIGURES, MASKS, OBJECT_COLUMNS, OBJECTS, SHEET, VIDEO, Report
 
 STATE = "state.npz"
 _PRODUCTS = (MASKS, VIDEO, SHEET, OBJECTS, FIGURES)
 
 
-def _check_target(folder: Path, inputs: tuple[Path | None, ...]) -> None:
+def _saved_before(folder: Path) -> list[str] | None:
+    """The arrays that an earlier run left in a folder, or None if there was no such run."""
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        figures = json.loads((folder / FIGURES).read_bytes())
+        if isinstance(figures, dict) and "dtmp_torch" in figures:
+            return [f"{name}.npy" for name in saving.FIELDS if name in figures.get("saved", ())]
+    return None
+
+
+def _check_target(folder: Path, arrays: list[str], inputs: tuple[Path | None, ...]) -> None:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"the output {folder} is a file; give a folder")
-    present = [name for name in _PRODUCTS if (folder / name).exists()]
+    before = _saved_before(folder)
+    ours = [] if before is None else [*_PRODUCTS, *before]
+    if OBJECTS in ours and (folder / OBJECTS).is_file():
+        with (folder / OBJECTS).open("rb") as file:
+            ours = ours if file.readline().startswith(OBJECT_COLUMNS.encode()) else [x for x in ours if x != OBJECTS]
+    present = [name for name in (*_PRODUCTS, *arrays, *(before or ())) if (folder / name).exists()]
     for name in present:
         files.refuse_overwrite(folder / name, *inputs)
-    if present and not (FIGURES in present and '"dtmp_torch"' in (folder / FIGURES).read_text(errors="replace")):
-        raise FileExistsError(f"{folder / present[0]} exists and is not from an earlier run; choose another --output")
-    if OBJECTS in present and not (folder / OBJECTS).read_bytes().startswith(OBJECT_COLUMNS.encode()):
-        raise FileExistsError(f"{folder / OBJECTS} exists and is not from an earlier run; choose another --output")
+    for name in present:
+        if name not in ours:
+            raise FileExistsError(f"{folder / name} exists and is not from an earlier run; choose another --output")
+
+
+def _clear(folder: Path) -> None:
+    """Remove what an earlier run left, but for the figures, which mark the folder as ours."""
+    for name in (VIDEO, SHEET, OBJECTS, *(_saved_before(folder) or ())):
+        (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(folder / MASKS, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _in_place(args: argparse.Namespace, fps: float | None, saved: list[str]) -> Iterator[Report]:
+    """A live run writes straight into the output folder, where another program can follow it."""
+    if args.resume:
+        raise ValueError("--resume cannot read a pipe again; leave it out")
+    args.output.mkdir(parents=True, exist_ok=True)
+    _clear(args.output)
+    (args.output / FIGURES).write_text(json.dumps({"dtmp_torch": __version__, "unfinished": True, "saved": saved}))
+    report = Report(args.output, fps, args.min_area, saved)
+    try:
+        yield report
+    finally:
+        report.abandon()
+        report.tidy()
 
 
 def _workplace(args: argparse.Namespace) -> Path:
@@ -47,17 +85,21 @@ def reporting(args: argparse.Namespace, fps: float | None) -> Iterator[Report]:
 
     Otherwise it is removed, unless it is a stream that was interrupted, or that has got far enough to be missed.
     """
-    roi = options.roi_of(args)
-    _check_target(args.output, (getattr(args, "input", None), args.config, roi if isinstance(roi, Path) else None))
+    roi, saved = options.roi_of(args), saving.chosen(args.save)
+    arrays, sources = [f"{name}.npy" for name in saved], (getattr(args, name, None) for name in ("input", "patterns"))
+    _check_target(args.output, arrays, (*sources, args.config, roi if isinstance(roi, Path) else None))
+    if options.is_live(args):
+        with _in_place(args, fps, saved) as report:
+            yield report
+        return
     place = _workplace(args)
     resumed = (place / STATE).exists()
-    report = Report(place, fps, args.min_area)
+    report = Report(place, fps, args.min_area, saved)
     try:
         yield report
         args.output.mkdir(parents=True, exist_ok=True)
-        shutil.move(place / FIGURES, args.output / FIGURES)  # first, since it marks the folder as ours
-        shutil.rmtree(args.output / MASKS, ignore_errors=True)
-        for name in _PRODUCTS[:-1]:
+        _clear(args.output)
+        for name in (FIGURES, *_PRODUCTS[:-1], *arrays):  # the figures first, since they mark the folder as ours
             shutil.move(place / name, args.output / name)
     except BaseException as error:
         report.abandon()

@@ -11,7 +11,7 @@ from PIL import Image
 from dtmp_torch._support import checks, files
 from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
-from dtmp_torch.io import detector
+from dtmp_torch.io import displays
 from dtmp_torch.operators import FrameHadamard
 
 
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--size", help="the frame's WIDTHxHEIGHT")
     parser.add_argument("--frames", type=int, default=70, help="how many frames to make masks for (default: 70)")
     parser.add_argument(
-        "--scheme", choices=detector.SCHEMES, default="pairs", help="each mask with its complement, or once"
+        "--scheme", choices=displays.SCHEMES, default="pairs", help="each mask with its complement, or once"
     )
     parser.add_argument(
         "--format", choices=("npy", "png"), default="npy", help="one array a frame, or one picture a mask"
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add(parser, {name: options.MEASURING[name] for name in ("rate", "seed", "repeat")})
 
 
-def _write_frame(display: detector.Display, frame: int, path: Path, as_pictures: bool) -> None:
+def _write_frame(display: displays.Display, frame: int, path: Path, as_pictures: bool) -> None:
     if as_pictures:
         path.mkdir()
         for i, mask in enumerate(mask for masks in display.masks(frame) for mask in masks):
@@ -46,7 +46,7 @@ def execute(args: argparse.Namespace) -> None:
     if size is None:
         raise ValueError("give the frame's size, such as --size 64x64")
     op = FrameHadamard(size, args.rate, args.seed, repeat=args.repeat)
-    display = detector.Display(op, args.scheme, checks.integer("frames", args.frames, 1))
+    display = displays.Display(op, args.scheme, checks.integer("frames", args.frames, 1))
     if args.output.exists():
         raise FileExistsError(f"{args.output} exists; choose another --output")
     frames, scratch = 1 if op.repeat else display.frames, files.scratch_beside(args.output)
@@ -58,7 +58,7 @@ def execute(args: argparse.Namespace) -> None:
         with progress(args, "writing", "frame", frames, range(frames)) as bar:
             for frame in bar:
                 _write_frame(display, frame, scratch / f"frame{frame:06d}", args.format == "png")
-        (scratch / detector.MANIFEST).write_text(display.manifest())
+        (scratch / displays.MANIFEST).write_text(display.manifest())
         scratch.rename(args.output)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dtmp_torch import __version__, kernels, offline, online
+from dtmp_torch import __version__, gaps, kernels, offline, online
 from dtmp_torch._support import archive, checks
 from dtmp_torch.cli import options, outputs
 from dtmp_torch.cli.camera import Shot
@@ -24,7 +24,6 @@ from dtmp_torch.results import Result, frame_of
 
 _WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minute spent
 _CHECKPOINT_FRAMES, _CHECKPOINT_SECONDS = 250, 30  # whichever comes first
-_FEWEST_READINGS = 0.1  # a frame with less than this share of its readings counts as dropped
 
 
 class Job(NamedTuple):
@@ -36,6 +35,7 @@ class Job(NamedTuple):
     fps: float | None = None
     start: int = 0
     dtype: torch.dtype = torch.float32  # of the measurements
+    span: int = 1  # how many frames in a row share one `y`
 
 
 def progress(args: argparse.Namespace, what: str, unit: str, total: int | None, items: Any = None) -> Any:
@@ -55,7 +55,7 @@ def _timed(solve: Callable[..., Result], y: Tensor, *arguments: Any, **keywords:
 
 
 def _dropped(shot: Shot) -> bool:
-    return float(shot.y.isfinite().float().mean()) < _FEWEST_READINGS
+    return float(shot.y.isfinite().float().mean()) < gaps.FEWEST_READINGS
 
 
 def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.Namespace) -> None:
@@ -72,9 +72,7 @@ def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable
         for shot in bar:
             clip.append(shot)
             offline.check_memory((0 if job.length else len(clip), *frame), 4, args.device, method)
-            if not whole and _dropped(shot):
-                raise ValueError(f"frame {shot.number} has hardly any readings; --online passes over such frames")
-    y = (clip[0].y if whole else torch.stack([shot.y for shot in clip])).to(args.device)
+    y = (clip[0].y if whole else torch.stack([shot.y for shot in clip[:: job.span]])).to(args.device)
     with progress(args, "solving", "iteration", method.iterations) as bar:
         callback = None if bar.disable else lambda _: bar.update()
         result, report.tally.seconds = _timed(
@@ -95,14 +93,13 @@ def _stream(args: argparse.Namespace, job: Job) -> OnlineSeparator:
     return OnlineSeparator(job.op, method, start=job.start, frozen=args.frozen, compile=fuse, roi=options.roi_of(args))
 
 
-def _warm_up(
-    args: argparse.Namespace, stream: OnlineSeparator, shots: Iterator[Shot], report: Report
-) -> Iterator[Shot]:
+def _warm_up(args: argparse.Namespace, stream: OnlineSeparator, job: Job, report: Report) -> Iterator[Shot]:
     """Solve the first frames offline, up to one that was dropped, and return the frames that are left."""
-    first = list(itertools.islice(shots, checks.integer("warm_up", args.warm_up, 0)))
+    shots = job.shots
+    first = list(itertools.islice(shots, checks.integer("warm_up", args.warm_up, 0) // job.span * job.span))
     head = list(itertools.takewhile(lambda shot: not _dropped(shot), first))
     if head:
-        result, seconds = _timed(stream.warm_up, torch.stack([shot.y for shot in head]).to(args.device))
+        result, seconds = _timed(stream.warm_up, torch.stack([shot.y for shot in head[:: job.span]]).to(args.device))
         _add_clip(report, head, result, args)
         report.tally.warm_up_frames, report.tally.warm_up_seconds = len(head), seconds
     return itertools.chain(first[len(head) :], shots)
@@ -112,37 +109,39 @@ def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
     stream, path, tally = _stream(args, job), report.folder / outputs.STATE, report.tally
     described = {
         name: str(getattr(args, name, None))
-        for name in (*options.READING, "snr", "warm_up", "frozen", "gain", "roi", "min_area")
+        for name in (*options.READING, "snr", "warm_up", "frozen", "gain", "roi", "min_area", "save")
     }
     described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser), "prior": str(args.prior)}
 
     def save() -> tuple[int, float]:
         (header, arrays), (own_header, own_arrays) = online.checkpoint(stream), report.pack()
         header |= {"job": described, "report": own_header}
-        archive.write(path, stream_state.KIND, stream_state.VERSION, header, arrays | own_arrays)
+        if not options.is_live(args):  # a pipe cannot be read again
+            archive.write(path, stream_state.KIND, stream_state.VERSION, header, arrays | own_arrays)
         return stream.next_frame, time.monotonic()
 
     shots: Iterator[Shot]
     with progress(args, "streaming", "frame", job.length) as bar:
-        if path.exists():
+        if args.resume and path.exists():
             with archive.read(path, stream_state.KIND, stream_state.VERSION) as file:
                 archive.check_same(file.header["job"], described)
                 online.resume(stream, file, args.device)
                 report.unpack(file.header["report"], file)
             shots = itertools.islice(job.shots, stream.next_frame - job.start, None)
         else:
-            shots = _warm_up(args, stream, job.shots, report)
+            shots = _warm_up(args, stream, job, report)
         saved_frame, saved_time = save()
         bar.update(stream.next_frame - job.start)
         for shot in shots:
             if _dropped(shot):
                 stream.skip()
-                tally.dropped_frames += 1
+                report.drop(shot)
             else:
                 result, seconds = _timed(stream.step, shot.y.to(args.device))
-                report.add(shot, result)
                 tally.seconds += seconds
-            bar.update()
+                for t, each in enumerate([shot, *itertools.islice(shots, job.span - 1)]):
+                    report.add(each, result if job.span == 1 else frame_of(result, t))
+            bar.update(job.span)
             if (
                 stream.next_frame - saved_frame >= _CHECKPOINT_FRAMES
                 or time.monotonic() - saved_time > _CHECKPOINT_SECONDS
@@ -153,18 +152,26 @@ def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
 def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Result] = separate) -> None:
     """Solve, write the output folder and print the figures."""
     mode, (height, width) = "online" if args.online else "offline", job.op.shape[-2:]
-    setup = {"dtmp_torch": __version__, "method": args.method, "mode": mode, "device": str(args.device)}
+    setup: dict[str, Any] = {"dtmp_torch": __version__, "method": args.method, "mode": mode, "device": str(args.device)}
     first = next(job.shots, None)
     if first is not None:
         job = job._replace(shots=itertools.chain([first], job.shots), dtype=first.y.dtype)
     setup["kernels"] = _path(args, job)
+    setup |= {"width": width, "height": height, "rate": job.op.rate, "seed": getattr(job.op, "seed", None)}
     with outputs.reporting(args, job.fps) as report:
-        if args.online:
-            _online(args, job, report)
-        else:
-            _offline(args, job, report, solve)
-        figures = report.finish(setup | {"width": width, "height": height, "rate": job.op.rate, "seed": job.op.seed})
-    scores = {"PSNR {:.2f} dB": "psnr", "F-measure {:.3f}": "f_measure", "{:.1f} FPS": "fps"}
+        try:
+            if args.online:
+                _online(args, job, report)
+            else:
+                _offline(args, job, report, solve)
+        except (KeyboardInterrupt, ValueError) as error:  # a live run ends so, and what it has solved is kept
+            if not (options.is_live(args) and report.tally.frames):
+                raise
+            report.finish(setup, args.warnings)
+            error.add_note(f"what is done is in {args.output}")
+            raise
+        figures = report.finish(setup, args.warnings)
+    scores = {"PSNR {:.2f} dB": "psnr", "F-measure {:.3f}": "f_measure", "fit {:.1f} dB": "fit", "{:.1f} FPS": "fps"}
     clip = f"{figures['frames']} frames of {width}x{height} at rate {job.op.rate:g}"
     print(f"{clip}, {args.method}, {mode}, on {args.device}")
     print(", ".join(text.format(figures[key]) for text, key in scores.items() if figures.get(key) is not None))

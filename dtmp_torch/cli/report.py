@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,10 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from dtmp_torch import trust
 from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
+from dtmp_torch.cli import saving
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.io import images
 from dtmp_torch.io.containers import VideoWriter, join
@@ -23,6 +26,7 @@ VIDEO, SHEET, MASKS, FIGURES = "separated.mp4", "contact_sheet.png", "masks", "f
 OBJECTS, OBJECT_COLUMNS = "objects.csv", "frame,left,top,right,bottom,area,score"
 _UNFINISHED = ".video"
 _SHEET_ROWS = 4
+_MOST_NAMED = 1000  # failed frames
 _TITLE_HEIGHT = 16
 
 
@@ -47,12 +51,18 @@ class Tally:
     stride: int = 1  # every such frame is kept for the contact sheet
     segments: int = 0  # finished pieces of the video
     object_bytes: int = 0  # how much of the table of objects is final
+    saved_frames: int = 0  # and of the arrays, with the dropped frames in them
+    fit_sum: float = 0.0
+    fitted_frames: int = 0
+    worst_fit: float | None = None
+    failed: list[int] = dataclasses.field(default_factory=list)  # the first few
 
 
 class Report:
     """Takes solved frames one at a time, and keeps only a few of them."""
 
-    def __init__(self, folder: Path, fps: float | None, min_area: int) -> None:
+    def __init__(self, folder: Path, fps: float | None, min_area: int, saved: list[str]) -> None:
+        self._saved = saved
         self._min_area = checks.integer("min_area", min_area, 0)
         (folder / MASKS).mkdir(parents=True, exist_ok=True)
         self.folder, self.tally, self._fps = folder, Tally(), fps or 25
@@ -60,6 +70,7 @@ class Report:
         self._titles: Tensor | None = None
         self._rows: list[Tensor] = []
         self._confusion = Confusion()
+        self._last: Result | None = None
 
     def add(self, shot: Shot, result: Result) -> None:
         """Write and score one frame."""
@@ -82,14 +93,39 @@ class Report:
             self._titles = _titles(list(panels), result.mask.shape[-1], len(row))
         self._video = self._video or VideoWriter(self.folder / _UNFINISHED, self._fps)
         self._video.write(torch.cat([self._titles, row], 1))
-        images.write_image(self.folder / ".mask", result.mask[None].byte() * 255)
-        (self.folder / ".mask").replace(self.folder / MASKS / f"bin{shot.number:06d}.png")
+        self._keep(shot.number, result)
         self._list(shot.number, result)
+        images.write_image(self.folder / ".mask", result.mask[None].byte() * 255)
+        (self.folder / ".mask").replace(self.folder / MASKS / f"bin{shot.number:06d}.png")  # last: all else is there
         if tally.frames % tally.stride == 0:
             self._rows.append(row)
             if len(self._rows) == 4 * _SHEET_ROWS:
                 self._rows, tally.stride = self._rows[::2], 2 * tally.stride
         tally.frames += 1
+
+    def drop(self, shot: Shot) -> None:
+        """Pass over a frame that has hardly any readings."""
+        if not self.tally.dropped_frames:
+            warnings.warn(
+                f"frame {shot.number} has hardly any readings, and is passed over like any later one", stacklevel=1
+            )
+        self.tally.dropped_frames += 1
+        self._fail(shot.number)
+
+    def _fail(self, number: int) -> None:
+        self.tally.failed += [number][: _MOST_NAMED - len(self.tally.failed)]
+
+    def _keep(self, number: int, result: Result) -> None:
+        tally, index = self.tally, self.tally.frames + self.tally.dropped_frames
+        for name in self._saved:
+            saving.put(self.folder / f"{name}.npy", index, tally.saved_frames, getattr(result, name))
+        tally.saved_frames, self._last = index + 1, result
+        if result.fit is not None:
+            fit = float(result.fit)
+            tally.fit_sum, tally.fitted_frames = tally.fit_sum + fit, tally.fitted_frames + 1
+            tally.worst_fit = fit if tally.worst_fit is None else min(tally.worst_fit, fit)
+            if fit < trust.FAILED:
+                self._fail(number)
 
     def _list(self, number: int, result: Result) -> None:
         rows = [f"{number},{','.join(map(str, o.box))},{o.area},{o.score:.3f}" for o in result.objects(self._min_area)]
@@ -121,13 +157,19 @@ class Report:
         self._titles, self._rows = next(iter(pictures), None), pictures[1:]
         self._confusion = Confusion(**header["confusion"])
 
-    def finish(self, figures: dict[str, Any]) -> dict[str, Any]:
+    def finish(self, figures: dict[str, Any], told: list[Warning]) -> dict[str, Any]:
         """Write the video, the contact sheet and the figures, and return the figures with the scores added."""
         tally = self.tally
         if self._titles is None:
             raise ValueError("no frame had enough readings to be solved")
         if not tally.object_bytes:  # a run that an earlier release began, and all but finished
             (self.folder / OBJECTS).write_text(OBJECT_COLUMNS + "\n")
+        count = tally.frames + tally.dropped_frames
+        if self._last is not None and tally.saved_frames < count:  # the last frames were dropped
+            for name in self._saved:
+                saving.put(
+                    self.folder / f"{name}.npy", count - 1, tally.saved_frames, getattr(self._last, name) * torch.nan
+                )
         self._end_segment()
         join([self._segment(i) for i in range(tally.segments)], self.folder / VIDEO)
         chosen = sorted({(2 * i + 1) * len(self._rows) // (2 * _SHEET_ROWS) for i in range(_SHEET_ROWS)})
@@ -135,6 +177,13 @@ class Report:
         streamed, seconds = tally.frames - tally.warm_up_frames, tally.seconds + tally.warm_up_seconds
         figures |= {key: getattr(tally, key) for key in ("frames", "warm_up_frames", "dropped_frames")}
         figures |= {"seconds": seconds, "fps": streamed / tally.seconds if streamed else tally.frames / seconds}
+        failed = {
+            *tally.failed,
+            *(n for warning in told if isinstance(warning, trust.FitWarning) for n in warning.frames),
+        }
+        figures |= {"fit": tally.fit_sum / tally.fitted_frames if tally.fitted_frames else None}
+        figures |= {"worst_fit": tally.worst_fit, "failed_frames": sorted(failed)[:_MOST_NAMED]}
+        figures |= {"warnings": list(map(str, told)), "saved": self._saved}
         if tally.squared_error is not None:
             errors = {"psnr": tally.squared_error / tally.frames, "worst_frame_psnr": tally.worst_error}
             figures |= {key: decibels(error) if error else None for key, error in errors.items()}
@@ -142,6 +191,11 @@ class Report:
             figures |= self._confusion.scores()
         (self.folder / FIGURES).write_text(json.dumps(figures, indent=2) + "\n")
         return figures
+
+    def tidy(self) -> None:
+        """Remove the pieces of a video that has been joined."""
+        for index in range(self.tally.segments if (self.folder / VIDEO).exists() else 0):
+            self._segment(index).unlink(missing_ok=True)
 
     def abandon(self) -> None:
         """Drop the piece of video that was being written."""

@@ -11,7 +11,9 @@ from dtmp_torch.io import cdnet
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="a video file, a folder of numbered frames or a CDnet folder")
+    parser.add_argument(
+        "input", type=Path, help="a video file, a folder of numbered frames, a CDnet folder, a pipe or -"
+    )
     parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
     options.add(parser, options.READING, options.MEASURING, options.SOLVING)
 
@@ -27,5 +29,5 @@ def execute(args: argparse.Namespace) -> None:
             found = F.interpolate(found[None, None], footage.size, mode="nearest-exact")[0, 0]
         return shot._replace(labels=found)
 
-    args.output = args.output or Path(f"{args.input.resolve().stem}_dtmp")
+    args.output = options.output_of(args)
     solve_and_report(args, Job(op, map(labelled, shots), footage.count, footage.fps))

@@ -1,8 +1,9 @@
-"""Recover frames, background, foreground and masks from a measurement file, or from a detector's readings."""
+"""Recover frames, background, foreground and masks from measurements, snapshots or a detector's readings."""
 
 import argparse
 import contextlib
 import datetime
+import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,33 +12,60 @@ import torch
 import torch.distributed as dist
 
 from dtmp_torch import distributed
+from dtmp_torch._support import checks, files
 from dtmp_torch.cli import options
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.pipeline import Job, solve_and_report
-from dtmp_torch.io import detector, measurements
+from dtmp_torch.io import detector, displays, measurements, snapshots
 from dtmp_torch.operators import VideoDCT
 
 _PATIENCE = datetime.timedelta(minutes=5)  # how long a process waits for one that has stopped answering
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="an .npz of measurements; with --patterns, readings as CSV or .npy")
+    parser.add_argument(
+        "input",
+        type=Path,
+        help="an .npz of measurements or a .mat of snapshots; with --patterns, a file of readings, a pipe or -",
+    )
     parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
-    parser.add_argument("--patterns", type=Path, help="the folder from `dtmp patterns` that the camera showed")
+    parser.add_argument("--patterns", type=Path, help="the masks: the folder from `dtmp patterns`, or your own")
     parser.add_argument(
         "--gain", type=float, help="what one white pixel adds to a reading (default: fit the brightness)"
     )
     parser.add_argument("--decimal", choices=(".", ","), help="the decimal mark, where a CSV file leaves it unclear")
-    options.add(parser, options.SOLVING)
+    parser.add_argument("--column", type=int, help="which column holds the readings, counted from 1")
+    parser.add_argument(
+        "--samples", type=int, help="how many values of a long column each mask has (default: find out)"
+    )
+    parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
+    options.add(parser, {"peak": options.READING["peak"]}, options.SOLVING)
+
+
+def _readings(args: argparse.Namespace) -> Job:
+    display = displays.read_patterns(args.patterns)
+    samples = None if args.samples is None else checks.integer("samples", args.samples, 1)
+    source = args.input, display, args.gain, args.decimal, detector.Choices(args.variable, args.column, samples)
+    if options.is_live(args):
+        return Job(display.op, itertools.starmap(Shot, enumerate(detector.follow_measurements(*source))), None)
+    y = detector.read_measurements(*source)
+    return Job(display.op, itertools.starmap(Shot, enumerate(y)), len(y))
+
+
+def _snapshots(args: argparse.Namespace) -> Job:
+    y, op, truth = snapshots.read_snapshots(args.input, args.peak)
+    span, count = len(op.masks), len(op.masks) * len(y)
+    shots = (Shot(t, y[t // span], None if truth is None else truth[t].to(args.device)) for t in range(count))
+    return Job(op, shots, count, span=span)
 
 
 def _job(args: argparse.Namespace) -> Job:
     if args.patterns is not None:
-        display = detector.read_manifest(args.patterns)
-        y = detector.read_measurements(args.input, display, args.gain, args.decimal)
-        return Job(display.op, (Shot(t, y[t]) for t in range(len(y))), len(y))
-    if args.input.suffix.lower() in (".csv", ".tsv", ".txt", ".npy"):
-        raise ValueError(f"{args.input} holds a detector's readings; name their masks with --patterns")
+        return _readings(args)
+    if files.is_live(args.input) or args.input.suffix.lower() in (".csv", ".tsv", ".txt", ".lvm", ".npy"):
+        raise ValueError(f"{files.name_of(args.input)} holds a detector's readings; name their masks with --patterns")
+    if snapshots.holds_snapshots(args.input):
+        return _snapshots(args)
     op, start, fps, count, rows = measurements.scan(args.input)
     if isinstance(op, VideoDCT):  # there, every frame shares all of y
         whole = measurements.load_measurements(args.input).y
@@ -63,7 +91,7 @@ def _joined(args: argparse.Namespace) -> Iterator[None]:
 
 def execute(args: argparse.Namespace) -> None:
     job = _job(args)
-    args.output = args.output or Path(f"{args.input.stem}_dtmp")
+    args.output = options.output_of(args)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         solve_and_report(args, job)
         return

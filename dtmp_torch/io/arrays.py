@@ -1,26 +1,71 @@
-"""Clips stored as one array: `.npy` and MATLAB `.mat`."""
+"""Arrays in `.npy`, `.npz` and MATLAB `.mat` files, and clips among them."""
 
+import contextlib
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from dtmp_torch._support.files import existing
+
 SUFFIXES = (".npy", ".mat")
+NAMED = (*SUFFIXES, ".npz")
 
 
-def _from_mat(path: Path, variable: str | None) -> np.ndarray:
-    from scipy import io  # slow to import
-
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        shapes = {name: shape for name, shape, _ in io.whosmat(path)}
-        names = [name for name, shape in shapes.items() if len(shape) in (3, 4)] if variable is None else [variable]
-        content = io.loadmat(path, variable_names=names) if len(names) == 1 else {}
+        yield
     except NotImplementedError as error:
         raise ValueError(f"{path} is a MATLAB 7.3 file; save it again with save(..., '-v7')") from error
-    except Exception as error:  # scipy raises many kinds for a broken file
-        raise ValueError(f"{path} is truncated, or is not a MATLAB file: {error}") from error
-    if len(names) != 1 or names[0] not in content:
-        raise ValueError(f"{path} holds {shapes}; name the clip with variable= or --variable")
-    return np.asarray(content[names[0]])
+    except Exception as error:  # scipy and numpy raise many kinds for a broken file
+        kind = "a MATLAB file" if path.suffix.lower() == ".mat" else "an .npz file of numbers"
+        raise ValueError(f"{path} is truncated, or is not {kind}: {error}") from error
+
+
+def shapes(path: Path) -> dict[str, tuple[int, ...]]:
+    """The arrays in a `.mat` or an `.npz`."""
+    from scipy import io  # slow to import
+
+    with _reading(existing(path)):
+        if path.suffix.lower() == ".mat":
+            return {name: shape for name, shape, _ in io.whosmat(path)}
+        with zipfile.ZipFile(path) as file:
+            return {name.removesuffix(".npy"): _stated_shape(file, name) for name in file.namelist()}
+
+
+def _stated_shape(file: zipfile.ZipFile, name: str) -> tuple[int, ...]:
+    with file.open(name) as member:
+        first = np.lib.format.read_magic(member) == (1, 0)
+        return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(member)[0]
+
+
+def load(path: Path, name: str) -> np.ndarray:
+    """One of those arrays."""
+    from scipy import io  # slow to import
+
+    with _reading(path):
+        if path.suffix.lower() == ".mat":
+            return np.asarray(io.loadmat(path, variable_names=[name])[name])
+        with np.load(path, allow_pickle=False) as file:
+            return file[name]
+
+
+def choose(
+    path: Path, variable: str | None, fits: Callable[[tuple[int, ...]], bool], what: str, flag: str = "--variable"
+) -> np.ndarray:
+    """The array of a `.npy`, or in a file of several, the one that is named or that alone `fits`."""
+    if path.suffix.lower() == ".npy":
+        return load_npy(existing(path))
+    held = shapes(path)
+    names = [name for name, shape in held.items() if fits(shape)] if variable is None else [variable]
+    if len(names) > 1:  # a clock beside the values
+        names = [name for name in names if name.lower() not in ("t", "time", "times", "timestamp", "timestamps")]
+    if len(names) != 1 or names[0] not in held:
+        advice = f"name the {what} with variable= or {flag}" if flag == "--variable" else f"{flag} needs one of {what}"
+        raise ValueError(f"{path} holds {held}; {advice}")
+    return load(path, names[0])
 
 
 def load_npy(path: Path) -> np.ndarray:
@@ -61,7 +106,7 @@ def _usual_axes(array: np.ndarray, path: Path) -> str:
 
 def open_clip(path: Path, axes: str | None, variable: str | None) -> np.ndarray:
     """The clip in a file, as a view (T, C, H, W) with 1 or 3 channels."""
-    array = _from_mat(path, variable) if path.suffix.lower() == ".mat" else load_npy(path)
+    array = choose(path, variable, lambda shape: len(shape) in (3, 4), "clip")
     if array.dtype.kind not in "buif" or array.ndim not in (3, 4) or array.size == 0:
         raise ValueError(f"{path} must hold real frames along 3 or 4 axes, but is {array.dtype} of shape {array.shape}")
     axes = _usual_axes(array, path) if axes is None else axes.upper()

@@ -11,23 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtmp_torch._support import files
 from dtmp_torch.io import images
 
 _FULL_RANGE = 2  # FFmpeg's number for it
+_PROMPT = {"analyzeduration": "1", "fpsprobesize": "0"}  # or FFmpeg would wait for five seconds of a pipe
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     try:
         # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
-        with av.open(
-            str(path.resolve()), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
-        ) as container:
+        options = {"protocol_whitelist": "file"} | (_PROMPT if files.is_live(path) else {})
+        with (
+            files.opened(path) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
+            av.open(source, "r", options=options, metadata_errors="ignore") as container,
+        ):
             if not container.streams.video:
                 raise ValueError(f"{path} holds no video stream")
             yield container, container.streams.video[0]
     except av.FFmpegError as error:
-        raise ValueError(f"{path} is truncated, or is not a video: {error.strerror}") from error
+        kind = "a video that can be read without seeking" if files.is_live(path) else "a video"
+        raise ValueError(f"{files.name_of(path)} is truncated, or is not {kind}: {error.strerror}") from error
 
 
 def describe(path: Path) -> tuple[int | None, float | None]:
@@ -63,6 +68,7 @@ def decode(path: Path, first: int = 0) -> Iterator[Tensor]:
                 end = max(end, (packet.dts if packet.pts is None else packet.pts) + (packet.duration or 1))
             for frame in packet.decode():
                 if count >= first:
+                    images.check_size(path, frame.height, frame.width)
                     yield _pixels(frame)
                 count += 1
         # A dropped frame can be counted without being stored, so the clock has to fall short as well.

@@ -1,102 +1,250 @@
-"""Tables of numbers, as instruments and spreadsheets save them."""
+"""Tables of numbers, as instruments and spreadsheets save them.
 
+The first lines settle the layout, and the rest are read as they come.
+"""
+
+import collections
 import csv
+import itertools
 import math
 import re
-from pathlib import Path
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from dtmp_torch._support.files import read_text
+BLANK = -math.inf  # stands for a row with nothing in it, which may be a lost value or only a gap in the layout
+OVERLOAD = 9e37  # from here up, an instrument's code for an overload or for no value
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_MISSING = re.compile(
+    r"|-+|[+-]?(nan|inf|infinity|∞)|n/?a|null|none|err(or)?|ovld|overload|over|ol|#[\w/]+[!?]|#n/?[av]|#+"
+)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})?")
-Row = tuple[int, list[str]]
+_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
+_CLOCK = re.compile(rf"{_DATE}|({_DATE}[ t])?\d\d?:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m|z|[+-]\d\d:?\d\d)?")
+_DELIMITERS = "\t;, |"
+_SKIPPED = "#header"  # in place of a line that is known not to be a row
+_SAMPLE = 50_000  # characters of numbers in a file that settle its layout
+_MOST_EXTRA = 3  # columns beside a frame's readings: its number, the date and the time
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
 
 
 def _number(cell: str, decimal: str) -> float | None:
     """The cell's value; NaN if it is marked as missing, and None if it is text."""
-    if cell in _MISSING:
-        return math.nan
-    grouping = re.escape("." if decimal == "," else ",")
-    if re.fullmatch(rf"[+-]?\d{{1,3}}([{grouping}\s']\d{{3}})+({re.escape(decimal)}\d*)?", cell):
-        cell = re.sub(rf"[{grouping}\s']", "", cell)
-    if decimal == ",":
-        cell = cell.translate(str.maketrans(",.", ".,"))
-    return float(cell) if _NUMBER.fullmatch(cell) else None
+    if "," in cell or decimal == "," or not _NUMBER.fullmatch(cell):
+        if _MISSING.fullmatch(cell):
+            return math.nan
+        grouping = re.escape("." if decimal == "," else ",")
+        if re.fullmatch(rf"[+-]?\d{{1,3}}([{grouping}\s']\d{{3}})+({re.escape(decimal)}\d*)?", cell):
+            cell = re.sub(rf"[{grouping}\s']", "", cell)
+        if decimal == ",":
+            cell = cell.translate(str.maketrans(",.", ".,"))
+        if not _NUMBER.fullmatch(cell):
+            return None
+    return value if abs(value := float(cell)) < OVERLOAD else math.nan
 
 
 def _numeric(cell: str) -> bool:
-    return cell not in _MISSING and any(_number(cell, mark) is not None for mark in ".,")
+    return not _MISSING.fullmatch(cell) and any(_number(cell, mark) is not None for mark in ".,")
 
 
-def _rows(lines: list[str], delimiter: str) -> list[Row]:
-    """The rows from the first that is mostly numbers on, without blank ones."""
-    rows: list[Row] = []
-    for number, line in enumerate(lines, 1):
-        line = line.strip() if delimiter == " " else line
-        split = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        cells = [cell.strip().lower().replace("\N{MINUS SIGN}", "-") for cell in split]
-        numbers = sum(_numeric(cell) or cell == "nan" for cell in cells)
-        words = sum(cell not in _MISSING and not _numeric(cell) for cell in cells)
-        if any(cells) and (rows or (numbers > words and not line.startswith("#"))):
-            rows.append((number, cells))
-    return rows
+def _is_word(cell: str) -> bool:
+    return not (_MISSING.fullmatch(cell) or _numeric(cell) or _CLOCK.fullmatch(cell))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line.rstrip("\r\n")
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip().lower().replace("\N{MINUS SIGN}", "-") for cell in cells]
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Whether a row is mostly values, lost ones included. A comment, a title or a row of units is not."""
+    if not cells or (cells[0].startswith("#") and _is_word(cells[0])):
+        return False
+    words = sum(map(_is_word, cells))
+    return sum(bool(cell.strip("-")) and not _CLOCK.fullmatch(cell) for cell in cells) > 2 * words
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return len(cells) > 1 and cells[0] in ("0", "1") and cells == [str(int(cells[0]) + i) for i in range(len(cells))]
+    return len(cells) > 2 and cells[0] in ("0", "1") and cells == [str(int(cells[0]) + i) for i in range(len(cells))]
 
 
-def _trimmed(rows: list[Row]) -> list[Row]:
-    """Without empty columns at either side, a header of column numbers, or a column of row numbers."""
-    while rows and all(cells[-1] == "" for _, cells in rows):
-        rows = [(number, cells[:-1]) for number, cells in rows]
-    if rows and _counts_up([cell for cell in rows[0][1] if cell]) and len(rows[0][1]) > 2:
-        rows = rows[1:]
-    while rows and all(cells[0] == "" for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    if _counts_up([cells[0] for _, cells in rows]) and all(len(cells) > 1 for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    return rows
+class _Layout(NamedTuple):
+    delimiter: str
+    first: int  # the number of the first line of values
+    width: int  # of a row, in cells, up to the last that is ever filled
+    rows: list[list[str]]  # of the sample, at that width
 
 
-def _decimal_mark(cells: list[str], path: Path) -> str:
+def _layout(sample: list[str], delimiter: str) -> _Layout | None:
+    lines = [_Line(number, _split(line, delimiter)) for number, line in enumerate(sample, 1)]
+    data = [line for line in lines if _is_data(line.cells)]
+    if data and _counts_up([cell for cell in data[0].cells if cell]):  # a header of column numbers
+        data = data[1:]
+    if not data:
+        return None
+    usual = collections.Counter(len(cells) for _, cells in data).most_common(1)[0][0]
+    data = list(itertools.dropwhile(lambda line: len(line.cells) != usual or _is_word(line.cells[0]), data)) or data
+    width = max(i + 1 for _, cells in data for i, cell in enumerate(cells[:usual]) if cell)
+    rows = [(cells + [""] * width)[:width] for _, cells in data]
+    return _Layout(delimiter, data[0].number, width, rows)
+
+
+def _decimal_mark(cells: list[str], name: str) -> str:
+    cells = [cell for cell in cells if _numeric(cell)]
     commas = [cell for cell in cells if "," in cell]
     if not commas:
         return "."
-    fitting = [mark for mark in ".," if all(_number(cell, mark) is not None for cell in cells if _numeric(cell))]
+    fitting = [mark for mark in ".," if all(_number(cell, mark) is not None for cell in cells)]
     if len(fitting) == 2 and any(_GROUPED.fullmatch(cell) and "," not in cell for cell in cells):
         raise ValueError(
-            f"in {path}, the comma of {commas[0]!r} could mark decimals or thousands; say which with --decimal"
+            f"in {name}, the comma of {commas[0]!r} could mark decimals or thousands; say which with --decimal"
         )
     return fitting[-1] if fitting else "."
 
 
-def read_table(path: Path, widths: tuple[int, ...], decimal: str | None = None) -> np.ndarray:
-    """The numbers in a CSV file whose rows have one of these widths, or which is one column. NaN marks a gap."""
-    lines = read_text(path, errors="replace").split("\n")  # only the numbers matter, whatever the header's code page
-    readings = [_trimmed(_rows(lines, delimiter)) for delimiter in "\t;, |"]
-    wide = [rows for rows in readings if rows and len(rows[0][1]) in widths]
-    column = [
-        rows
-        for rows in readings
-        if rows and all(len(cells) == 1 and (_numeric(cells[0]) or cells[0] in _MISSING) for _, cells in rows)
-    ]
-    if not wide and not column:
-        found = max((len(rows[0][1]) for rows in readings if rows), default=0)
-        raise ValueError(
-            f"{path} must have {widths[0]} numbers in each row, or one; its first row of numbers has {found}"
+def is_axis(values: np.ndarray) -> bool:
+    """Whether a column counts or tells the time: it rises, but for starting again now and then, or never changes."""
+    steps = np.diff(values[np.isfinite(values)])
+    return bool((steps < 0).sum() <= len(steps) // 16)
+
+
+def _axes(layout: _Layout, mark: str) -> list[bool]:
+    def column(cells: tuple[str, ...]) -> bool:
+        values = np.array([_number(cell, mark) for cell in cells], float)
+        return any(map(_CLOCK.fullmatch, cells)) or is_axis(values)
+
+    return list(map(column, zip(*layout.rows, strict=True)))
+
+
+def _frame_columns(layout: _Layout, mark: str, widths: tuple[int, ...]) -> range | None:
+    """Where a frame's readings are, if each row holds one. It may have several samples of each."""
+    rows = layout.rows
+    empty = next(i for i in range(layout.width) if any(row[i] for row in rows))
+    start = empty + _counts_up([row[empty] for row in rows])
+    for size in (each * samples for samples in range(1, layout.width // min(widths) + 1) for each in widths):
+        extra = layout.width - start - size
+        if extra == 0:
+            return range(start, layout.width)
+        if 0 < extra <= _MOST_EXTRA and all((axes := _axes(layout, mark))[start : start + extra]):
+            return range(start + extra, layout.width)
+        if 0 < extra <= _MOST_EXTRA and all(axes[-extra:]):
+            return range(start, start + size)
+    return None
+
+
+def _one_column(layout: _Layout) -> bool:
+    """Whether a comma here could as well be a decimal mark: "0,53" is one number, and "7,0.53" is two."""
+    return layout.width == 1 and all(not _is_word(row[0]) for row in layout.rows)
+
+
+def _chosen(layouts: list[_Layout], widths: tuple[int, ...]) -> _Layout:
+    """The delimiter that gives rows of frames, or else one that reads the most lines in the fewest cells."""
+    clean = [layout for layout in layouts if not any(map(_is_word, layout.rows[0]))] or layouts
+    wide = [layout for layout in clean if layout.width >= min(widths)]
+    most = max(len(layout.rows) for layout in clean)
+    whole = [layout for layout in clean if 2 * len(layout.rows) > most]
+    # "1,53" and "2,48" are a count and a value if the first column counts.
+    counted = [each for each in whole if each.width == 2 and _counts_up([row[0] for row in each.rows])]
+    return (wide or counted or [min(whole, key=lambda layout: (not _one_column(layout), layout.width > 3))])[0]
+
+
+def _sampled(lines: Iterator[str], wanted: int, live: bool) -> list[str]:
+    """The first lines: enough to settle the layout, or if they come `live`, those of the first frame."""
+    sample: list[str] = []
+    size = count = 0
+    for line in lines:
+        sample.append(line)
+        cells = max((len(cells) for each in _DELIMITERS if _is_data(cells := _split(line, each))), default=0)
+        size, count = size + len(line) * bool(cells), count + (cells if cells >= wanted else bool(cells))
+        if count >= wanted if live else size > _SAMPLE and len(sample) > 40:
+            break
+    return sample
+
+
+def _without_labview_headers(lines: Iterable[str]) -> Iterator[str]:
+    """LabVIEW repeats its header before each segment, and numbers can outnumber the words in it."""
+    labview = False
+    for line in lines:
+        labview = labview or line.lstrip("\ufeff").startswith("LabVIEW Measurement")
+        header = line[:1] == "*" or not line.strip("\t,\r\n") or _is_word(re.split("[\t,]", line.lower().rstrip())[0])
+        yield _SKIPPED if labview and header else line
+
+
+class Table(NamedTuple):
+    """The rows of values that a text holds. NaN is a lost value, and a row of `BLANK` had nothing in it."""
+
+    rows: Iterator[np.ndarray]
+    frames: bool  # whether each row is a frame
+
+
+def read_table(
+    lines: Iterable[str], name: str, widths: tuple[int, ...], decimal: str | None, column: int | None, live: bool
+) -> Table:
+    """Read a table whose rows are frames of one of these `widths`, or which lists readings beside their times."""
+    pending = _without_labview_headers(lines)
+    sample = _sampled(pending, min(widths), live)
+    layouts = [layout for delimiter in _DELIMITERS if (layout := _layout(sample, delimiter))]
+    if not layouts:
+        raise ValueError(f"{name} has no row of numbers")
+    layout = _chosen(layouts, widths)
+    mark = decimal or _decimal_mark([cell for row in layout.rows for cell in row], name)
+    alone = len(layout.rows) == 1 and not live  # one long row
+    frames = None if column is not None or alone else _frame_columns(layout, mark, widths)
+    if column is not None:
+        if not 1 <= column <= layout.width:
+            raise ValueError(f"{name} has columns 1 to {layout.width}, and no column {column}")
+        kept = [column - 1]
+    elif frames is not None:
+        kept = list(frames)
+    else:
+        axes = (
+            _axes(layout, mark)
+            if len(layout.rows) > 16
+            else [_counts_up([row[i] for row in layout.rows]) for i in range(layout.width)]
         )
-    rows = (wide or column)[0]
-    mark = decimal or _decimal_mark([cell for _, cells in rows for cell in cells], path)
-    table = np.empty((len(rows), len(rows[0][1])))
-    for i, (line, cells) in enumerate(rows):
-        values = [_number(cell, mark) for cell in cells]
-        if len(values) != table.shape[1]:
-            raise ValueError(f"line {line} of {path} has {len(values)} values, and the first row has {table.shape[1]}")
-        if None in values:
-            raise ValueError(f"line {line} of {path} has {cells[values.index(None)]!r} where a number should be")
-        table[i] = values
-    return table
+        kept = [i for i, axis in enumerate(axes) if not axis] or [layout.width - 1]
+    return Table(_rows(itertools.chain(sample, pending), name, layout, kept, mark), frames is not None)
+
+
+def _rows(lines: Iterable[str], name: str, layout: _Layout, kept: list[int], mark: str) -> Iterator[np.ndarray]:
+    """A line that is not a whole row is held back: it is an error if more rows follow, and otherwise the end."""
+    blanks, trouble, cut = 0, "", None
+    for number, line in enumerate(lines, 1):
+        cells = _split(line, layout.delimiter)
+        if not any(cells):
+            blanks += bool(cells) or len(kept) == 1
+            continue
+        if number < layout.first or (cells[0].startswith("#") and _is_word(cells[0])):
+            blanks *= number >= layout.first
+            continue
+        values = [_number(cells[i], mark) if i < len(cells) else math.nan for i in kept]
+        ragged = any(cells[layout.width :]) or (len(kept) > 1 and len(cells) < layout.width)
+        if None in values or _is_word(cells[0]) or ragged:
+            unread = [cells[i] for i, value in zip(kept, values, strict=True) if value is None]
+            word = cells[0] if _is_word(cells[0]) else next(iter(unread), "")
+            found = f"{word!r} where a number should be" if word else f"{len(cells)} values, and not {layout.width}"
+            if not (trouble or word) and len(cells) < layout.width:
+                cut = np.array(values[: max(len(cells) - 1 - kept[0], 0)], float)  # its last number may be cut short
+            trouble = trouble or f"line {number} of {name} has {found}"
+            if _is_data(cells) and (word != cells[0]) and (word or len(cells) > layout.width):
+                raise ValueError(trouble)
+            if word and any(map(_numeric, cells)):
+                warnings.warn(f"line {number} of {name} has {word!r}, and is taken for a footer", stacklevel=2)
+            continue
+        if trouble:
+            raise ValueError(trouble)
+        yield from itertools.repeat(np.full(len(kept), BLANK), blanks)
+        blanks = 0
+        yield np.array(values)
+    if cut is not None:
+        yield np.pad(cut, (0, len(kept) - len(cut)), constant_values=math.nan)
+    elif not trouble:
+        yield from itertools.repeat(np.full(len(kept), BLANK), blanks)

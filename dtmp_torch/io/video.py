@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.files import PathLike, existing
+from dtmp_torch._support.files import PathLike, existing, is_live
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch.io import arrays, containers, images
 
@@ -34,7 +34,7 @@ class Footage:
         variable: str | None = None,
         peak: float | None = None,
     ) -> None:
-        self.path, self.color = existing(path), color
+        self.path, self.color = Path(path) if is_live(Path(path)) else existing(path), color
         self.start = checks.integer("start", start, 0)
         self.stop = None if stop is None else checks.integer("stop", stop, start + 1)
         self.size = None if size is None else checks.sizes("size", size, "H, W")
@@ -46,7 +46,9 @@ class Footage:
         self.files: dict[int, Path] = {}
         self.fps: float | None = None
         total: int | None
-        if self.path.is_dir():
+        if is_live(self.path):
+            total = None
+        elif self.path.is_dir():
             self.files = images.numbered(self.path / "input" if (self.path / "input").is_dir() else self.path)
             if not self.files:
                 raise ValueError(f"{self.path} holds no numbered frames ({', '.join(images.SUFFIXES)})")

@@ -24,6 +24,7 @@ class Traits(NamedTuple):
     batches: bool = True  # whether it takes colour, and several cameras
     passes_messages: bool = True
     on_kernels: bool = False  # whether the CPU kernels do its heavy work
+    anneals: bool = False  # whether it copes with operators that are not white, and defines the steps for that
     fuses: bool = False  # whether a step is short enough to be worth compiling
 
 
@@ -39,7 +40,7 @@ class Method(Generic[State]):
         noise_std: the standard deviation of the noise on `y`, in its units; estimated when None.
         iterations: the most iterations of an offline solve, a stream's warm-up included.
         tolerance: an offline solve stops when an iteration lowers the residual's power by less than this share.
-            0 runs every iteration.
+            0 runs every iteration. Below rate 0.04 it shrinks with the rate.
         frame_iterations: `iterations` for one frame of a stream.
         frame_tolerance: `tolerance` for one frame of a stream.
         mask_threshold: the foreground probability above which a pixel is in the mask.
@@ -94,6 +95,14 @@ class Method(Generic[State]):
 
     def solve_frame(self, task: Task, state: State) -> Solution[State]:
         """Solve the next frame, as a clip of one. Its memory is the state, with what the solve has found put in."""
+        raise NotImplementedError
+
+    def anneal(self, task: Task, state: State) -> Solution[None]:
+        """Solve the next frames, one or several, for an operator that is not white. They get no background yet."""
+        raise NotImplementedError
+
+    def place(self, frame: Solution[None], state: State) -> Solution[State]:
+        """Give one of those frames its background and its memory, as `solve_frame` would."""
         raise NotImplementedError
 
     def learn(self, before: State, solution: Solution[State], seen: Sighting) -> State:

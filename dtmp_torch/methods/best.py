@@ -9,9 +9,9 @@ from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.small_net import shipped
 from dtmp_torch.methods.base import Fields, Traits, check_callable
-from dtmp_torch.methods.fast import Fast, FastStream
+from dtmp_torch.methods.fast import Fast, FastStream, guide
 from dtmp_torch.motion.warping import Flow
-from dtmp_torch.operators.colour import grey, luma_everywhere
+from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
 from dtmp_torch.scene import tracking
 from dtmp_torch.scene.low_rank import LowRank
@@ -25,10 +25,6 @@ _AGEING = 0.02
 _NEW_SCENE = 0.2  # a background that learns at this mean rate has no use for its old anchor
 
 
-def _guide(task: Task) -> tracking.Guide:
-    return luma_everywhere if task.linear.sensing.colour else torch.positive
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Best(Fast):
     """`method="best"`: `Fast` with predictions along the optical flow, and a background that follows the camera.
@@ -39,7 +35,7 @@ class Best(Fast):
     """
 
     name: ClassVar[str] = "best"
-    traits: ClassVar[Traits] = Traits(clip_copies=16, on_kernels=True)
+    traits: ClassVar[Traits] = Traits(clip_copies=16, on_kernels=True, anneals=True)
 
     rank: int = 3
     choose_rank: bool = True
@@ -62,13 +58,16 @@ class Best(Fast):
     def _flow(self) -> Flow:
         return moving.coarse_flow if self.flow is None else self.flow
 
+    def _fine_flow(self) -> Flow:
+        return super()._fine_flow() if self.flow is None else self.flow
+
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         still, settle = self._clip_prior(task)
-        prior = moving.MovingClipPrior(still, self._flow(), _guide(task))
+        prior = moving.MovingClipPrior(still, self._flow(), guide(task))
         solution = turbo(task, prior, task.linear.blank(), settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
         found = solution.memory.found
         background, moved = tracking.registered_background(
-            solution.frames, solution.background, solution.observed.variance, _guide(task)
+            solution.frames, solution.background, solution.observed.variance, guide(task)
         )
         # After a moving camera, a stream goes on from the last registered background alone.
         alone = (torch.arange(found.model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
@@ -77,7 +76,7 @@ class Best(Fast):
         return solution._replace(background=background).remembering(model)
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
-        anchor, motion = state.background, (self._flow(), _guide(task), state.pose, state.change)
+        anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
         prior = moving.MovingFramePrior(self._weights(task, "frame"), anchor, state.frame, state.excess, *motion)
         solution = turbo(task, prior, state.frame, settle=moving.FRAME_FLOWS[-1])
         found, view = solution.memory.found, solution.memory.view

@@ -7,27 +7,41 @@ goes on from that background: each frame is solved with `FramePrior`, from the f
 import dataclasses
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch.denoisers import SlidingDCT
+from dtmp_torch.denoisers import SlidingDCT, small_net
 from dtmp_torch.denoisers.base import Denoiser
+from dtmp_torch.kernels import filters
 from dtmp_torch.methods.base import Fields, Method, Solved, Traits, check_callable
 from dtmp_torch.motion import camera
+from dtmp_torch.motion.lucas_kanade import LucasKanade
+from dtmp_torch.motion.warping import Flow
+from dtmp_torch.operators.colour import luma_everywhere
+from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.priors.band_net import BandNet, Part, shipped
 from dtmp_torch.priors.clip import ClipPrior
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.priors.repeated import solve_repeated
 from dtmp_torch.priors.shrinkage import Weights, no_excess
-from dtmp_torch.scene import background
+from dtmp_torch.scene import background, tracking
 from dtmp_torch.scene.background import Background
-from dtmp_torch.scene.low_rank import LowRank, cleared
+from dtmp_torch.scene.low_rank import LowRank, cleared, compose, fit_gains
 from dtmp_torch.scene.masks import Look
 from dtmp_torch.scene.watch import Pace, Sighting
+from dtmp_torch.turbo.annealing import Schedule, anneal
 from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.messages import Message
 
 _FAINT_WEIGHT = 1e-3  # of a covered cell in the fit of the light, so that there is a fit when all are covered
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
+_NEXT_FRAME = Schedule(0.3, 0.15)  # one frame starts from the last, and so from less noise than a clip
+
+
+def guide(task: Task) -> tracking.Guide:
+    """What the motion of a task's frames is found from."""
+    return luma_everywhere if task.linear.sensing.colour else torch.positive
 
 
 class FastStream(NamedTuple):
@@ -54,7 +68,7 @@ class Fast(Method[FastStream]):
     """
 
     name: ClassVar[str] = "fast"
-    traits: ClassVar[Traits] = Traits(clip_copies=12, on_kernels=True, fuses=True)
+    traits: ClassVar[Traits] = Traits(clip_copies=12, on_kernels=True, anneals=True, fuses=True)
 
     tolerance: float = 0.16
     frame_iterations: int = 3
@@ -84,6 +98,8 @@ class Fast(Method[FastStream]):
 
     def solve_clip(self, task: Task) -> Solved:
         sensing = task.linear.sensing
+        if not task.linear.white:
+            return self._solve_annealed(task)
         if sensing.repeats and sensing.shape[-3] > 1:
             picture = ClipPrior(self._weights(task, "clip"), 1, sensing.rate, self._denoiser(), 0, 0)
             return solve_repeated(task, picture, self._solve_fresh)
@@ -112,6 +128,46 @@ class Fast(Method[FastStream]):
         prior, settle = self._clip_prior(task)
         solution = turbo(task, prior, task.linear.blank(), settle=settle)
         return solution.remembering(solution.memory.model)
+
+    def _fine_flow(self) -> Flow:
+        return LucasKanade()
+
+    def _annealed_prior(self, task: Task, before: Tensor | None = None, known: Tensor | None = None) -> AnnealedPrior:
+        # One picture has no neighbours to lean on, and time for the better denoiser.
+        alone = self.image_denoiser is None and before is None and task.linear.sensing.shape[-3] == 1
+        denoiser = small_net.shipped() if alone else self._denoiser()
+        return AnnealedPrior(
+            self._weights(task, "clip"),
+            denoiser,
+            self._fine_flow(),
+            guide(task),
+            not task.linear.sensing.repeats,
+            before,
+            known,
+        )
+
+    def _solve_annealed(self, task: Task) -> Solution[LowRank]:
+        found, model = anneal(task, self._annealed_prior(task), task.linear.blank(), Schedule()), None
+        prior = self._clip_prior(task)[0]
+        for done in range(prior.narrow + 3):
+            model = prior.background(Message(found.frames, found.observed.variance), model, done)[0]
+        assert model is not None
+        return found._replace(background=model.frames()).remembering(model)
+
+    def anneal(self, task: Task, state: FastStream) -> Solution[None]:
+        known, blank = compose(state.background.gains, state.background.basis), task.linear.blank()
+        prior = self._annealed_prior(task, state.frame, known)
+        if blank.shape[-3] == 1:
+            return anneal(task, prior, state.frame, _NEXT_FRAME)
+        return anneal(task._replace(iterations=self.iterations), prior, known.expand_as(blank), Schedule())
+
+    def place(self, frame: Solution[None], state: FastStream) -> Solution[FastStream]:
+        known = state.background
+        gains = fit_gains(filters.pool(frame.frames), known.weight, filters.pool(known.basis))
+        placed = frame._replace(
+            background=compose(gains, known.basis), observed=frame.observed._replace(mean=frame.frames)
+        )
+        return placed.remembering(state._replace(background=known._replace(gains=gains)))
 
     def look(self) -> Look:
         return Look(Pace(self.adapt_frames, self.absorb_frames))

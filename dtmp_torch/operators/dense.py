@@ -9,11 +9,7 @@ from torch import Tensor
 from dtmp_torch._support import checks
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.tensors import is_tracing
-from dtmp_torch.operators.sensing import GeneralSensing, Sensing
-
-# Directions that a matrix measures this many times more strongly than the median one are scaled down to that, or
-# they alone would set the residual. The all-ones direction of a 0/1 matrix is one.
-_STRONGEST = 8.0
+from dtmp_torch.operators.sensing import STRONGEST, GeneralSensing, Sensing
 
 
 class DenseOperator:
@@ -82,7 +78,7 @@ class DenseOperator:
         strength, vectors = torch.linalg.eigh((matrix @ matrix.mT).detach().double())
         if not is_tracing() and not bool((strength[..., self.m // 2] > 1e-7 * strength[..., -1] / self.m).all()):
             raise ValueError(f"half or more of the rows of {self} are zero or repeat other rows")
-        kept = strength.clamp_min(0).minimum(_STRONGEST * strength[..., self.m // 2, None])
+        kept = strength.clamp_min(0).minimum(STRONGEST * strength[..., self.m // 2, None])
         basis = (vectors * (kept / strength.maximum(kept).clamp_min(1e-300)).sqrt()[..., None, :]).to(like.dtype)
         factors = basis, basis.mT @ matrix, kept.to(like.dtype)
         self._factored = None if is_tracing() else (key, factors)
@@ -105,6 +101,8 @@ def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
 
 class _Orthogonal(GeneralSensing):
     """Rows that are orthogonal, though not of one length."""
+
+    white = None
 
     def __init__(self, shape: tuple[int, ...], groups: int, rows: Tensor, strength: Tensor, repeats: bool) -> None:
         super().__init__(shape, groups, rows.shape[-2], repeats)

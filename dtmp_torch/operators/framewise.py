@@ -23,6 +23,8 @@ MOST_FRAME_PIXELS = 2**26  # 8192×8192
 class Framewise(abc.ABC):
     """The operator holds no tensors: it works on the device and in the dtype of its input."""
 
+    numbers: tuple[int, ...] | None = None  # of a clip's frames, counted from its start, if some were dropped
+
     def __init__(self, shape: Sequence[int], rate: float = 0.1, seed: int = 0, *, repeat: bool = False) -> None:
         coloured = isinstance(shape, Sequence) and len(shape) == 3
         self.shape = checks.sizes("shape", shape, "3, H, W" if coloured else "H, W")
@@ -64,6 +66,12 @@ class Framewise(abc.ABC):
         coloured.shape = (3, *self.shape)
         return coloured
 
+    def only(self, numbers: Sequence[int] | None) -> Self:
+        """This operator, for a clip that has only the frames with these numbers, counted from its start, or all."""
+        fewer = copy.copy(self)
+        fewer.numbers = None if numbers is None else tuple(numbers)
+        return fewer
+
     def A(self, x: Tensor, start: int = 0) -> Tensor:
         """Measure frames (T, H, W) as (T, m), or one frame (H, W) as (m,). The first frame has number `start`.
 
@@ -96,7 +104,9 @@ class Framewise(abc.ABC):
 
     def _piece(self, start: int | Tensor, run: slice, channel: int, like: Tensor) -> Sensing:
         compiled = kernels.serve(like, linear=True)
-        if isinstance(start, Tensor):  # a compiled stream counts in a tensor, so that one graph serves all its frames
+        if self.numbers is not None:
+            frames = start + torch.tensor(self.numbers[run], device=like.device)
+        elif isinstance(start, Tensor):  # a compiled stream counts in a tensor, so that one graph serves all its frames
             frames = start + torch.arange(run.start, run.stop, device=like.device)
         else:
             first = run.start + checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)

@@ -5,6 +5,10 @@ import math
 
 from torch import Tensor
 
+# Directions that a matrix measures this many times more strongly than the usual one are scaled down to that, or
+# they alone would set the residual. The all-ones direction of a 0/1 matrix is one.
+STRONGEST = 8.0
+
 
 class Sensing(abc.ABC):
     """Maps clips (..., T, H, W) to measurements (..., G, m) and back.
@@ -14,6 +18,9 @@ class Sensing(abc.ABC):
     """
 
     orthonormal = True
+    white: bool | None = True  # whether it spreads any error as white noise; None if that has to be tried
+    local = False  # whether each reading sees a few pixels of its own
+    shots = 1  # the runs of frames within a group that have readings of their own
     colour = False  # whether clips have a channel axis before T, along which the measurements have size 1
     fill = 1.0  # the share of the transform's inputs that are pixels; the rest are padding, known to be zero
     kept: Tensor | None = None  # (..., G, 1): the share of the readings that were not lost

@@ -17,7 +17,7 @@ from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior
 _STILL_ITERATIONS = 12
 
 
-def _mean_frame(task: Task, picture: Prior[Memory]) -> Tensor:
+def _mean_frame(task: Task, picture: Prior[Memory]) -> Solution[Memory]:
     """Recover the mean frame with a prior for one picture."""
 
     def prior(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
@@ -30,12 +30,13 @@ def _mean_frame(task: Task, picture: Prior[Memory]) -> Tensor:
     y = task.linear.y
     linear = type(task.linear)(y.mean(-2, keepdim=True).expand_as(y), task.linear.sensing)
     still = Task(linear, task.noise / y.shape[-2], False, _STILL_ITERATIONS, 0.0)
-    return turbo(still, prior, linear.blank()).frames[..., :1, :, :]
+    return turbo(still, prior, linear.blank())
 
 
 def solve_repeated(task: Task, picture: Prior[Memory], solve: Callable[[Task], Solution[LowRank]]) -> Solution[LowRank]:
     """Recover the mean frame with `picture`, and the changes about it with `solve`."""
-    mean, y, told = _mean_frame(task, picture), task.linear.y, task.callback
+    still, y, told = _mean_frame(task, picture), task.linear.y, task.callback
+    mean = still.frames[..., :1, :, :]
 
     def callback(progress: Progress) -> object:
         return told and told(progress._replace(frames=progress.frames + mean, observed=progress.observed + mean))
@@ -51,4 +52,5 @@ def solve_repeated(task: Task, picture: Prior[Memory], solve: Callable[[Task], S
         denoised=found.denoised + mean,
         observed=found.observed._replace(mean=found.observed.mean + mean),
         memory=model,
+        misfit=still.history[-1].residual.hypot(found.history[-1].residual),
     )

@@ -18,9 +18,9 @@ from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.training.clips import Dice, Source
 from dtmp_torch.training.objectives import Objective
 from dtmp_torch.training.rollouts import alpha_loss, back_and_forth, learnt, rates
-from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior
+from dtmp_torch.turbo.pairing import linear_step
 
 _STREAM = 16  # frames of a stream
 _UNSCORED, _SCORED = 3, 2  # how many at its start never count, and how many of the rest are drawn to count

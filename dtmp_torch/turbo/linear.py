@@ -5,11 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import power
-from dtmp_torch.operators.binding import Bindable
-from dtmp_torch.operators.framewise import Framewise
-from dtmp_torch.operators.partial import PartialSensing
 from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 from dtmp_torch.turbo.messages import Message
 
@@ -30,6 +26,8 @@ def rounding(y: Tensor) -> Tensor:
 
 class LinearStep:
     """Measurements `y` (..., G, m), taken with orthonormal rows. `noise` is always the variance (..., 1, 1, 1) on y."""
+
+    white = True  # whether the messages have white noise, as the turbo loop needs
 
     def __init__(self, y: Tensor, sensing: Sensing) -> None:
         self.y, self.sensing, self.floor = y, sensing, rounding(y.detach() if y.requires_grad else y)
@@ -75,9 +73,9 @@ class LinearStep:
         share, fill = error / (error + noise), self.sensing.fill
         return self.sensing.adjoint_onto(estimate, residual * (share if fill == 1 else share * fill).squeeze(-1))
 
-    def pseudo_inverse(self, residual: Tensor) -> Tensor:
-        """The smallest clip that has these measurements."""
-        return self.sensing.adjoint(residual * self.sensing.fill)
+    def pseudo_inverse(self, residual: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+        """The smallest clip that has these measurements, or with a `ridge` (..., G, 1), that nearly has."""
+        return self.sensing.adjoint(residual * (self.sensing.fill / (1 + ridge)))
 
 
 class GeneralLinearStep(LinearStep):
@@ -102,23 +100,7 @@ class GeneralLinearStep(LinearStep):
         ridge = self._ridge(self.error(residual, noise), noise)
         return estimate + self.sensing.adjoint(self.sensing.solve(residual, ridge))
 
-    def pseudo_inverse(self, residual: Tensor) -> Tensor:
-        return self.correct(self.blank(), residual, torch.zeros_like(self.floor))
-
-
-def linear_step(y: Tensor, op: Bindable, start: int, lost: Tensor | None = None) -> LinearStep:
-    """Check that `y` holds a clip's measurements by `op`, and pair the two."""
-    if lost is None:
-        y, sensing = op.bind(checks.finite("y", y), start)
-        return (LinearStep if sensing.orthonormal else GeneralLinearStep)(y, sensing)
-    if (
-        not isinstance(op, Framewise)
-        or not isinstance(lost, Tensor)
-        or (lost.dtype, lost.shape) != (torch.bool, y.shape)
-    ):
-        raise ValueError(f"lost must be a boolean tensor of y's shape {tuple(y.shape)}, for FrameDCT or FrameHadamard")
-    y, sensing = op.bind(checks.finite("y", y.masked_fill(lost.to(y.device), 0)), start)
-    partial = PartialSensing(sensing, (~lost).to(y).reshape(y.shape))
-    if not checks.is_finite(partial.weight):
-        raise ValueError("every reading of a frame is lost; pass over it with OnlineSeparator.skip")
-    return LinearStep(y * partial.weight, partial)
+    def pseudo_inverse(self, residual: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+        return self.sensing.adjoint(
+            self.sensing.solve(residual, torch.full_like(self.floor[..., 0], _LEAST_RIDGE) + ridge)
+        )

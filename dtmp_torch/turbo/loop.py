@@ -43,6 +43,7 @@ class Solution(NamedTuple, Generic[Memory]):
     memory: Memory
     history: list[Iteration]
     foreground: Tensor | None = None  # where the method has one of its own
+    misfit: Tensor | None = None  # the size of the error on unseen readings, where that is not the last `residual`
 
     def remembering(self, memory: Other) -> "Solution[Other]":
         """The same solution, with another memory."""
@@ -139,7 +140,7 @@ def _checkpointed(
     return _iterate(task, prior, state, last, spent and not fusion_wanted())
 
 
-def _hold(done: Tensor) -> Callable[[object, object], object]:
+def hold(done: Tensor) -> Callable[[object, object], object]:
     """Choose the old value for the streams that are done, and the new one for the rest."""
 
     def choose(old: object, new: object) -> object:
@@ -173,7 +174,7 @@ def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, stea
             state, iterate, record = _checkpointed(task, prior, state, last, index > 0 and not steady)
         else:
             held = (state, iterate, record)
-            state, iterate, record = tree_map(_hold(done), held, _checkpointed(task, prior, state, last, False))
+            state, iterate, record = tree_map(hold(done), held, _checkpointed(task, prior, state, last, False))
         history.append(record)
         assert iterate is not None
         if task.callback is not None:
@@ -189,7 +190,7 @@ def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, stea
                     break
                 done = None
             elif asked is not None:
-                state = state._replace(guess=tree_map(_hold(done), asked, state.guess))
+                state = state._replace(guess=tree_map(hold(done), asked, state.guess))
     assert iterate is not None
     memory = cast(Memory, state.memory)  # it is None only before the first iteration
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)

@@ -42,7 +42,9 @@ def test_lost_readings_and_dropped_frames_on_the_command_line(dtmp_command, vide
     readings = film(video, "patterns")
     readings[::2, 5:40], readings[18] = np.nan, np.nan
     np.save("r.npy", readings)
-    assert "frame 18 has hardly any readings" in dtmp_command("separate r.npy --patterns patterns")[1]
+    assert dtmp_command("separate r.npy --patterns patterns")[0] == 0
+    figures = json.loads(Path("r_dtmp/figures.json").read_text())
+    assert (figures["frames"], figures["failed_frames"]) == (24, [18])
     assert dtmp_command("separate r.npy --patterns patterns --online")[0] == 0
     figures = json.loads(Path("r_dtmp/figures.json").read_text())
     assert (figures["frames"], figures["dropped_frames"]) == (23, 1)

@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 
-from dtmp_torch.io.tables import read_table
+from dtmp_torch._support.files import read_text
+from dtmp_torch.io import tables
+
+
+def read_table(path, widths):
+    rows = tables.read_table(read_text(path).splitlines(), path.name, widths, None, None, live=False).rows
+    return np.array([row for row in rows if not (row == tables.BLANK).all()])
+
 
 VALUES = [[1.5, 2000, -3], [4, 5.25, 6]]
 
@@ -29,17 +36,16 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
 
 
 def test_gaps_become_nan(tmp_path):
-    (tmp_path / "a.csv").write_text("7,,3\nNaN,5,6")
+    (tmp_path / "a.csv").write_text("7,,3\n#DIV/0!,5,6")
     assert np.isnan(read_table(tmp_path / "a.csv", (3,))).tolist() == [[False, True, False], [True, False, False]]
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("7,2,3\n4,5", "line 2 .* 2 values"),
+        ("7,2,3\n4,5\n1,8,2", "line 2 .* 2 values"),
         ("7,2,3\n4,x,6", "line 2 .* 'x'"),
-        ("7,2,3\n#DIV/0!,5,6", "line 2 .* '#div/0!'"),
-        ("7;2\n3;4", "3 numbers"),
+        ("7,2,3\nRun 2\n4,5,6", "line 2 .* 'run 2'"),
         ("1,234;999;2,001", "--decimal"),
     ],
 )

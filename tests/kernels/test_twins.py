@@ -21,9 +21,9 @@ from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.scene import background, mask_net, masks, steadying, watch
 from dtmp_torch.turbo import linear, noise, steps
-from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.messages import Message
+from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import rand, randn, twins
 
 pytestmark = pytest.mark.usefixtures("compiled")

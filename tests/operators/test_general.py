@@ -3,7 +3,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.operators.binding import bindable
-from dtmp_torch.turbo.linear import linear_step
+from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import randn
 
 

@@ -5,9 +5,9 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.training.videos import GeneratedVideo
-from dtmp_torch.turbo.linear import linear_step
 from dtmp_torch.turbo.loop import Task, turbo
 from dtmp_torch.turbo.messages import Belief
+from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import randn
 
 

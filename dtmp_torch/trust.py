@@ -1,0 +1,112 @@
+"""Whether a result can be trusted, and if not, what is likely to be wrong."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._support import checks
+from dtmp_torch._support.tensors import is_tracing, power
+from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.turbo import annealing
+from dtmp_torch.turbo.linear import LinearStep
+
+FAILED = 3.0  # dB: a frame with a lower fit has failed. Readings that have nothing to do with the masks give 0
+_SUSPECT = 15.0  # dB: where each reading sees few pixels, even wrong masks predict their brightness this well
+_NO_BETTER = 1.3  # right masks predict the readings at least this many times better than shifted ones
+_SURE = 5.0  # standard deviations by which an explanation must stand out from chance
+
+
+class FitWarning(UserWarning):
+    """The readings do not fit the masks, so the pictures are likely to be wrong."""
+
+    def __init__(self, message: str, frames: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.frames = list(frames)  # the numbers of those that failed
+
+
+def fit(linear: LinearStep, misfit: Tensor, frames: Tensor) -> Tensor:
+    """In dB for each frame (..., T), from the size (..., runs of frames) of the error on readings left out."""
+    count, y = frames.shape[-3], linear.y.detach()
+    if linear.sensing.rate > 0.9 and linear.white and min(frames.shape[-2:]) > 2:
+        # Nothing is missing, so the pixels are the readings, and their neighbours predict them.
+        rough = linear.sensing.pooled(frames.detach().diff(2).square().mean((-2, -1), keepdim=True))
+        misfit = misfit.maximum(rough[..., 0, 0].sqrt() / 2)
+    floor = signal = linear.floor.view(y.shape[:-1])
+    if misfit.shape[-1] != y.shape[-2]:
+        signal = power(y.view(*misfit.shape, -1)).mul(torch.finfo(y.dtype).eps ** 2).add(torch.finfo(y.dtype).tiny)
+    # The floor is the readings' power times the square of the rounding error.
+    decibels = torch.rsub((torch.addcmul(floor, misfit, misfit) / signal).log10(), _precision(y.dtype), alpha=10)
+    return decibels if misfit.shape[-1] == count else decibels.repeat_interleave(count // misfit.shape[-1], -1)
+
+
+def _precision(dtype: torch.dtype) -> float:
+    return -20 * math.log10(torch.finfo(dtype).eps)
+
+
+def _explanations(op: Framewise, y: Tensor, number: int) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """Each with the readings, and what a flat picture would give if it held."""
+    flat = y.new_ones(op.shape)
+    for shift in (1, -1, 2, -2, 3, -3, 4, -4):
+        when = f"{abs(shift)} {'late' if shift > 0 else 'early'}"
+        yield f"the readings are shifted against the masks: they come {when}", y.roll(-shift, -1), op.A(flat, number)
+    for other in {0, *range(max(number - 4, 0), number + 5)} - {number}:
+        yield f"frame {number} was measured as frame {other}: give both sides the same start", y, op.A(flat, other)
+    for seed in {*range(16), op.seed + 1, max(op.seed - 1, 0)} - {op.seed}:
+        reseeded = copy.copy(op)
+        reseeded.seed = seed
+        yield f"the seed is wrong: the readings fit seed {seed}, and not {op.seed}", y, reseeded.A(flat, number)
+
+
+def _cause(op: object, y: Tensor, place: list[int], number: int) -> str:
+    if isinstance(op, Framewise):
+        op, y = op.only(None), y[tuple(place)].nan_to_num()
+        scores = {
+            cause: abs(float(torch.cosine_similarity(seen.flatten(), flat.flatten(), 0, 1e-30))) * y.numel() ** 0.5
+            for cause, seen, flat in _explanations(op, y, number)
+        }
+        likeliest = max(scores, key=scores.__getitem__)
+        if scores[likeliest] > _SURE:
+            return likeliest
+    return "the seed or the masks are wrong, the readings are shifted against them, or they are mostly noise"
+
+
+def _no_better_than_shifted(linear: LinearStep) -> bool:
+    shifted = type(linear)(linear.y.detach().roll(1, -1), linear.sensing)
+    return bool(annealing.start_error(shifted) < _NO_BETTER * annealing.start_error(linear))
+
+
+def check_fit(
+    fits: Tensor | None, op: object, y: Tensor, linear: LinearStep | None, start: int, told: bool = False
+) -> list[int]:
+    """The numbers of the frames that failed. They are warned of, unless the user has just been `told` of others."""
+    if fits is None or is_tracing() or fits.is_meta:
+        return []
+    worst = float(fits if fits.numel() == 1 else fits.min())
+    if worst >= (_SUSPECT if linear is not None and linear.sensing.local else FAILED):
+        return []
+    with torch.no_grad():
+        least = _SUSPECT if linear is not None and linear.sensing.local and _no_better_than_shifted(linear) else FAILED
+        places = (fits < least).nonzero().tolist()
+        numbers = [_number(op, start, t) for t in sorted({place[-1] for place in places})]
+        if places and not told:
+            cause = _cause(op, y, places[0], _number(op, start, places[0][-1]))
+            finding = f"the readings of {checks.frames_named(numbers)} do not fit the masks (fit {worst:.1f} dB)"
+            warnings.warn(FitWarning(f"{finding}. Most likely {cause}", numbers), stacklevel=3)
+    return numbers
+
+
+def _number(op: object, start: int, t: int) -> int:
+    return start + (op.numbers[t] if isinstance(op, Framewise) and op.numbers is not None else t)
+
+
+@torch.no_grad()
+def check_sign(frames: Tensor) -> None:
+    """Warn of pictures that are negative nearly everywhere."""
+    some = frames[..., ::3, ::3]
+    if not (is_tracing() or frames.is_meta) and some.mean() < -some.std(correction=0):
+        message = "the pictures are negative. Most likely the detector is inverted, or the masks are: negate y"
+        warnings.warn(message, FitWarning, stacklevel=3)

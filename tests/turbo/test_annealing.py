@@ -1,0 +1,177 @@
+"""Operators that break the loop's assumption are found out, and still give a good picture."""
+
+import warnings
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dtmp_torch as dtmp
+from dtmp_torch.denoisers.lapped import dct_matrix
+from dtmp_torch.metrics import Confusion
+from dtmp_torch.operators.binding import bindable
+from dtmp_torch.training.videos import GeneratedVideo
+from dtmp_torch.turbo.pairing import linear_step
+from tests.helpers import gpu_branches, rand, randn, stacked
+
+SIDE = 48
+VIDEO, TRUTH = GeneratedVideo((SIDE, SIDE)).clip(24)
+CODE = rand(4, SIDE, SIDE) > 0.5
+
+
+class Own:
+    def __init__(self, forward, adjoint):
+        self.A, self.A_adjoint = forward, adjoint
+
+
+def matrices(matrix, side=SIDE):
+    return Own(
+        lambda x: (matrix @ x.flatten(1)[..., None])[..., 0], lambda y: (y[:, None] @ matrix).view(-1, side, side)
+    )
+
+
+BLOCK = torch.linalg.qr(randn(256, 40))[0]
+LOW = dct_matrix(SIDE, torch.float32, torch.device("cpu"))[:20]
+KEPT = rand(SIDE, SIDE) < 0.3
+UNEVEN = {
+    "blocks": Own(
+        lambda x: F.unfold(x[:, None], 16, stride=16).mT @ BLOCK,
+        lambda y: F.fold(BLOCK @ y.mT, SIDE, 16, stride=16)[:, 0],
+    ),
+    "ordered rows": Own(lambda x: LOW @ x @ LOW.T, lambda y: LOW.T @ y @ LOW),
+    "missing pixels": Own(lambda x: x * KEPT, lambda y: y * KEPT),
+    "snapshots": Own(lambda x: (x.view(-1, *CODE.shape) * CODE).sum(1), lambda y: (y[:, None] * CODE).flatten(0, 1)),
+}
+WHITE = {
+    "gaussian": lambda: matrices(randn(4, 300, SIDE**2)),
+    "binary": lambda: matrices((rand(4, 300, SIDE**2) > 0.5).float()),
+    "dense": lambda: dtmp.DenseOperator(randn(300, SIDE**2), (SIDE, SIDE)),
+    "our own, wrapped": lambda: Own((op := dtmp.FrameDCT((SIDE, SIDE), 0.05)).A, op.A_adjoint),
+    "everything": lambda: Own(torch.clone, torch.clone),
+}
+
+
+@pytest.mark.parametrize("kind", [*UNEVEN, *WHITE])
+def test_whiteness_is_found_from_the_operator(kind):
+    op = UNEVEN[kind] if kind in UNEVEN else WHITE[kind]()
+    assert linear_step(op.A(VIDEO[:4]), bindable(op), 0).white == (kind in WHITE)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("kind", "least"), [("blocks", 25), ("ordered rows", 28), ("missing pixels", 26), ("snapshots", 30)]
+)
+def test_any_operator_gives_a_good_picture_offline_and_as_a_stream(kind, least):
+    op = UNEVEN[kind]
+    y, stream = op.A(VIDEO[:16]), dtmp.OnlineSeparator(op)
+    first = stream.warm_up(y[: len(y) // 2])
+    later = torch.cat([stream.step(row).frames.view(-1, SIDE, SIDE) for row in y[len(y) // 2 :]])
+    assert dtmp.psnr(first.frames, VIDEO[:8]) > least
+    assert dtmp.psnr(later, VIDEO[8:16]) > least
+    assert stream.next_frame == 16
+
+
+def test_binary_patterns_as_an_object_match_the_matrix():
+    matrix, video = (rand(8, 120, 24**2) > 0.5).float(), F.avg_pool2d(VIDEO[:8], 2)
+    own = matrices(matrix, 24)
+    found, dense = (dtmp.separate(own.A(video), op).frames for op in (own, dtmp.DenseOperator(matrix, (24, 24))))
+    assert dtmp.psnr(found, video) > dtmp.psnr(dense, video) - 1 > 24
+
+
+def test_noise_on_the_readings_is_found_and_not_fitted():
+    op, picture = UNEVEN["missing pixels"], VIDEO[:1]
+    y = op.A(picture + 0.25 * randn(*picture.shape))
+    found, told, denied = (dtmp.psnr(dtmp.separate(y, op, noise_std=std).frames, picture) for std in (None, 0.25, 0))
+    assert min(found, told) > denied + 1
+
+
+def test_lost_readings_of_any_operator_are_left_out():
+    op = dtmp.CodedExposure(CODE)
+    y, lost = op.A(VIDEO[:4]), rand(1, SIDE, SIDE, seed=3) < 0.1
+    assert dtmp.psnr(dtmp.separate(y.masked_fill(lost, torch.nan), op, lost=lost).frames, VIDEO[:4]) > 28
+
+
+@settings(max_examples=20, deadline=None)
+@given(st.integers(1, 5), st.integers(1, 3), st.integers(1, 9), st.integers(1, 9))
+def test_coded_exposure_is_the_masked_sum_and_has_its_transpose(count, shots, height, width):
+    masks, x = rand(count, height, width).double() + 0.1, randn(shots * count, height, width, dtype=torch.float64)
+    op, y = dtmp.CodedExposure(masks), randn(shots, height, width, seed=1, dtype=torch.float64)
+    expected = torch.stack([sum(masks[b] * x[s * count + b] for b in range(count)) for s in range(shots)])
+    torch.testing.assert_close(op.A(x), expected)
+    torch.testing.assert_close((op.A_adjoint(y) * x).sum(), (expected * y).sum())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dtmp.CodedExposure(CODE[0]), "B, H, W"),
+        (lambda: dtmp.CodedExposure(0 * CODE), "all zero"),
+        (lambda: dtmp.CodedExposure(CODE).A(VIDEO[:6]), "4 at a time"),
+        (lambda: dtmp.separate(VIDEO[:2, :8], dtmp.CodedExposure(CODE)), r"snapshots of \(48, 48\)"),
+    ],
+)
+def test_what_does_not_fit_a_coded_exposure_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize("method", ["fast", "best"])
+def test_a_stream_of_snapshots_gains_from_its_background_and_resumes(method, tmp_path):
+    op = dtmp.CodedExposure(CODE)
+    y, stream = op.A(VIDEO), dtmp.OnlineSeparator(op, method)
+    stream.warm_up(y[:4])
+    stream.step(y[4])
+    stream.save(tmp_path / "state.npz")
+    last, resumed = stream.step(y[5]), dtmp.OnlineSeparator(op, method)
+    resumed.load(tmp_path / "state.npz")
+    assert torch.equal(resumed.step(y[5]).frames, last.frames)
+    assert dtmp.psnr(last.frames, VIDEO[20:]) > dtmp.psnr(dtmp.separate(y[5], op, method).frames, VIDEO[20:])
+    assert Confusion.of(last.mask, TRUTH[20:]).scores()["f_measure"] > 0.6
+
+
+def test_gradients_and_the_branches_of_a_gpu():
+    op = dtmp.CodedExposure(CODE)
+    y = op.A(VIDEO[:4].double())
+    plain = dtmp.separate(y, op, iterations=2).frames
+    with gpu_branches():
+        frames = dtmp.separate(y.requires_grad_(), op, iterations=2).frames
+    torch.testing.assert_close(frames, plain)
+    frames.mean().backward()
+    assert float((y.grad * y.detach()).sum()) == pytest.approx(float(plain.mean()), rel=0.02)  # it is free of scale
+
+
+def test_black_snapshots_are_black():
+    assert dtmp.separate(torch.zeros(1, SIDE, SIDE), dtmp.CodedExposure(CODE), iterations=2).frames.abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("kind", "channels"), [("inpainting", 1), ("inpainting", 3), ("single pixel", 1), ("blur", 1), ("gaussian", 1)]
+)
+def test_deepinv_physics_plugs_in_unchanged(kind, channels):
+    physics = pytest.importorskip("deepinv").physics
+    size, rng = (channels, 32, 32), torch.Generator().manual_seed(0)
+    with warnings.catch_warnings(action="ignore"):
+        op = {
+            "inpainting": lambda: physics.Inpainting(size, mask=0.4, rng=rng),
+            "single pixel": lambda: physics.SinglePixelCamera(256, size, ordering="cake_cutting", rng=rng),
+            "blur": lambda: physics.BlurFFT(size, torch.full((1, 1, 3, 3), 1 / 9)),
+            "gaussian": lambda: physics.CompressedSensing(400, size, rng=rng),
+        }[kind]()
+    video = VIDEO[:6, None, 8:40, 8:40] * torch.tensor([1, 0.7, 0.4])[:channels, None, None]
+    y, stream = op.A(video), dtmp.OnlineSeparator(op)
+    assert dtmp.psnr(stream.warm_up(y[:4]).frames, video[:4].squeeze(1)) > 25
+    assert dtmp.psnr(stacked([stream.step(row) for row in y[4:]]), video[4:].squeeze(1)) > 25
+
+
+@pytest.mark.parametrize("rate", [0.005, 0.01])
+def test_the_loop_does_not_stall_at_low_rates(rate):
+    video = GeneratedVideo((120, 160)).clip(60)[0]
+    op = dtmp.FrameDCT((120, 160), rate)
+    y = op.A(video)
+    found, patient = (
+        dtmp.psnr(dtmp.separate(y, op, **more).frames, video) for more in ({}, {"iterations": 24, "tolerance": 0})
+    )
+    assert found > patient - 1
+    assert found > dtmp.psnr(video.mean().expand_as(video), video) + 4
