@@ -13,15 +13,15 @@ from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
-from dtmp_torch.scene.mask_net import LARGE, SMALL, MaskNet
+from dtmp_torch.scene.mask_net import MaskNet
 from dtmp_torch.training import clips, courses, objectives, pictures
 from dtmp_torch.training.trainer import Trainer
 from dtmp_torch.training.watching import Rollouts
 
 # The steps and the learning rate of each kind of run.
 _STOCK, _OWN_FRAMES, _THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
-_MASKS = {"mask": (SMALL, 13_000, 0.008), "large-mask": (LARGE, 10_000, 0.007)}
-_FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": SMALL.file, "large-mask": LARGE.file}
+_MASK = (12_000, 0.008)
+_FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": "mask_net.npz"}
 _SOLVER_ITERATIONS = 6
 _SAVE_SECONDS = 20
 
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--network",
         choices=tuple(_FILES),
         default="small-net",
-        help="the image denoiser, the prior of fast and best, the mask, or the mask of best (default: small-net)",
+        help="the image denoiser, the prior of fast and best, or the mask (default: small-net)",
     )
     parser.add_argument(
         "--through-solver",
@@ -86,8 +86,7 @@ def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
 def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trainer]:
     if args.input is not None:
         raise ValueError("the mask learns from generated scenes, whose objects are known; leave out the input")
-    size, steps, rate = _MASKS[args.network]
-    net = MaskNet(args.weights, size.widths)
+    net, (steps, rate) = MaskNet(args.weights), _MASK
     if args.weights is None:
         net.randomise(rng)
     steps, rate = (
@@ -99,7 +98,7 @@ def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trai
 
 def _started(args: argparse.Namespace, fresh: bool) -> tuple[torch.nn.Module, Trainer | courses.Course]:
     rng = torch.Generator().manual_seed(args.seed)
-    if args.network in _MASKS:
+    if args.network == "mask":
         return _mask(args, rng)
     if args.network == "prior":
         prior = BandNet(args.weights) if args.weights or fresh else BandNet()
@@ -133,7 +132,7 @@ def execute(args: argparse.Namespace) -> None:
         while trainer.done < trainer.steps:
             bar.set_postfix(loss=trainer.step(), refresh=False)
             bar.update()
-            if time.monotonic() - saved > _SAVE_SECONDS * (6 if args.network in _MASKS else 1):  # its streams are large
+            if time.monotonic() - saved > _SAVE_SECONDS * (6 if args.network == "mask" else 1):  # its streams are large
                 trainer.save(state, job)
                 saved = time.monotonic()
     halved = fresh and isinstance(net, SmallNet)  # the wheel has a size limit

@@ -14,17 +14,10 @@ from dtmp_torch._support import weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
 
+SHIPPED = Path(__file__).parents[1] / "weights" / "mask_net.npz"
 FEATURES = 16
-
-
-class Size(NamedTuple):
-    """One of the networks that ship."""
-
-    file: str
-    widths: tuple[int, ...]  # the channels of the four levels and of the last hidden layer. The kernel takes fours
-
-
-SMALL, LARGE = Size("mask_net.npz", (16, 24, 32, 32, 12)), Size("mask_net_large.npz", (32, 48, 64, 64, 24))
+# The channels at each of the four levels on the way down, and of the last hidden layer. The kernel takes fours.
+WIDTHS = (16, 24, 32, 32, 12)
 
 
 class Layers(NamedTuple):
@@ -46,7 +39,7 @@ class MaskNet(nn.Module):
     A shortcut adds each pixel's own features to its answer, which keeps outlines sharp.
     """
 
-    def __init__(self, weights: PathLike | None, widths: tuple[int, ...] = SMALL.widths) -> None:
+    def __init__(self, weights: PathLike | None = SHIPPED, widths: tuple[int, ...] = WIDTHS) -> None:
         super().__init__()
         a, b, c, d, last = widths
         sizes = [(a, FEATURES, 2), (b, a, 3), (c, b, 3), (d, c, 3), (c, d, 3), (b, c, 3), (a, b, 3), (last, a, 3)]
@@ -85,12 +78,12 @@ def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor
 
 
 @functools.cache
-def _arrays(file: str, widths: tuple[int, ...]) -> list[np.ndarray]:
+def _arrays() -> list[np.ndarray]:
     with unset_fake_temporarily():
-        return [weight.numpy() for weight in MaskNet(Path(__file__).parents[1] / "weights" / file, widths).parts]
+        return [weight.numpy() for weight in MaskNet().parts]
 
 
 @constant
-def shipped(large: bool, dtype: torch.dtype, device: torch.device) -> Layers:
+def shipped(dtype: torch.dtype, device: torch.device) -> Layers:
     """The shipped weights."""
-    return Layers.of([torch.from_numpy(array).to(device, dtype) for array in _arrays(*(LARGE if large else SMALL))])
+    return Layers.of([torch.from_numpy(array).to(device, dtype) for array in _arrays()])

@@ -37,7 +37,6 @@ class Look(NamedTuple):
 
     pace: Pace = Pace()
     follows: bool = False  # whether the camera may pan, turn and zoom, or only shakes
-    large: bool = False  # whether to use the larger network
 
 
 class Verdict(NamedTuple):
@@ -64,7 +63,7 @@ def _pose(lookout: Lookout, frame: Tensor, look: Look) -> Tensor | None:
 
 def _step(lookout: Lookout, frame: Tensor, look: Look) -> tuple[Lookout, Tensor, Sighting]:
     (watch, _, drift), pose = lookout, _pose(lookout, frame, look)
-    layers = mask_net.shipped(look.large, frame.dtype, frame.device)
+    layers = mask_net.shipped(frame.dtype, frame.device)
     if pose is None:
         watch, logit, seen = watched(watch, frame, layers, look.pace)
         return Lookout(watch, camera.at_rest(len(frame), frame), drift), logit, seen

@@ -68,6 +68,7 @@ class _Actors:
         self.beat, self.phase = dice.uniform(0.1, 0.6), 2 * dice.field(1, 3)
         self.spacing = torch.where(dice.coin(0.15) > 0, size * (long + 1) * dice.uniform(1.1, 3), 1e4)  # in a queue
         self.appears = torch.where(dice.coin(0.1) > 0, dice.uniform(0, FRAMES), -1e3)
+        self.vanishes = torch.where(waits * dice.coin(0.3) > 0, self.sets_off, 1e3)  # as at a low frame rate
         self.camouflage = dice.coin(0.3 * (channels > 1)) * dice.uniform(0.7, 1.3).clamp_max(1)  # only its colour shows
 
     def at(self, t: float, grid: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +83,7 @@ class _Actors:
         x, y = (places * (-self.growth * centre[:, 1:]).exp()).split(1, 1)
         turned = torch.cat([x * self.turn.cos() + y * self.turn.sin(), y * self.turn.cos() - x * self.turn.sin()], 1)
         fidgets = self.fidget * self.bend.abs().mean((1, 2, 3), keepdim=True) > 0.15
-        return turned * self.shrink + 1e3 * (t < self.appears), fidgets | (t > self.sets_off)
+        return turned * self.shrink + 1e3 * ((t < self.appears) | (t > self.vanishes)), fidgets | (t > self.sets_off)
 
 
 class Scenes:

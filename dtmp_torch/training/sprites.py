@@ -29,8 +29,9 @@ _VEHICLE = [
     (0.55, 0.5, 0.18, 0.1, 0.03, 0.7),
 ]
 _BLOB = [(0, 0.1, 0.7, 0.75, 1.5, 1), *[(0, 0, 0.22, 0.45, 1.5, 0.55)] * 5]
+_LADEN = [(0, 0.65, 1.1, 0.25, 0.02, 1), *[(0.42 * k, 0, 0.09, 0.5, 0.15, 0.6) for k in range(-2, 3)]]  # a boat, a cart
 _SLAB = [(0, 0, 0.65, 0.95, 0.0, 1), *[(0, 0, 0.1, 0.1, 0.0, 0)] * 5]
-_SHARES = (0.38, 0.62, 0.84)  # up to which draw a sprite is a person, a vehicle and a blob; the rest are slabs
+_SHARES = (0.35, 0.57, 0.73, 0.88)  # up to which draw a sprite is a person, a vehicle, a blob and a slab
 
 
 def places(side: int) -> Tensor:
@@ -58,7 +59,7 @@ def bodies(pictures: list[Tensor], dice: Dice, channels: int) -> Tensor:
     kind = dice.uniform(0, 1).flatten()
     kind = torch.bucketize(kind, torch.tensor(_SHARES))
     blob, slab = ((kind == k).float().view(-1, 1, 1, 1) for k in (2, 3))
-    plans = torch.tensor([_PERSON, _VEHICLE, _BLOB, _SLAB])[kind]
+    plans = torch.tensor([_PERSON, _VEHICLE, _BLOB, _SLAB, _LADEN])[kind]
     grid = (places(SPRITE) + dice.field(2, 9, SPRITE) * dice.uniform(0, 0.8) * (1 - slab)) / RADIUS
     depth, paint = torch.full_like(grid[:, :1], -1e3), torch.zeros(dice.count, 3, SPRITE, SPRITE)
     tone, variety, vivid = dice.uniform(0.15, 1) ** 2, dice.uniform(-0.2, 1.3).clamp(0, 1), dice.scale(0.04, 0.7)

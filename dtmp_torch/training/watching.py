@@ -22,10 +22,10 @@ _LIVES = (12, 12, 24, 24, FRAMES, 2 * FRAMES)  # in frames. Short ones bring new
 _MISLED = 0.03  # the chance that a stream is told of objects that it has not seen, and that it forgets its own
 _WARM_UP = 5  # frames that a stream's first background is the median of
 _SHADOW = 3.2  # more for a shadow
-_SMALL = 2.5  # more for an object of a few pixels
+_SMALL = 5.0  # more for an object of a few pixels
 _OBJECT = 1.6  # the weight of an object's pixel against the background's
 _WRONG = 0.35  # the weight of the second answer
-_HIDDEN = 0.6  # how far a fault of the background is overlooked behind an object, which would else be absorbed
+_HIDDEN = 0.5  # how far a fault of the background is overlooked behind an object, which would else be absorbed
 _AHEAD = 24  # examples that a second thread makes while the network learns
 
 _Example = tuple[Watch, Shot, Tensor]
@@ -91,7 +91,8 @@ class Rollouts:
             shot, change = scenes.recovered(shot, when, shot.frame - shot.calm, rng)
             frames.append(shot.frame)
         warm, cold = watching.opened(torch.stack(frames, 1)), watching.opened(frames[-1][:, None])
-        warm = warm._replace(youth=warm.youth * dice.scale(0.1, 1))
+        # A warm-up is recovered offline, and can be calmer or rougher than what follows.
+        warm = warm._replace(youth=warm.youth * dice.scale(0.1, 1), spread=warm.spread * dice.scale(0.5, 1.4))
         return watching.chosen(dice.coin(0.12) > 0, cold, warm), change
 
     @torch.no_grad()

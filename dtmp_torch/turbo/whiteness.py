@@ -1,11 +1,11 @@
 """Whether an operator does what the turbo loop assumes: spread any error evenly over the picture, as white noise."""
 
-from dtmp_torch._support.tensors import frame_mean
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support import random
+from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.turbo.linear import LinearStep
 
 _UNEVEN = 1.8  # the most by which a white operator's noise is stronger in one quarter, or in coarse detail
