@@ -4,7 +4,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from dtmp_torch import methods, offline
+from dtmp_torch import methods, offline, trust
 from dtmp_torch._support import checks
 from dtmp_torch._support.peers import Group
 from dtmp_torch.io.region import Region, region_of
@@ -65,7 +65,9 @@ def separate(
         peers = Group(counts.tolist(), group)
         checks.integer("rank", chosen.rank, 1, min(peers.counts))
         linear = offline.clip_step(chosen, y, op, start + peers.first, lost)
-        return confined(offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear), region)
+        result = offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear)
+        trust.check_fit(result.fit, op, y, linear, start + peers.first)
+        return confined(result, region)
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
             raise ConnectionError(

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -97,6 +98,9 @@ def solve_clip(
 ) -> tuple[Solved, Result, masks.Lookout]:
     """Solve a clip and find its mask. Also gives what the mask then remembers."""
     check_batch(method, linear)
+    if not (linear.white or method.traits.anneals):
+        finding = f"this operator does not spread errors as white noise, which method {method.name!r} needs"
+        warnings.warn(trust.FitWarning(f"{finding}; use 'fast' or 'best'"), stacklevel=3)
     keep_heap()
     noise = given_noise(method, linear)
     task = Task(
@@ -214,7 +218,7 @@ def result_of(solution: Solution[Memory] | Solved, logit: Tensor, method: AnyMet
 def scored(result: Result, solution: Solution[Memory] | Solved, linear: LinearStep, method: AnyMethod) -> Result:
     """A result with the history and the fit of the solution that it came from."""
     fit = None
-    if method.traits.passes_messages:
+    if method.traits.passes_messages and (linear.white or method.traits.anneals):
         misfit = solution.history[-1].residual if solution.misfit is None else solution.misfit
         fit = trust.fit(linear, misfit, solution.frames)
     return Result(

@@ -79,3 +79,10 @@ def test_step(method):
     stream.warm_up(y[:2])
     result = stream.step(y[2])
     assert (result.frames.device.type, result.mask.shape) == ("cuda", (24, 28))
+
+
+def test_snapshots():
+    op = dtmp.CodedExposure(video())
+    plain = {"image_denoiser": lambda x, sigma: x / 2, "flow": lambda a, b: torch.cat([a, b], 1)}
+    result = dtmp.separate(op.A(video()), op, dtmp.methods.Best(rank=1, iterations=2, **plain))
+    assert (result.fit.device.type, result.mask.shape) == ("cuda", (3, 24, 28))

@@ -22,6 +22,7 @@ MEMBERS = {
     "FrameHadamard": "A A_adjoint patterns",
     "VideoDCT": "A A_adjoint",
     "DenseOperator": "A A_adjoint",
+    "CodedExposure": "A A_adjoint",
     "metrics.Confusion": "of scores __add__",
     "denoisers.DnCNN": "from_checkpoint",
     "denoisers.SmallNet": "save",

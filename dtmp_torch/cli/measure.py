@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     footage = options.footage_of(args)
-    output = args.output or Path(f"{args.input.resolve().stem}.npz")
+    output = args.output or Path(f"{options.stem_of(args)}.npz")
     refuse_overwrite(output, args.input, args.config)
     if output.suffix.lower() != ".npz":
         raise ValueError(f"the output must end in .npz, got {output}")

@@ -169,7 +169,8 @@ def is_live(args: argparse.Namespace) -> bool:
     return args.online and getattr(args, "input", None) is not None and files.is_live(args.input)
 
 
-def output_of(args: argparse.Namespace) -> Path:
-    """The output folder."""
-    named = args.input.resolve() if args.input.is_dir() else args.input
-    return args.output or Path(f"{'stdin' if str(named) == '-' else named.stem}_dtmp")
+def stem_of(args: argparse.Namespace) -> str:
+    """What outputs are named after."""
+    if str(args.input) == "-":
+        return "stdin"
+    return args.input.stem if args.command == "separate" or files.is_live(args.input) else args.input.resolve().stem

@@ -29,5 +29,5 @@ def execute(args: argparse.Namespace) -> None:
             found = F.interpolate(found[None, None], footage.size, mode="nearest-exact")[0, 0]
         return shot._replace(labels=found)
 
-    args.output = options.output_of(args)
+    args.output = args.output or Path(f"{options.stem_of(args)}_dtmp")
     solve_and_report(args, Job(op, map(labelled, shots), footage.count, footage.fps))

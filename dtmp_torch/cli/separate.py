@@ -91,7 +91,7 @@ def _joined(args: argparse.Namespace) -> Iterator[None]:
 
 def execute(args: argparse.Namespace) -> None:
     job = _job(args)
-    args.output = options.output_of(args)
+    args.output = args.output or Path(f"{options.stem_of(args)}_dtmp")
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         solve_and_report(args, job)
         return

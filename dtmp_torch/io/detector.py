@@ -228,6 +228,8 @@ def read_measurements(
     )
     if not any(np.isfinite(row).any() for row in rows):
         raise ValueError(f"every reading in {name} is lost")
+    if len(rows[0]) > 16 and (np.diff(np.concatenate(rows)) > 0).mean() > 0.99:
+        raise ValueError(f"the values in {name} only ever rise: they are times or a count, and not readings")
     y = convert(rows)
     if display.frames and not display.repeat and len(rows) < display.frames:
         note(f"the recording ends here, and patterns were made for {display.frames} frames", len(rows) - 1)

@@ -16,6 +16,7 @@ Flat = Callable[[int], np.ndarray]  # what each mask of a frame passes of a flat
 Note = Callable[[str, int], None]  # takes what was found, and in which frame
 
 _PLAIN = 0.7  # readings that are this well correlated with their masks need no second look
+_LIKELY = 0.6  # and at this, they have the right number of samples
 _BETTER = 0.25  # another reading of a file must raise the correlation by this much
 _SURE = 6.0  # and by this many standard deviations of chance
 _SLIP = 8  # readings: the largest slip within a recording
@@ -124,13 +125,11 @@ def _lead(tape: _Tape, flat: np.ndarray, samples: list[int]) -> tuple[int, int]:
 
     width, best = len(flat), (samples[0], 0)
     usual = most = tried(*best)
-    window = tape.window(0, samples[0] * width)
-    if (window == BLANK).any():  # that is for `_without_gaps` to settle
-        usual = most = max(
-            usual, abs(likeness(averaged((x := tape.close_up(0, len(window)))[x != BLANK], samples[0]), flat))
-        )
-    for each in samples:
-        if most > _PLAIN:
+    if (tape.window(0, samples[0] * width) == BLANK).any():  # that is for `_without_gaps` to settle
+        longer = tape.close_up(0, samples[0] * width)
+        usual = most = max(usual, abs(likeness(averaged(longer[longer != BLANK], samples[0]), flat)))
+    for each in samples if _standard(flat).any() else ():
+        if most > (_PLAIN if each == samples[0] else _LIKELY):
             break
         size = each * width
         match = signal.correlate(
@@ -192,7 +191,8 @@ def from_column(
             return
         guide = flat(frame)
         row, stop = _without_gaps(tape, start, guide, frame, note)
-        if stop - start == width and not (live and abs(likeness(row, guide)) > _PLAIN):
+        plain = live and abs(likeness(row, guide)) > _PLAIN  # a second look would wait for the next frame
+        if stop - start == width and _standard(guide).any() and not plain:
             place, lag = _slip(tape.window(start - _SLIP, stop + _SLIP), guide)
             if lag:
                 note("the readings slipped against the masks, and were moved to fit them", frame)

@@ -4,6 +4,7 @@ The first lines settle the layout, and the rest are read as they come.
 """
 
 import collections
+import contextlib
 import csv
 import itertools
 import math
@@ -27,6 +28,7 @@ _CLOCK = re.compile(rf"{_DATE}|({_DATE}[ t])?\d\d?:\d\d(:\d\d)?([.,]\d+)?( ?[ap]
 _DELIMITERS = "\t;, |"
 _SKIPPED = "#header"  # in place of a line that is known not to be a row
 _SAMPLE = 50_000  # characters of numbers in a file that settle its layout
+_FEW = 16  # rows: so few can rise by chance
 _MOST_EXTRA = 3  # columns beside a frame's readings: its number, the date and the time
 
 
@@ -55,12 +57,15 @@ def _numeric(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return not (_MISSING.fullmatch(cell) or _numeric(cell) or _CLOCK.fullmatch(cell))
+    return not (_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) or _numeric(cell) or _CLOCK.fullmatch(cell))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line.rstrip("\r\n")
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    cells = line.split(None if delimiter == " " else delimiter) if line else []
+    if '"' in line:
+        with contextlib.suppress(csv.Error):  # with the wrong delimiter, a long row is too large a cell
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip().lower().replace("\N{MINUS SIGN}", "-") for cell in cells]
 
 
@@ -86,12 +91,20 @@ class _Layout(NamedTuple):
 def _layout(sample: list[str], delimiter: str) -> _Layout | None:
     lines = [_Line(number, _split(line, delimiter)) for number, line in enumerate(sample, 1)]
     data = [line for line in lines if _is_data(line.cells)]
-    if data and _counts_up([cell for cell in data[0].cells if cell]):  # a header of column numbers
+    if data and _counts_up(
+        [cell for cell in data[0].cells if cell and not _is_word(cell)]
+    ):  # a header of column numbers
         data = data[1:]
     if not data:
         return None
     usual = collections.Counter(len(cells) for _, cells in data).most_common(1)[0][0]
-    data = list(itertools.dropwhile(lambda line: len(line.cells) != usual or _is_word(line.cells[0]), data)) or data
+
+    def heads(line: _Line) -> bool:
+        """Whether it is a line of a header that has numbers in it. One that is nearly a frame is not."""
+        odd = len(line.cells) != usual or _is_word(line.cells[0])
+        return odd and not len(line.cells) > max(usual / 2, _FEW)
+
+    data = list(itertools.dropwhile(heads, data)) or data
     width = max(i + 1 for _, cells in data for i, cell in enumerate(cells[:usual]) if cell)
     rows = [(cells + [""] * width)[:width] for _, cells in data]
     return _Layout(delimiter, data[0].number, width, rows)
@@ -116,15 +129,16 @@ def is_axis(values: np.ndarray) -> bool:
     return bool((steps < 0).sum() <= len(steps) // 16)
 
 
-def _axes(layout: _Layout, mark: str) -> list[bool]:
+def _axes(layout: _Layout) -> list[bool]:
     def column(cells: tuple[str, ...]) -> bool:
+        mark = "," if any("," in cell and _number(cell, ".") is None for cell in cells) else "."
         values = np.array([_number(cell, mark) for cell in cells], float)
         return any(map(_CLOCK.fullmatch, cells)) or is_axis(values)
 
     return list(map(column, zip(*layout.rows, strict=True)))
 
 
-def _frame_columns(layout: _Layout, mark: str, widths: tuple[int, ...]) -> range | None:
+def _frame_columns(layout: _Layout, widths: tuple[int, ...]) -> range | None:
     """Where a frame's readings are, if each row holds one. It may have several samples of each."""
     rows = layout.rows
     empty = next(i for i in range(layout.width) if any(row[i] for row in rows))
@@ -133,7 +147,7 @@ def _frame_columns(layout: _Layout, mark: str, widths: tuple[int, ...]) -> range
         extra = layout.width - start - size
         if extra == 0:
             return range(start, layout.width)
-        if 0 < extra <= _MOST_EXTRA and all((axes := _axes(layout, mark))[start : start + extra]):
+        if 0 < extra <= _MOST_EXTRA and all((axes := _axes(layout))[start : start + extra]):
             return range(start + extra, layout.width)
         if 0 < extra <= _MOST_EXTRA and all(axes[-extra:]):
             return range(start, start + size)
@@ -145,14 +159,20 @@ def _one_column(layout: _Layout) -> bool:
     return layout.width == 1 and all(not _is_word(row[0]) for row in layout.rows)
 
 
+def _rises(cells: list[str]) -> bool:
+    """Whether whole numbers are a count or a time. Then "10,53" and "20,48" are not two decimals."""
+    if len(cells) <= _FEW or not all(cell.isdecimal() for cell in cells):
+        return _counts_up(cells)
+    return bool((np.diff(list(map(float, cells))) > 0).all())
+
+
 def _chosen(layouts: list[_Layout], widths: tuple[int, ...]) -> _Layout:
     """The delimiter that gives rows of frames, or else one that reads the most lines in the fewest cells."""
     clean = [layout for layout in layouts if not any(map(_is_word, layout.rows[0]))] or layouts
     wide = [layout for layout in clean if layout.width >= min(widths)]
     most = max(len(layout.rows) for layout in clean)
     whole = [layout for layout in clean if 2 * len(layout.rows) > most]
-    # "1,53" and "2,48" are a count and a value if the first column counts.
-    counted = [each for each in whole if each.width == 2 and _counts_up([row[0] for row in each.rows])]
+    counted = [each for each in whole if each.width == 2 and _rises([row[0] for row in each.rows])]
     return (wide or counted or [min(whole, key=lambda layout: (not _one_column(layout), layout.width > 3))])[0]
 
 
@@ -195,9 +215,8 @@ def read_table(
     if not layouts:
         raise ValueError(f"{name} has no row of numbers")
     layout = _chosen(layouts, widths)
-    mark = decimal or _decimal_mark([cell for row in layout.rows for cell in row], name)
     alone = len(layout.rows) == 1 and not live  # one long row
-    frames = None if column is not None or alone else _frame_columns(layout, mark, widths)
+    frames = None if column is not None or alone else _frame_columns(layout, widths)
     if column is not None:
         if not 1 <= column <= layout.width:
             raise ValueError(f"{name} has columns 1 to {layout.width}, and no column {column}")
@@ -205,12 +224,10 @@ def read_table(
     elif frames is not None:
         kept = list(frames)
     else:
-        axes = (
-            _axes(layout, mark)
-            if len(layout.rows) > 16
-            else [_counts_up([row[i] for row in layout.rows]) for i in range(layout.width)]
-        )
+        counts = [_counts_up(list(cells)) for cells in zip(*layout.rows, strict=True)]
+        axes = _axes(layout) if len(layout.rows) > _FEW else counts
         kept = [i for i, axis in enumerate(axes) if not axis] or [layout.width - 1]
+    mark = decimal or _decimal_mark([row[i] for row in layout.rows for i in kept], name)
     return Table(_rows(itertools.chain(sample, pending), name, layout, kept, mark), frames is not None)
 
 

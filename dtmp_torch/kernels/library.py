@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -99,14 +99,20 @@ def spread_over(x: Tensor, shape: Sequence[int]) -> Array:
     return given(x if x.shape == shape else x.expand(shape), shape)
 
 
-def fresh(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Array:
-    """An output, which the kernel fills."""
+@functools.lru_cache(256)
+def _maker(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[], Tensor]:
+    """A step asks for dozens of arrays, so all that can be is worked out once."""
     if min(shape) < 1:
         raise ValueError(f"a kernel cannot give an array of shape {tuple(shape)}")
     if (size := math.prod(shape) * dtype.itemsize) in _ON_THE_HEAP:
         # torch asks for aligned blocks, which glibc cannot fit into the hole that one of the same size has left.
-        return Array(torch.frombuffer(bytearray(size), dtype=dtype).view(shape).detach())
-    return Array(torch.empty(shape, dtype=dtype, device=_CPU))
+        return lambda: torch.frombuffer(bytearray(size), dtype=dtype).view(shape).detach()
+    return functools.partial(torch.empty, *shape, dtype=dtype, device=_CPU)
+
+
+def fresh(shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> Array:
+    """An output, which the kernel fills."""
+    return Array(_maker(shape, dtype)())
 
 
 def run(name: str, *arguments: Array | float | None) -> None:

@@ -85,6 +85,9 @@ QUIET = {
     "one long row": [",".join(COLUMN)],
     "a frame in each column": [",".join(map(str, row)) for row in TABLE.T],
     "time and value": ["Time (s),CH1 (V)", *timed("{t:.6e},{value}")],
+    "whole times and values": [f"{45 * i},{round(1e7 * float(value))}e-7" for i, value in enumerate(COLUMN)],
+    "numbered header": [",".join(["frame", *map(str, range(96))]), *(f"{t},{row}" for t, row in enumerate(ROWS))],
+    "decimal commas, but not in the time": [f"{i * 1e-4:e};{v.replace('.', ',')}" for i, v in enumerate(COLUMN)],
     "value and time": timed("{value}\t{t:.4f}"),
     "index, clock and value": timed("{i};2024-05-01 12:00:{s:02d}.{ms:02d};{value}"),
     "decimal commas": [line.replace(".", ",") for line in timed("{t:.4f};{value}")],
@@ -182,6 +185,10 @@ def test_what_is_left_open_is_asked_for(tmp_path):
     with pytest.raises(ValueError, match=r"2 numbers in each row, but a frame has 96 .* --column"):
         read(tmp_path, lines)
     check(read(tmp_path, lines, column=2)[0])
+    with pytest.raises(ValueError, match=r"line 1 of .* has 95 values, and not 96"):
+        read(tmp_path, [ROWS[0].partition(",")[2], *ROWS[1:]])
+    with pytest.raises(ValueError, match="they are times"):
+        read(tmp_path, timed("{t:.4f},"))
     with pytest.raises(ValueError, match="--variable"):
         read(tmp_path, {"a": TABLE, "b": TABLE}, name="r.mat")
     with pytest.raises(ValueError, match="more frames than the 12"):

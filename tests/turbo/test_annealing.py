@@ -175,3 +175,9 @@ def test_the_loop_does_not_stall_at_low_rates(rate):
     )
     assert found > patient - 1
     assert found > dtmp.psnr(video.mean().expand_as(video), video) + 4
+
+
+def test_a_method_that_cannot_anneal_says_so():
+    op = UNEVEN["missing pixels"]
+    with pytest.warns(dtmp.FitWarning, match="use 'fast' or 'best'"):
+        assert dtmp.separate(op.A(VIDEO[:3]), op, "tmp", iterations=1).fit is None
