@@ -53,7 +53,7 @@ class Best(Fast):
         return shipped() if self.image_denoiser is None else self.image_denoiser
 
     def look(self) -> Look:
-        return super().look()._replace(follows=True)
+        return super().look()._replace(follows=True, twice=True)
 
     def _flow(self) -> Flow:
         return moving.coarse_flow if self.flow is None else self.flow

@@ -87,3 +87,13 @@ def _arrays() -> list[np.ndarray]:
 def shipped(dtype: torch.dtype, device: torch.device) -> Layers:
     """The shipped weights."""
     return Layers.of([torch.from_numpy(array).to(device, dtype) for array in _arrays()])
+
+
+@constant
+def mirrored(dtype: torch.dtype, device: torch.device) -> Layers:
+    """Weights that answer as the shipped ones would to the mirror image, mirrored back."""
+    parts = [torch.from_numpy(array).to(device, dtype) for array in _arrays()]
+    parts = [part.flip(-1) if part.ndim == 4 else part for part in parts]
+    for k in (16, 17):  # the last layer gives each cell's pixels, row by row
+        parts[k] = torch.cat([parts[k][:4].unflatten(0, (2, 2)).flip(1).flatten(0, 1), parts[k][4:]])
+    return Layers.of(parts)

@@ -17,10 +17,11 @@ from dtmp_torch._support.tensors import assemble_each, frame_runs
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera
 from dtmp_torch.scene import mask_net, steadying
-from dtmp_torch.scene.watch import Pace, Sighting, Watch, opened, watched
+from dtmp_torch.scene.watch import Pace, Sighting, Watch, opened, unclipped, watched
 
 _FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is the median of
+_UNSEEN = -4.0  # the log odds where a moving camera shows what has no background yet
 _NEVER = 1e6  # frames
 
 
@@ -37,6 +38,7 @@ class Look(NamedTuple):
 
     pace: Pace = Pace()
     follows: bool = False  # whether the camera may pan, turn and zoom, or only shakes
+    twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
 
 
 class Verdict(NamedTuple):
@@ -61,19 +63,26 @@ def _pose(lookout: Lookout, frame: Tensor, look: Look) -> Tensor | None:
     return steadying.followed(watch, frame, lookout.pose) if look.follows else steadying.shaken(watch, frame)
 
 
+def _watched(before: Watch, frame: Tensor, look: Look) -> tuple[Watch, Tensor, Sighting]:
+    watch, logit, seen = watched(before, frame, mask_net.shipped(frame.dtype, frame.device), look.pace)
+    if look.twice:
+        logit = logit.lerp(watched(before, frame, mask_net.mirrored(frame.dtype, frame.device), look.pace)[1], 0.5)
+    return watch if look.pace.frozen else unclipped(before, watch), logit, seen
+
+
 def _step(lookout: Lookout, frame: Tensor, look: Look) -> tuple[Lookout, Tensor, Sighting]:
     (watch, _, drift), pose = lookout, _pose(lookout, frame, look)
-    layers = mask_net.shipped(frame.dtype, frame.device)
     if pose is None:
-        watch, logit, seen = watched(watch, frame, layers, look.pace)
+        watch, logit, seen = _watched(watch, frame, look)
         return Lookout(watch, camera.at_rest(len(frame), frame), drift), logit, seen
     if look.follows and not look.pace.frozen:
         watch, pose, drift = steadying.moved_on(watch, frame, pose, drift)
-    watch, logit, seen = watched(watch, steadying.to_anchor(watch, frame, pose), layers, look.pace)
+    watch, logit, seen = _watched(watch, steadying.to_anchor(watch, frame, pose), look)
+    logit = steadying.from_anchor(logit, pose)
     if look.follows:  # so does the method's background, which learns in the frame's own view
         clear, rate = steadying.from_anchor(torch.cat([seen.clear, seen.rate], 1), pose).split(1, 1)
-        seen = Sighting(clear, rate, seen.frozen)
-    return Lookout(watch, pose, drift), steadying.from_anchor(logit, pose), seen
+        logit, seen = logit.where(steadying.in_sight(pose, logit.shape), _UNSEEN), Sighting(clear, rate, seen.frozen)
+    return Lookout(watch, pose, drift), logit, seen
 
 
 def of_frame(lookout: Lookout, frame: Tensor, lead: torch.Size, look: Look) -> tuple[Lookout, Tensor, Sighting]:

@@ -23,6 +23,7 @@ _AT_REST = 0.1  # a shift must match better than none by this share of a perfect
 _PEAK = 0.7  # the shift is the mean of those that match at least this well, against the best
 
 _LEAST = 0.25  # of the mask's pixels: a shake under this is left in, since resampling would blur more
+_RIM = 2  # of the mask's pixels: this much of an old picture's rim is partly its repeated edge
 _FAR = 6.0  # of the mask's pixels: the anchor follows a camera that has gone this far and stayed there
 _STAYING = 0.2  # the weight of a frame in the running mean of the pose
 _GREY = 3.0  # contrasts: added to pictures in standard units, since `camera.register` expects a brightness
@@ -79,6 +80,11 @@ def from_anchor(maps: Tensor, pose: Tensor) -> Tensor:
     return warp(maps, camera.flow_of(pose, maps.shape))
 
 
+def in_sight(pose: Tensor, shape: torch.Size) -> Tensor:
+    """Where a frame shows what the anchor does."""
+    return within(camera.flow_of(pose, shape))
+
+
 def moved_on(watch: Watch, frame: Tensor, pose: Tensor, drift: Tensor) -> tuple[Watch, Tensor, Tensor]:
     """Make the present view the anchor, if the camera has gone far. `frame` fills what has come into view.
 
@@ -89,7 +95,10 @@ def moved_on(watch: Watch, frame: Tensor, pose: Tensor, drift: Tensor) -> tuple[
     if can_ask(far) and not far.any():
         return watch, pose, drift
     flow = camera.flow_of(pose, frame.shape)
-    known, frame = within(flow), torch.addcmul(watch.offset, frame, watch.scale)
+    known, frame = (
+        filters.dilate((~within(flow)).to(frame.dtype), _RIM) == 0,
+        torch.addcmul(watch.offset, frame, watch.scale),
+    )
     pictures = warp(watch.pictures.flatten(1, 2), flow, "bicubic").view(watch.pictures.shape)
     cells = F.interpolate(torch.cat([watch.clear, watch.youth, watch.doubt, watch.still], 1), scale_factor=2)
     clear, youth, doubt, still = filters.pool(warp(cells, flow), 2).split(1, 1)

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import constant, frame_mean, scalar
+from dtmp_torch._support.tensors import can_ask, constant, frame_mean, scalar
 from dtmp_torch.kernels import filters
 from dtmp_torch.scene.mask_net import Layers, network
 
@@ -38,6 +38,9 @@ _SPREAD_LEAK = 0.002  # the pace at which the spread grows under the mask, so th
 # its probability is nearer to 1 than this.
 _GHOST_FRAMES, _UNSURE = 10, 0.12
 _STEADY = 0.2  # a masked cell is still while its change between frames is under this share of its difference
+
+_FALLEN = 1.05  # the least fall of the exposure that uncovers highlights
+_NEAR_WHITE = 0.4  # contrasts: how far noise lifts the brightest pixel above white
 
 
 class Watch(NamedTuple):
@@ -239,6 +242,22 @@ def watched(watch: Watch, frame: Tensor, layers: Layers, pace: Pace) -> tuple[Wa
     logit, wrong = network(layers.parts, features(watch, frame))
     watch, seen = learnt(watch, frame, logit, wrong, lit, pace)
     return watch, logit, seen
+
+
+def unclipped(before: Watch, watch: Watch) -> Watch:
+    """Where the background was at the camera's white, it was never seen. If the exposure has fallen, it now is."""
+    fallen = watch.scale > _FALLEN * before.scale
+    if can_ask(fallen) and not fallen.any():
+        return watch
+    background, frame = watch.pictures[:, 0, :1], watch.pictures[:, 1]
+    white = background.amax((2, 3), keepdim=True)
+    uncovered = fallen & (torch.minimum(background + _NEAR_WHITE, frame[:, :1]) > white)
+    # The fit of the light may lag by a frame, so these places stay young and loose.
+    return watch._replace(
+        pictures=frame[:, None].where(uncovered[:, None], watch.pictures),
+        spread=watch.spread.add(uncovered, alpha=_NEAR_WHITE),
+        youth=watch.youth.maximum(filters.pool(uncovered.to(frame.dtype), 2)),
+    )
 
 
 def chosen(which: Tensor, first: Watch, second: Watch) -> Watch:

@@ -8,6 +8,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.metrics import Confusion
+from dtmp_torch.scene import mask_net
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, randn, stacked, stream_through
 
@@ -51,6 +52,7 @@ UPSETS = {
     "lamp": (VIDEO * LAMP).clamp_max(1).where(TIME >= 0, VIDEO),
     "cloud": VIDEO * (1 - 0.45 * (4 * (TIME / 25 - 1 - ACROSS)).sigmoid()),
     "exposure step that clips": (1.9 * VIDEO).clamp_max(1).where(TIME >= 0, VIDEO),
+    "exposure step that uncovers highlights": (1.9 * VIDEO).clamp_max(1).where(TIME < 0, VIDEO),
     "cut": filmed(TRUTH, OTHER).where(TIME >= 0, VIDEO),
 }
 
@@ -92,7 +94,6 @@ def test_a_crowded_warm_up():
     assert (results[-1].background - ROOM).abs().mean() < 0.02
 
 
-@pytest.mark.xfail(strict=True, reason="the shipped weights take part of it for a new scene: F is 0.87")
 def test_a_large_object_is_not_a_new_scene():
     video, truth = ROOM.repeat(62, 1, 1), torch.zeros(62, H, W, dtype=torch.bool)
     for t in range(30, 60):
@@ -118,7 +119,7 @@ def test_an_object_of_three_pixels_a_side():
     assert (mask & truth).flatten(1).any(1).float().mean() > 0.8
 
 
-@pytest.mark.xfail(strict=True, reason="the shipped weights mask three quarters of this hard shadow")
+@pytest.mark.xfail(strict=True, reason="the shipped weights mask two thirds of this hard shadow")
 def test_the_shadow_is_out_and_the_object_in():
     shadow = walker(50, 8, 10, top=55)
     mask = offline(VIDEO[:50] * (1 - 0.4 * shadow)).mask
@@ -142,3 +143,10 @@ def test_a_shaking_camera():
     world, shifts = GeneratedVideo((H + 12, W + 12), 1).background, (rand(60, 2) * 12).long().tolist()
     video = filmed(TRUTH[:60], torch.stack([world[y : y + H, x : x + W] for x, y in shifts]))
     assert score(stacked(stream_through(video, WARM_UP, 0.4), "mask"), TRUTH[WARM_UP:60]) > 0.8
+
+
+def test_the_mirrored_weights_answer_as_to_a_mirror_image():
+    features, cpu = randn(1, mask_net.FEATURES, 16, 32), torch.device("cpu")
+    found = mask_net.network(mask_net.mirrored(torch.float32, cpu).parts, features)
+    expected = mask_net.network(mask_net.shipped(torch.float32, cpu).parts, features.flip(-1))
+    torch.testing.assert_close(found, tuple(x.flip(-1) for x in expected), atol=1e-3, rtol=1e-4)
