@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.tensors import is_tracing, power
+from dtmp_torch._support.tensors import can_ask, frame_mean, is_tracing
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.turbo import annealing
-from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.linear import LinearStep, rounding
 
 FAILED = 3.0  # dB: a frame with a lower fit has failed. Readings that have nothing to do with the masks give 0
 _SUSPECT = 15.0  # dB: where each reading sees few pixels, even wrong masks predict their brightness this well
@@ -30,16 +30,19 @@ class FitWarning(UserWarning):
 
 def fit(linear: LinearStep, misfit: Tensor, frames: Tensor) -> Tensor:
     """In dB for each frame (..., T), from the size (..., runs of frames) of the error on readings left out."""
-    count, y = frames.shape[-3], linear.y.detach()
+    count, y, floor = frames.shape[-3], linear.y, linear.floor
     if linear.sensing.rate > 0.9 and linear.white and min(frames.shape[-2:]) > 2:
         # Nothing is missing, so the pixels are the readings, and their neighbours predict them.
-        rough = linear.sensing.pooled(frames.detach().diff(2).square().mean((-2, -1), keepdim=True))
+        rough = linear.sensing.pooled(frame_mean(frames.detach().diff(2).square()))
         misfit = misfit.maximum(rough[..., 0, 0].sqrt() / 2)
-    floor = signal = linear.floor.view(y.shape[:-1])
     if misfit.shape[-1] != y.shape[-2]:
-        signal = power(y.view(*misfit.shape, -1)).mul(torch.finfo(y.dtype).eps ** 2).add(torch.finfo(y.dtype).tiny)
-    # The floor is the readings' power times the square of the rounding error.
-    decibels = torch.rsub((torch.addcmul(floor, misfit, misfit) / signal).log10(), _precision(y.dtype), alpha=10)
+        floor = rounding(y.detach().view(*misfit.shape, -1))
+    # The floor is the readings' power times the square of the rounding error, and gives black frames a power too.
+    if count == misfit.numel() == 1 and can_ask(misfit):  # in a stream's step, each small operation counts
+        loss = math.log10(1 + misfit.item() * misfit.item() / floor.item())
+        return torch.full_like(misfit, _precision(y.dtype) - 10 * loss)
+    floor = floor.view(misfit.shape)
+    decibels = torch.rsub((torch.addcmul(floor, misfit, misfit) / floor).log10(), _precision(y.dtype), alpha=10)
     return decibels if misfit.shape[-1] == count else decibels.repeat_interleave(count // misfit.shape[-1], -1)
 
 

@@ -246,9 +246,9 @@ def watched(watch: Watch, frame: Tensor, layers: Layers, pace: Pace) -> tuple[Wa
 
 def unclipped(before: Watch, watch: Watch) -> Watch:
     """Where the background was at the camera's white, it was never seen. If the exposure has fallen, it now is."""
-    fallen = watch.scale > _FALLEN * before.scale
-    if can_ask(fallen) and not fallen.any():
+    if can_ask(watch.scale) and watch.scale.numel() == 1 and watch.scale.item() <= _FALLEN * before.scale.item():
         return watch
+    fallen = watch.scale > _FALLEN * before.scale
     background, frame = watch.pictures[:, 0, :1], watch.pictures[:, 1]
     white = background.amax((2, 3), keepdim=True)
     uncovered = fallen & (torch.minimum(background + _NEAR_WHITE, frame[:, :1]) > white)
