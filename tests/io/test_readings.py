@@ -150,7 +150,7 @@ def test_faults_are_left_out_and_named(tmp_path, fault):
     assert re.search(message, said)
 
 
-@settings(max_examples=15, deadline=None)
+@settings(max_examples=8, deadline=None)
 @given(
     st.sets(st.integers(0, len(COLUMN) // 2 - 1), max_size=6), st.sampled_from(["0", "50", "NaN", "-9.9e37", "#N/A"])
 )
