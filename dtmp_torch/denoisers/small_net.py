@@ -4,7 +4,6 @@ import functools
 from pathlib import Path
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
@@ -12,7 +11,7 @@ from dtmp_torch._support import weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.modules import borrowed, frugal
 from dtmp_torch.denoisers.rescaled import fitted, rescaled
-from dtmp_torch.denoisers.unet import UNet
+from dtmp_torch.denoisers.unet import UNet, shuffled, unshuffled
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "small_net.npz"
 _LEVEL = 0.05  # every picture is scaled to this noise level, which is how the network is told of sigma
@@ -38,7 +37,7 @@ class SmallNet(nn.Module):
     def noise(self, unit: Tensor) -> Tensor:
         """The noise in pictures (B, 1, H, W) with noise of unit variance, and sizes that 8 divides."""
         centred = (unit - unit.mean((2, 3), keepdim=True)) / 2
-        return F.pixel_shuffle(borrowed(self.body, unit)(F.pixel_unshuffle(centred, 2)), 2)
+        return shuffled(borrowed(self.body, unit)(unshuffled(centred)))
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""

@@ -12,6 +12,24 @@ from dtmp_torch import kernels
 from dtmp_torch._support.modules import frugal
 
 
+def unshuffled(x: Tensor) -> Tensor:
+    """`pixel_unshuffle` by 2. For planes on a CPU, a plain copy is several times faster than torch's own."""
+    if not (x.is_cpu and x.is_contiguous()):
+        return F.pixel_unshuffle(x, 2)
+    count, channels, height, width = x.shape
+    cells = x.view(count, channels, height // 2, 2, width // 2, 2)
+    return cells.permute(0, 1, 3, 5, 2, 4).reshape(count, 4 * channels, height // 2, width // 2)
+
+
+def shuffled(x: Tensor) -> Tensor:
+    """The inverse of that."""
+    if not (x.is_cpu and x.is_contiguous()):
+        return F.pixel_shuffle(x, 2)
+    count, channels, rows, columns = x.shape
+    cells = x.view(count, channels // 4, 2, 2, rows, columns)
+    return cells.permute(0, 1, 4, 2, 5, 3).reshape(count, channels // 4, 2 * rows, 2 * columns)
+
+
 class _Compiled(nn.Conv2d):
     """Runs on the CPU kernel where it can. Its stride is 1, or 2 for a 2×2 filter."""
 
@@ -20,9 +38,7 @@ class _Compiled(nn.Conv2d):
             return super().forward(input)
         if self.stride == (1, 1):
             return kernels.networks.convolution(input, self.weight, self.bias)
-        return kernels.networks.convolution(
-            F.pixel_unshuffle(input, 2), self.weight.flatten(1)[..., None, None], self.bias
-        )
+        return kernels.networks.convolution(unshuffled(input), self.weight.flatten(1)[..., None, None], self.bias)
 
 
 def convolution(
@@ -85,5 +101,5 @@ class UNet(nn.Module):
             levels.append(self.encoders[level](down(levels[-1])))
         x = levels.pop()
         for level in reversed(range(len(levels))):
-            x = self.decoders[level](levels[level] + F.pixel_shuffle(self.ups[level](x), 2))
+            x = self.decoders[level](levels[level] + shuffled(self.ups[level](x)))
         return self.tail(x)

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
+from dtmp_torch._support import threads
 from dtmp_torch._support.tensors import assemble_each, can_ask, constant, frame_runs, neighbours, scalar
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.priors import bands
@@ -172,7 +173,8 @@ def shrink(weights: Weights, observed: Message, background: Tensor, prediction: 
             kernel_lines(), weights.packed, *observed, None, background, *taken
         )
         return Shrunk(frames, excess, *slopes.chunk(2, -1))
-    shrunk = _shrink(weights.parts, observed, background, prediction, excess)
+    with threads.torch_freed():  # these operations are large enough to share out
+        shrunk = _shrink(weights.parts, observed, background, prediction, excess)
     return shrunk._replace(excess=shrunk.excess.lerp(excess, _MEMORY))
 
 

@@ -7,6 +7,7 @@ from torch import nn
 
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
+from dtmp_torch.denoisers import unet
 from dtmp_torch.denoisers.small_net import SHIPPED
 from dtmp_torch.io import images
 from dtmp_torch.training.videos import GeneratedVideo
@@ -154,3 +155,9 @@ def test_a_users_colour_network_is_named(measured):
     _, op, y = measured
     with pytest.raises(ValueError, match="Strided failed on grey pictures"):
         dtmp.separate(y, op, image_denoiser=Strided(3))
+
+
+def test_the_quick_shuffles_are_torchs():
+    x = randn(2, 8, 4, 6)
+    assert torch.equal(unet.shuffled(x), torch.nn.functional.pixel_shuffle(x, 2))
+    assert torch.equal(unet.unshuffled(x), torch.nn.functional.pixel_unshuffle(x, 2))
