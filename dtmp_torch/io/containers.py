@@ -1,6 +1,7 @@
 """Video files, through PyAV."""
 
 import contextlib
+import io
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
@@ -15,7 +16,35 @@ from dtmp_torch._support import files
 from dtmp_torch.io import images
 
 _FULL_RANGE = 2  # FFmpeg's number for it
-_PROMPT = {"analyzeduration": "1", "fpsprobesize": "0"}  # or FFmpeg would wait for five seconds of a pipe
+# Without these, FFmpeg would wait for five seconds of a pipe.
+_PROMPT = {"probesize": "2048", "analyzeduration": "1", "fpsprobesize": "0"}
+
+
+class _Pipe:
+    """PyAV swallows Ctrl-C while it waits for a read. So that ends the stream, and is raised again afterwards."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        self._file, self.interrupted = file, False
+        if file.seekable():  # standard input may be a file
+            self.seek, self.tell = file.seek, file.tell
+
+    def read(self, size: int) -> bytes:
+        try:
+            return b"" if self.interrupted else self._file.read(size)
+        except KeyboardInterrupt:
+            self.interrupted = True
+            return b""
+
+
+@contextlib.contextmanager
+def _piped(path: Path) -> Iterator[Any]:
+    with files.opened(path) as file:
+        pipe = _Pipe(file)
+        try:
+            yield pipe
+        finally:
+            if pipe.interrupted:
+                raise KeyboardInterrupt
 
 
 @contextlib.contextmanager
@@ -24,7 +53,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
         options = {"protocol_whitelist": "file"} | (_PROMPT if files.is_live(path) else {})
         with (
-            files.opened(path) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
+            _piped(path) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
             av.open(source, "r", options=options, metadata_errors="ignore") as container,
         ):
             if not container.streams.video:

@@ -1,5 +1,6 @@
 """Results without loss, snapshots, and inputs that come through a pipe."""
 
+import io
 import json
 import os
 import threading
@@ -12,6 +13,7 @@ import scipy.io
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch._support import files
 from dtmp_torch.cli import pipeline
 from dtmp_torch.cli.report import Report
 from tests.cli.test_camera import film
@@ -136,3 +138,20 @@ def test_standard_input(dtmp_command, monkeypatch):
         monkeypatch.setattr("sys.stdin", file)
         assert dtmp_command("run - --online --stop 5")[0] == 0
     assert figures("stdin_dtmp")["frames"] == 5
+
+
+def test_ctrl_c_while_a_pipe_is_silent_finishes_what_was_solved(dtmp_command, monkeypatch, scene):
+    frames = b"".join(b"FRAME\n" + frame.numpy().tobytes() for frame in (scene[0][:3] * 255).byte())
+
+    class Silent(io.BytesIO):
+        def seekable(self):
+            return False
+
+        def read(self, size):
+            if data := super().read(size):
+                return data
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(files, "opened", lambda _: Silent(b"YUV4MPEG2 W80 H64 F25:1 Ip A1:1 Cmono\n" + frames))
+    assert dtmp_command("run - --online --warm-up 0") == (130, "dtmp run: interrupted; what is done is in stdin_dtmp\n")
+    assert figures("stdin_dtmp")["frames"] == len(dtmp.read_video("stdin_dtmp/separated.mp4")) == 3

@@ -164,7 +164,11 @@ def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, 
             solution = solve_frame(task, prior, previous)
         assert ran.called == (library.current() is not None)
         # Once the loop has settled, a step's size is the ratio of two rounding errors.
-        return solution._replace(history=[]), solution.history[0], [record._replace(step=None) for record in solution.history]
+        return (
+            solution._replace(history=[]),
+            solution.history[0],
+            [record._replace(step=None) for record in solution.history],
+        )
 
     known = previous, basis, filters.pool(rand(1, *shape, seed=2)), 0.01 * shrinkage.no_excess(basis).exp()
     agree(solve, y, *known, layout=layout, atol=1e-3, rtol=1e-3)
