@@ -213,7 +213,7 @@ def shrink_clip(
         shrunk = _shrink(weights.parts, Message(noisy, variance[..., run, :, :]), background, prediction, excess)
         return shrunk.frames, shrunk.excess.flatten(-2), shrunk.alpha, shrunk.removed, shrunk.frames - background
 
-    frames, excess, alpha, removed, change = assemble_each(part, frame_runs(clip, 3), -3)
+    frames, excess, alpha, removed, change = assemble_each(part, frame_runs(clip, 1 if can_ask(clip) else 3), -3)
     return Shrunk(frames, excess.unflatten(-1, (-1, BANDS)), alpha, removed), change
 
 
