@@ -40,6 +40,11 @@ def write(path: PathLike, kind: str, version: int, header: dict[str, Any], array
         np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
 
 
+def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, order and dtype that a `.npy` states."""
+    return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
+
+
 class Archive:
     """An open file. Whatever is wrong with it is reported as one ValueError that names it."""
 
@@ -55,8 +60,7 @@ class Archive:
         """An array's bytes, shape, order and dtype, after making sure that the file holds what it claims."""
         member = self._zipped.getinfo(f"{name}.npy")
         with self._zipped.open(member) as file:
-            read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-            shape, fortran, dtype = read_header(file)
+            shape, fortran, dtype = array_header(file)
             if dtype.hasobject:
                 raise ValueError(f"{name} is a pickled object, which is never opened")
             if math.prod(shape) * dtype.itemsize != member.file_size - file.tell():

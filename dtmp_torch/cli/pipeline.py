@@ -114,9 +114,10 @@ def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
     described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser), "prior": str(args.prior)}
 
     def save() -> tuple[int, float]:
-        (header, arrays), (own_header, own_arrays) = online.checkpoint(stream), report.pack()
-        header |= {"job": described, "report": own_header}
+        own_header, own_arrays = report.pack()
         if not options.is_live(args):  # a pipe cannot be read again
+            header, arrays = online.checkpoint(stream)
+            header |= {"job": described, "report": own_header}
             archive.write(path, stream_state.KIND, stream_state.VERSION, header, arrays | own_arrays)
         return stream.next_frame, time.monotonic()
 

@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 from dtmp_torch import distributed
-from dtmp_torch._support import checks, files
+from dtmp_torch._support import files
 from dtmp_torch.cli import options
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.pipeline import Job, solve_and_report
@@ -44,8 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _readings(args: argparse.Namespace) -> Job:
     display = displays.read_patterns(args.patterns)
-    samples = None if args.samples is None else checks.integer("samples", args.samples, 1)
-    source = args.input, display, args.gain, args.decimal, detector.Choices(args.variable, args.column, samples)
+    source = args.input, display, args.gain, args.decimal, detector.Choices(args.variable, args.column, args.samples)
     if options.is_live(args):
         return Job(display.op, itertools.starmap(Shot, enumerate(detector.follow_measurements(*source))), None)
     y = detector.read_measurements(*source)

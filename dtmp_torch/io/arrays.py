@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dtmp_torch._support.archive import array_header
 from dtmp_torch._support.files import existing
 
 SUFFIXES = (".npy", ".mat")
@@ -37,8 +38,7 @@ def shapes(path: Path) -> dict[str, tuple[int, ...]]:
 
 def _stated_shape(file: zipfile.ZipFile, name: str) -> tuple[int, ...]:
     with file.open(name) as member:
-        first = np.lib.format.read_magic(member) == (1, 0)
-        return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(member)[0]
+        return array_header(member)[0]
 
 
 def load(path: Path, name: str) -> np.ndarray:

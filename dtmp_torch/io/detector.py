@@ -114,6 +114,7 @@ def _frames(
     """A row of readings for each frame."""
     width, name, live = display.masks_a_frame, files.name_of(path), files.is_live(path)
     widths = (width, width - 1) if display.scheme == "single" else (width,)  # it may leave out its all-off reading
+    samples = None if choices.samples is None else checks.integer("samples", choices.samples, 1)
     rows, wide = _table(path, widths, decimal, choices)
     first = next(rows)
     rows = itertools.chain([first], rows)
@@ -137,7 +138,7 @@ def _frames(
             fitting = [(each, size) for each in widths for size in sizes if size % (each * display.frames) == 0]
             width, size = fitting[0] if fitting else (width, 0)
             likely = 1 if display.repeat else max(1, size // (width * display.frames))
-        frames = framing.from_column(values, flat, width, choices.samples, likely, live, note)
+        frames = framing.from_column(values, flat, width, samples, likely, live, note)
     for number, row in enumerate(frames):
         if number == display.frames and not display.repeat:
             if np.isfinite(row).mean() > 0.5:
@@ -269,6 +270,6 @@ def read_readings(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
-    display, each = read_patterns(Path(patterns)), None if samples is None else checks.integer("samples", samples, 1)
-    y = read_measurements(Path(path), display, gain, decimal, Choices(variable, column, each))
+    display = read_patterns(Path(patterns))
+    y = read_measurements(Path(path), display, gain, decimal, Choices(variable, column, samples))
     return Readings(y.nan_to_num(), display.op, y.isnan() if y.isnan().any() else None)
