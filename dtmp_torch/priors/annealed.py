@@ -19,6 +19,7 @@ from dtmp_torch.turbo.annealing import STEPS
 from dtmp_torch.turbo.messages import Message
 
 _ALONE = 0.2  # the share of the schedule in which frames are too blurred to be matched
+_JERK = 0.45  # pixels: a flow that is this far from smooth in time is half believed
 _RAW = 0.4  # the share of their noisy values with which the neighbours are taken
 _TRUST, _APART = 0.35, 6.0  # their weight, and the difference in noise levels at which it is halved
 _EASED = 0.8  # the noise that is left once they are mixed in
@@ -32,7 +33,7 @@ class AnnealedMemory(NamedTuple):
     """What one step hands to the next."""
 
     steps: int
-    velocity: Tensor | None  # (..., T, 2, rows, columns): the flow to the next frame, on cells of 2×2
+    velocity: Tensor | None  # (..., 2, T, 2, rows, columns): since the frame before and until the next, on 2×2 cells
     excess: Tensor
 
 
@@ -64,22 +65,28 @@ class AnnealedPrior:
         return clip if self.before is None else torch.cat([self.before, clip], -3)
 
     def _velocity(self, clip: Tensor) -> Tensor:
-        """Motion is smooth in time. To assume so takes much error out of a flow between blurred frames."""
+        """Motion is mostly smooth in time, and to assume so takes much error out of a flow between blurred frames.
+
+        A flow that departs from that by more than such an error is believed.
+        """
         guide, count = self.guide(clip), clip.shape[-3]
 
         def part(run: slice) -> Tensor:
             both = torch.stack(adjacent(guide, run), -4)
             flow = filters.pool(estimate(self.flow, guide[..., None, run, :, :], both), 2)
-            return (flow.view(*both.shape[:-2], *flow.shape[1:]) * _directions(run, count, flow)).mean(-5)
+            return flow.view(*both.shape[:-2], *flow.shape[1:]) * _directions(run, count, flow)
 
-        velocity = assemble(part, frame_runs(clip), -4).transpose(-4, -3)
-        return velocity.lerp(neighbours(velocity, slice(0, count)), 0.5).transpose(-4, -3)
+        found = assemble(part, frame_runs(clip), -4)
+        mean = found.mean(-5, keepdim=True).transpose(-4, -3)
+        smooth = mean.lerp(neighbours(mean, slice(0, count)), 0.5).transpose(-4, -3)
+        apart = filters.blur((found - smooth).square().sum(-3, keepdim=True), 4)
+        return smooth.lerp(found, apart / (apart + _JERK**2))
 
     def _moved(self, clip: Tensor, velocity: Tensor) -> Tensor:
         """The mean of each frame's neighbours, moved onto it."""
 
         def part(run: slice) -> Tensor:
-            flows = velocity[..., None, run, :, :, :] * _directions(run, clip.shape[-3], clip)
+            flows = velocity[..., run, :, :, :] * _directions(run, clip.shape[-3], clip)
             flow = filters.enlarge(flows.flatten(0, -4), clip.shape, 2)
             return follow(torch.stack(adjacent(clip, run), -4), flow, "bicubic").mean(-4)
 
@@ -109,7 +116,7 @@ class AnnealedPrior:
             frames = self._cleaned(noisy.lerp(moved, trust), _EASED * variance.sqrt()).lerp(shrunk.frames, _SHRUNK)
             excess = shrunk.excess
         if self.averages and velocity is not None:
-            speeds = velocity[..., -noisy.shape[-3] :, :, :, :].square().sum(-3).mean(-3, keepdim=True)
+            speeds = velocity[..., -noisy.shape[-3] :, :, :, :].mean(-5).square().sum(-3).mean(-3, keepdim=True)
             rests = filters.enlarge(_AT_REST**2 / (_AT_REST**2 + speeds), noisy.shape, 2)
             if noisy.shape[-3] > 1 and done > _SETTLED:
                 frames = _stilled(frames, frames.mean(-3, keepdim=True), noisy.mean(-3, keepdim=True), variance, rests)

@@ -42,8 +42,8 @@ Refiner = Callable[[Message, Tensor, float, Memory | None], tuple[Tensor, Memory
 class Schedule(NamedTuple):
     """The first and the last noise level, against the contrast of the start."""
 
-    first: float = 0.75
-    last: float = 0.08
+    first: float = 0.9
+    last: float = 0.09
 
     def at(self, done: float) -> float:
         return self.first ** (1 - done) * self.last**done

@@ -7,6 +7,7 @@ import threading
 import time
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import scipy.io
@@ -131,6 +132,20 @@ def test_live_footage_is_answered_frame_by_frame(dtmp_command, scene):
     assert len(fed(dtmp_command, "run pipe", pieces)) == 6
     assert dtmp_command("run clip.avi --stop 6 --online --warm-up 0")[0] == 0
     assert figures("out")["psnr"] == figures("clip_dtmp")["psnr"]
+
+
+def test_a_live_transport_stream_is_answered_two_frames_late(dtmp_command, scene):
+    """There a frame only ends where the next begins, both in the container and in the codec."""
+    pieces, sent = [], io.BytesIO()
+    with av.open(sent, "w", format="mpegts", options={"flush_packets": "1"}) as container:
+        stream = container.add_stream("libx264", rate=25, options={"tune": "zerolatency", "qp": "0"})
+        stream.height, stream.width = 64, 80
+        for frame in (scene[0][:8] * 200 + 50 * rand(8, 64, 80)).byte().numpy():
+            before = sent.tell()
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray")))
+            pieces.append(sent.getvalue()[before:])
+    assert len(fed(dtmp_command, "run pipe", [b"".join(pieces[:3]), *pieces[3:]])) == 6
+    assert figures("out")["frames"] == 8
 
 
 def test_standard_input(dtmp_command, monkeypatch):

@@ -12,6 +12,7 @@ import dtmp_torch as dtmp
 from dtmp_torch.denoisers.lapped import dct_matrix
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.operators.binding import bindable
+from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import gpu_branches, rand, randn, stacked
@@ -181,3 +182,11 @@ def test_a_method_that_cannot_anneal_says_so():
     op = UNEVEN["missing pixels"]
     with pytest.warns(dtmp.FitWarning, match="use 'fast' or 'best'"):
         assert dtmp.separate(op.A(VIDEO[:3]), op, "tmp", iterations=1).fit is None
+
+
+def test_a_sudden_change_of_motion_is_believed():
+    wide = GeneratedVideo((SIDE, 2 * SIDE), objects=0).clip(1)[0][0]
+    clip = torch.stack([wide[:, left : left + SIDE] for left in (12, 12, 12, 9, 6, 3)])
+    prior = AnnealedPrior(None, None, dtmp.motion.LucasKanade(), torch.positive, True)
+    velocity = prior._velocity(clip)[:, 2, 0, 6:-6, 6:-6].mean((1, 2))  # noqa: SLF001
+    assert velocity.tolist() == pytest.approx([0, 3], abs=0.25)
