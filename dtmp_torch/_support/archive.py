@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import torch
 from numpy.lib import format as npy
 
 from dtmp_torch._support.files import PathLike, atomic, existing
-from dtmp_torch._support.memory import require_memory
+from dtmp_torch._support.memory import require_host_memory
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -75,7 +74,7 @@ class Archive:
     def array(self, name: str) -> np.ndarray:
         """Read a whole array."""
         with self._opened(name) as (file, shape, _, dtype):
-            require_memory(math.prod(shape) * dtype.itemsize, torch.device("cpu"), f"{name} {shape}", "use --online")
+            require_host_memory(math.prod(shape) * dtype.itemsize, f"{name} {shape}", "use --online")
             file.seek(0)
             return npy.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
 

@@ -1,12 +1,18 @@
 """Refusing work that will not fit, before anything is allocated."""
 
-import os
+import contextlib
 import re
 from pathlib import Path
 
+import psutil
 import torch
 
 from dtmp_torch._support.tensors import is_tracing
+
+_CGROUPS = (
+    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat"),
+    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat"),
+)
 
 
 def available(device: torch.device) -> float:
@@ -19,16 +25,14 @@ def available(device: torch.device) -> float:
             + torch.cuda.memory_reserved(device)
             - torch.cuda.memory_allocated(device)
         )
-    limits = [float("inf")]
-    for path, pattern, unit in (
-        ("/proc/meminfo", r"MemAvailable:\s*(\d+)", 1024),
-        ("/sys/fs/cgroup/memory.max", r"(\d+)", 1),
-    ):
-        if os.access(path, os.R_OK) and (found := re.search(pattern, Path(path).read_text())):
-            limits.append(int(found[1]) * unit)
-    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min(limits)
+    if device.type != "cpu":
+        return float("inf")
+    free = float(psutil.virtual_memory().available)
+    for limit, used in _CGROUPS:  # a container's limit, which psutil does not see
+        with contextlib.suppress(OSError, ValueError):
+            held = re.search(r"^(?:anon|total_rss) (\d+)", Path(used).read_text("ascii"), re.MULTILINE)
+            free = min(free, int(Path(limit).read_text("ascii")) - (int(held[1]) if held else 0))
+    return free
 
 
 def require_memory(size: float, device: torch.device, what: str, advice: str) -> None:
@@ -37,3 +41,8 @@ def require_memory(size: float, device: torch.device, what: str, advice: str) ->
         raise MemoryError(
             f"{what} needs about {size / 1e9:.1f} GB, and {device} has {free / 1e9:.1f} GB free; {advice}"
         )
+
+
+def require_host_memory(size: float, what: str, advice: str) -> None:
+    """`require_memory` on the CPU."""
+    require_memory(size, torch.device("cpu"), what, advice)

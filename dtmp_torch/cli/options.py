@@ -29,8 +29,12 @@ READING = {
     "size": _Option(str, None, "resize the frames to WIDTHxHEIGHT"),
     "color": _Option(bool, False, "keep the colours"),
     "axes": _Option(str, None, "the order of an array's axes, such as THW, HWT or THWC"),
-    "variable": _Option(str, None, "the clip's name in a .mat file"),
+    "variable": _Option(str, None, "in a file of several clips, the array's name, or the series' or stream's number"),
     "peak": _Option(float, None, "the stored value that means white, such as 4095 for 12 bits"),
+    "black": _Option(float, None, "the stored value that means black, if it is not 0"),
+    "channel": _Option(int, None, "read this one channel, counted from 0"),
+    "plane": _Option(int, None, "read this one plane of a microscope's z-stacks, counted from 0"),
+    "match": _Option(str, None, "in a folder, read the names of this pattern, such as 'cam1_*'"),
 }
 MEASURING = {
     "rate": _Option(float, 0.1, "measurements per pixel, in (0, 1]"),
@@ -161,7 +165,8 @@ def roi_of(args: argparse.Namespace) -> list[int] | Path | None:
 
 def footage_of(args: argparse.Namespace) -> Footage:
     """The frames that the options ask for."""
-    return Footage(args.input, args.color, args.start, args.stop, size_of(args), args.axes, args.variable, args.peak)
+    chosen: dict[str, Any] = {name: getattr(args, name) for name in READING}
+    return Footage(args.input, **chosen | {"size": size_of(args)})
 
 
 def is_live(args: argparse.Namespace) -> bool:

@@ -18,7 +18,7 @@ from dtmp_torch._support.archive import Archive
 from dtmp_torch.cli import saving
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.io import images
-from dtmp_torch.io.containers import VideoWriter, join
+from dtmp_torch.io.encoding import VideoWriter, join
 from dtmp_torch.metrics import Confusion, decibels
 from dtmp_torch.results import Result
 

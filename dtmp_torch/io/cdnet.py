@@ -1,7 +1,9 @@
 """The labels of a CDnet folder: `input/`, `groundtruth/`, and perhaps `ROI.bmp` and `temporalROI.txt`."""
 
+import warnings
 from pathlib import Path
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support.files import read_text
@@ -33,9 +35,12 @@ class Labels:
         if self._outside is None:
             return labels
         if self._outside.shape != labels.shape:
-            raise ValueError(
-                f"{self.files[number]} is {tuple(labels.shape)}, but ROI.bmp is {tuple(self._outside.shape)}"
+            (height, width), (rows, columns) = labels.shape, self._outside.shape
+            warnings.warn(
+                f"ROI.bmp is {columns}x{rows} and the labels are {width}x{height}; it is laid on their top left corner",
+                stacklevel=2,
             )
+            self._outside = F.pad(self._outside, (0, width - columns, 0, height - rows))
         return labels.masked_fill(self._outside, OUTSIDE)
 
 

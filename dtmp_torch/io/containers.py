@@ -1,21 +1,30 @@
-"""Video files, through PyAV."""
+"""Reading video files, through PyAV."""
 
 import contextlib
 import io
+import warnings
 from collections.abc import Iterator
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
-import torch
-from torch import Tensor
 
 from dtmp_torch._support import files
-from dtmp_torch.io import images
+from dtmp_torch.io import lengths
+from dtmp_torch.io.sources import Choices, Picture, Source, check_size, colours, upright
 
-_FULL_RANGE = 2  # FFmpeg's number for it
+_FULL_RANGE, _HDR = 2, {16: "PQ", 18: "HLG"}  # FFmpeg's numbers for them
+# EXIF's orientation for the signs of a display matrix's first two rows and columns.
+_ORIENTATIONS = {
+    (-1, 0, 0, 1): 2,
+    (-1, 0, 0, -1): 3,
+    (1, 0, 0, -1): 4,
+    (0, 1, 1, 0): 5,
+    (0, 1, -1, 0): 6,
+    (0, -1, -1, 0): 7,
+    (0, -1, 1, 0): 8,
+}
 # Without these, FFmpeg would wait for five seconds of a pipe.
 _PROMPT = {"probesize": "2048", "analyzeduration": "1", "fpsprobesize": "0"}
 
@@ -47,8 +56,15 @@ def _piped(path: Path) -> Iterator[Any]:
                 raise KeyboardInterrupt
 
 
+def _videos(container: Any) -> list[Any]:
+    """The video streams that are not cover art."""
+    moving = [s for s in container.streams.video if not s.disposition & av.stream.Disposition.attached_pic]
+    return [s for s in moving if s.frames != 1] or moving
+
+
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
+def _opened(path: Path, variable: str | None) -> Iterator[tuple[Any, Any]]:
+    name = files.name_of(path)
     try:
         # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
         options = {"protocol_whitelist": "file"} | (_PROMPT if files.is_live(path) else {})
@@ -56,25 +72,30 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
             _piped(path) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
             av.open(source, "r", options=options, metadata_errors="ignore") as container,
         ):
-            if not container.streams.video:
-                raise ValueError(f"{path} holds no video stream")
-            yield container, container.streams.video[0]
+            if not (streams := _videos(container)):
+                if not files.is_live(path) and lengths.is_cut(path):
+                    raise ValueError(f"{name} is truncated: it ends before its first frame")
+                raise ValueError(f"{name} holds no video stream{', only cover art' * bool(container.streams.video)}")
+            numbers = [str(i) for i in range(len(streams))]
+            if len(streams) > 1 and variable not in (None, *numbers):
+                raise ValueError(f"{name} has the video streams {', '.join(numbers)}; got variable {variable!r}")
+            yield container, streams[numbers.index(variable) if variable in numbers else 0]
     except av.FFmpegError as error:
         kind = "a video that can be read without seeking" if files.is_live(path) else "a video"
-        raise ValueError(f"{files.name_of(path)} is truncated, or is not {kind}: {error.strerror}") from error
+        raise ValueError(f"{name} is truncated, or is not {kind}: {error.strerror}") from error
 
 
-def describe(path: Path) -> tuple[int | None, float | None]:
-    """The frame count and the frames per second that a file states, where it does."""
-    with _opened(path) as (_, stream):
-        images.check_size(path, stream.height, stream.width)
-        return stream.frames or None, float(stream.average_rate) if stream.average_rate else None
+def _matrix(frame: Any) -> np.ndarray:
+    """The part of a frame's display matrix that turns and mirrors, with rows of unit length."""
+    found = frame.side_data.get("DISPLAYMATRIX")
+    matrix = np.eye(2) if found is None else np.frombuffer(found, np.int32).reshape(3, 3)[:2, :2].astype(float)
+    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True).clip(1e-9)
 
 
-def _pixels(frame: Any) -> Tensor:
-    """One decoded frame as integers (C, H, W), upright, over the full range of their type."""
+def _pixels(frame: Any) -> np.ndarray:
+    """One decoded frame as integers (C, H, W), over the full range of their type."""
     deep = max(component.bits for component in frame.format.components) > 8
-    grey = frame.format.name.startswith("gray")
+    grey = frame.format.name.startswith(("gray", "ya"))
     target = ("gray16le" if deep else "gray") if grey else ("rgb48le" if deep else "rgb24")
     flags = av.video.reformatter.Interpolation
     exact = flags.BILINEAR | flags.ACCURATE_RND | flags.FULL_CHR_H_INT
@@ -82,70 +103,80 @@ def _pixels(frame: Any) -> Tensor:
     if deep and not (grey or frame.format.is_rgb) and frame.color_range != _FULL_RANGE:
         # FFmpeg brings the white of limited range to 255 * 256, one 8-bit step short of the type's.
         pixels = np.minimum(pixels * (257 / 256), 65535).round().astype(np.uint16)
-    return torch.from_numpy(np.rot90(pixels, round(frame.rotation / 90)).copy()).permute(2, 0, 1)
+    return np.moveaxis(pixels, 2, 0)
 
 
-def decode(path: Path, first: int = 0) -> Iterator[Tensor]:
-    """The frames of a video file from number `first` on. A file that ends before it should is an error."""
-    with _opened(path) as (container, stream):
-        packets, count, end = 0, 0, 0
-        for packet in container.demux(stream):
-            if packet.is_corrupt:
-                raise ValueError(f"{path} is truncated or damaged at frame {count}")
-            if packet.dts is not None or packet.pts is not None:
-                packets += 1
-                end = max(end, (packet.dts if packet.pts is None else packet.pts) + (packet.duration or 1))
-            for frame in packet.decode():
-                if count >= first:
-                    images.check_size(path, frame.height, frame.width)
-                    yield _pixels(frame)
-                count += 1
-        # A dropped frame can be counted without being stored, so the clock has to fall short as well.
-        reached, rate = float(end * stream.time_base), float(stream.average_rate or 25)
-        alone = len(container.streams) == 1 and container.duration
-        stated = stream.frames / rate if stream.frames else container.duration / av.time_base if alone else 0
-        if reached < stated - 2.5 / rate and not 0 < stream.frames <= packets:
-            raise ValueError(f"{path} is truncated: it ends after {count} frames, at {reached:.2f} s of {stated:.2f} s")
+def deep_picture(path: Path) -> np.ndarray:
+    """A picture file's pixels (C, H, W) with all their bits."""
+    with path.open("rb") as file, av.open(file, "r") as container:
+        return _pixels(next(container.decode(video=0)))
 
 
-class VideoWriter:
-    """Writes uint8 frames (C, H, W) as H.264 in yuv420p, which ordinary players open."""
-
-    def __init__(self, path: Path, fps: float) -> None:
-        self._container = av.open(str(path.resolve()), "w", format="mp4")
-        self._fps = Fraction(fps).limit_denominator(1001)
-        self._stream: Any = None
-
-    def write(self, pixels: Tensor) -> None:
-        """Append a frame, padded to the even size that the format needs."""
-        rgb = pixels.cpu().expand(3, -1, -1).permute(1, 2, 0).numpy()
-        rgb = np.pad(rgb, ((0, rgb.shape[0] % 2), (0, rgb.shape[1] % 2), (0, 0)), "edge")
-        if self._stream is None:
-            options = {"crf": "18", "preset": "veryfast", "tune": "zerolatency"}
-            self._stream = self._container.add_stream("h264", rate=self._fps, options=options)
-            self._stream.height, self._stream.width = rgb.shape[:2]
-            self._stream.pix_fmt = "yuv420p"
-        self._container.mux(self._stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(rgb), "rgb24")))
-
-    def close(self) -> None:
-        """Finish the file."""
-        try:
-            if self._stream is not None:
-                self._container.mux(self._stream.encode())
-        finally:
-            self._container.close()
+def _caveats(container: Any, stream: Any, frame: Any, choices: Choices) -> Iterator[str]:
+    """How the frames differ from what a player would show."""
+    if choices.variable is None and (count := len(_videos(container))) > 1:
+        yield f"has {count} video streams, and the first is read; variable= or --variable gives another's number"
+    if curve := _HDR.get(stream.codec_context.color_trc):
+        yield f"is HDR ({curve}). Its values are read as they are coded, without tone mapping, so it looks flat"
+    if (ratio := stream.sample_aspect_ratio) and abs(ratio - 1) > 0.01:
+        yield (
+            f"has pixels of {ratio.numerator}:{ratio.denominator}, which are read as they are stored; size= or --size "
+            f"{round(frame.width * ratio)}x{frame.height} makes them square"
+        )
+    if np.abs(_matrix(frame) - _matrix(frame).round()).max() > 0.02:
+        yield f"is to be shown turned by {frame.rotation} degrees, and is only turned by a multiple of 90"
 
 
-def join(parts: list[Path], path: Path) -> None:
-    """Put files from `VideoWriter` one after the other, without decoding them."""
-    with av.open(str(path.resolve()), "w", format="mp4") as target:
-        joined, offset = None, 0
-        for part in parts:
-            with av.open(str(part.resolve())) as source:
-                stream = source.streams.video[0]
-                joined = joined or target.add_stream_from_template(stream)
-                for packet in source.demux(stream):
-                    if packet.pts is not None and packet.dts is not None:
-                        packet.pts, packet.dts, packet.stream = packet.pts + offset, packet.dts + offset, joined
-                        target.mux(packet)
-                offset += stream.duration or 0
+def _frames(container: Any, stream: Any, path: Path) -> Iterator[Any]:
+    """Decode a stream. A file that is cut or damaged is an error, once the frames before that have been given."""
+    # Where transport streams were joined, their packets' counter jumps, as it does where some were lost.
+    name, joinable = files.name_of(path), container.format.name == "mpegts"
+    count, end, jumps, told, expected = 0, 0, 0, False, None
+
+    def broken(what: str) -> ValueError:
+        return ValueError(f"{name} is {what}" + f"; stop={count} or --stop {count} reads that far" * bool(count))
+
+    for packet in container.demux(stream):
+        if packet.is_corrupt and not joinable:
+            raise broken(f"truncated or damaged at frame {count}")
+        jumps = 4 if packet.is_corrupt else max(0, jumps - 1)  # the mark is a packet or two from the place
+        if packet.dts is not None and packet.duration:
+            if jumps and expected is not None and packet.dts >= expected + packet.duration:
+                lost = (packet.dts - expected) // packet.duration
+                warnings.warn(f"{name} lacks about {lost} frames near frame {count}", stacklevel=2)
+            expected = packet.dts + packet.duration
+        end = max(end, (packet.pos or 0) + packet.size)
+        for frame in packet.decode():
+            if frame.is_corrupt and jumps:
+                raise broken(f"truncated or damaged at frame {count}")
+            if frame.is_corrupt and not told:
+                told = True
+                warnings.warn(f"frame {count} of {name} is damaged, and the decoder has patched it", stacklevel=2)
+            yield frame
+            count += 1
+    if not files.is_live(path) and (
+        lengths.is_cut(path) or (container.format.name == "yuv4mpegpipe" and end + 64 < path.stat().st_size)
+    ):
+        raise broken(f"truncated: it ends after {count} frames")
+
+
+def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
+    with _opened(path, choices.variable) as (container, stream):
+        for count, frame in enumerate(_frames(container, stream, path)):
+            for caveat in _caveats(container, stream, frame, choices) if count == 0 else ():
+                warnings.warn(f"{files.name_of(path)} {caveat}", stacklevel=2)
+            if count >= first:
+                check_size(path, frame.height, frame.width)
+                pixels = upright(_pixels(frame), _ORIENTATIONS.get(tuple(_matrix(frame).round().astype(int).flat)))
+                widened = 8 < max(component.bits for component in frame.format.components) < 16
+                yield Picture(colours(pixels, choices.channel, path), 65535 if widened else None)
+
+
+def source(path: Path, choices: Choices) -> Source:
+    """The frames of a video file or a pipe, with the count and the rate that a file states."""
+    count = fps = None
+    if not files.is_live(path):
+        with _opened(path, choices.variable) as (_, stream):
+            check_size(path, stream.height, stream.width)
+            count, fps = stream.frames or None, float(stream.average_rate) if stream.average_rate else None
+    return Source(lambda first: _pictures(path, choices, first), count, fps)

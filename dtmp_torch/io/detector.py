@@ -82,7 +82,7 @@ def _table(path: Path, widths: tuple[int, ...], decimal: str | None, choices: Ch
     if files.is_live(path):
         lines = io.TextIOWrapper(io.BufferedReader(files.opened(path)), "utf-8-sig", "replace")
         return tables.read_table(lines, name, widths, decimal, choices.column, live=True)
-    if path.suffix.lower() in arrays.NAMED:
+    if path.suffix.lower() in arrays.SUFFIXES:
         array = arrays.choose(path, choices.variable, lambda shape: math.prod(shape) >= min(widths), "readings")
         return _array_table(array, path, widths, choices.column)
     text = files.read_text(path, errors="replace")  # only the numbers matter, whatever the header's code page

@@ -128,8 +128,8 @@ class OwnMasks:
 
 def _own_masks(path: Path) -> np.ndarray:
     if not path.is_dir():
-        if path.suffix.lower() not in arrays.NAMED:
-            raise ValueError(f"{path} must be a folder of masks, patterns.json, or one of {', '.join(arrays.NAMED)}")
+        if path.suffix.lower() not in arrays.SUFFIXES:
+            raise ValueError(f"{path} must be a folder of masks, patterns.json, or one of {', '.join(arrays.SUFFIXES)}")
         masks = arrays.choose(path, None, lambda shape: len(shape) in (3, 4), "masks (count, H, W)", "--patterns")
         matlab = path.suffix.lower() == ".mat"
         return masks.transpose(*range(masks.ndim - 1, 1, -1), 0, 1) if matlab else masks

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from dtmp_torch._support import checks
 from dtmp_torch.io import arrays
+from dtmp_torch.io.levels import OVERSHOOT
 from dtmp_torch.operators import CodedExposure
-
-_OVERSHOOT = 1.5  # how far noise may take a snapshot past white
 
 
 class Snapshots(NamedTuple):
@@ -59,8 +58,8 @@ def read_snapshots(path: Path, peak: float | None) -> Snapshots:
     lit = light > light.mean() / 2
     if peak is None:
         brightest = float((y[:, lit] / light[lit]).max()) if lit.any() else 1.0
-        peak = next((white for white in (1.0, 255.0) if brightest < _OVERSHOOT * white), brightest)
+        peak = next((white for white in (1.0, 255.0) if brightest < OVERSHOOT * white), brightest)
     peak = checks.number("peak", peak, above=True)
     if truth is not None:
-        truth = truth[:count] / (peak if truth.max() > _OVERSHOOT else 1)
+        truth = truth[:count] / (peak if truth.max() > OVERSHOOT else 1)
     return Snapshots(y / peak, CodedExposure(masks), truth)

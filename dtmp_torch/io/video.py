@@ -1,20 +1,54 @@
 """Footage from any source, as frames in [0, 1]."""
 
+import contextlib
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.files import PathLike, existing, is_live
+from dtmp_torch._support.files import PathLike, existing, is_live, name_of
 from dtmp_torch._support.memory import require_memory
-from dtmp_torch.io import arrays, containers, images
+from dtmp_torch.io import arrays, clips, containers, images, tiffs
+from dtmp_torch.io.levels import Levels
+from dtmp_torch.io.sources import Choices, Picture, Source, check_size
 
-_OVERSHOOT = 1.5  # floating frames that pass this are not on the [0, 1] scale
+_LUMA = (0.299, 0.587, 0.114)
+_STACKS = (*tiffs.SUFFIXES, ".webp", ".png")  # the picture files that can hold several frames
+
+
+def _of_file(path: Path, choices: Choices) -> Source:
+    suffix = path.suffix.lower()
+    if not is_live(path):
+        if suffix in arrays.SUFFIXES:
+            return clips.source(path, choices)
+        if suffix in _STACKS or tiffs.is_tiff(path):
+            return images.source(path, choices)
+    return containers.source(path, choices)
+
+
+def _of_folder(files: list[Path], choices: Choices) -> Source:
+    """Each file's frames in turn. What is wrong with a later file is said when its turn comes."""
+    first = images.source(files[0], choices)
+    if len(files) == 1 or (tiffs.is_tiff(files[0]) and tiffs.spans_files(files[0])):
+        return first
+    counts = [first.length or 1] + [1] * (len(files) - 1)
+    for i, file in enumerate(files[1:], 1):
+        if file.suffix.lower() in _STACKS:
+            with contextlib.suppress(ValueError):
+                counts[i] = images.source(file, choices).length or 1
+
+    def pictures(start: int) -> Iterator[Picture]:
+        for file, count in zip(files, counts, strict=True):
+            if start < count:
+                yield from images.source(file, choices).pictures(start)
+            start = max(0, start - count)
+
+    return Source(pictures, sum(counts))
 
 
 class Footage:
@@ -33,74 +67,45 @@ class Footage:
         axes: str | None = None,
         variable: str | None = None,
         peak: float | None = None,
+        black: float | None = None,
+        channel: int | None = None,
+        plane: int | None = None,
+        match: str | None = None,
     ) -> None:
         self.path, self.color = Path(path) if is_live(Path(path)) else existing(path), color
         self.start = checks.integer("start", start, 0)
         self.stop = None if stop is None else checks.integer("stop", stop, start + 1)
         self.size = None if size is None else checks.sizes("size", size, "H, W")
         self.peak = None if peak is None else checks.number("peak", peak, above=True)
+        self.black = None if black is None else checks.number("black", black, -torch.inf)
         if self.size is not None:
-            images.check_size(self.path, *self.size)
-        self._array: np.ndarray | None = None
-        self._pages = 0
+            check_size(self.path, *self.size)
+        for name, value in (("channel", channel), ("plane", plane)):
+            checks.integer(name, value or 0, 0)
+        choices = Choices(color, axes, None if variable is None else str(variable), channel, plane)
         self.files: dict[int, Path] = {}
-        self.fps: float | None = None
-        total: int | None
-        if is_live(self.path):
-            total = None
-        elif self.path.is_dir():
-            self.files = images.numbered(self.path / "input" if (self.path / "input").is_dir() else self.path)
+        if self.path.is_dir():
+            self.files = images.numbered(self.path / "input" if (self.path / "input").is_dir() else self.path, match)
             if not self.files:
-                raise ValueError(f"{self.path} holds no numbered frames ({', '.join(images.SUFFIXES)})")
-            total = len(self.files)
-        elif self.path.suffix.lower() in arrays.SUFFIXES:
-            self._array = arrays.open_clip(self.path, axes, variable)
-            images.check_size(self.path, *self._array.shape[2:])
-            total = len(self._array)
-        elif self.path.suffix.lower() in (".tif", ".tiff"):
-            total = self._pages = images.page_count(self.path)
-        else:
-            total, self.fps = containers.describe(self.path)
+                raise ValueError(f"{self.path} holds no numbered frames ({match or ', '.join(images.SUFFIXES)})")
+        self._source = _of_folder(list(self.files.values()), choices) if self.files else _of_file(self.path, choices)
+        self.fps, total = self._source.fps, self._source.length
         self.count = None if total is None else len(range(total)[start:stop])
 
-    def _decoded(self) -> Iterator[tuple[int, Tensor]]:
-        if self.files:
-            chosen = list(self.files.items())[self.start :]
-            return ((number, images.read_image(file, self.color)) for number, file in chosen)
-        if (array := self._array) is not None:
-            native = array.dtype.newbyteorder("=")
-            return ((t, torch.from_numpy(np.array(array[t], native))) for t in range(self.start, len(array)))
-        if self._pages:
-            return ((t, images.read_image(self.path, self.color, t)) for t in range(self.start, self._pages))
-        return enumerate(containers.decode(self.path, self.start), self.start)
-
-    def _scaled(self, pixels: Tensor) -> Tensor:
-        name = f"a frame of {self.path}"
-        if self.peak is None and not pixels.is_floating_point() and pixels.element_size() <= 2:
-            return checks.pixels(name, pixels)
-        frame = checks.finite(name, pixels.float()) / (self.peak or 1)
-        if self.peak is None and frame.max() > _OVERSHOOT:
-            raise ValueError(
-                f"{name} is {pixels.dtype} up to {frame.max():g}; give the value of white with peak= or --peak"
-            )
-        return frame
-
-    def _convert(self, pixels: Tensor) -> Tensor:
-        frame = self._scaled(pixels)
+    def _convert(self, frame: Tensor) -> Tensor:
         if len(frame) == 3 and not self.color:
-            from kornia.color import rgb_to_grayscale  # slow to import
-
-            frame = rgb_to_grayscale(frame).clamp(0, 1)
+            frame = (_LUMA[0] * frame[:1] + _LUMA[1] * frame[1:2] + _LUMA[2] * frame[2:]).clamp(0, 1)
         if self.size is not None and self.size != frame.shape[1:]:
             frame = F.interpolate(frame[None], self.size, mode="bilinear", antialias=True)[0].clamp(0, 1)
         return frame.expand(3, -1, -1) if self.color else frame[0]
 
     def __iter__(self) -> Iterator[tuple[int, Tensor]]:
         """Each frame with its number: the one in its file's name, or its place in the video."""
-        shape = None
-        wanted = None if self.stop is None else self.stop - self.start
-        for number, pixels in itertools.islice(self._decoded(), wanted):
-            frame = self._convert(pixels)
+        shape, levels = None, Levels(name_of(self.path), self.black, self.peak)
+        named = len(self.files) == self._source.length
+        numbers = itertools.islice(self.files if named else itertools.count(), self.start, self.stop)
+        for number, picture in zip(numbers, self._source.pictures(self.start), strict=False):
+            frame = self._convert(levels(picture))
             shape = shape or frame.shape
             if frame.shape != shape:
                 raise ValueError(
@@ -109,6 +114,12 @@ class Footage:
             yield number, frame
         if shape is None:
             raise ValueError(f"{self.path} has no frames from number {self.start} on")
+        levels.finish()
+        if self._source.length == 1 and len(picture.pixels) == 3 and self.path.suffix.lower() in tiffs.SUFFIXES:
+            warnings.warn(
+                f"{self.path} is stored as one RGB picture; if those are frames, say so with axes= or --axes THW",
+                stacklevel=3,
+            )
 
 
 def read_video(
@@ -121,20 +132,30 @@ def read_video(
     axes: str | None = None,
     variable: str | None = None,
     peak: float | None = None,
+    black: float | None = None,
+    channel: int | None = None,
+    plane: int | None = None,
+    match: str | None = None,
 ) -> Tensor:
-    """Read footage as float32 (T, H, W) in [0, 1].
+    """Read footage as float32 (T, H, W) in [0, 1], on the CPU.
 
     Args:
-        path: a video file, a folder of numbered frames, a CDnet folder, a multi-page TIFF, a `.npy` or a `.mat`.
+        path: a video file, a folder of numbered pictures or stacks, a CDnet folder, a TIFF stack, or a file of arrays:
+            `.npy`, `.npz`, `.mat` or HDF5.
         color: give RGB frames (T, 3, H, W).
         start: the first frame to read, counted from 0.
         stop: the first frame not to read.
         size: (H, W) to resize the frames to.
-        axes: the order of an array's axes, such as "THW", "HWT" or "THWC".
-        variable: the clip's name in a `.mat` file.
-        peak: the stored value that means white. By default it is 1, or the largest of an 8- or 16-bit type.
+        axes: the order of an array's axes, such as "THW", "HWT", "THWC" or "TZCHW".
+        variable: in a file of several clips, the array's name, or the number of the TIFF series or the video stream.
+        peak: the stored value that means white. By default it is what the file states, or else the largest of an 8- or
+            16-bit type, or else 1.
+        black: the stored value that means black; 0 by default.
+        channel: the one channel to read, counted from 0.
+        plane: the one plane of a microscope's z-stacks to read, counted from 0.
+        match: in a folder, a pattern of the names to read, such as "cam1_*". "*" reads all in the order of their names.
     """
-    footage, frames = Footage(path, color, start, stop, size, axes, variable, peak), []
+    footage, frames = Footage(path, color, start, stop, size, axes, variable, peak, black, channel, plane, match), []
     for _, frame in footage:
         frames.append(frame)
         if len(frames) == 1 or footage.count is None:

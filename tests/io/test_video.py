@@ -54,6 +54,9 @@ def test_a_cdnet_folder_and_its_regions(tmp_path, pixels, clean):
     assert torch.equal(dtmp.read_video(tmp_path), clean[:3])
     assert (labels.get(742), labels.get(744)) == (None, None)
     assert labels.get(743)[0].tolist() == [255] * 30 + [85] * 50
+    region.crop((0, 0, 100, 60)).save(tmp_path / "ROI.bmp")
+    with pytest.warns(UserWarning, match="ROI.bmp is 100x60"):
+        assert torch.equal(cdnet.labels_of(tmp_path).get(743)[:60], labels.get(743)[:60])
 
 
 @pytest.mark.parametrize(("name", "codec"), [("a.avi", "mpeg4"), ("a.mp4", "h264"), ("a.mkv", "ffv1")])

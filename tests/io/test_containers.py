@@ -1,0 +1,124 @@
+"""Video files: what a player would show, and every frame or an error."""
+
+from fractions import Fraction
+
+import av
+import numpy as np
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from tests.helpers import encode
+from tests.io.test_footage import EIGHT, error
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+LONG = np.tile(EIGHT, (6, 1, 1))
+
+
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize("flip", ["", "hflip", "vflip"])
+def test_turns_and_mirrors_are_applied(tmp_path, turns, flip):
+    def prepare(stream):
+        stream.set_display_rotation(90 * turns, **{flip: True} if flip else {})
+
+    stored = np.rot90(np.flip(EIGHT, {"": (), "hflip": 2, "vflip": 1}[flip]), -turns, (1, 2))
+    assert error(encode(tmp_path / "a.mov", stored, "png", prepare=prepare)) < 0.002
+
+
+def with_sound(path, codec, seconds=1.44, video=True, cover=False, **options):
+    with av.open(path, "w", options=options) as file:
+        if cover:
+            art = file.add_stream("png", width=8, height=8, pix_fmt="gray")
+            art.disposition = av.stream.Disposition.attached_pic
+        stream = file.add_stream(codec, rate=25, width=42, height=30, pix_fmt="yuv420p") if video else None
+        audio = file.add_stream("aac", rate=8000, layout="mono")
+        if cover:
+            file.mux(art.encode(av.VideoFrame.from_ndarray(np.zeros((8, 8), "u1"), "gray")) + art.encode())
+        for t in range(round(25 * seconds)):
+            if video and t < len(LONG):
+                file.mux(stream.encode(av.VideoFrame.from_ndarray(LONG[t], "gray")))
+            samples = av.AudioFrame.from_ndarray(np.zeros((1, 320), "f4"), "fltp", "mono")
+            samples.sample_rate, samples.pts = 8000, 320 * t
+            file.mux(audio.encode(samples))
+        file.mux((stream.encode() if video else []) + audio.encode())
+    return path
+
+
+def test_cover_art_is_not_the_video(tmp_path):
+    assert dtmp.read_video(with_sound(tmp_path / "a.mp4", "mpeg4", cover=True)).shape == LONG.shape
+    with pytest.raises(ValueError, match="only cover art"):
+        dtmp.read_video(with_sound(tmp_path / "b.mp4", None, video=False, cover=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "options"),
+    [
+        ("a.mkv", "ffv1", {}),
+        ("a.mkv", "ffv1", {"live": "1"}),
+        ("a.mp4", "mpeg4", {"movflags": "faststart"}),
+        ("a.mp4", "mpeg4", {"movflags": "frag_keyframe+empty_moov"}),
+        ("a.avi", "mpeg4", {}),
+        ("a.flv", "flv", {}),
+        ("a.wmv", "wmv2", {}),
+    ],
+)
+def test_longer_sound_is_no_fault_and_a_cut_is(tmp_path, name, codec, options):
+    assert len(dtmp.read_video(with_sound(tmp_path / name, codec, seconds=3, **options))) == len(LONG)
+    path = with_sound(tmp_path / name, codec, **options)
+    whole = path.read_bytes()
+    for percent in range(55, 96, 8):
+        path.write_bytes(whole[: len(whole) * percent // 100])
+        with pytest.raises(ValueError, match=f"{name} is truncated"):
+            dtmp.read_video(path)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.y4m", "rawvideo"), ("a.gif", "gif")])
+def test_cuts_in_formats_without_a_length(tmp_path, name, codec):
+    path = encode(tmp_path / name, LONG, codec)
+    assert len(dtmp.read_video(path)) == len(LONG)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 7 // 10])
+    with pytest.raises(ValueError, match=f"{name} is truncated"):
+        dtmp.read_video(path)
+    assert len(dtmp.read_video(path, stop=5)) == 5
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv"])
+@pytest.mark.parametrize(
+    "times", [range(-20, 16), range(500, 536), [*range(35), 400]], ids=["trimmed", "late", "pause"]
+)
+def test_odd_clocks_are_not_taken_for_cuts(tmp_path, name, times):
+    with av.open(tmp_path / name, "w") as file:
+        stream = file.add_stream("mpeg4", rate=25, width=42, height=30)
+        for time, pixels in zip(times, LONG, strict=True):
+            frame = av.VideoFrame.from_ndarray(pixels, "gray")
+            frame.pts, frame.time_base = time, Fraction(1, 25)
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    assert len(dtmp.read_video(tmp_path / name)) == (16 if times[0] < 0 and name == "a.mp4" else 36)
+
+
+@pytest.mark.parametrize("codec", ["h264", "mpeg2video"])
+def test_transport_streams_may_be_joined_but_not_torn(tmp_path, codec):
+    path = encode(tmp_path / "a.ts", LONG.repeat(4, 1).repeat(4, 2), codec, "yuv420p", g="1")
+    once, data = dtmp.read_video(path), path.read_bytes()
+    path.write_bytes(3 * data)
+    assert torch.equal(dtmp.read_video(path), once.repeat(3, 1, 1))
+    path.write_bytes(data[: 188 * 60] + data[188 * 105 :])
+    with pytest.raises((ValueError, UserWarning), match=r"damaged|lacks about"):
+        dtmp.read_video(path)
+
+
+@pytest.mark.parametrize(
+    ("setting", "value", "message"),
+    [
+        ("color_trc", 16, r"HDR \(PQ\)"),
+        ("color_trc", 18, "HLG"),
+        ("sample_aspect_ratio", Fraction(4, 3), "--size 56x30"),
+    ],
+)
+def test_what_a_player_would_change_is_said(tmp_path, setting, value, message):
+    def prepare(stream):
+        setattr(stream.codec_context, setting, value)
+
+    with pytest.warns(UserWarning, match=message):
+        assert error(encode(tmp_path / "a.mp4", EIGHT, "h264", "yuv420p", prepare=prepare, qp="0")) < 0.01
