@@ -1,16 +1,21 @@
 """Compressed video background subtraction by denoising-based turbo message passing."""
 
-from dtmp_torch import denoisers, distributed, methods, motion, priors
-from dtmp_torch.io.detector import Readings, read_readings
-from dtmp_torch.io.measurements import load_measurements, save_measurements
-from dtmp_torch.io.video import read_video
-from dtmp_torch.metrics import psnr
-from dtmp_torch.offline import separate
-from dtmp_torch.online import OnlineSeparator
-from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, FrameHadamard, VideoDCT
-from dtmp_torch.prediction import predict, rate_for
-from dtmp_torch.results import Iteration, Object, Progress, Result
-from dtmp_torch.trust import FitWarning
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dtmp_torch import denoisers, distributed, methods, motion, priors
+    from dtmp_torch.io.detector import Readings, read_readings
+    from dtmp_torch.io.measurements import load_measurements, save_measurements
+    from dtmp_torch.io.video import read_video
+    from dtmp_torch.metrics import psnr
+    from dtmp_torch.offline import separate
+    from dtmp_torch.online import OnlineSeparator
+    from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, FrameHadamard, VideoDCT
+    from dtmp_torch.prediction import predict, rate_for
+    from dtmp_torch.results import Iteration, Object, Progress, Result
+    from dtmp_torch.trust import FitWarning
 
 __version__ = "0.1.0"
 
@@ -41,3 +46,32 @@ __all__ = [
     "save_measurements",
     "separate",
 ]
+
+# Each name is imported when it is first used, so that `dtmp --help` need not wait for torch.
+_HOMES = {
+    "io.detector": ("Readings", "read_readings"),
+    "io.measurements": ("load_measurements", "save_measurements"),
+    "io.video": ("read_video",),
+    "metrics": ("psnr",),
+    "offline": ("separate",),
+    "online": ("OnlineSeparator",),
+    "operators": ("CodedExposure", "DenseOperator", "FrameDCT", "FrameHadamard", "VideoDCT"),
+    "prediction": ("predict", "rate_for"),
+    "results": ("Iteration", "Object", "Progress", "Result"),
+    "trust": ("FitWarning",),
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(importlib.import_module(f"{__name__}.{home}"), name))
+        if name.isidentifier() and not name.startswith("__") and importlib.util.find_spec(f"{__name__}.{name}"):
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -117,3 +117,17 @@ def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
     for key, value in json.loads(json.dumps(given)).items():
         if saved.get(key, value) != value:
             raise ValueError(f"it was written with {key} = {saved[key]!r}, not {value!r}")
+
+
+def refuse_other_kind(path: Path, kind: str, **stated: str) -> None:
+    """Refuse an output that exists, unless it is a file of this kind whose header states these values."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    if not path.exists() or path.stat().st_size == 0:
+        return
+    header: dict[str, Any] = {}
+    with contextlib.suppress(*_DAMAGE), zipfile.ZipFile(path) as zipped:
+        header = Archive(zipped).header
+    if any(header.get(key) != value for key, value in {"format": f"dtmp_torch {kind}", **stated}.items()):
+        held = " ".join(str(header[key]) for key in ("format", "network") if key in header) or "something else"
+        raise FileExistsError(f"{path} exists and holds {held}, which is not replaced; choose another --output")

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import errno
 import io
 import os
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def is_live(path: Path) -> bool:
@@ -55,8 +57,24 @@ def read_text(path: PathLike, errors: str = "strict") -> str:
 
 def scratch_beside(path: Path) -> Path:
     """An unused name in the folder of `path`, from which a rename to `path` is atomic."""
+    if blocking := next((place for place in path.parents if place.is_file()), None):
+        raise NotADirectoryError(f"cannot write {path}: {blocking} is a file")
     path.parent.mkdir(parents=True, exist_ok=True)
     return path.with_name(f".{path.stem[:40]}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Have the system's errors name an output, and not its scratch files or nothing."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or not (".partial" in str(error.filename) or error.errno in _NO_ROOM):
+            raise
+        named = OSError(error.errno, os.strerror(error.errno), str(path))
+        for note in getattr(error, "__notes__", ()):
+            named.add_note(note)
+        raise named from error
 
 
 @contextlib.contextmanager
@@ -66,13 +84,14 @@ def atomic(path: PathLike) -> Iterator[Path]:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give the name of a file")
     scratch = scratch_beside(path)
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with writing(path):
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
 
 
 def refuse_overwrite(output: Path, *inputs: Path | None) -> None:

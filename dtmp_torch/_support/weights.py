@@ -10,19 +10,19 @@ from torch import Tensor, nn
 from dtmp_torch._support import archive, checks
 from dtmp_torch._support.files import PathLike, existing
 
-_KIND, _VERSION = "weights", 1
+KIND, _VERSION = "weights", 1
 _WRAPPERS = ("state_dict", "model_state_dict", "params", "model", "net")
 
 
 def save(path: PathLike, module: nn.Module, network: str, dtype: torch.dtype = torch.float32) -> None:
     """Write the weights of a module, which is the named network."""
     arrays = {name: tensor.detach().to("cpu", dtype).numpy() for name, tensor in module.state_dict().items()}
-    archive.write(path, _KIND, _VERSION, {"network": network}, arrays)
+    archive.write(path, KIND, _VERSION, {"network": network}, arrays)
 
 
 def load(path: PathLike, module: nn.Module, network: str) -> None:
     """Fill a module, which is the named network, from a file that `save` wrote."""
-    with archive.read(path, _KIND, _VERSION) as file:
+    with archive.read(path, KIND, _VERSION) as file:
         if file.header["network"] != network:
             raise ValueError(f"it holds a {file.header['network']}, not a {network}")
         names = module.state_dict()

@@ -1,4 +1,4 @@
-"""Simulate a compressive camera on a video, and store the measurements."""
+"""`dtmp measure`."""
 
 import argparse
 import tempfile
@@ -7,30 +7,26 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dtmp_torch._support.files import refuse_overwrite
+from dtmp_torch._support import archive, files
 from dtmp_torch.cli import camera, options
 from dtmp_torch.cli.pipeline import progress
-from dtmp_torch.io.measurements import save_measurements
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="a video file, a folder of numbered frames or a CDnet folder")
-    parser.add_argument("-o", "--output", type=Path, help="the file to write (default: NAME.npz)")
-    options.add(parser, options.READING, options.MEASURING)
+from dtmp_torch.io.measurements import KIND, save_measurements
 
 
 def execute(args: argparse.Namespace) -> None:
     footage = options.footage_of(args)
     output = args.output or Path(f"{options.stem_of(args)}.npz")
-    refuse_overwrite(output, args.input, args.config)
+    files.refuse_overwrite(output, args.input, args.config)
     if output.suffix.lower() != ".npz":
         raise ValueError(f"the output must end in .npz, got {output}")
+    archive.refuse_other_kind(output, KIND)
     op, shots = camera.film(footage, args)
-    output.parent.mkdir(parents=True, exist_ok=True)
+    scratch = files.scratch_beside(output)
     # The measurements wait on disk, so that a long video takes no more memory than a short one.
     with (
         progress(args, "measuring", "frame", footage.count, shots) as bar,
-        tempfile.TemporaryFile(dir=output.parent) as spool,
+        files.writing(output),
+        tempfile.TemporaryFile(prefix=scratch.name, dir=scratch.parent) as spool,
     ):
         for shot in bar:
             spool.write(shot.y.cpu().numpy().tobytes())

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,6 +40,9 @@ def _check_target(folder: Path, arrays: list[str], inputs: tuple[Path | None, ..
     for name in present:
         if name not in ours:
             raise FileExistsError(f"{folder / name} exists and is not from an earlier run; choose another --output")
+    for path in sorted((folder / MASKS).glob("[!.]*")):
+        if not re.fullmatch(r"bin\d+\.png|Thumbs\.db", path.name):
+            raise FileExistsError(f"{path} is not from an earlier run, and would be lost; choose another --output")
 
 
 def _clear(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""Write the binary masks that a micromirror camera is to show."""
+"""`dtmp patterns`."""
 
 import argparse
 import math
@@ -13,19 +13,6 @@ from dtmp_torch.cli import options
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.io import displays
 from dtmp_torch.operators import FrameHadamard
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--size", help="the frame's WIDTHxHEIGHT")
-    parser.add_argument("--frames", type=int, default=70, help="how many frames to make masks for (default: 70)")
-    parser.add_argument(
-        "--scheme", choices=displays.SCHEMES, default="pairs", help="each mask with its complement, or once"
-    )
-    parser.add_argument(
-        "--format", choices=("npy", "png"), default="npy", help="one array a frame, or one picture a mask"
-    )
-    parser.add_argument("-o", "--output", type=Path, default=Path("patterns"), help="a new folder (default: patterns)")
-    options.add(parser, {name: options.MEASURING[name] for name in ("rate", "seed", "repeat")})
 
 
 def _write_frame(display: displays.Display, frame: int, path: Path, as_pictures: bool) -> None:
@@ -53,13 +40,13 @@ def execute(args: argparse.Namespace) -> None:
     needed = frames * display.masks_a_frame * math.prod(size) / (8 if args.format == "png" else 1)
     if needed > (free := shutil.disk_usage(scratch.parent).free):
         raise OSError(f"the masks would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free")
-    scratch.mkdir()
     try:
-        with progress(args, "writing", "frame", frames, range(frames)) as bar:
+        with files.writing(args.output), progress(args, "writing", "frame", frames, range(frames)) as bar:
+            scratch.mkdir()
             for frame in bar:
                 _write_frame(display, frame, scratch / f"frame{frame:06d}", args.format == "png")
-        (scratch / displays.MANIFEST).write_text(display.manifest())
-        scratch.rename(args.output)
+            (scratch / displays.MANIFEST).write_text(display.manifest(), "utf-8")
+            scratch.rename(args.output)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     print(f"wrote {args.output}: {display.masks_a_frame} masks for each of {frames} frames")

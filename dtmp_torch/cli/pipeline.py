@@ -4,7 +4,8 @@ import argparse
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from dtmp_torch import __version__, gaps, kernels, offline, online
-from dtmp_torch._support import archive, checks
-from dtmp_torch.cli import options, outputs
+from dtmp_torch._support import archive, checks, files
+from dtmp_torch.cli import options, outputs, resuming
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report
 from dtmp_torch.io import stream_state
@@ -36,6 +37,7 @@ class Job(NamedTuple):
     start: int = 0
     dtype: torch.dtype = torch.float32  # of the measurements
     span: int = 1  # how many frames in a row share one `y`
+    inputs: Sequence[Path] = ()
 
 
 def progress(args: argparse.Namespace, what: str, unit: str, total: int | None, items: Any = None) -> Any:
@@ -107,11 +109,7 @@ def _warm_up(args: argparse.Namespace, stream: OnlineSeparator, job: Job, report
 
 def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
     stream, path, tally = _stream(args, job), report.folder / outputs.STATE, report.tally
-    described = {
-        name: str(getattr(args, name, None))
-        for name in (*options.READING, "snr", "warm_up", "frozen", "gain", "roi", "min_area", "save")
-    }
-    described |= {"frames": str(job.length), "image_denoiser": str(args.image_denoiser), "prior": str(args.prior)}
+    described = resuming.described(args, job.inputs, job.length)
 
     def save() -> tuple[int, float]:
         own_header, own_arrays = report.pack()
@@ -159,7 +157,7 @@ def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Re
         job = job._replace(shots=itertools.chain([first], job.shots), dtype=first.y.dtype)
     setup["kernels"] = _path(args, job)
     setup |= {"width": width, "height": height, "rate": job.op.rate, "seed": getattr(job.op, "seed", None)}
-    with outputs.reporting(args, job.fps) as report:
+    with files.writing(args.output), outputs.reporting(args, job.fps) as report:
         try:
             if args.online:
                 _online(args, job, report)

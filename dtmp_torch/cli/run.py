@@ -1,4 +1,4 @@
-"""Measure a video, separate it from the measurements alone, and score the result."""
+"""`dtmp run`."""
 
 import argparse
 from pathlib import Path
@@ -8,14 +8,6 @@ import torch.nn.functional as F
 from dtmp_torch.cli import camera, options
 from dtmp_torch.cli.pipeline import Job, solve_and_report
 from dtmp_torch.io import cdnet
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input", type=Path, help="a video file, a folder of numbered frames, a CDnet folder, a pipe or -"
-    )
-    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
-    options.add(parser, options.READING, options.MEASURING, options.SOLVING)
 
 
 def execute(args: argparse.Namespace) -> None:
@@ -30,4 +22,4 @@ def execute(args: argparse.Namespace) -> None:
         return shot._replace(labels=found)
 
     args.output = args.output or Path(f"{options.stem_of(args)}_dtmp")
-    solve_and_report(args, Job(op, map(labelled, shots), footage.count, footage.fps))
+    solve_and_report(args, Job(op, map(labelled, shots), footage.count, footage.fps, inputs=footage.paths()))

@@ -1,4 +1,4 @@
-"""Recover frames, background, foreground and masks from measurements, snapshots or a detector's readings."""
+"""`dtmp separate`."""
 
 import argparse
 import contextlib
@@ -20,26 +20,6 @@ from dtmp_torch.io import detector, displays, measurements, snapshots
 from dtmp_torch.operators import VideoDCT
 
 _PATIENCE = datetime.timedelta(minutes=5)  # how long a process waits for one that has stopped answering
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input",
-        type=Path,
-        help="an .npz of measurements or a .mat of snapshots; with --patterns, a file of readings, a pipe or -",
-    )
-    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
-    parser.add_argument("--patterns", type=Path, help="the masks: the folder from `dtmp patterns`, or your own")
-    parser.add_argument(
-        "--gain", type=float, help="what one white pixel adds to a reading (default: fit the brightness)"
-    )
-    parser.add_argument("--decimal", choices=(".", ","), help="the decimal mark, where a CSV file leaves it unclear")
-    parser.add_argument("--column", type=int, help="which column holds the readings, counted from 1")
-    parser.add_argument(
-        "--samples", type=int, help="how many values of a long column each mask has (default: find out)"
-    )
-    parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
-    options.add(parser, {"peak": options.READING["peak"]}, options.SOLVING)
 
 
 def _readings(args: argparse.Namespace) -> Job:
@@ -89,7 +69,7 @@ def _joined(args: argparse.Namespace) -> Iterator[None]:
 
 
 def execute(args: argparse.Namespace) -> None:
-    job = _job(args)
+    job = _job(args)._replace(inputs=[args.input])
     args.output = args.output or Path(f"{options.stem_of(args)}_dtmp")
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         solve_and_report(args, job)

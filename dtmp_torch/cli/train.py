@@ -1,4 +1,4 @@
-"""Train SmallNet, the prior or the mask as they ship, or the first two on your footage. Run it again to resume."""
+"""`dtmp train`."""
 
 import argparse
 import time
@@ -6,10 +6,10 @@ from pathlib import Path
 
 import torch
 
-from dtmp_torch._support import threads, weights
+from dtmp_torch._support import archive, threads, weights
 from dtmp_torch._support.files import refuse_overwrite
 from dtmp_torch._support.tensors import keep_heap
-from dtmp_torch.cli import options
+from dtmp_torch.cli import flags, options, resuming
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
@@ -18,55 +18,28 @@ from dtmp_torch.training import clips, courses, objectives, pictures
 from dtmp_torch.training.trainer import Trainer
 from dtmp_torch.training.watching import Rollouts
 
-# The steps and the learning rate of each kind of run.
-_STOCK, _OWN_FRAMES, _THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
-_MASK = (12_000, 0.008)
-_FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": "mask_net.npz"}
+_NETWORKS = {"small-net": SmallNet, "prior": BandNet, "mask": MaskNet}
 _SOLVER_ITERATIONS = 6
 _SAVE_SECONDS = 20
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, nargs="?", help="frames to fine-tune on; without, train as it ships")
-    parser.add_argument("-o", "--output", type=Path, help=f"(default: {', '.join(_FILES.values())})")
-    parser.add_argument(
-        "--network",
-        choices=tuple(_FILES),
-        default="small-net",
-        help="the image denoiser, the prior of fast and best, or the mask (default: small-net)",
-    )
-    parser.add_argument(
-        "--through-solver",
-        action="store_true",
-        help="lower the error of the recovered frames, as the prior always does",
-    )
-    parser.add_argument("--weights", type=Path, help="start from this file, and not from the shipped weights")
-    parser.add_argument(
-        "--steps",
-        type=int,
-        help=f"(default for small-net: {_STOCK[0]}, {_OWN_FRAMES[0]} on frames, {_THROUGH_SOLVER[0]} end to end)",
-    )
-    parser.add_argument("--learning-rate", type=float)
-    shared = options.MEASURING | options.SOLVING
-    options.add(
-        parser, options.READING, {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations")}
-    )
 
 
 def _trainer(args: argparse.Namespace, net: SmallNet) -> Trainer:
     if args.input is None:
         if args.through_solver:
             raise ValueError("--through-solver needs a video to train on")
-        objective, (steps, rate) = objectives.denoising(net, pictures.stock_pictures(), args.device), _STOCK
+        objective, (steps, rate) = objectives.denoising(net, pictures.stock_pictures(), args.device), flags.STOCK
     else:
         frames = [frame for _, frame in options.footage_of(args)]
         if args.color:
             raise ValueError("SmallNet is trained on grey frames; leave out --color")
-        objective, (steps, rate) = objectives.denoising(net, frames, args.device), _OWN_FRAMES
+        objective, (steps, rate) = objectives.denoising(net, frames, args.device), flags.OWN_FRAMES
         if args.through_solver:
             args.settings |= {"image_denoiser": net, "iterations": args.iterations or _SOLVER_ITERATIONS}
             video = torch.stack(frames).to(args.device)
-            objective, (steps, rate) = objectives.recovery(options.method_of(args), video, args.rate), _THROUGH_SOLVER
+            objective, (steps, rate) = (
+                objectives.recovery(options.method_of(args), video, args.rate),
+                flags.THROUGH_SOLVER,
+            )
     steps, rate = (
         steps if args.steps is None else args.steps,
         rate if args.learning_rate is None else args.learning_rate,
@@ -86,7 +59,7 @@ def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
 def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trainer]:
     if args.input is not None:
         raise ValueError("the mask learns from generated scenes, whose objects are known; leave out the input")
-    net, (steps, rate) = MaskNet(args.weights), _MASK
+    net, (steps, rate) = MaskNet(args.weights), flags.MASK
     if args.weights is None:
         net.randomise(rng)
     steps, rate = (
@@ -112,15 +85,18 @@ def _started(args: argparse.Namespace, fresh: bool) -> tuple[torch.nn.Module, Tr
 
 
 def execute(args: argparse.Namespace) -> None:
-    args.output = args.output or Path(_FILES[args.network])
+    args.output = args.output or Path(flags.FILES[args.network])
     refuse_overwrite(args.output, args.input, args.weights, args.config)
     if args.output.suffix != ".npz":
         raise ValueError(f"the output must end in .npz, got {args.output}")
+    archive.refuse_other_kind(args.output, weights.KIND, network=_NETWORKS[args.network].__name__)
     fresh = args.input is None and args.weights is None
     (net, trainer), state = _started(args, fresh), args.output.with_suffix(".state.npz")
     described = ("input", "start", "stop", "size", "weights", "through_solver", "rate", "seed", "method", "iterations")
     job = {name: str(getattr(args, name)) for name in described} | {"steps": trainer.steps, "lr": trainer.learning_rate}
     job |= {"network": args.network, "color": args.color}
+    job |= {name: str(getattr(args, name)) for name in ("rank", *flags.READING) if name not in job}
+    job["the footage"] = args.input and resuming.checksum(options.footage_of(args).paths())
     if state.exists():
         trainer.resume(state, job)
         print(f"resuming from step {trainer.done} of {trainer.steps}; delete {state} to start again")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks, random
+from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch.denoisers import lapped
 
@@ -68,9 +69,9 @@ def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
     call, (height, width) = borrowed(denoiser, x), x.shape[-2:]
     try:
         return _checked(denoiser, x, call(x, sigma))
-    except torch.OutOfMemoryError:
-        raise
     except (RuntimeError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise
         if height % _STRIDES or width % _STRIDES:
             padded = lapped.pad(x, 0, -width % _STRIDES, 0, -height % _STRIDES)
             with contextlib.suppress(RuntimeError, ValueError):

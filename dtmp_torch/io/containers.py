@@ -11,6 +11,7 @@ import av
 import numpy as np
 
 from dtmp_torch._support import files
+from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch.io import lengths
 from dtmp_torch.io.sources import Choices, Picture, Source, check_size, colours, upright
 
@@ -81,6 +82,8 @@ def _opened(path: Path, variable: str | None) -> Iterator[tuple[Any, Any]]:
                 raise ValueError(f"{name} has the video streams {', '.join(numbers)}; got variable {variable!r}")
             yield container, streams[numbers.index(variable) if variable in numbers else 0]
     except av.FFmpegError as error:
+        if is_out_of_memory(error) or isinstance(error, PermissionError):
+            raise
         kind = "a video that can be read without seeking" if files.is_live(path) else "a video"
         raise ValueError(f"{name} is truncated, or is not {kind}: {error.strerror}") from error
 

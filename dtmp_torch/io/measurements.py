@@ -11,7 +11,7 @@ from dtmp_torch._support.files import PathLike
 from dtmp_torch.operators import FrameDCT, FrameHadamard, VideoDCT, patterns
 from dtmp_torch.operators.framewise import Framewise
 
-_KIND, _VERSION = "measurements", 1
+KIND, _VERSION = "measurements", 1
 _OPERATORS: dict[str, Any] = {operator.__name__: operator for operator in (FrameDCT, FrameHadamard, VideoDCT)}
 
 
@@ -40,7 +40,7 @@ def save_measurements(
     """Write `y = op.A(video, start)` and its operator to an `.npz` file that every later release reads."""
     y, op, start, fps = _checked(y, op, start, fps)
     header = op.describe() | {"start": start, "fps": fps}
-    archive.write(path, _KIND, _VERSION, header, {"y": y.detach().cpu().contiguous().numpy()})
+    archive.write(path, KIND, _VERSION, header, {"y": y.detach().cpu().contiguous().numpy()})
 
 
 def _operator(header: dict[str, Any]) -> Framewise | VideoDCT:
@@ -52,14 +52,14 @@ def _operator(header: dict[str, Any]) -> Framewise | VideoDCT:
 
 def load_measurements(path: PathLike) -> Measurements:
     """Read a file that `save_measurements` or `dtmp measure` wrote, as (y, op, start, fps)."""
-    with archive.read(path, _KIND, _VERSION) as file:
+    with archive.read(path, KIND, _VERSION) as file:
         header = file.header
         return _checked(torch.from_numpy(file.array("y")), _operator(header), header["start"], header["fps"])
 
 
 def scan(path: PathLike) -> tuple[Framewise | VideoDCT, int, float | None, int, Iterator[Tensor]]:
     """One camera's file, read as it is used: its operator, start, fps and frame count, and each frame's `y`."""
-    with archive.read(path, _KIND, _VERSION) as file:
+    with archive.read(path, KIND, _VERSION) as file:
         op, start, fps, shape = _operator(file.header), file.header["start"], file.header["fps"], file.shape("y")
         _checked(
             torch.zeros(()).expand(1, *shape[1:]) if len(shape) > 1 else torch.zeros(()).expand(shape), op, start, fps
@@ -68,7 +68,7 @@ def scan(path: PathLike) -> tuple[Framewise | VideoDCT, int, float | None, int, 
             raise ValueError(f"y has shape {shape}, and the command line takes the frames of one camera")
 
     def rows() -> Iterator[Tensor]:
-        with archive.read(path, _KIND, _VERSION) as file:
+        with archive.read(path, KIND, _VERSION) as file:
             for t, row in enumerate(file.rows("y")):
                 yield checks.finite(f"y[{t}]", torch.from_numpy(row))
 

@@ -92,6 +92,10 @@ class Footage:
         self.fps, total = self._source.fps, self._source.length
         self.count = None if total is None else len(range(total)[start:stop])
 
+    def paths(self) -> list[Path]:
+        """The files that are read."""
+        return list(self.files.values()) or [self.path]
+
     def _convert(self, frame: Tensor) -> Tensor:
         if len(frame) == 3 and not self.color:
             frame = (_LUMA[0] * frame[:1] + _LUMA[1] * frame[1:2] + _LUMA[2] * frame[2:]).clamp(0, 1)

@@ -1,7 +1,11 @@
 import csv
+import errno
 import json
+import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import av
@@ -141,3 +145,64 @@ def test_the_objects_are_those_of_the_masks_within_the_region(dtmp_command, mode
     assert header == ["frame", "left", "top", "right", "bottom", "area", "score"]
     assert [list(map(int, row[:6])) for row in rows] == wanted != []
     assert all(0.5 <= float(row[6]) <= 1 for row in rows)
+
+
+def test_help_needs_no_torch_and_names_every_method():
+    program = (
+        "import sys; sys.modules.update(torch=None, numpy=None); from dtmp_torch.cli import main; main(sys.argv[1:])"
+    )
+    done = subprocess.run([sys.executable, "-c", program, "run", "--help"], capture_output=True, text=True, check=True)
+    assert ",".join(dtmp.methods.BY_NAME) in "".join(done.stdout.split())
+
+
+@pytest.mark.parametrize(
+    ("line", "held"),
+    [
+        ("measure data.npy", "something else"),
+        ("measure data.npy -o prior.npz", "weights BandNet"),
+        ("train --steps 1 -o y.npz", "measurements"),
+        ("train --steps 1 -o prior.npz", "weights BandNet"),
+    ],
+)
+def test_a_file_of_another_kind_is_never_replaced(dtmp_command, scene, line, held):
+    np.save("data.npy", scene[0][:3])
+    np.savez("data.npz", mine=[1])
+    dtmp.priors.BandNet().save("prior.npz")
+    assert [dtmp_command("measure data.npy --axes THW -o y.npz")[0] for _ in range(2)] == [0, 0]
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert f"{held}, which is not replaced" in dtmp_command(f"{line} --axes THW")[1]
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def interrupt(number):
+    os.kill(os.getpid(), number)
+    time.sleep(5)
+
+
+def refuse(path, pixels):
+    raise OSError(errno.EACCES, "Permission denied", str(path))
+
+
+@pytest.mark.parametrize(
+    ("trouble", "status", "message"),
+    [
+        (lambda *_: interrupt(signal.SIGTERM), 143, "interrupted"),
+        (lambda *_: torch.empty(2**50), 1, "error: out of memory; try --online, fewer frames or smaller ones"),
+        (lambda *_: bytearray(2**50), 1, "error: out of memory; try --online, fewer frames or smaller ones"),
+        (refuse, 1, "error: [Errno 13] Permission denied: 'clip_dtmp'"),
+    ],
+    ids=["sigterm", "torch", "python", "scratch"],
+)
+def test_a_run_that_is_ended_says_one_line_and_leaves_nothing(dtmp_command, monkeypatch, trouble, status, message):
+    monkeypatch.setattr("dtmp_torch.io.images.write_image", trouble)
+    assert dtmp_command("run clip.avi --stop 2") == (status, f"dtmp run: {message}\n")
+    assert os.listdir() == ["clip.avi"]
+
+
+def test_ctrl_c_at_start_up_is_one_line(tmp_path):
+    (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    program = (
+        "import signal, dtmp_torch.cli; signal.signal(2, signal.default_int_handler); dtmp_torch.cli.main(['demo'])"
+    )
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "dtmp demo: interrupted\n")

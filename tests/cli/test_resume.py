@@ -13,6 +13,7 @@ import torch
 import dtmp_torch as dtmp
 from dtmp_torch.cli import pipeline
 from dtmp_torch.cli.report import Report
+from tests.helpers import encode
 
 LINE = "run clip.avi --online --warm-up 6 --device cpu"
 
@@ -45,7 +46,17 @@ def test_a_broken_run_is_readable_and_resumes(dtmp_command, monkeypatch, trouble
     assert [len(dtmp.read_video(path)) for path in sorted(Path("cut.partial").glob("*.mp4"))] == [6, 5]
     assert "add --resume" in dtmp_command(f"{LINE} -o cut")[1]
     assert "written with rate = 0.1, not 0.2" in dtmp_command(f"{LINE} -o cut --resume --rate 0.2")[1]
-    assert dtmp_command(f"{LINE} -o cut --resume")[0] == 0
+    Path("more.toml").write_text("adapt_frames = 10")
+    encode("other.avi", (255 * dtmp.read_video("clip.avi").flip(0)).byte().numpy())
+    for line, name in (
+        (LINE.replace("clip", "other"), "the input"),
+        (f"{LINE} --mask-threshold 0.7", "mask_threshold"),
+        (f"{LINE} --noise-std 0.1", "noise_std"),
+        (f"{LINE} --config more.toml", "adapt_frames"),
+    ):
+        assert f"written with {name} = " in dtmp_command(f"{line} -o cut --resume")[1]
+    Path("clip.avi").rename("moved.avi")
+    assert dtmp_command(f"{LINE.replace('clip', 'moved')} -o cut --resume --quiet")[0] == 0
     assert_same_run("whole", "cut")
 
 

@@ -1,0 +1,186 @@
+"""Every command's arguments. The shared options are also the keys of a config.
+
+Nothing here imports torch, which takes seconds, so help and mistakes in a command line are answered at once.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class _Option(NamedTuple):
+    kind: type
+    default: Any
+    help: str
+
+
+READING = {
+    "start": _Option(int, 0, "the first frame to read, counted from 0"),
+    "stop": _Option(int, None, "the first frame not to read"),
+    "size": _Option(str, None, "resize the frames to WIDTHxHEIGHT"),
+    "color": _Option(bool, False, "keep the colours"),
+    "axes": _Option(str, None, "the order of an array's axes, such as THW, HWT or THWC"),
+    "variable": _Option(str, None, "in a file of several clips, the array's name, or the series' or stream's number"),
+    "peak": _Option(float, None, "the stored value that means white, such as 4095 for 12 bits"),
+    "black": _Option(float, None, "the stored value that means black, if it is not 0"),
+    "channel": _Option(int, None, "read this one channel, counted from 0"),
+    "plane": _Option(int, None, "read this one plane of a microscope's z-stacks, counted from 0"),
+    "match": _Option(str, None, "in a folder, read the names of this pattern, such as 'cam1_*'"),
+}
+MEASURING = {
+    "rate": _Option(float, 0.1, "measurements per pixel, in (0, 1]"),
+    "seed": _Option(int, 0, "fixes the patterns"),
+    "operator": _Option(str, "dct", "dct, or hadamard for patterns of +1 and -1"),
+    "repeat": _Option(bool, False, "use one pattern for every frame"),
+    "snr": _Option(float, None, "add Gaussian noise to the measurements, at this signal-to-noise ratio in dB"),
+}
+SOLVING = {
+    "method": _Option(str, "fast", "one of fast, best, paper, tmp, sparcs, corpca, corpca-of"),
+    "online": _Option(bool, False, "solve frame by frame, in constant memory"),
+    "resume": _Option(bool, False, "with --online, go on with an unfinished run"),
+    "warm_up": _Option(int, 70, "with --online, how many frames are first solved offline"),
+    "rank": _Option(int, None, "how many pictures the backgrounds are combined from"),
+    "iterations": _Option(int, None, "the most iterations of an offline solve"),
+    "frame_iterations": _Option(int, None, "the most iterations for one frame of a stream"),
+    "noise_std": _Option(float, None, "the standard deviation of the measurements' noise; estimated when absent"),
+    "mask_threshold": _Option(float, None, "the foreground probability above which a pixel is in the mask"),
+    "roi": _Option(
+        str, None, "the region of interest: LEFT,TOP,RIGHT,BOTTOM in pixels, or a picture in which it is white"
+    ),
+    "min_area": _Option(int, 1, "the fewest pixels that an object in objects.csv has"),
+    "save": _Option(str, None, "also write some of frames,background,foreground,probability, each as NAME.npy"),
+    "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
+    "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
+    "compile": _Option(
+        bool, None, "with --online and no CPU kernels, use torch.compile (default: if the input is long enough to gain)"
+    ),
+    "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
+    "prior": _Option(str, None, "a weight file from dtmp train --network prior, for fast and best"),
+    "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),
+    "denoiser_predicts": _Option(str, None, "what a checkpoint's layers give: noise, image or residual"),
+}
+_COMMON = {
+    "device": _Option(str, "auto", "cpu, cuda or cuda:N; auto takes CUDA where there is one"),
+    "quiet": _Option(bool, False, "show no progress bar"),
+}
+ALL = READING | MEASURING | SOLVING | _COMMON
+
+# The steps and the learning rate of each kind of training.
+STOCK, OWN_FRAMES, THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
+MASK = (12_000, 0.008)
+FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": "mask_net.npz"}
+RATES = [0.02, 0.05, 0.1, 0.2, 0.3, 0.5]
+
+
+def _add(parser: argparse.ArgumentParser, *groups: dict[str, _Option]) -> None:
+    """Give a command the options of `groups`, and those that all commands have."""
+    for group in (*groups, _COMMON):
+        for name, option in group.items():
+            flag = "--" + name.replace("_", "-")
+            if option.kind is bool:
+                parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
+            else:
+                default = "" if option.default is None else f" (default: {option.default})"
+                parser.add_argument(flag, type=option.kind, help=option.help + default)
+    parser.add_argument("--config", type=Path, help="a TOML file of these options and of the method's settings")
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("demo_dtmp"), help="the folder to write (default: demo_dtmp)"
+    )
+    _add(parser, MEASURING, SOLVING)
+
+
+def _measure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="a video, a stack, an array, a folder of frames or a CDnet folder")
+    parser.add_argument("-o", "--output", type=Path, help="the file to write (default: NAME.npz)")
+    _add(parser, READING, MEASURING)
+
+
+def _separate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input",
+        type=Path,
+        help="an .npz of measurements or a .mat of snapshots; with --patterns, a file of readings, a pipe or -",
+    )
+    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
+    parser.add_argument("--patterns", type=Path, help="the masks: the folder from `dtmp patterns`, or your own")
+    parser.add_argument(
+        "--gain", type=float, help="what one white pixel adds to a reading (default: fit the brightness)"
+    )
+    parser.add_argument("--decimal", choices=(".", ","), help="the decimal mark, where a CSV file leaves it unclear")
+    parser.add_argument("--column", type=int, help="which column holds the readings, counted from 1")
+    parser.add_argument(
+        "--samples", type=int, help="how many values of a long column each mask has (default: find out)"
+    )
+    parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
+    _add(parser, {"peak": READING["peak"]}, SOLVING)
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input", type=Path, help="a video, a stack, an array, a folder of frames, a CDnet folder, a pipe or -"
+    )
+    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
+    _add(parser, READING, MEASURING, SOLVING)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="the sample; without --stop, 70 frames, or 30 past the warm-up")
+    parser.add_argument("--rates", "--rate", nargs="+", type=float, help=f"the rates to predict (default: {RATES})")
+    parser.add_argument("--psnr", type=float, help="find the rate that gives this many dB")
+    _add(parser, READING, {"snr": MEASURING["snr"]}, SOLVING)
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, nargs="?", help="frames to fine-tune on; without, train as it ships")
+    parser.add_argument("-o", "--output", type=Path, help=f"(default: {', '.join(FILES.values())})")
+    parser.add_argument(
+        "--network",
+        choices=tuple(FILES),
+        default="small-net",
+        help="the image denoiser, the prior of fast and best, or the mask (default: small-net)",
+    )
+    parser.add_argument(
+        "--through-solver",
+        action="store_true",
+        help="lower the error of the recovered frames, as the prior always does",
+    )
+    parser.add_argument("--weights", type=Path, help="start from this file, and not from the shipped weights")
+    parser.add_argument(
+        "--steps",
+        type=int,
+        help=f"(default for small-net: {STOCK[0]}, {OWN_FRAMES[0]} on frames, {THROUGH_SOLVER[0]} end to end)",
+    )
+    parser.add_argument("--learning-rate", type=float)
+    shared = MEASURING | SOLVING
+    _add(parser, READING, {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations")})
+
+
+def _patterns(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--size", help="the frame's WIDTHxHEIGHT")
+    parser.add_argument("--frames", type=int, default=70, help="how many frames to make masks for (default: 70)")
+    parser.add_argument(
+        "--scheme", choices=("pairs", "single"), default="pairs", help="each mask with its complement, or once"
+    )
+    parser.add_argument(
+        "--format", choices=("npy", "png"), default="npy", help="one array a frame, or one picture a mask"
+    )
+    parser.add_argument("-o", "--output", type=Path, default=Path("patterns"), help="a new folder (default: patterns)")
+    _add(parser, {name: MEASURING[name] for name in ("rate", "seed", "repeat")})
+
+
+# Each is run by `execute` in the module of its name.
+COMMANDS = {
+    "demo": (_demo, "Generate a scene, measure it, and separate it."),
+    "measure": (_measure, "Simulate a compressive camera on a video, and store the measurements."),
+    "separate": (
+        _separate,
+        "Recover frames, background, foreground and masks from measurements, snapshots or a detector's readings.",
+    ),
+    "run": (_run, "Measure a video, separate it from the measurements alone, and score the result."),
+    "predict": (_predict, "Tell from a sample clip what PSNR each rate will give, and which rate a wanted PSNR needs."),
+    "train": (_train, "Train the denoiser, the prior or the mask, or fine-tune on footage. Run it again to resume."),
+    "patterns": (_patterns, "Write the binary masks that a micromirror camera is to show."),
+}
