@@ -72,7 +72,7 @@ def main() -> None:
     run = {"machine": common.machine(args.device), "plan": plan, "data": args.root and args.root.name, "cells": []}
     store = args.output / "bench.json"
     if store.exists():
-        earlier = json.loads(store.read_text())
+        earlier = json.loads(store.read_text("utf-8"))
         if earlier | {"cells": []} != run:
             raise SystemExit(f"{store} is from another machine, plan or data set; delete it, or give another --output")
         run = earlier
@@ -95,7 +95,7 @@ def main() -> None:
             found |= cell.measure(clip, method, rate, plan, args.device) | ({"psnr": None} if generated else {})
             run["cells"].append(found)
             with files.atomic(store) as scratch:
-                scratch.write_text(json.dumps(run, indent=1))
+                scratch.write_text(json.dumps(run, indent=1), "utf-8")
             print(table([found]).splitlines()[-1], flush=True)
     (args.output / "bench.md").write_text(f"{run['machine']}\n\n{table(run['cells'])}", encoding="utf-8")
     plots.trade_off(run["cells"], str(args.output / "bench.png"))

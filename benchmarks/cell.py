@@ -19,7 +19,7 @@ def reset_peak(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
     elif Path("/proc/self/clear_refs").exists():
-        Path("/proc/self/clear_refs").write_text("5")
+        Path("/proc/self/clear_refs").write_text("5", "utf-8")
 
 
 def peak_megabytes(device: torch.device) -> float | None:
@@ -27,7 +27,7 @@ def peak_megabytes(device: torch.device) -> float | None:
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device) / 1e6
     status = Path("/proc/self/status")
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3 if status.exists() else None
+    return int(status.read_text("utf-8").split("VmHWM:")[1].split()[0]) / 1e3 if status.exists() else None
 
 
 def stream_for(op: dtmp.FrameDCT, method: str, compile: bool) -> dtmp.OnlineSeparator:

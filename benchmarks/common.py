@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -78,9 +79,15 @@ def fft_pair(shape: Sequence[int], device: torch.device) -> float:
     return typical_seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(frame), shape), device)
 
 
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text("utf-8")) if info.exists() else None
+    return named[1] if named else platform.processor() or platform.machine()
+
+
 def machine(device: torch.device) -> dict[str, Any]:
     """What a timing depends on."""
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else torch.cpu.get_capabilities().get("cpu_name")
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else processor()
     return {
         "device": f"{device} ({name or platform.machine()})",
         "cores": os.cpu_count(),

@@ -1,11 +1,14 @@
 """Separate one long clip on several devices."""
 
+import re
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from dtmp_torch import methods, offline, trust
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.peers import Group
 from dtmp_torch.io.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod
@@ -23,6 +26,7 @@ def share(frames: int, group: dist.ProcessGroup | None = None) -> slice:
 
 
 @torch.no_grad()
+@public
 def separate(
     y: Tensor,
     op: Framewise,
@@ -38,7 +42,8 @@ def separate(
 
     Every process calls it with the measurements of its own frames, and gets the result for those. Only the
     background's statistics and the edge frames travel. If a process dies, the others raise ConnectionError, at the
-    latest when the group's timeout ends. It computes no gradients.
+    latest when the group's timeout ends. Under NCCL that needs `TORCH_NCCL_BLOCKING_WAIT=1` in the environment before
+    the group is made; otherwise torch's watchdog ends the process. It computes no gradients.
 
     Args:
         y: this process's measurements.
@@ -59,17 +64,18 @@ def separate(
     op.check_clip(y)
     region = None if roi is None else region_of(roi, op.shape)
     try:
-        counts = torch.zeros(dist.get_world_size(group), dtype=torch.long, device=y.device)
-        counts[dist.get_rank(group)] = y.shape[-len(op.shape)]
-        dist.all_reduce(counts, group=group)
-        peers = Group(counts.tolist(), group)
-        checks.integer("rank", chosen.rank, 1, min(peers.counts))
-        linear = offline.clip_step(chosen, y, op, start + peers.first, lost)
-        result = offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear)
-        trust.check_fit(result.fit, op, y, linear, start + peers.first)
-        return confined(result, region)
+        with torch.cuda.device_of(y):  # NCCL sends from the current device
+            counts = torch.zeros(dist.get_world_size(group), dtype=torch.long, device=y.device)
+            counts[dist.get_rank(group)] = y.shape[-len(op.shape)]
+            dist.all_reduce(counts, group=group)
+            peers = Group(counts.tolist(), group)
+            checks.integer("rank", chosen.rank, 1, min(peers.counts))
+            linear = offline.clip_step(chosen, y, op, start + peers.first, lost)
+            result = offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear)
+            trust.check_fit(result.fit, op, y, linear, start + peers.first)
+            return confined(result, region)
     except RuntimeError as error:
-        if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
+        if isinstance(error, dist.DistError) or re.search("gloo|nccl", str(error), re.IGNORECASE):
             raise ConnectionError(
                 f"another process has died or stopped answering: {str(error).splitlines()[0]}"
             ) from error

@@ -33,7 +33,7 @@ def filled(result: Result, kept: list[int], count: int, start: int, threshold: f
     """A result for all `count` frames, from that of the `kept` ones. The others have a fit of 0."""
     dropped = [start + t for t in sorted(set(range(count)) - set(kept))]
     message = f"{checks.frames_named(dropped)}: hardly any readings, so the pictures are from the frames on either side"
-    warnings.warn(FitWarning(message, dropped), stacklevel=3)
+    warnings.warn(FitWarning(message, dropped), stacklevel=4)
     device = result.frames.device
     known, time = torch.tensor(kept, device=device), torch.arange(count, device=device)
     after = torch.searchsorted(known, time).clamp_max(len(kept) - 1)

@@ -6,7 +6,10 @@ import math
 import torch
 from torch import Tensor
 
+from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch.io.cdnet import MOTION, OUTSIDE, UNKNOWN
+from dtmp_torch.io.levels import OVERSHOOT
 
 
 def _same_shape(first: Tensor, second: Tensor) -> None:
@@ -19,10 +22,22 @@ def decibels(mean_squared_error: float) -> float:
     return -10 * math.log10(mean_squared_error) if mean_squared_error else math.inf
 
 
+@public
 def psnr(estimate: Tensor, truth: Tensor) -> float:
-    """PSNR in dB for pixels in [0, 1], from the mean squared error pooled over everything given."""
+    """PSNR in dB for pixels in [0, 1], from the mean squared error pooled over everything given.
+
+    Integers are scaled to that range by their type.
+    """
     _same_shape(estimate, truth)
-    return decibels(float((estimate.detach() - truth).square().mean()))
+    if estimate.is_floating_point() != truth.is_floating_point():
+        mean = float((estimate if estimate.is_floating_point() else truth).detach().mean())
+        if mean > OVERSHOOT:
+            raise ValueError(
+                f"integers are scaled to [0, 1], but the other pixels have a mean of {mean:g}; scale them too"
+            )
+    estimate, truth = checks.scaled("estimate", estimate.detach()), checks.scaled("truth", truth.detach())
+    dtype = torch.promote_types(torch.promote_types(estimate.dtype, truth.dtype), torch.float32)
+    return decibels(float((estimate.to(dtype) - truth.to(estimate.device, dtype)).square().mean()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +50,11 @@ class Confusion:
     tn: int = 0
 
     @classmethod
+    @public
     def of(cls, mask: Tensor, labels: Tensor) -> "Confusion":
         """Count a boolean mask against boolean labels or CDnet's, of which 85 and 170 are not scored."""
         _same_shape(mask, labels)
-        labels = labels.to(mask.device)
+        mask, labels = mask.bool(), labels.to(mask.device)
         moving = labels if labels.dtype == torch.bool else labels == MOTION
         static = ~moving & (labels != OUTSIDE) & (labels != UNKNOWN)
         tp, fp = int((mask & moving).sum()), int((mask & static).sum())

@@ -4,11 +4,11 @@ import contextlib
 import math
 import warnings
 
-import torch
 from torch import Tensor
 
 from dtmp_torch import gaps, kernels, methods, trust
-from dtmp_torch._support import checks, threads
+from dtmp_torch._support import checks, tensors, threads
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import is_tracing, keep_heap
@@ -32,8 +32,13 @@ __all__ = ["separate"]
 # Pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine.
 _SMALL = 2**17
 _LOW_RATE = 0.04
+# What an offline solve takes beyond its method's `clip_copies`, in clips: for the patterns and residuals at rate 1,
+# without and with the kernels; for holding a finished state on a GPU; and for any other operator than `Framewise`.
+_COPIES_BY_RATE, _HELD, _GENERAL = (14, 4), 8, 10
+_PIECE_COPIES = 45  # of the pixels that plain torch works on at once
 
 
+@public
 def separate(
     y: Tensor,
     op: object,
@@ -100,7 +105,7 @@ def solve_clip(
     check_batch(method, linear)
     if not (linear.white or method.traits.anneals):
         finding = f"this operator does not spread errors as white noise, which method {method.name!r} needs"
-        warnings.warn(trust.FitWarning(f"{finding}; use 'fast' or 'best'"), stacklevel=3)
+        warnings.warn(trust.FitWarning(f"{finding}; use 'fast' or 'best'"), stacklevel=4)
     keep_heap()
     noise = given_noise(method, linear)
     task = Task(
@@ -138,22 +143,40 @@ def suited(op: Bindable, y: Tensor) -> Bindable:
     return op.suited(checks.floating("y", y).shape[:-1]) if isinstance(op, Framewise) else op
 
 
-def check_memory(shape: tuple[int, ...], element_size: int, device: torch.device, method: AnyMethod) -> None:
+def memory_for(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: object) -> float:
+    """The bytes that an offline solve takes at most, for a clip of `shape` and measurements `like` these."""
+    pixels, frame = math.prod(shape), math.prod(shape) // max(1, shape[-3])
+    compiled = method.traits.on_kernels and isinstance(op, Framewise) and kernels.serve(like.detach())
+    copies = method.traits.clip_copies + getattr(op, "rate", 1) * _COPIES_BY_RATE[compiled]
+    copies += _HELD * (like.device.type not in tensors.CHEAP_TO_ASK) + _GENERAL * (not isinstance(op, Framewise))
+    piece = max(3 * frame, min(3 * pixels, tensors.piece_pixels(like.device)))
+    working = method.traits.working_frames * frame if compiled else _PIECE_COPIES * piece
+    return like.element_size() * (copies * pixels + working)
+
+
+def check_memory(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: object) -> None:
     """Refuse a clip that is too large to solve at once."""
-    needed = method.traits.clip_copies * element_size * math.prod(shape)
     advice = "solve it as a stream, with --online or OnlineSeparator"
-    require_memory(needed, device, f"solving a clip of {tuple(shape)} offline", advice)
+    needed = memory_for(shape, like, method, op) if math.prod(shape) else 0
+    require_memory(needed, like.device, f"solving a clip of {tuple(shape)} offline", advice)
 
 
 def clip_step(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tensor | None) -> LinearStep:
     """`linear_step` for a clip that is to be solved offline, once it is known to fit."""
     if isinstance(op, (Framewise, VideoDCT)):
         op.check_clip(checks.floating("y", y))
-        axes, picture = y.shape[:-1], op.shape if isinstance(op, VideoDCT) else op.shape[-2:]
-        check_memory((*axes, *picture), y.element_size(), y.device, method)
+        axes, picture = tuple(y.shape[:-1]), op.shape if isinstance(op, VideoDCT) else op.shape[-2:]
+        axes = (*axes[:-2], 3, axes[-2]) if isinstance(op, Framewise) and len(op.shape) == 3 else axes
+        check_memory((*axes, *picture), y, method, op)
     linear = linear_step(y, op, start, lost)
+    if isinstance(op, Framewise) and len(op.shape) == 2 and y.ndim > 2 and y.shape[-2] == 1 < y.shape[-3]:
+        warnings.warn(
+            f"y has shape {tuple(y.shape)}, which is read as {y.shape[-3]} cameras with one frame each. If it is one "
+            "grey video (T, 1, H, W), measure video[:, 0], so that each frame has a pattern of its own",
+            stacklevel=4,
+        )
     if not isinstance(op, (Framewise, VideoDCT)):
-        check_memory(linear.blank().shape, y.element_size(), y.device, method)
+        check_memory(linear.blank().shape, y, method, op)
     check_rank(method, linear)
     return linear
 

@@ -4,12 +4,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from dtmp_torch import kernels, methods, offline, trust
 from dtmp_torch._support import archive, checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
-from dtmp_torch._support.tensors import keep_heap
+from dtmp_torch._support.tensors import can_ask, keep_heap
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io import stream_state
 from dtmp_torch.io.region import Region, region_of
@@ -83,9 +85,8 @@ class OnlineSeparator:
         self._next = checks.integer("start", start, 0, patterns.LAST_FRAME)
         self._roi = region_of(roi, self._op.shape) if roi is not None and isinstance(self._op, Framewise) else roi
         self._seen, self._failing = 0, False
-        self._wants_axis: bool | None = (
-            None  # whether a user's own operator takes one frame's readings as a clip of one
-        )
+        self._inferred = False  # whether the state has tensors from inference mode, which autograd refuses
+        self._wants_axis: bool | None = None  # whether a user's operator takes one frame's readings as a clip of one
         self._state: Stream[Any] | None = None
 
     @property
@@ -93,6 +94,7 @@ class OnlineSeparator:
         """The number of the frame that the next call takes."""
         return self._next
 
+    @public
     def warm_up(self, y: Tensor, lost: Tensor | None = None) -> Result:
         """Solve the next frames (T, m) offline, and go on from them. Whatever was learnt before is dropped."""
         op = offline.suited(self._op, y)
@@ -100,6 +102,7 @@ class OnlineSeparator:
         self._op = op
         return result
 
+    @public
     def step(self, y: Tensor, lost: Tensor | None = None) -> Result:
         """Separate the next frame from its measurements (m,). If it raises, the stream is as it was.
 
@@ -113,6 +116,9 @@ class OnlineSeparator:
             result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
         else:
             self._check_like_before(y, self._state.noise.variance, axis)
+            if self._inferred and not torch.is_inference_mode_enabled():
+                self._state, self._roi = tree_map_only(Tensor, Tensor.clone, (self._state, self._roi))
+            self._inferred = torch.is_inference_mode_enabled()
             pixels = None if self._compile else 4 * self._state.lookout.watch.spread.numel()  # it has half the sides
             with offline.threads_for(self._method, y, pixels):
                 state, result, linear = self._advance(self._state, y, lost)
@@ -140,7 +146,7 @@ class OnlineSeparator:
         if not self.frozen:
             state = state._replace(method=self._method.tidy(state.method, self._seen))
         fuse = self._compile and not kernels.serve(y, self._method.parameters())
-        plain = y.device.type == "cpu" or self._callback is not None or lost is not None
+        plain = can_ask(y) or self._callback is not None or lost is not None
         with fusing(fuse):
             if fuse and isinstance(self._op, FrameDCT) and not plain:
                 frame = torch.full((), self._next, device=checks.finite("y", y).device)
@@ -190,6 +196,7 @@ class OnlineSeparator:
         if header["tree"] is not None:
             state = restored(self._method, stream_state.unpack(self._method.name, file, device))
         self._op, self._state, self._next, self._seen = op, state, following, seen
+        self._inferred = torch.is_inference_mode_enabled()
         keep_heap()
 
     def _check_like_before(self, y: Tensor, held: Tensor, axis: int | None) -> None:
@@ -214,7 +221,7 @@ class OnlineSeparator:
         if not self._failing:
             trust.check_sign(result.frames)
         self._state, self._seen = state, linear.sensing.shape[-3]
-        self._next += self._seen
+        self._next, self._inferred = self._next + self._seen, torch.is_inference_mode_enabled()
         return result
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dtmp_torch import methods, offline
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.metrics import decibels, psnr
 from dtmp_torch.results import Progress
@@ -25,6 +26,7 @@ class Prediction(NamedTuple):
 
 
 @torch.no_grad()
+@public
 def predict(
     video: Tensor,
     rate: float = 0.1,
@@ -44,7 +46,8 @@ def predict(
         warm_up: predict a stream that solves this many frames offline first. When None, predict `separate`.
         whole_clip: predict for `VideoDCT`, and not for an operator with a new pattern each frame.
     """
-    if checks.finite("video", video).ndim != 3:
+    video = checks.pixels("video", video)
+    if video.ndim != 3:
         raise ValueError(f"video must have shape (T, H, W), got {tuple(video.shape)}")
     checks.number("rate", rate, 0, 1, above=True)
     chosen = methods.resolve(method, {"noise_std": noise_std}, "offline" if warm_up is None else "online")

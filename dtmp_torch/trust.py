@@ -57,7 +57,8 @@ def _explanations(op: Framewise, y: Tensor, number: int) -> Iterator[tuple[str, 
         when = f"{abs(shift)} {'late' if shift > 0 else 'early'}"
         yield f"the readings are shifted against the masks: they come {when}", y.roll(-shift, -1), op.A(flat, number)
     for other in {0, *range(max(number - 4, 0), number + 5)} - {number}:
-        yield f"frame {number} was measured as frame {other}: give both sides the same start", y, op.A(flat, other)
+        advice = "give both sides the same start" + ", as in op.A(frame, start=stream.next_frame)" * (other == 0)
+        yield f"frame {number} was measured as frame {other}: {advice}", y, op.A(flat, other)
     for seed in {*range(16), op.seed + 1, max(op.seed - 1, 0)} - {op.seed}:
         reseeded = copy.copy(op)
         reseeded.seed = seed
@@ -98,7 +99,7 @@ def check_fit(
         if places and not told:
             cause = _cause(op, y, places[0], _number(op, start, places[0][-1]))
             finding = f"the readings of {checks.frames_named(numbers)} do not fit the masks (fit {worst:.1f} dB)"
-            warnings.warn(FitWarning(f"{finding}. Most likely {cause}", numbers), stacklevel=3)
+            warnings.warn(FitWarning(f"{finding}. Most likely {cause}", numbers), stacklevel=4)
     return numbers
 
 
@@ -112,4 +113,4 @@ def check_sign(frames: Tensor) -> None:
     some = frames[..., ::3, ::3]
     if not (is_tracing() or frames.is_meta) and some.mean() < -some.std(correction=0):
         message = "the pictures are negative. Most likely the detector is inverted, or the masks are: negate y"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)

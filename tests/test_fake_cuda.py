@@ -1,19 +1,75 @@
 """Fake CUDA tensors need no GPU, and raise on a device mismatch and on anything that would wait for the device."""
 
+import contextlib
+import sys
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
+from dtmp_torch._support import tensors
 from dtmp_torch.methods import Fast, Paper
 
-pytestmark = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="this torch is built without CUDA")
+
+def can_be_faked():
+    with FakeTensorMode(), contextlib.suppress(RuntimeError, AssertionError):
+        return torch.ones(2, device="cuda")[1:].is_cuda
+    return False
+
+
+pytestmark = pytest.mark.skipif(not can_be_faked(), reason="this torch cannot fake CUDA tensors without a driver")
+
+
+def in_a_constant():
+    frame = sys._getframe()  # noqa: SLF001
+    while frame and (frame.f_code.co_name, frame.f_globals["__name__"]) != ("lookup", tensors.__name__):
+        frame = frame.f_back
+    return frame is not None
+
+
+class Copies(TorchFunctionMode):
+    """Raises on a copy from the host, which waits for the device, unless it makes a constant that is then kept."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
+        if name in ("__getitem__", "__setitem__"):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            hosted = [
+                x for x in (*index, *args[2:]) if isinstance(x, list) or (torch.is_tensor(x) and x.is_cpu and x.ndim)
+            ]
+            copied = args[0].is_cuda and hosted
+        elif name in ("tensor", "as_tensor", "asarray", "new_tensor", "to", "cuda", "type_as", "copy_"):
+            source = args[name in ("new_tensor", "copy_")]
+            copied = result.is_cuda and not (torch.is_tensor(source) and source.is_cuda)
+        else:
+            copied = False
+        assert not copied or in_a_constant(), f"{name} copies from the host"
+        return result
+
+
+class NoFloat64(TorchDispatchMode):
+    """The device is taken to have no such type, as Apple's has not."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        assert not any(torch.is_tensor(x) and x.is_cuda and x.dtype == torch.float64 for x in tree_leaves(result)), func
+        return result
 
 
 @pytest.fixture(autouse=True)
 def fake():
     with FakeTensorMode():
+        yield
+
+
+@pytest.fixture
+def no_copies():
+    with Copies():
         yield
 
 
@@ -26,6 +82,20 @@ def test_the_mode_catches_a_sync_and_a_mismatch():
         bool(video().sum() > 0)
     with pytest.raises(RuntimeError, match="device"):
         video() + torch.ones(28)
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda x: torch.tensor([1.0], device=x.device),
+        lambda x: x.new_tensor([1]),
+        lambda x: torch.ones(2).to(x),
+        lambda x: x[[0, 1]],
+    ],
+)
+def test_the_mode_catches_a_blocking_copy(copy, no_copies):
+    with pytest.raises(AssertionError, match="copies from the host"):
+        copy(video())
 
 
 class Own:
@@ -57,7 +127,7 @@ BRIEF = Fast(iterations=1)
     ],
     ids=lambda value: getattr(value, "name", value),
 )
-def test_separate(kind, method, iterations):
+def test_separate(kind, method, iterations, no_copies):
     op = OPERATORS[kind]()
     result = dtmp.separate(op.A(video()), op, method, iterations=iterations)
     assert {x.device.type for x in (result.frames, result.background, result.foreground, result.mask)} == {"cuda"}
@@ -67,13 +137,13 @@ def test_separate(kind, method, iterations):
     "method",
     [
         Fast(iterations=1, rank=2),
-        dtmp.methods.Best(iterations=1, image_denoiser=D.SlidingDCT(), flow=dtmp.motion.LucasKanade(1)),
+        dtmp.methods.Best(iterations=1, rank=1),
         Paper(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),
         dtmp.methods.CORPCAOF(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),
     ],
     ids=lambda method: method.name,
 )
-def test_step(method):
+def test_step(method, no_copies):
     op = dtmp.FrameDCT((24, 28))
     y, stream = op.A(video()), dtmp.OnlineSeparator(op, method, iterations=2)
     stream.warm_up(y[:2])
@@ -81,8 +151,20 @@ def test_step(method):
     assert (result.frames.device.type, result.mask.shape) == ("cuda", (24, 28))
 
 
-def test_snapshots():
+def test_snapshots(no_copies):
     op = dtmp.CodedExposure(video())
     plain = {"image_denoiser": lambda x, sigma: x / 2, "flow": lambda a, b: torch.cat([a, b], 1)}
     result = dtmp.separate(op.A(video()), op, dtmp.methods.Best(rank=1, iterations=2, **plain))
     assert (result.fit.device.type, result.mask.shape) == ("cuda", (3, 24, 28))
+
+
+def test_a_device_without_float64(monkeypatch):
+    monkeypatch.setattr(tensors, "WITHOUT_FLOAT64", ("cuda",))
+    op, dense, flow = dtmp.FrameDCT((3, 24, 28)), OPERATORS["dense"](), lambda a, b: torch.cat([a, b], 1)
+    with NoFloat64():
+        results = [dtmp.separate(op.A(video().expand(3, -1, -1, -1)), op, rank=2, iterations=2)]
+        results += [dtmp.separate(x.A(video()), x, "sparcs", iterations=1) for x in (dense, Own())]
+        for kind in (Paper, dtmp.methods.CORPCAOF):
+            stream = dtmp.OnlineSeparator(OPERATORS["frames"](), kind(warm_up_method=BRIEF, flow=flow), iterations=1)
+            results += [stream.step(video().flatten()[:67]) for _ in range(2)]
+    assert {(result.frames.device.type, result.frames.dtype) for result in results} == {("cuda", torch.float32)}

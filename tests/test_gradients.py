@@ -1,3 +1,5 @@
+import dataclasses
+
 import pytest
 import torch
 
@@ -59,6 +61,18 @@ def test_gradients_are_finite_at_zero_singular_values(method, level):
     result = dtmp.separate(y, OP, method)
     (result.frames + result.background + result.foreground).sum().backward()
     assert y.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("method", ["fast", "best"])
+@pytest.mark.parametrize("lit", [(0, 0, 0, 0, 0), (1, 1, 0, 0, 1), (0, 0, 1, 1, 0), (0, 0, 0, 1, 1)], ids=str)
+def test_gradients_are_finite_on_black(method, lit):
+    op = dtmp.FrameDCT((24, 32), 0.3)
+    y = op.A(GeneratedVideo((24, 32)).clip(5)[0] * torch.tensor(lit).view(-1, 1, 1)).requires_grad_()
+    stream = dtmp.OnlineSeparator(op, dataclasses.replace(dtmp.methods.BY_NAME[method](), iterations=7))
+    results = [stream.warm_up(y[:3]), stream.step(y[3]), stream.step(y[4])]
+    sum((r.frames + r.background + r.foreground + r.probability).sum() for r in results).backward()
+    assert y.grad.isfinite().all()
+    assert y.grad.abs().sum(1).min() > 0
 
 
 def test_inference_builds_no_graph_and_training_keeps_little(measured):

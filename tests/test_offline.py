@@ -76,7 +76,7 @@ def test_later_frames_are_solved_with_their_own_patterns(measured):
         (lambda y: y.cfloat(), {}, TypeError, "complex64"),
         (lambda y: y.half(), {}, TypeError, "float16"),
         (lambda y: y[:0], {}, ValueError, "empty"),
-        (lambda y: y.numpy(), {}, TypeError, "ndarray"),
+        (lambda y: y.tolist(), {}, TypeError, "got list"),
         (lambda y: y * 1e25, {}, FloatingPointError, "too large"),
         (torch.clone, {"rank": 25}, ValueError, "rank 25 is above the frame count, 24"),
         (torch.clone, {"method": "quick"}, ValueError, "unknown method 'quick'"),

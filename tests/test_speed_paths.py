@@ -110,8 +110,8 @@ def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
 
 
 def test_the_benchmark_marks_generated_rows_and_resumes(tmp_path):
-    config = (ROOT / "configs/cdnet.toml").read_text().replace("[320, 240]", "[32, 24]")
-    (tmp_path / "tiny.toml").write_text(config)
+    config = (ROOT / "configs/cdnet.toml").read_text("utf-8").replace("[320, 240]", "[32, 24]")
+    (tmp_path / "tiny.toml").write_text(config, "utf-8")
     line = [
         sys.executable,
         "-m",
@@ -125,7 +125,7 @@ def test_the_benchmark_marks_generated_rows_and_resumes(tmp_path):
     runs = []
     for categories in (["thermal"], ["thermal", "dynamicBackground"]):
         subprocess.run([*line, "--methods", "fast", "--categories", *categories], cwd=ROOT, check=True)
-        runs.append(json.loads((tmp_path / "bench.json").read_text())["cells"])
+        runs.append(json.loads((tmp_path / "bench.json").read_text("utf-8"))["cells"])
     assert runs[1][:1] == runs[0]
     assert [(cell["video"], cell["generated"], cell["psnr"]) for cell in runs[1]] == [
         ("diningRoom", True, None),

@@ -27,11 +27,11 @@ def number(name: str, value: object, least: float = 0.0, most: float = math.inf,
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    real = float(value)
-    if not (math.isfinite(real) and least <= real <= most) or (above and real == least):
+    found = float(value)
+    if not (math.isfinite(found) and least <= found <= most) or (above and found == least):
         interval = f"{'(' if above else '['}{least:g}, {most:g}{']' if math.isfinite(most) else ')'}"
         raise ValueError(f"{name} must be in {interval}, got {value}")
-    return real
+    return found
 
 
 def sizes(name: str, value: Sequence[int], axes: str) -> tuple[int, ...]:
@@ -44,7 +44,7 @@ def sizes(name: str, value: Sequence[int], axes: str) -> tuple[int, ...]:
 def floating(name: str, value: object) -> Tensor:
     """Return `value`, if it is a float32 or float64 tensor that holds something."""
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+        raise TypeError(f"{name} must be a torch.Tensor or a NumPy array, got {type(value).__name__}")
     if value.is_complex():
         raise TypeError(f"{name} must be real, got complex values ({value.dtype})")
     if value.dtype not in (torch.float32, torch.float64):
@@ -54,20 +54,25 @@ def floating(name: str, value: object) -> Tensor:
     return value
 
 
+def _plain(value: Tensor) -> Tensor:
+    """Under `torch.vmap`, the whole batch, whose values can be read."""
+    return torch.func.debug_unwrap(value) if torch._C._are_functorch_transforms_active() else value
+
+
 def is_finite(value: Tensor) -> bool:
     """Whether no entry is NaN or infinite. It waits for the device, so keep it out of iterations."""
     if is_tracing() or value.is_meta:
         return True
-    # A finite sum settles it in one pass; one that overflowed does not.
-    return math.isfinite((value.detach() if value.requires_grad else value).sum().item()) or bool(
-        value.isfinite().all()
-    )
+    value = _plain(value)
+    total = (value.detach() if value.requires_grad else value).sum().item()
+    return math.isfinite(total) or bool(value.isfinite().all())  # a sum that overflowed does not settle it
 
 
 def finite(name: str, value: object) -> Tensor:
     """Return `value`, if it is a floating tensor without NaN or infinity."""
     tensor = floating(name, value)
     if not is_finite(tensor):
+        tensor = _plain(tensor)
         bad = (~tensor.isfinite()).nonzero()
         where = tuple(bad[0].tolist())
         raise ValueError(
@@ -76,11 +81,33 @@ def finite(name: str, value: object) -> Tensor:
     return tensor
 
 
+def real(value: Tensor) -> Tensor:
+    """Integers and booleans as float32, unscaled. Anything else as it is."""
+    whole = isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
+    return value.float() if whole else value
+
+
+def scaled(name: str, value: Tensor) -> Tensor:
+    """Integers as float32, scaled to [0, 1] by the largest value of their type. Other tensors as they are."""
+    if value.is_floating_point() or value.is_complex():
+        return value
+    white, values = 1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max, value.float()
+    if (
+        white > 2**16
+        and value.numel()
+        and not is_tracing()
+        and 0 < (most := float(_plain(values).abs().max())) < white / 256
+    ):
+        raise ValueError(
+            f"{name} is {value.dtype} and only reaches {most:.0f}, so its type does not tell what white is; "
+            f"divide it by that, such as {name} / 255"
+        )
+    return values / white
+
+
 def pixels(name: str, value: object) -> Tensor:
-    """Return finite frames. Integers become float32, scaled to [0, 1] by the largest value of their type."""
-    if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
-        value = value.float() / (1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max)
-    return finite(name, value)
+    """Return finite frames, `scaled` if they are integers."""
+    return finite(name, scaled(name, value) if isinstance(value, Tensor) else value)
 
 
 def frames_named(numbers: list[int], most: int = 8) -> str:

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from dtmp_torch._support.errors import is_out_of_memory
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _wanted = contextvars.ContextVar("fusion", default=False)
@@ -42,14 +44,19 @@ def fusable(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         if torch.compiler.is_compiling() or _failures or not _wanted.get():
             return function(*arguments)
-        fused = compiled()
         try:
+            fused = compiled()
             with warnings.catch_warnings(), torch._dynamo.config.patch(recompile_limit=_VARIANTS):
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
                 return fused(*arguments)
-        except torch._dynamo.exc.BackendCompilerFailed as error:
-            _failures.append(" ".join(str(error).strip().splitlines()[:2]))
-            warnings.warn(f"torch.compile failed, so dtmp_torch goes on in eager mode: {_failures[0]}", stacklevel=2)
-            return function(*arguments)
+        except Exception as error:  # a missing compiler, a missing Triton and an old GPU each have a type of their own
+            if is_out_of_memory(error):
+                raise
+            cause = " ".join(str(error).strip().splitlines()[:2])
+        with fusing(False):
+            result = function(*arguments)  # which raises again, if the fault was not the compiler's
+        _failures.append(cause)
+        warnings.warn(f"torch.compile failed, so dtmp_torch goes on in eager mode: {cause}", stacklevel=2)
+        return result
 
     return cast(Function, call)

@@ -1,8 +1,12 @@
-"""Using a module that belongs to the caller, without changing it."""
+"""Using a module that belongs to the caller, without changing it, though other threads may be using it too."""
 
+import collections
 import contextlib
+import copy
 import itertools
-from collections.abc import Callable
+import threading
+import types
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -12,11 +16,54 @@ from dtmp_torch._support import threads
 
 Marked = TypeVar("Marked")
 
+_lock = threading.Lock()
+_borrowers: collections.Counter[int] = collections.Counter()  # of each part that was in training mode, by its id
+
 
 def frugal(denoiser: Marked) -> Marked:
     """Mark a function or a class of ours whose heavy work runs on the kernels, and so needs no threads of torch's."""
     denoiser.dtmp_frugal = True  # type: ignore[attr-defined]
     return denoiser
+
+
+@contextlib.contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    """Eval mode, until the last thread that needs it is done."""
+    with _lock:
+        parts = [part for part in module.modules() if part.training or id(part) in _borrowers]
+        for part in parts:
+            _borrowers[id(part)] += 1
+            part.training = False
+    try:
+        yield
+    finally:
+        with _lock:
+            for part in parts:
+                _borrowers[id(part)] -= 1
+                if not _borrowers[id(part)]:
+                    del _borrowers[id(part)]
+                    part.training = True
+
+
+def _stand_in(module: nn.Module, move: Callable[[Tensor], Tensor], made: dict[int, Any]) -> Any:
+    """A module that shares all with this one but its tensors, which are moved, and its mode, which is eval."""
+    module = getattr(module, "_orig_mod", module)  # a compiled one would call the original
+    if id(module) in made:
+        return made[id(module)]
+    if isinstance(module, torch.jit.ScriptModule):  # its tensors are not Python's to replace
+        return copy.deepcopy(module)._apply(move).eval()  # noqa: SLF001
+    made[id(module)] = twin = object.__new__(type(module))
+    own = vars(twin)
+    own |= {
+        name: types.MethodType(value.__func__, twin) if getattr(value, "__self__", None) is module else value
+        for name, value in vars(module).items()
+        if name != "_compiled_call_impl"
+    }
+    for kind in ("_parameters", "_buffers"):
+        own[kind] = {name: x if x is None else made.setdefault(id(x), move(x)) for name, x in own[kind].items()}
+    own["_modules"] = {name: x if x is None else _stand_in(x, move, made) for name, x in own["_modules"].items()}
+    own["training"] = False
+    return twin
 
 
 def borrowed(module: Callable[..., Any], like: Tensor, method: str = "forward") -> Callable[..., Any]:
@@ -26,39 +73,21 @@ def borrowed(module: Callable[..., Any], like: Tensor, method: str = "forward") 
     It has all of torch's threads, unless it is `frugal`.
     """
 
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        with contextlib.nullcontext() if getattr(module, "dtmp_frugal", False) else threads.torch_freed():
-            if isinstance(module, nn.Module):
-                return evaluated(module, arguments, keywords)
-            return (module if method == "forward" else getattr(module, method))(*arguments, **keywords)
+    def wanted(x: Tensor) -> tuple[torch.device, torch.dtype]:
+        return like.device, like.dtype if x.is_floating_point() else x.dtype
 
-    def evaluated(module: nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        own = itertools.chain(module.named_parameters(), module.named_buffers())
-        moved = {
-            f"module.{name}": tensor.to(like.device, like.dtype if tensor.is_floating_point() else tensor.dtype)
-            for name, tensor in own
-            if tensor.device != like.device or (tensor.is_floating_point() and tensor.dtype != like.dtype)
-        }
-        training = [part for part in module.modules() if part.training]
-        try:
-            for part in training:
-                part.training = False
-            if moved:
-                return torch.func.functional_call(_Method(module, method), moved, arguments, keywords)
-            return (module if method == "forward" else getattr(module, method))(*arguments, **keywords)
-        finally:
-            for part in training:
-                part.training = True
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        def run(target: Any) -> Any:
+            return (target if method == "forward" else getattr(target, method))(*arguments, **keywords)
+
+        with contextlib.nullcontext() if getattr(module, "dtmp_frugal", False) else threads.torch_freed():
+            if not isinstance(module, nn.Module):
+                return run(module)
+            if any((x.device, x.dtype) != wanted(x) for x in itertools.chain(module.parameters(), module.buffers())):
+                return run(_stand_in(module, lambda x: x.to(*wanted(x)), {}))
+            if torch.compiler.is_compiling() and not any(part.training for part in module.modules()):
+                return run(module)  # a graph can hold no lock
+            with _evaluating(module):
+                return run(module)
 
     return call
-
-
-class _Method(nn.Module):
-    """One method of a module as `forward`, which is all that `functional_call` can run."""
-
-    def __init__(self, module: nn.Module, method: str) -> None:
-        super().__init__()
-        self.module, self.method = module, method
-
-    def forward(self, *arguments: Any, **keywords: Any) -> Any:
-        return (self.module if self.method == "forward" else getattr(self.module, self.method))(*arguments, **keywords)

@@ -12,7 +12,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import constant
+from dtmp_torch._support.tensors import constant, wide
 
 Integer = TypeVar("Integer", int, Tensor)
 
@@ -87,8 +87,8 @@ def signs(source: Tensor, count: int, dtype: torch.dtype) -> Tensor:
 def normal(seed: int, purpose: Purpose, shape: tuple[int, ...], like: Tensor, start: int = 0) -> Tensor:
     """Standard Gaussian values; row `i` of the first axis depends on `start + i` and not on the other rows."""
     index = torch.arange(start, start + shape[0], device=like.device)
-    uniform = (words(seed, purpose, index, math.prod(shape[1:])).double() + 0.5) / 2**32
-    return torch.special.ndtri(uniform).to(like.dtype).view(shape)
+    uniform = (wide(words(seed, purpose, index, math.prod(shape[1:]))) + 0.5) / 2**32
+    return torch.special.ndtri(uniform).to(like).view(shape)
 
 
 def probe(like: Tensor, axes: int, draw: int = 0) -> Tensor:

@@ -7,12 +7,18 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from dtmp_torch._support.doors import full_precision
+
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 
 # Pixels worked on at once. On a CPU the temporaries of one piece stay in cache; a GPU needs enough to fill it.
 PIECE_PIXELS = {"cpu": 240_000}
-PIECE_PIXELS_ELSEWHERE = 32_000_000
+PIECE_PIXELS_ELSEWHERE = 8_000_000
 CHEAP_TO_ASK = ("cpu",)  # the devices whose values Python can read without waiting
+WITHOUT_FLOAT64 = ("mps",)
+HOST = torch.device("cpu")  # where constants are worked out in float64
+
+_caches: list[Any] = []
 
 
 def is_tracing() -> bool:
@@ -25,14 +31,21 @@ def can_ask(x: Tensor) -> bool:
     return x.device.type in CHEAP_TO_ASK and not is_tracing()
 
 
+def wide(x: Tensor) -> Tensor:
+    """In float64: where it is, or on the CPU if its device has no such type."""
+    return (x.cpu() if x.device.type in WITHOUT_FLOAT64 else x).double()
+
+
 def constant(build: Builder) -> Builder:
     """Cache a function that builds constant tensors from hashable arguments."""
 
     @functools.lru_cache(maxsize=64)
     def cached(*args: Any) -> Any:
         # A tensor made in inference mode could never join an autograd graph later.
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), full_precision(), torch._C._DisableFuncTorch():
             return build(*args)
+
+    _caches.append(cached)
 
     def baked(*args: Any) -> Any:
         return (cached(*args),)  # the compiler would name bare tensors after this function, all alike
@@ -47,6 +60,12 @@ def constant(build: Builder) -> Builder:
     return cast(Builder, lookup)
 
 
+def forget_constants() -> None:
+    """Have them all built anew, as in a new process."""
+    for cache in _caches:
+        cache.cache_clear()
+
+
 @constant
 def _scalar(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.full((1,), value, dtype=dtype, device=device)  # torch.compile cannot hold a constant without axes
@@ -57,9 +76,14 @@ def scalar(value: float, like: Tensor) -> Tensor:
     return _scalar(value, like.dtype, like.device)
 
 
+def piece_pixels(device: torch.device) -> int:
+    """How many pixels a device works on at once."""
+    return PIECE_PIXELS.get(device.type, PIECE_PIXELS_ELSEWHERE)
+
+
 def pieces(count: int, pixels_each: int, device: torch.device) -> list[slice]:
     """Split `count` items into runs that suit the device."""
-    size = max(1, PIECE_PIXELS.get(device.type, PIECE_PIXELS_ELSEWHERE) // max(1, pixels_each))
+    size = max(1, piece_pixels(device) // max(1, pixels_each))
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 

@@ -31,8 +31,11 @@ def load(path: PathLike, module: nn.Module, network: str) -> None:
         )
 
 
-def read_checkpoint(path: PathLike) -> dict[str, Tensor]:
-    """The tensors in a file from `torch.save`, out of any wrapper and without `module.` before their names."""
+def read_checkpoint(path: PathLike, member: int | None = None) -> dict[str, Tensor]:
+    """The tensors in a file from `torch.save`, out of any wrapper and without `module.` before their names.
+
+    Of a file with several networks under the keys "0", "1" and so on, it gives the one that is nearest to `member`.
+    """
     source = existing(path)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -46,6 +49,12 @@ def read_checkpoint(path: PathLike) -> dict[str, Tensor]:
         raise ValueError(f"{source} is truncated, or is not a PyTorch checkpoint") from error
     if not isinstance(content, Mapping):
         raise ValueError(f"{source} holds a {type(content).__name__}, not a state dict")
+    if (
+        member is not None
+        and content
+        and all(str(key).isdigit() and isinstance(x, Mapping) for key, x in content.items())
+    ):
+        content = content[min(content, key=lambda key: abs(int(key) - member))]
     content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
     tensors = {str(key).removeprefix("module."): value for key, value in content.items() if isinstance(value, Tensor)}
     if not tensors:

@@ -58,9 +58,12 @@ SOLVING = {
     "prior": _Option(str, None, "a weight file from dtmp train --network prior, for fast and best"),
     "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),
     "denoiser_predicts": _Option(str, None, "what a checkpoint's layers give: noise, image or residual"),
+    "denoiser_dilations": _Option(
+        str, None, "those of a checkpoint's convolutions, such as 1,2,3,4,3,2,1 (default: find out)"
+    ),
 }
 _COMMON = {
-    "device": _Option(str, "auto", "cpu, cuda or cuda:N; auto takes CUDA where there is one"),
+    "device": _Option(str, "auto", "cpu, cuda, cuda:N or mps; auto takes CUDA where there is one"),
     "quiet": _Option(bool, False, "show no progress bar"),
 }
 ALL = READING | MEASURING | SOLVING | _COMMON

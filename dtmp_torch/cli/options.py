@@ -33,11 +33,13 @@ def _check_config(path: Path, config: dict[str, Any]) -> None:
 def _device(name: str) -> torch.device:
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
-        raise ValueError(f"unknown device {name!r}; use cpu, cuda or cuda:N")
+    if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
+        raise ValueError(f"unknown device {name!r}; use cpu, cuda, cuda:N or mps")
     device = torch.device(name)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"device {name!r} is not there: torch sees {torch.cuda.device_count()} CUDA devices")
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise ValueError("device 'mps' is not there: it needs a Mac, and a torch that is built for it")
     return device
 
 
@@ -65,8 +67,14 @@ def method_of(args: argparse.Namespace) -> AnyMethod:
     settings = dict(args.settings)
     for key in plugins.KEYS:
         if settings[key] is not None and not callable(settings[key]):
-            trained = (args.denoiser_sigma, args.denoiser_predicts) if key == "image_denoiser" else ()
+            trained = (
+                (args.denoiser_sigma, args.denoiser_predicts, args.denoiser_dilations)
+                if key == "image_denoiser"
+                else ()
+            )
             settings[key] = plugins.load(key, settings[key], args.folders.get(key, Path()), *trained)
+            if isinstance(settings[key], torch.nn.Module):
+                settings[key] = settings[key].to(args.device)
     if isinstance(settings["warm_up_method"], str):
         settings["warm_up_method"] = methods.resolve(settings["warm_up_method"], {}, "offline")
     return methods.resolve(args.method, settings, "online" if args.online else "offline")

@@ -59,7 +59,9 @@ def _in_place(args: argparse.Namespace, fps: float | None, saved: list[str]) -> 
         raise ValueError("--resume cannot read a pipe again; leave it out")
     args.output.mkdir(parents=True, exist_ok=True)
     _clear(args.output)
-    (args.output / FIGURES).write_text(json.dumps({"dtmp_torch": __version__, "unfinished": True, "saved": saved}))
+    (args.output / FIGURES).write_text(
+        json.dumps({"dtmp_torch": __version__, "unfinished": True, "saved": saved}), "utf-8"
+    )
     report = Report(args.output, fps, args.min_area, saved)
     try:
         yield report

@@ -51,8 +51,8 @@ def _timed(solve: Callable[..., Result], y: Tensor, *arguments: Any, **keywords:
     keywords |= {"lost": lost} if lost.any() else {}
     began = time.perf_counter()
     result = solve(y, *arguments, **keywords)
-    if y.is_cuda:
-        torch.cuda.synchronize(y.device)
+    if not y.is_cpu:
+        torch.accelerator.synchronize(y.device)
     return result, time.perf_counter() - began
 
 
@@ -69,11 +69,16 @@ def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.
 def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable[..., Result]) -> None:
     method, whole = options.method_of(args), isinstance(job.op, VideoDCT)
     frame, clip = job.op.shape[whole:], []
-    offline.check_memory((job.length or 0, *frame), 4, args.device, method)
+    like = torch.empty(0, dtype=job.dtype, device=args.device)
+
+    def check_memory(frames: int) -> None:
+        offline.check_memory((*frame[:-2], frames, *frame[-2:]), like, method, job.op)
+
+    check_memory(job.length or 0)
     with progress(args, "reading", "frame", job.length, job.shots) as bar:
         for shot in bar:
             clip.append(shot)
-            offline.check_memory((0 if job.length else len(clip), *frame), 4, args.device, method)
+            check_memory(0 if job.length else len(clip))
     y = (clip[0].y if whole else torch.stack([shot.y for shot in clip[:: job.span]])).to(args.device)
     with progress(args, "solving", "iteration", method.iterations) as bar:
         callback = None if bar.disable else lambda _: bar.update()

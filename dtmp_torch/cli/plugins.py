@@ -1,6 +1,7 @@
 """Denoisers, priors and flow estimators, as a flag or a config names them."""
 
 import importlib
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,9 @@ def _imported(spec: str, folder: Path) -> Any:
     return found() if isinstance(found, type) and issubclass(found, nn.Module) else found
 
 
-def load(key: str, spec: object, folder: Path, sigma: float | None = None, predicts: Any = None) -> Any:
+def load(
+    key: str, spec: object, folder: Path, sigma: float | None = None, predicts: Any = None, dilations: str | None = None
+) -> Any:
     """What `spec` stands for: one of ours by name, a weight file, or `module:name`. Files are sought from `folder`."""
     if not isinstance(spec, str):
         raise ValueError(f"{key} must be a string, got {spec!r}")
@@ -40,7 +43,8 @@ def load(key: str, spec: object, folder: Path, sigma: float | None = None, predi
     if path.suffix.lower() == ".npz":
         return denoisers.SmallNet(path)
     if path.is_file() or path.suffix.lower() in (".pth", ".pt", ".ckpt"):
-        return denoisers.DnCNN.from_checkpoint(path, sigma=sigma, predicts=predicts)
+        gaps = None if dilations is None else [int(gap) for gap in re.findall(r"-?\d+", dilations)]
+        return denoisers.DnCNN.from_checkpoint(path, sigma=sigma, predicts=predicts, dilations=gaps)
     if ":" in spec:
         found = _imported(spec, folder)
         return found if sigma is None else denoisers.Rescaled(found, sigma)

@@ -163,7 +163,7 @@ class Report:
         if self._titles is None:
             raise ValueError("no frame had enough readings to be solved")
         if not tally.object_bytes:  # a run that an earlier release began, and all but finished
-            (self.folder / OBJECTS).write_text(OBJECT_COLUMNS + "\n")
+            (self.folder / OBJECTS).write_text(OBJECT_COLUMNS + "\n", "utf-8")
         count = tally.frames + tally.dropped_frames
         if self._last is not None and tally.saved_frames < count:  # the last frames were dropped
             for name in self._saved:
@@ -189,7 +189,7 @@ class Report:
             figures |= {key: decibels(error) if error else None for key, error in errors.items()}
         if self._confusion != Confusion():
             figures |= self._confusion.scores()
-        (self.folder / FIGURES).write_text(json.dumps(figures, indent=2) + "\n")
+        (self.folder / FIGURES).write_text(json.dumps(figures, indent=2) + "\n", "utf-8")
         return figures
 
     def tidy(self) -> None:

@@ -60,6 +60,9 @@ def _joined(args: argparse.Namespace) -> Iterator[None]:
     if args.device.type == "cuda":
         args.device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(args.device)
+        # Otherwise a timeout does not raise, and torch's watchdog ends the process with its scratch files in place.
+        if os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1") == "1":
+            os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "0"
     dist.init_process_group("nccl" if args.device.type == "cuda" else "gloo", timeout=_PATIENCE)
     try:
         args.output, args.quiet = args.output / f"part{dist.get_rank():03d}", args.quiet or dist.get_rank() > 0

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from dtmp_torch._support import checks, random
 from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch._support.modules import borrowed
+from dtmp_torch._support.tensors import can_ask
 from dtmp_torch.denoisers import lapped
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -56,7 +57,7 @@ def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
         found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
         raise ValueError(f"the denoiser {name_of(denoiser)} returned {found} for an input of shape {tuple(x.shape)}")
     # On a GPU this test would stall the loop, so there the solver's last check finds it instead.
-    if output.device.type == "cpu" and not checks.is_finite(output) and checks.is_finite(x):
+    if can_ask(output) and not checks.is_finite(output) and checks.is_finite(x):
         raise FloatingPointError(f"the denoiser {name_of(denoiser)} returned NaN or infinity for a finite input")
     return output.to(x)
 

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dtmp_torch._support.tensors import constant
+from dtmp_torch._support.doors import public
+from dtmp_torch._support.tensors import can_ask, constant
 from dtmp_torch.denoisers import lapped, matching
 from dtmp_torch.denoisers.base import per_sample
 from dtmp_torch.denoisers.lapped import PATCH
@@ -40,7 +41,7 @@ def _transforms(group: int, dtype: torch.dtype, device: torch.device) -> tuple[T
 
 
 def _accumulate(total: Tensor, index: Tensor, values: Tensor) -> None:
-    if total.device.type == "cpu":
+    if can_ask(total):
         total.index_add_(0, index, values)
     else:  # atomic adds would land in any order, and the result would vary from run to run
         total.index_put_((index,), values, accumulate=True)
@@ -89,6 +90,7 @@ class BM3D(nn.Module):
     RGB is the usual opponent transform, and share their matches.
     """
 
+    @public
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
         scale, mean = per_sample(x, sigma), x.mean((2, 3), keepdim=True)

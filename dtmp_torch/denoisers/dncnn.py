@@ -1,6 +1,9 @@
 """DnCNN (Zhang, Zuo, Chen, Meng and Zhang), from the checkpoints that are in use."""
 
+import itertools
+import math
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -8,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch._support.weights import read_checkpoint
-from dtmp_torch.denoisers.rescaled import find_range, fitted, noise_range, rescaled
+from dtmp_torch.denoisers.rescaled import find_range, fitted, noise_left, noise_range, rescaled
 from dtmp_torch.denoisers.unet import convolution
 
 Output = Literal["noise", "image", "residual"]
@@ -20,6 +24,8 @@ Layer = dict[str, Tensor]
 _OUTPUTS: tuple[Output, ...] = ("noise", "image", "residual")
 _KEY = re.compile(r"(?:(?:dncnn|model|conv_list)\.(\d+)|(in_conv)|(out_conv))\.(\w+)")
 _KAIR_EPS = 1e-4  # KAIR's batch norm differs from torch's default here
+_IRCNN = (1, 2, 3, 4, 3, 2, 1)  # its dilations
+_DENOISES = 0.8  # the share of the noise that a network may leave at its best level
 
 
 def _layers(tensors: dict[str, Tensor]) -> list[Layer]:
@@ -59,6 +65,40 @@ def _build(layers: list[Layer], eps: float) -> tuple[nn.Sequential, int]:
     return nn.Sequential(*modules), widths[0]
 
 
+def _convolutions(layers: nn.Sequential) -> list[nn.Conv2d]:
+    return [layer for layer in layers if isinstance(layer, nn.Conv2d)]
+
+
+def _dilate(layers: nn.Sequential, dilations: Sequence[int]) -> None:
+    found = _convolutions(layers)
+    if not isinstance(dilations, Sequence) or len(dilations) not in (1, len(found)):
+        raise ValueError(
+            f"dilations must have one number, or one for each of {len(found)} convolutions; got {dilations!r}"
+        )
+    for layer, gap in zip(found, itertools.cycle(dilations)):
+        reach = checks.integer("each dilation", gap, 1) * (layer.kernel_size[0] // 2)
+        layer.dilation, layer.padding = (gap, gap), (reach, reach)
+
+
+def _likely_dilations(net: "DnCNN", path: PathLike, of_kair: bool) -> Sequence[int]:
+    """IRCNN's weights have the names and the shapes of a DnCNN's of seven layers, so only a trial tells them apart."""
+    if [layer.kernel_size for layer in _convolutions(net.dncnn)] != [(3, 3)] * len(_IRCNN):
+        return [1]
+    left = {}
+    for dilations in ((1,), _IRCNN):
+        _dilate(net.dncnn, dilations)
+        left[dilations] = noise_left(net.plain, net.channels)
+    if min(left.values()) < _DENOISES:
+        return min(left, key=left.__getitem__)
+    if of_kair:
+        warnings.warn(
+            f"{path} is taken for an IRCNN, though it hardly denoises with or without IRCNN's dilations; "
+            "give them with dilations= or --denoiser-dilations",
+            stacklevel=3,
+        )
+    return _IRCNN if of_kair else [1]
+
+
 class DnCNN(nn.Module):
     """A stack of convolutions that works at any noise level. Make one with `from_checkpoint`.
 
@@ -82,7 +122,12 @@ class DnCNN(nn.Module):
 
     @classmethod
     def from_checkpoint(
-        cls, path: PathLike, *, sigma: float | Sequence[float] | None = None, predicts: Output | None = None
+        cls,
+        path: PathLike,
+        *,
+        sigma: float | Sequence[float] | None = None,
+        predicts: Output | None = None,
+        dilations: Sequence[int] | None = None,
     ) -> "DnCNN":
         """Read depth, width, channels and batch norm from a file, with `weights_only=True`.
 
@@ -92,14 +137,20 @@ class DnCNN(nn.Module):
                 When None, it is found by trying the network on a generated picture.
             predicts: "noise" (subtracted from the input), "residual" (added to it) or "image". When None, it is
                 "residual" for deepinv's layout and "noise" for the others.
+            dilations: of each convolution, which a file does not hold. When None they are 1, unless the network has
+                IRCNN's seven layers and denoises a generated picture better with IRCNN's. Of KAIR's file of 25
+                IRCNNs, the one for `sigma` is read, or for 25 / 255.
         """
-        tensors = read_checkpoint(path)
+        tensors = read_checkpoint(
+            path, math.ceil((25 if sigma is None else 255 * noise_range(sigma)[1]) / 2 - 1e-6) - 1
+        )
         own = tensors.pop("_extra_state", None)
         usual: Output = "residual" if "in_conv.weight" in tensors else "noise"
         eps = _KAIR_EPS if "model.0.weight" in tensors else 1e-5
         try:
             if own is not None:
-                output, low, high, eps = own.tolist()
+                output, low, high, eps, *gaps = own.tolist()
+                dilations = list(map(int, gaps)) or [1] if dilations is None else dilations
                 usual, sigma = _OUTPUTS[int(output)], (low, high) if sigma is None else sigma
             layers, channels = _build(_layers(tensors), eps)
         except (ValueError, RuntimeError, IndexError) as error:
@@ -107,20 +158,30 @@ class DnCNN(nn.Module):
             raise ValueError(
                 f"{path} has an unknown layout: {' '.join(str(error).split())}. Its keys are {keys}"
             ) from error
+        if dilations is None:
+            dilations = _likely_dilations(
+                cls(layers, channels, predicts or usual, 1), path, "model.0.weight" in tensors
+            )
+        _dilate(layers, dilations)
         return cls(layers, channels, predicts or usual, sigma)
 
     def get_extra_state(self) -> Tensor:
         eps = next((layer.eps for layer in self.dncnn if isinstance(layer, nn.BatchNorm2d)), 1e-5)
-        return torch.tensor([_OUTPUTS.index(self.predicts), *self.trained, eps], dtype=torch.float64)
+        gaps = [layer.dilation[0] for layer in _convolutions(self.dncnn)]
+        return torch.tensor(
+            [_OUTPUTS.index(self.predicts), *self.trained, eps, *gaps], dtype=torch.float64, device="cpu"
+        )
 
     def set_extra_state(self, state: Tensor) -> None:
-        output, low, high, _ = state.tolist()
+        output, low, high, _, *gaps = state.tolist()
+        _dilate(self.dncnn, list(map(int, gaps)) or [1])
         self.predicts, self.trained = _OUTPUTS[int(output)], (low, high)
 
     def plain(self, x: Tensor) -> Tensor:
         output = borrowed(self.dncnn, x)(x.contiguous(memory_format=torch.channels_last))
         return output if self.predicts == "image" else x + output if self.predicts == "residual" else x - output
 
+    @public
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
 

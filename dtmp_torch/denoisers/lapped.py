@@ -8,7 +8,7 @@ import torch.nn.functional as F
 import torch_dct
 from torch import Tensor
 
-from dtmp_torch._support.tensors import constant
+from dtmp_torch._support.tensors import HOST, constant
 
 PATCH = 8
 # A sine window squared sums to a constant. A quarter of that goes to analysis, where a flatter window keeps an
@@ -16,10 +16,11 @@ PATCH = 8
 _ANALYSIS_POWER = 0.5
 
 
+@constant
 def dct_matrix(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The orthonormal DCT-II, one basis vector a row."""
-    basis: Tensor = torch_dct.dct(torch.eye(size, dtype=torch.float64, device=device), norm="ortho")
-    return basis.T.to(dtype)
+    basis: Tensor = torch_dct.dct(torch.eye(size, dtype=torch.float64, device=HOST), norm="ortho")
+    return basis.T.to(device, dtype)
 
 
 class Atoms(NamedTuple):
@@ -31,10 +32,10 @@ class Atoms(NamedTuple):
 
 
 @constant
-def lines(stride: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The analysis and the synthesis along one axis, in float64, with one atom a row."""
-    window = torch.sin(math.pi * (torch.arange(PATCH, dtype=torch.float64, device=device) + 0.5) / PATCH)
-    basis = dct_matrix(PATCH, torch.float64, device)
+def lines(stride: int) -> tuple[Tensor, Tensor]:
+    """The analysis and the synthesis along one axis, in float64 on the CPU, with one atom a row."""
+    window = torch.sin(math.pi * (torch.arange(PATCH, dtype=torch.float64, device=HOST) + 0.5) / PATCH)
+    basis = dct_matrix(PATCH, torch.float64, HOST)
     forward = basis * window**_ANALYSIS_POWER
     norm = forward.norm(dim=1, keepdim=True)
     return forward / norm, basis * window ** (2 - _ANALYSIS_POWER) * norm * (2 * stride / PATCH)
@@ -43,18 +44,18 @@ def lines(stride: int, device: torch.device) -> tuple[Tensor, Tensor]:
 @constant
 def atoms(stride: int, dtype: torch.dtype, device: torch.device) -> Atoms:
     """Build the transform for a stride of 1, 2 or 4."""
-    return atoms_of(*lines(stride, device), stride, dtype)
+    return atoms_of(*lines(stride), stride, dtype, device)
 
 
-def atoms_of(forward: Tensor, back: Tensor, stride: int, dtype: torch.dtype) -> Atoms:
+def atoms_of(forward: Tensor, back: Tensor, stride: int, dtype: torch.dtype, device: torch.device) -> Atoms:
     """The transform that has these `lines` along both axes."""
     forward, back = ((a[:, None, :, None] * a[None, :, None, :]).reshape(PATCH**2, -1) for a in (forward, back))
     laps = PATCH // stride
     kernel = back.view(-1, laps, stride, laps, stride).permute(2, 4, 0, 1, 3).flatten(0, 1).flip(2, 3)
     return Atoms(
-        forward.T.to(dtype).contiguous(),
-        kernel.to(dtype).contiguous(memory_format=torch.channels_last),
-        ((forward * back).sum(1) / stride**2).to(dtype),
+        forward.T.to(device, dtype).contiguous(),
+        kernel.to(device, dtype).contiguous(memory_format=torch.channels_last),
+        ((forward * back).sum(1) / stride**2).to(device, dtype),
     )
 
 

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
+from dtmp_torch._support.tensors import wide
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 from dtmp_torch.denoisers.spectral import RESOLUTION, inverse_gaps, spectrum
 
 
 def gram(x: Tensor) -> Tensor:
     """The inner products (..., T, T) of frames (..., T, H, W), in float64."""
-    columns = x.flatten(-2).double()
+    columns = wide(x.flatten(-2))
     return columns @ columns.mT
 
 
@@ -26,7 +28,7 @@ class SpectralDenoiser(KnownDivergence):
     def mixing(self, products: Tensor, sigma: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
         """From a Gram matrix, the matrix (B, C, C) that mixes the frames, and each frame's mean derivative (B, C)."""
         energy, vectors = spectrum(products)
-        factor, slope = self._factors(energy, sigma.double().view(-1, 1), pixels)
+        factor, slope = self._factors(energy, wide(sigma).view(-1, 1), pixels)
         # The divergence of a spectral function (Candès, Sing-Long and Trzasko), split by column. It is written with
         # divided differences of the factors, which become their slope where two values meet.
         met = (energy[:, None, :] - energy[:, :, None]).abs() <= RESOLUTION * energy[:, :1, None]
@@ -34,10 +36,11 @@ class SpectralDenoiser(KnownDivergence):
         freedom = pixels * factor + slope * energy + (energy[:, :, None] * divided).sum(1)
         return (vectors * factor[:, None, :]) @ vectors.mT, (vectors.square() @ freedom[..., None])[..., 0] / pixels
 
+    @public
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         sigma = per_sample(x, sigma)
         mixing, alpha = self.mixing(gram(x), sigma, x.shape[-2:].numel())
-        return (mixing.to(x.dtype) @ x.flatten(-2)).view(x.shape), alpha.to(x.dtype)
+        return (mixing.to(x) @ x.flatten(-2)).view(x.shape), alpha.to(x)
 
 
 class _Thresholding(SpectralDenoiser):

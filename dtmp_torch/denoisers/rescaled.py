@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import on_host, public
 from dtmp_torch._support.pictures import landscape
 from dtmp_torch._support.tensors import can_ask, pieces
 from dtmp_torch.denoisers import lapped
@@ -66,16 +67,35 @@ def rescaled(
     return learned.lerp(SlidingDCT()(x, sigma), doubt)
 
 
+@on_host
+def _trial(channels: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A generated picture, noise levels, and the picture with noise of each."""
+    picture = landscape((48, 48), torch.Generator().manual_seed(4))
+    clean = (0.5 + 0.25 * (picture - picture.mean()) / picture.std()).clamp(0.03, 0.97)
+    levels = clean.new_tensor(_TRIED_LEVELS).view(-1, 1, 1, 1) / 255
+    noisy = clean + levels * torch.randn(
+        channels, *clean.shape, generator=torch.Generator().manual_seed(0), dtype=clean.dtype
+    )
+    return clean, levels, noisy
+
+
+@torch.no_grad()
+@public
+def noise_left(network: Callable[[Tensor], Tensor], channels: int) -> float:
+    """The share of the noise's power that a network leaves, at the level that suits it best."""
+    clean, levels, noisy = _trial(channels)
+    error = ((network(noisy) - clean) / levels)[..., 8:-8, 8:-8]  # the picture is small, and padding would weigh much
+    return float(error.square().mean((1, 2, 3)).nan_to_num(math.inf).min())
+
+
+@public
 def find_range(network: Callable[[Tensor], Tensor], channels: int) -> tuple[float, float]:
     """The noise levels that a network is best left to itself at, found on a generated picture.
 
     Its own level is where it most outdoes the sliding DCT. The range goes on from there for as long as scaling the
     picture to that level would not help.
     """
-    picture = landscape((48, 48), torch.Generator().manual_seed(4))
-    clean = (0.5 + 0.25 * (picture - picture.mean()) / picture.std()).clamp(0.03, 0.97)
-    levels = torch.tensor(_TRIED_LEVELS).view(-1, 1, 1, 1) / 255
-    noisy = clean + levels * torch.randn(channels, *clean.shape, generator=torch.Generator().manual_seed(0))
+    clean, levels, noisy = _trial(channels)
 
     def error(x: Tensor) -> Tensor:
         return (x - clean).square().mean((1, 2, 3)).nan_to_num(math.inf)
@@ -106,6 +126,7 @@ class Rescaled(nn.Module):
         self.denoiser, self.trained = denoiser, noise_range(sigma)
         self.multiple = checks.integer("multiple", multiple, 1)
 
+    @public
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
         return rescaled(lambda x, level: fitted(self.denoiser, x, level, None, self.multiple), x, sigma, self.trained)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.modules import frugal
 from dtmp_torch._support.tensors import constant, pieces
 from dtmp_torch.denoisers import lapped
@@ -24,7 +25,7 @@ def smooth_threshold(ratio: Tensor) -> tuple[Tensor, Tensor]:
 @constant
 def _lines(stride: int) -> tuple[Tensor, ...]:
     cpu = torch.device("cpu")
-    return *(line.float() for line in lapped.lines(stride, cpu)), lapped.atoms(stride, torch.float32, cpu).share
+    return *(line.float() for line in lapped.lines(stride)), lapped.atoms(stride, torch.float32, cpu).share
 
 
 @frugal
@@ -43,6 +44,7 @@ class SlidingDCT(KnownDivergence):
         self.threshold = checks.number("threshold", threshold, above=True)
         self.stride = stride
 
+    @public
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         level = per_sample(x, sigma) * self.threshold
         if kernels.serve(x, level):

@@ -3,13 +3,16 @@
 import functools
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 from dtmp_torch._support import weights as weight_files
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.modules import borrowed, frugal
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.denoisers.rescaled import fitted, rescaled
 from dtmp_torch.denoisers.unet import UNet, shuffled, unshuffled
 
@@ -39,6 +42,7 @@ class SmallNet(nn.Module):
         centred = (unit - unit.mean((2, 3), keepdim=True)) / 2
         return shuffled(borrowed(self.body, unit)(unshuffled(centred)))
 
+    @public
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
 
@@ -53,7 +57,20 @@ class SmallNet(nn.Module):
 
 
 @functools.cache
-def shipped() -> SmallNet:
-    """One frozen copy of the shipped network, for the methods that use it by default."""
-    with torch.inference_mode(False), unset_fake_temporarily():
-        return SmallNet()
+def _arrays() -> dict[str, np.ndarray]:
+    with unset_fake_temporarily():
+        return {name: weight.numpy() for name, weight in SmallNet().state_dict().items()}
+
+
+@constant
+def _placed(dtype: torch.dtype, device: torch.device) -> SmallNet:
+    with unset_fake_temporarily():
+        net = SmallNet(None)
+    net.load_state_dict({name: torch.from_numpy(x).to(device, dtype) for name, x in _arrays().items()}, assign=True)
+    return net
+
+
+@frugal
+def shipped(x: Tensor, sigma: Tensor) -> Tensor:
+    """The shipped network, for the methods that use it by default. Its weights go to each device once."""
+    return _placed(x.dtype, x.device)(x, sigma)

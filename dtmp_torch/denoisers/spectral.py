@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dtmp_torch._support.tensors import wide
+
 # Eigenvalues closer than this share of the largest count as equal.
 RESOLUTION = 1e-10
 
@@ -35,5 +37,7 @@ class _Eigen(torch.autograd.Function):
 
 def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Falling eigenvalues (..., k) and eigenvectors (..., k, k) of positive semi-definite matrices, in float64."""
-    values, vectors = _Eigen.apply(gram.double())
+    if gram.shape[-1] == 1:
+        return wide(gram[..., 0]), torch.ones_like(wide(gram))
+    values, vectors = _Eigen.apply(wide(gram))
     return values, vectors

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 
 from dtmp_torch import kernels
 from dtmp_torch._support.modules import frugal
+from dtmp_torch._support.tensors import can_ask
 
 
 def unshuffled(x: Tensor) -> Tensor:
     """`pixel_unshuffle` by 2. For planes on a CPU, a plain copy is several times faster than torch's own."""
-    if not (x.is_cpu and x.is_contiguous()):
+    if not (can_ask(x) and x.is_contiguous()):
         return F.pixel_unshuffle(x, 2)
     count, channels, height, width = x.shape
     cells = x.view(count, channels, height // 2, 2, width // 2, 2)
@@ -23,7 +24,7 @@ def unshuffled(x: Tensor) -> Tensor:
 
 def shuffled(x: Tensor) -> Tensor:
     """The inverse of that."""
-    if not (x.is_cpu and x.is_contiguous()):
+    if not (can_ask(x) and x.is_contiguous()):
         return F.pixel_shuffle(x, 2)
     count, channels, rows, columns = x.shape
     cells = x.view(count, channels // 4, 2, 2, rows, columns)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 from dtmp_torch.denoisers.sliding_dct import smooth_threshold
@@ -31,6 +32,7 @@ class Wavelet(KnownDivergence):
         self.threshold = checks.number("threshold", threshold, above=True)
         self.levels = checks.integer("levels", levels, 1, 8)
 
+    @public
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         level, margin = per_sample(x, sigma) * self.threshold, 2**self.levels
         inside = (..., slice(margin, -margin), slice(margin, -margin))

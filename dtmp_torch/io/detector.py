@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks, files
+from dtmp_torch._support.doors import on_host, public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.io import arrays, cleaning, flicker, framing, tables
 from dtmp_torch.io.displays import Display, OwnMasks, read_manifest, read_patterns
@@ -247,6 +248,8 @@ def follow_measurements(
     return (convert([row])[0] for row in _frames(path, display, decimal, choices, note))
 
 
+@on_host
+@public
 def read_readings(
     path: PathLike,
     patterns: PathLike,

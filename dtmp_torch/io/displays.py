@@ -116,7 +116,7 @@ class OwnMasks:
     @functools.cached_property
     def scattered(self) -> bool:
         """Whether the readings of a picture are all of one size, so that a large one is a fault."""
-        down, across = (torch.linspace(0.2, 1, side) for side in self.shape)
+        down, across = (torch.linspace(0.2, 1, side, dtype=torch.float32) for side in self.shape)
         seen = self.rows[0] @ (down[:, None] * across.square()).flatten()
         sizes = (seen - seen.median()).abs()
         return bool(sizes.max() < 3 * sizes.quantile(0.9))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import archive, checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.operators import FrameDCT, FrameHadamard, VideoDCT, patterns
 from dtmp_torch.operators.framewise import Framewise
@@ -34,6 +35,7 @@ def _checked(y: Tensor, op: Framewise | VideoDCT, start: int, fps: float | None)
     return Measurements(y, op, start, None if fps is None else checks.number("fps", fps, above=True))
 
 
+@public
 def save_measurements(
     path: PathLike, y: Tensor, op: Framewise | VideoDCT, *, start: int = 0, fps: float | None = None
 ) -> None:

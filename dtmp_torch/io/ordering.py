@@ -30,7 +30,7 @@ _SELECTS = re.compile(
     r"(?<![a-z])(?:c|ch|channel|w|z|slice|plane|cam|camera|view|pos|position|xy|series|site|well)[-_ =]*$"
 )
 _SETS = re.compile(r"(?<![a-z])(?:exp|exposure|gain|iso|temp)[-_ =]*$")
-_UNIT = re.compile(r"[-_ ]?(?:[muµμn]s|db|nm)(?![a-z])")
+_UNIT = re.compile(r"[-_ ]?(?:[mu\u00b5\u03bcn]s|db|nm)(?![a-z])")
 _MOST_STRAYS = 0.25  # against the frames; more are a second sequence
 _ROLLING_OVER = (23, 59, 99, 999, 9999)
 _ADVICE = "pick one sequence with match= or --match and a pattern of names, or take them all with '*'"

@@ -20,7 +20,8 @@ Solved = Solution[LowRank] | Solution[None]  # a clip, with the factors of its b
 class Traits(NamedTuple):
     """What the entry points need to know of a method."""
 
-    clip_copies: int = 20  # the memory of an offline solve, in clips, with room to spare
+    clip_copies: int = 28  # the memory of an offline solve, in clips, with room to spare
+    working_frames: int = 0  # and on the CPU kernels, in frames, however short the clip is
     batches: bool = True  # whether it takes colour, and several cameras
     passes_messages: bool = True
     on_kernels: bool = False  # whether the CPU kernels do its heavy work

@@ -14,6 +14,7 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
 from dtmp_torch.scene import tracking
+from dtmp_torch.scene.background import believed
 from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.scene.masks import Look
 from dtmp_torch.scene.watch import Sighting
@@ -35,7 +36,7 @@ class Best(Fast):
     """
 
     name: ClassVar[str] = "best"
-    traits: ClassVar[Traits] = Traits(clip_copies=16, on_kernels=True, anneals=True)
+    traits: ClassVar[Traits] = Traits(clip_copies=16, working_frames=100, on_kernels=True, anneals=True)
 
     rank: int = 3
     choose_rank: bool = True
@@ -50,7 +51,7 @@ class Best(Fast):
         check_callable("flow", self.flow)
 
     def _denoiser(self) -> Denoiser:
-        return shipped() if self.image_denoiser is None else self.image_denoiser
+        return shipped if self.image_denoiser is None else self.image_denoiser
 
     def look(self) -> Look:
         return super().look()._replace(follows=True, twice=True)
@@ -92,7 +93,8 @@ class Best(Fast):
         if not seen.frozen:
             views = solution.memory.background.basis, state.background.basis
             basis, pose = tracking.anchored(basis, pose, *views, frame_mean(seen.rate) > _NEW_SCENE)
-        return state._replace(background=state.background._replace(basis=basis), pose=pose)
+        known = state.background._replace(basis=basis, gains=believed(state.background.gains))
+        return state._replace(background=known, pose=pose)
 
     def store(self, state: FastStream) -> Fields:
         return {f"still.{name}": x for name, x in super().store(state).items()} | {"pose": state.pose}

@@ -135,7 +135,7 @@ class Fast(Method[FastStream]):
     def _annealed_prior(self, task: Task, before: Tensor | None = None, known: Tensor | None = None) -> AnnealedPrior:
         # One picture has no neighbours to lean on, and time for the better denoiser.
         alone = self.image_denoiser is None and before is None and task.linear.sensing.shape[-3] == 1
-        denoiser = small_net.shipped() if alone else self._denoiser()
+        denoiser = small_net.shipped if alone else self._denoiser()
         return AnnealedPrior(
             self._weights(task, "clip"),
             denoiser,

@@ -4,8 +4,11 @@ A flow estimator is any callable `flow(first, second)` that takes two batches (B
 the displacement (x, y), in pixels, for which `first(p) = second(p + flow(p))`.
 """
 
+from dtmp_torch._support.doors import public
+from dtmp_torch.motion import warping
 from dtmp_torch.motion.lucas_kanade import LucasKanade
 from dtmp_torch.motion.raft import RAFT
-from dtmp_torch.motion.warping import warp
 
 __all__ = ["RAFT", "LucasKanade", "warp"]
+
+warp = public(warping.warp)

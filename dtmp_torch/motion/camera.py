@@ -87,7 +87,9 @@ def equations(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
 def _step(pairs: Tensor, pose: Tensor) -> Tensor:
     normal, pull = equations(pairs, pose)[0].split(6, -1)
     # The ridge holds the pose still along directions that the picture's texture says nothing of.
-    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None, None] * torch.eye(6, device=pairs.device)
+    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None, None] * torch.eye(
+        6, dtype=pairs.dtype, device=pairs.device
+    )
     change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3)
     return pose @ (at_rest(1, pose) + torch.nn.functional.pad(change.clamp(-0.1, 0.1), (0, 0, 0, 1)))
 

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
-from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch._support.doors import public
+from dtmp_torch._support.tensors import constant, frame_mean
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.warping import check_pair, warp, within
 
@@ -17,13 +18,20 @@ _WIDE, _WHOLE = 0.1, 0.01
 _OUTLIER = 0.3  # a pixel counts half once its misfit, squared, is this many times the picture's mean
 
 
+@constant
+def _binomial(dtype: torch.dtype, device: torch.device) -> Tensor:
+    line = torch.tensor([1, 4, 6, 4, 1], dtype=dtype, device=device) / 16
+    return line[:, None] * line
+
+
 @kernels.twin_of(kernels.motion.halve)
 def halve(pictures: Tensor) -> Tensor:
     """Blur pictures (B, C, H, W), and bring them to half their size."""
-    from kornia.geometry.transform import pyrdown  # slow to import
-
     # As channels of one picture they meet a depthwise convolution, which is many times faster.
-    return pyrdown(pictures.flatten(0, 1)[None], "replicate")[0].unflatten(0, pictures.shape[:2])
+    planes, (height, width) = filters.extend(pictures.flatten(0, 1)[None], 2), pictures.shape[-2:]
+    weights = _binomial(pictures.dtype, pictures.device).expand(planes.shape[1], 1, 5, 5)
+    blurred = F.conv2d(planes, weights, groups=planes.shape[1])
+    return F.interpolate(blurred, (height // 2, width // 2), mode="bilinear")[0].unflatten(0, pictures.shape[:2])
 
 
 def pyramid(pictures: Tensor, smallest: int = _SMALLEST) -> list[Tensor]:
@@ -86,6 +94,7 @@ class LucasKanade(nn.Module):
         self.iterations = checks.integer("iterations", iterations, 1)
         self.radius = checks.integer("radius", radius, 1)
 
+    @public
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
         """The flow (B, 2, H, W) with `first(p) = second(p + flow(p))`, for pictures (B, C, H, W)."""
         check_pair(first, second)

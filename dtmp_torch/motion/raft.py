@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch.motion.warping import check_pair
 
@@ -22,6 +23,7 @@ class RAFT(nn.Module):
         super().__init__()
         self.model, self.updates = model, updates
 
+    @public
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
         """The flow (B, 2, H, W) with `first(p) = second(p + flow(p))`, for pictures (B, 1 or 3, H, W)."""
         check_pair(first, second)

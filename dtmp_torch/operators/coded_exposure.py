@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.tensors import is_tracing
 from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 
@@ -18,13 +19,9 @@ class CodedExposure:
     torch.Size([3, 24, 32])
     """
 
+    @public
     def __init__(self, masks: Tensor) -> None:
-        masks = (
-            masks.float()
-            if isinstance(masks, Tensor) and not (masks.is_floating_point() or masks.is_complex())
-            else masks
-        )
-        self.masks = checks.finite("masks", masks)
+        self.masks = masks = checks.finite("masks", checks.real(masks))
         count, height, width = checks.sizes("the shape of masks", masks.shape, "B, H, W")
         if not is_tracing() and not masks.any():
             raise ValueError("the masks are all zero, and let no light through")
@@ -33,6 +30,7 @@ class CodedExposure:
     def __repr__(self) -> str:
         return f"CodedExposure(<{'x'.join(map(str, self.masks.shape))} masks>)"
 
+    @public
     def A(self, x: Tensor) -> Tensor:
         """Measure frames (S·B, H, W) as snapshots (S, H, W). Integers are scaled to [0, 1] by their type."""
         x, count = checks.pixels("x", x), len(self.masks)
@@ -42,6 +40,7 @@ class CodedExposure:
             )
         return _expose(x, self.masks.to(x))
 
+    @public
     def A_adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose of `A`."""
         return _spread(self._snapshots(checks.finite("y", y)), self.masks.to(y))

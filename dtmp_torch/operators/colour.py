@@ -9,15 +9,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import constant
+from dtmp_torch._support.tensors import HOST, constant
 from dtmp_torch.operators.sensing import Sensing
 
 
 @constant
 def _opponent(dtype: torch.dtype, device: torch.device) -> Tensor:
     """The orthonormal map from RGB: the DCT of three points."""
-    k = torch.arange(3, dtype=torch.float64, device=device)
-    return (torch.cos(torch.pi * (k + 0.5) * k[:, None] / 3) * ((1 + k.clamp_max(1)[:, None]) / 3).sqrt()).to(dtype)
+    k = torch.arange(3, dtype=torch.float64, device=HOST)
+    return (torch.cos(torch.pi * (k + 0.5) * k[:, None] / 3) * ((1 + k.clamp_max(1)[:, None]) / 3).sqrt()).to(
+        device, dtype
+    )
 
 
 def _mixed(matrix: Tensor, x: Tensor) -> Tensor:

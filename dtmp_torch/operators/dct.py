@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import can_ask, constant
+from dtmp_torch._support.tensors import HOST, can_ask, constant
 
 
 class Taps(NamedTuple):
@@ -28,10 +28,10 @@ class _Axis(NamedTuple):
 
 
 def _twiddles(size: int, dtype: torch.dtype, device: torch.device) -> _Axis:
-    k = torch.arange(size, dtype=torch.float64, device=device)
-    norm = torch.where(k == 0, 1.0, 2.0).double().div(size).sqrt()
+    k = torch.arange(size, dtype=torch.float64, device=HOST)
+    norm = (1 + k.clamp_max(1)).div(size).sqrt()
     angle = math.pi * k / (2 * size)
-    return _Axis((norm * angle.cos()).to(dtype), (norm * angle.sin()).to(dtype))
+    return _Axis((norm * angle.cos()).to(device, dtype), (norm * angle.sin()).to(device, dtype))
 
 
 @constant

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.memory import require_memory
-from dtmp_torch._support.tensors import is_tracing
+from dtmp_torch._support.tensors import is_tracing, wide
 from dtmp_torch.operators.sensing import STRONGEST, GeneralSensing, Sensing
 
 
@@ -21,7 +22,9 @@ class DenseOperator:
         shape: (T, H, W) in the first case, and (H, W) in the others.
     """
 
+    @public
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
+        matrix = checks.real(matrix)
         self._whole = len(shape) == 3
         self.shape = checks.sizes("shape", shape, "T, H, W" if self._whole else "H, W")
         pixels = math.prod(self.shape)
@@ -49,14 +52,17 @@ class DenseOperator:
             )
         return per_frame[start : start + count]
 
+    @public
     def A(self, x: Tensor, start: int = 0) -> Tensor:
         """Measure a clip (T, H, W), as (m,) or (T, m). The first frame has number `start`."""
-        if checks.finite("x", x).shape[-len(self.shape) :] != self.shape:
+        x = checks.pixels("x", x)
+        if x.shape[-len(self.shape) :] != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures {self.shape}")
         flat = x.flatten(-len(self.shape))
         count = flat.shape[-2] if flat.ndim > 1 else 1
         return _times(torch.atleast_2d(flat), self._run(self.matrix, start, count).to(x).mT).view(*flat.shape[:-1], -1)
 
+    @public
     def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
         """Apply the transpose of `A`."""
         if checks.finite("y", y).shape[-1:] != (self.m,):
@@ -75,12 +81,12 @@ class DenseOperator:
         if self._factored is not None and self._factored[0] == key and not self.matrix.requires_grad:
             return self._factored[1]
         matrix = self.matrix.to(like)
-        strength, vectors = torch.linalg.eigh((matrix @ matrix.mT).detach().double())
+        strength, vectors = torch.linalg.eigh(wide((matrix @ matrix.mT).detach()))
         if not is_tracing() and not bool((strength[..., self.m // 2] > 1e-7 * strength[..., -1] / self.m).all()):
             raise ValueError(f"half or more of the rows of {self} are zero or repeat other rows")
         kept = strength.clamp_min(0).minimum(STRONGEST * strength[..., self.m // 2, None])
-        basis = (vectors * (kept / strength.maximum(kept).clamp_min(1e-300)).sqrt()[..., None, :]).to(like.dtype)
-        factors = basis, basis.mT @ matrix, kept.to(like.dtype)
+        basis = (vectors * (kept / strength.maximum(kept).clamp_min(1e-300)).sqrt()[..., None, :]).to(like)
+        factors = basis, basis.mT @ matrix, kept.to(like)
         self._factored = None if is_tracing() else (key, factors)
         return factors
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support import checks, random
-from dtmp_torch._support.tensors import is_tracing, power
+from dtmp_torch._support.tensors import is_tracing, power, wide
 from dtmp_torch.operators.colour import from_rgb, to_rgb
 from dtmp_torch.operators.krylov import conjugate_gradients, lanczos
 from dtmp_torch.operators.sensing import STRONGEST, GeneralSensing, Sensing
@@ -117,8 +117,8 @@ class _Tried(GeneralSensing):
             if not isinstance(measured, Tensor) or measured.shape != probe.shape:
                 found = getattr(measured, "shape", type(measured))
                 raise ValueError(f"{self.foreign.name}.A returned {found}, but y has shape {tuple(probe.shape)}")
-            left, right = (measured.double() * probe).sum(), (x.double() * back).sum()
-            size = left.abs() + measured.norm()
+            left, right = (wide(measured) * wide(probe)).sum(), (wide(x) * wide(back)).sum()
+            size = left.abs() + wide(measured.norm())
             if not is_tracing() and not bool((left - right).abs() < 1e-3 * size):
                 raise ValueError(
                     f"{self.foreign.name} fails the dot test: <A x, y> = {left:.6g} but <x, A_adjoint(y)> = "

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.fusion import fusion_wanted
 from dtmp_torch._support.tensors import assemble, pieces
 from dtmp_torch.operators import patterns
@@ -72,6 +73,7 @@ class Framewise(abc.ABC):
         fewer.numbers = None if numbers is None else tuple(numbers)
         return fewer
 
+    @public
     def A(self, x: Tensor, start: int = 0) -> Tensor:
         """Measure frames (T, H, W) as (T, m), or one frame (H, W) as (m,). The first frame has number `start`.
 
@@ -87,6 +89,7 @@ class Framewise(abc.ABC):
             return torch.stack([self._measure(plane, start, c) for c, plane in enumerate(x.unbind(-3))], -2)
         return self._measure(x, start, 0)
 
+    @public
     def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
         """Apply the transpose of `A`."""
         op = self.suited(checks.finite("y", y).shape[:-1])

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.tensors import constant
 from dtmp_torch.kernels.operators import Transform
 from dtmp_torch.operators import compiled, patterns
@@ -69,10 +70,11 @@ class FrameHadamard(Framewise):
         drawn = compiled.draw(self.seed, frames, order * length, self.m, channel)
         return compiled.CompiledSensing(Transform(drawn, self.shape[-2:], paley, length), pixels / (order * length))
 
+    @public
     def patterns(self, frame: int, rows: slice = slice(None), channel: int = 0) -> Tensor:
         """The patterns (m, H, W) of one frame, as int8 +1 and -1, in the order of its measurements."""
-        drawn = self._piece(frame, slice(0, 1), channel, torch.empty(0))
-        chosen = F.one_hot(torch.arange(self.m)[rows], self.m).float()[:, None]
+        drawn = self._piece(frame, slice(0, 1), channel, torch.empty(0, dtype=torch.float32, device="cpu"))
+        chosen = F.one_hot(torch.arange(self.m, device="cpu")[rows], self.m).float()[:, None]
         return drawn.adjoint(chosen)[:, 0].sign().to(torch.int8)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dtmp_torch._support.tensors import wide
+
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
@@ -37,5 +39,5 @@ def lanczos(apply: Callable[[Tensor], Tensor], probe: Tensor, steps: int) -> tup
         beside.append(image.norm(dim=-1, keepdim=True))
         vector, previous = image / (beside[-1] + torch.finfo(probe.dtype).tiny), vector
     lower = torch.diag_embed(torch.cat(diagonal, -1)) + torch.diag_embed(torch.cat(beside, -1)[..., 1:-1], -1)
-    nodes, vectors = torch.linalg.eigh(lower.double())
-    return nodes.clamp_min(0).to(probe.dtype), vectors[..., 0, :].square().to(probe.dtype)
+    nodes, vectors = torch.linalg.eigh(wide(lower))
+    return nodes.clamp_min(0).to(probe), vectors[..., 0, :].square().to(probe)

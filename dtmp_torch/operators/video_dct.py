@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch.operators import patterns
 from dtmp_torch.operators.frame_dct import DrawnDCT, draw
 from dtmp_torch.operators.sensing import Sensing
@@ -36,6 +37,7 @@ class VideoDCT:
     def __repr__(self) -> str:
         return f"VideoDCT({self.shape}, rate={self.rate}, seed={self.seed})"
 
+    @public
     def A(self, x: Tensor) -> Tensor:
         """Measure a clip (T, H, W) as (m,)."""
         x = checks.pixels("x", x)
@@ -43,6 +45,7 @@ class VideoDCT:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures clips of {self.shape}")
         return self._sensing(x).forward(x).squeeze(-2)
 
+    @public
     def A_adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose of `A` to (m,), giving (T, H, W)."""
         if checks.finite("y", y).shape[-1:] != (self.m,):

@@ -114,7 +114,7 @@ def _tables(dtype: torch.dtype, device: torch.device) -> _Tables:
 def kernel_lines() -> tuple[Tensor, ...]:
     """The transform, as the kernels take it."""
     cpu = torch.device("cpu")
-    return *(line.float() for line in bands.lines(cpu)), bands.bands(torch.float32, cpu).share
+    return *(line.float() for line in bands.lines()), bands.bands(torch.float32, cpu).share
 
 
 class Shrunk(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch._support.tensors import frame_mean, wide
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.low_rank import SpectralDenoiser, gram
 from dtmp_torch.motion.warping import Flow, estimate, follow
@@ -49,17 +49,17 @@ class Bordered:
     """A window with one more frame at its end. Only that frame's inner products are ever computed anew."""
 
     def __init__(self, window: Tensor) -> None:
-        self.window, self._columns, self._gram = window, window.flatten(-2).double(), gram(window)
+        self.window, self._columns, self._gram = window, wide(window.flatten(-2)), gram(window)
 
     def gram(self, frame: Tensor) -> Tensor:
         """The Gram matrix of the window and `frame` (..., 1, H, W)."""
-        column = frame.flatten(-2).double()
+        column = wide(frame.flatten(-2))
         cross = column @ self._columns.mT
         return torch.cat([torch.cat([self._gram, cross.mT], -1), torch.cat([cross, column @ column.mT], -1)], -2)
 
     def mix(self, weights: Tensor, frame: Tensor) -> Tensor:
         """Combinations (..., j, H, W) of the window and `frame`, by `weights` (..., j, k + 1)."""
-        weights = weights.to(frame.dtype)
+        weights = weights.to(frame)
         return torch.addcmul(compose(weights[..., :-1], self.window), weights[..., -1:, None], frame)
 
 
@@ -74,7 +74,7 @@ def window_low_rank(denoiser: Denoiser, window: Bordered, noisy: Message) -> Den
         products.reshape(-1, *products.shape[-2:]), variance.sqrt(), frame.shape[-2:].numel()
     )
     estimate = window.mix(mixing.view(products.shape)[..., -1:, :] / NEW_WEIGHT, frame)
-    return Denoised(estimate, alpha[:, -1].to(frame.dtype).view(variance.shape))
+    return Denoised(estimate, alpha[:, -1].to(frame).view(variance.shape))
 
 
 def moved_foregrounds(flow: Flow, foregrounds: Tensor, present: Tensor, noisy: Tensor) -> Tensor:

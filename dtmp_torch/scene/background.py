@@ -82,6 +82,11 @@ def followed(
     return _with_first(basis, first + step), gains, grain, torch.addcmul(change, gain, step, value=-1)
 
 
+def believed(gains: Tensor) -> Tensor:
+    """Gains that still hold once the basis has learnt. Against a black basis, the first could be of any size."""
+    return torch.cat([gains[..., :1].clamp(-1 / _LEAST_LIGHT, 1 / _LEAST_LIGHT), gains[..., 1:]], -1)
+
+
 def polish(known: Background, denoiser: Denoiser) -> Background:
     """Denoise the first basis image of what noise it has learnt since the last time."""
     first, _ = denoise_basis(known.basis[..., :1, :, :], known.grain[..., 0, 0].sqrt(), denoiser)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support.peers import Peers
-from dtmp_torch._support.tensors import can_ask, frame_mean
+from dtmp_torch._support.tensors import can_ask, frame_mean, wide
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.kernels import filters
@@ -53,15 +53,20 @@ def _nonzero(scale: Tensor) -> Tensor:
     return F.threshold(scale, torch.finfo(scale.dtype).tiny ** 0.7, 1.0)
 
 
+def _over(x: Tensor, scale: Tensor) -> Tensor:
+    """`x / scale`. Its plain derivative has the square of the scale in it, which overflows near black."""
+    return x / scale.detach() / (scale / scale.detach()) if scale.requires_grad else x / scale
+
+
 def _inverse(normal: Tensor) -> Tensor:
     """Invert small normal matrices (..., k, k) without a check that would wait for the device."""
     size = normal.shape[-1]
     scale = _nonzero(normal.diagonal(0, -2, -1).mean(-1)[..., None, None])
     if size == 1:
-        return scale.reciprocal()
-    identity = torch.eye(size, dtype=torch.float64, device=normal.device)
-    inverse: Tensor = torch.linalg.inv_ex((normal / scale).double() + _RIDGE * identity).inverse
-    return inverse.to(normal.dtype) / scale
+        return _over(torch.ones_like(scale), scale)
+    unit = wide(_over(normal, scale))
+    inverse: Tensor = torch.linalg.inv_ex(unit + _RIDGE * torch.eye(size, dtype=unit.dtype, device=unit.device)).inverse
+    return _over(inverse.to(normal), scale)
 
 
 def _outer(x: Tensor) -> Tensor:
@@ -73,7 +78,7 @@ def fit_gains(cells: Tensor, weight: Tensor, basis: Tensor) -> Tensor:
     if basis.shape[-3] == 1:
         weighted = weight * basis
         normal, explained = ((weighted * x).sum((-2, -1))[..., None] for x in (basis, cells))
-        return explained / _nonzero(normal)
+        return _over(explained, _nonzero(normal))
     rank, columns = basis.shape[-3], basis.flatten(-2).mT
     normal = (weight.flatten(-2) @ _outer(columns)).unflatten(-1, (rank, rank))
     return (_inverse(normal) @ ((weight * cells).flatten(-2) @ columns)[..., None])[..., 0]
@@ -89,7 +94,10 @@ def _shares(gains: Tensor, weight: Tensor, peers: Peers) -> Tensor:
 def _orthogonal(gains: Tensor, basis: Tensor, peers: Peers) -> Tensor:
     """The gains that span the same background with orthogonal basis images, the strongest first."""
     count, rank = gains.shape[-2:]
-    gains, pictures = gains.double(), basis.flatten(-2).double()
+    if rank == 1:  # there is nothing to decompose
+        gains = gains + 1e-4
+        return gains * (peers.mean(gains.square().mean(-2, keepdim=True)) + 1e-12).rsqrt()
+    gains, pictures = wide(gains), wide(basis.flatten(-2))
     identity = torch.eye(rank, dtype=torch.float64, device=gains.device)
     # A trace of the cosines keeps the columns independent where the scene has a lower rank, or is black.
     gains = gains + 1e-4 * _cosines(count, rank, gains, peers)
@@ -97,7 +105,7 @@ def _orthogonal(gains: Tensor, basis: Tensor, peers: Peers) -> Tensor:
     whitened = torch.linalg.solve_triangular(lower, gains.mT, upper=False).mT
     pictures = lower.mT @ pictures
     rotated: Tensor = whitened @ spectrum(pictures @ pictures.mT)[1]
-    return rotated.to(basis.dtype)
+    return rotated.to(basis)
 
 
 def _cosines(count: int, rank: int, like: Tensor, peers: Peers) -> Tensor:
@@ -154,7 +162,7 @@ def fit_background(
     used: Tensor | int = rank
     if choose_rank and rank > 1:  # a basis image that is to be dropped would still disturb the fit of the others
         wanted = _scenery(coarse)
-        gains, used = gains * wanted[..., 0].mT, wanted[..., 0].sum(-2)
+        gains, used = gains * wanted[..., 0].mT, wanted[..., 0].sum(-2, dtype=gains.dtype)
         shares = fitted(gains, weight)[0]
     spread = peers.total((shares.square() * variance[..., None, :, :, :]).sum(-3))
     noisy = filters.weighted_sum(shares, clip)

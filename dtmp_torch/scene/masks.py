@@ -13,12 +13,13 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import assemble_each, frame_runs
+from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera
 from dtmp_torch.scene import mask_net, steadying
 from dtmp_torch.scene.watch import Pace, Sighting, Watch, opened, unclipped, watched
 
+_FLAT = 1e-10
 _FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is the median of
 _UNSEEN = -4.0  # the log odds where a moving camera shows what has no background yet
@@ -52,6 +53,9 @@ class Verdict(NamedTuple):
 def _small(frames: Tensor, lead: torch.Size) -> Tensor:
     """Frames as the mask sees them: (N, C, T, h, w)."""
     small = filters.pool(frames, _FINE)
+    if small.requires_grad:  # the mask works in units of a frame's contrast, and has no derivative where there is none
+        flat = small.detach().std((-2, -1), correction=0, keepdim=True) < _FLAT
+        small = small.detach() if can_ask(flat) and flat.all() else small.detach().where(flat, small)
     count, height, width = small.shape[-3:]
     if height % 2 or width % 2:
         small = F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate")

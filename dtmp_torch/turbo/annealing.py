@@ -59,8 +59,9 @@ def _left_out(y: Tensor) -> Tensor:
 def smooth_start(linear: LinearStep, base: Tensor, used: Tensor) -> Tensor:
     """The linear estimate from the readings that are `used`, if the clip differs from `base` as pictures do."""
     sensing, (height, width) = linear.sensing, base.shape[-2:]
-    down, across = torch.fft.fftfreq(height, device=base.device), torch.fft.rfftfreq(width, device=base.device)
-    spectrum = (down[:, None].square() + across.square() + _KNEE**2).to(base.dtype).pow(-_FALL / 2)
+    down = torch.fft.fftfreq(height, dtype=base.dtype, device=base.device)
+    across = torch.fft.rfftfreq(width, dtype=base.dtype, device=base.device)
+    spectrum = (down[:, None].square() + across.square() + _KNEE**2).pow(-_FALL / 2)
     spectrum = spectrum / spectrum.mean()
 
     def spread(weights: Tensor) -> Tensor:
@@ -154,7 +155,7 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, schedule: Schedule
             better = _mean_square(errors(wary)) < _CLEARLY * _mean_square(missed)
             state = tree_map(hold(better.view(())), wary, state)
             missed, least = errors(state), better * wary.variance
-            noise = better * _SURELY * _mean_square(missed)
+            noise = better * (_SURELY * _mean_square(missed))
         for step in range(STEPS * index, STEPS * (index + 1)):
             state = state._replace(variance=(contrast * schedule.at(step / (total - 1)) ** 2).maximum(least))
             state = _step(linear, refine, state, torch.ones_like(used) if last else used, step / (total - 1))

@@ -43,10 +43,10 @@ def test_lost_readings_and_dropped_frames_on_the_command_line(dtmp_command, vide
     readings[::2, 5:40], readings[18] = np.nan, np.nan
     np.save("r.npy", readings)
     assert dtmp_command("separate r.npy --patterns patterns")[0] == 0
-    figures = json.loads(Path("r_dtmp/figures.json").read_text())
+    figures = json.loads(Path("r_dtmp/figures.json").read_text("utf-8"))
     assert (figures["frames"], figures["failed_frames"]) == (24, [18])
     assert dtmp_command("separate r.npy --patterns patterns --online")[0] == 0
-    figures = json.loads(Path("r_dtmp/figures.json").read_text())
+    figures = json.loads(Path("r_dtmp/figures.json").read_text("utf-8"))
     assert (figures["frames"], figures["dropped_frames"]) == (23, 1)
     assert (dtmp.read_video("r_dtmp/masks")[-1] != scene[1][-1, ::2, ::2]).float().mean() < 0.08
 

@@ -20,7 +20,7 @@ from tests.helpers import ROOT
 
 
 def figures(folder):
-    return json.loads(Path(folder, "figures.json").read_text())
+    return json.loads(Path(folder, "figures.json").read_text("utf-8"))
 
 
 def test_the_demo_runs_as_a_module(tmp_path):
@@ -67,7 +67,10 @@ def test_a_whole_clip_file_is_separated(dtmp_command, scene):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 def test_a_flag_wins_over_the_config(dtmp_command, encoding):
     text = (
-        (ROOT / "configs/example.toml").read_text().replace("seed = 0", "seed = 5").replace("# stop = 300", "stop = 3")
+        (ROOT / "configs/example.toml")
+        .read_text("utf-8")
+        .replace("seed = 0", "seed = 5")
+        .replace("# stop = 300", "stop = 3")
     )
     Path("my.toml").write_text(text, encoding, newline="\r\n")
     assert dtmp_command("run clip.avi --config my.toml --rate 0.3")[0] == 0
@@ -76,10 +79,10 @@ def test_a_flag_wins_over_the_config(dtmp_command, encoding):
 
 def test_a_second_run_replaces_the_first_and_nothing_else(dtmp_command):
     assert dtmp_command("run clip.avi --stop 4")[0] == 0
-    Path("clip_dtmp/notes.txt").write_text("mine")
+    Path("clip_dtmp/notes.txt").write_text("mine", "utf-8")
     assert dtmp_command("run clip.avi --stop 2")[0] == 0
     assert len(list(Path("clip_dtmp/masks").iterdir())) == 2
-    assert Path("clip_dtmp/notes.txt").read_text() == "mine"
+    assert Path("clip_dtmp/notes.txt").read_text("utf-8") == "mine"
     assert "would overwrite the input" in dtmp_command("run clip_dtmp/separated.mp4 -o clip_dtmp")[1]
 
 
@@ -103,8 +106,8 @@ def test_a_second_run_replaces_the_first_and_nothing_else(dtmp_command):
     ],
 )
 def test_bad_input_is_one_line_and_leaves_nothing(dtmp_command, line, message):
-    Path("key.toml").write_text("rte = 0.1")
-    Path("type.toml").write_text("online = 'no'")
+    Path("key.toml").write_text("rte = 0.1", "utf-8")
+    Path("type.toml").write_text("online = 'no'", "utf-8")
     Path("cut.avi").write_bytes(Path("clip.avi").read_bytes()[:30000])
     Path("mine/masks").mkdir(parents=True)
     before = sorted(Path().rglob("*"))
@@ -125,7 +128,7 @@ def test_a_labelled_clip_gets_cdnets_metrics(dtmp_command, scene):
         Path("cd", folder).mkdir(parents=True)
         for t, picture in enumerate((pictures * 255).round().byte().numpy()):
             Image.fromarray(picture).save(f"cd/{folder}/x{100 + t:06d}.png")
-    Path("cd/temporalROI.txt").write_text("110 200")
+    Path("cd/temporalROI.txt").write_text("110 200", "utf-8")
     assert dtmp_command("run cd --rate 0.2")[0] == 0
     found, truth = dtmp.read_video("cd_dtmp/masks")[10:] > 0, scene[1][10:]
     assert figures("cd_dtmp")["recall"] == pytest.approx(found[truth].float().mean().item())
@@ -141,7 +144,7 @@ def test_the_objects_are_those_of_the_masks_within_the_region(dtmp_command, mode
         assert mask.sum() == mask[:24, 4:30].sum()
         regions = [r for r in measure.regionprops(measure.label(mask)) if r.area >= 5]
         wanted += [[int(path.stem[3:]), r.bbox[1], r.bbox[0], r.bbox[3], r.bbox[2], r.area] for r in regions]
-    header, *rows = csv.reader(Path("clip_dtmp/objects.csv").read_text().splitlines())
+    header, *rows = csv.reader(Path("clip_dtmp/objects.csv").read_text("utf-8").splitlines())
     assert header == ["frame", "left", "top", "right", "bottom", "area", "score"]
     assert [list(map(int, row[:6])) for row in rows] == wanted != []
     assert all(0.5 <= float(row[6]) <= 1 for row in rows)
@@ -200,7 +203,7 @@ def test_a_run_that_is_ended_says_one_line_and_leaves_nothing(dtmp_command, monk
 
 
 def test_ctrl_c_at_start_up_is_one_line(tmp_path):
-    (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGINT)", "utf-8")
     program = (
         "import signal, dtmp_torch.cli; signal.signal(2, signal.default_int_handler); dtmp_torch.cli.main(['demo'])"
     )

@@ -24,7 +24,7 @@ FIELDS = ("frames", "background", "foreground", "probability")
 
 
 def figures(folder):
-    return json.loads(Path(folder, "figures.json").read_text())
+    return json.loads(Path(folder, "figures.json").read_text("utf-8"))
 
 
 def test_saved_arrays_are_those_of_the_api(dtmp_command):
@@ -99,7 +99,7 @@ def fed(dtmp_command, line, pieces):
                         return
                 if not there:
                     return
-                answered.append(Path("out/objects.csv").read_text())
+                answered.append(Path("out/objects.csv").read_text("utf-8"))
 
     feeder = threading.Thread(target=feed, daemon=True)
     feeder.start()

@@ -19,11 +19,11 @@ LINE = "run clip.avi --online --warm-up 6 --device cpu"
 
 
 def assert_same_run(first, second):
-    a, b = (json.loads(Path(folder, "figures.json").read_text()) for folder in (first, second))
+    a, b = (json.loads(Path(folder, "figures.json").read_text("utf-8")) for folder in (first, second))
     assert (a["frames"], a["psnr"]) == (b["frames"], b["psnr"])
     assert torch.equal(dtmp.read_video(f"{first}/masks"), dtmp.read_video(f"{second}/masks"))
     assert dtmp.psnr(*(dtmp.read_video(f"{folder}/separated.mp4") for folder in (first, second))) > 34
-    assert Path(first, "objects.csv").read_text() == Path(second, "objects.csv").read_text()
+    assert Path(first, "objects.csv").read_text("utf-8") == Path(second, "objects.csv").read_text("utf-8")
     assert not Path(f"{second}.partial").exists()
 
 
@@ -46,7 +46,7 @@ def test_a_broken_run_is_readable_and_resumes(dtmp_command, monkeypatch, trouble
     assert [len(dtmp.read_video(path)) for path in sorted(Path("cut.partial").glob("*.mp4"))] == [6, 5]
     assert "add --resume" in dtmp_command(f"{LINE} -o cut")[1]
     assert "written with rate = 0.1, not 0.2" in dtmp_command(f"{LINE} -o cut --resume --rate 0.2")[1]
-    Path("more.toml").write_text("adapt_frames = 10")
+    Path("more.toml").write_text("adapt_frames = 10", "utf-8")
     encode("other.avi", (255 * dtmp.read_video("clip.avi").flip(0)).byte().numpy())
     for line, name in (
         (LINE.replace("clip", "other"), "the input"),

@@ -63,13 +63,13 @@ def test_a_prior_is_named_by_flag_or_config_and_the_path_is_reported(dtmp_comman
     net = BandNet()
     net.clip.tail_bias.sub_(1)
     net.save("lab/net.npz")
-    Path("lab/my.toml").write_text("prior = 'net.npz'")
+    Path("lab/my.toml").write_text("prior = 'net.npz'", "utf-8")
     for name, option in (("config", "--config lab/my.toml"), ("flag", "--prior lab/net.npz"), ("plain", "")):
         assert dtmp_command(f"run clip.avi --stop 6 --device cpu {option} -o {name}")[0] == 0
     with twins():
         assert dtmp_command("run clip.avi --stop 6 -o off")[0] == 0
     config, flag, plain, off = (
-        json.loads(Path(f"{name}/figures.json").read_text()) for name in ("config", "flag", "plain", "off")
+        json.loads(Path(f"{name}/figures.json").read_text("utf-8")) for name in ("config", "flag", "plain", "off")
     )
     assert config["psnr"] == flag["psnr"] != plain["psnr"]
     assert (plain["kernels"], off["kernels"]) == (kernels.path(torch.ones(1)), "torch")
@@ -98,13 +98,13 @@ def test_the_stored_version_1_files_open():
 def test_a_denoiser_is_named_by_flag_or_config(dtmp_command, spec):
     Path("lab").mkdir()
     dtmp.denoisers.SmallNet().save("lab/net.npz")
-    Path("lab/mine.py").write_text("from dtmp_torch.denoisers import SmallNet as Net")
-    Path("lab/my.toml").write_text(f"image_denoiser = '{spec}'")
+    Path("lab/mine.py").write_text("from dtmp_torch.denoisers import SmallNet as Net", "utf-8")
+    Path("lab/my.toml").write_text(f"image_denoiser = '{spec}'", "utf-8")
     assert dtmp_command("run clip.avi --stop 6 --config lab/my.toml -o config")[0] == 0
     assert dtmp_command("run clip.avi --stop 6 --image-denoiser small-net -o flag")[0] == 0
     assert dtmp_command("run clip.avi --stop 6 -o plain")[0] == 0
     config, flag, plain = (
-        json.loads(Path(f"{name}/figures.json").read_text())["psnr"] for name in ("config", "flag", "plain")
+        json.loads(Path(f"{name}/figures.json").read_text("utf-8"))["psnr"] for name in ("config", "flag", "plain")
     )
     assert config == flag != plain
 

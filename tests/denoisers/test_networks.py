@@ -161,3 +161,31 @@ def test_the_quick_shuffles_are_torchs():
     x = randn(2, 8, 4, 6)
     assert torch.equal(unet.shuffled(x), torch.nn.functional.pixel_shuffle(x, 2))
     assert torch.equal(unet.unshuffled(x), torch.nn.functional.pixel_unshuffle(x, 2))
+
+
+def smoothing_stack(gaps):
+    """Seven layers of IRCNN's shapes. One channel passes the input on, and the other a local mean of it."""
+    one, layers = torch.nn.functional.pad(torch.ones(1, 1), [1] * 4), {}
+    for k in range(7):
+        weight = torch.eye(2)[:, :, None, None] * one
+        weight = one.expand(2, 1, 3, 3) if k == 0 else torch.stack([one, -one])[None] if k == 6 else weight
+        layers[f"model.{2 * k}.weight"] = weight.clone()
+    layers["model.0.weight"][1, 0] = 1 / 9
+    for k, way in ((1, 1), (5, 1), (3, -1)) if gaps[1] > 1 else ((1, 1), (3, -1)):  # these cancel with the right gaps
+        layers[f"model.{2 * k}.weight"][1, 1] = one.roll(way, 1)
+    return layers
+
+
+@pytest.mark.parametrize("gaps", [(1, 2, 3, 4, 3, 2, 1), (1,) * 7], ids=["ircnn", "dncnn"])
+def test_ircnn_is_told_from_a_dncnn_of_its_shapes(tmp_path, gaps):
+    layers, x = smoothing_stack(gaps), 1 + randn(1, 1, 20, 20) / 10
+    torch.save({str(k): layers if k == 7 else {} for k in range(25)}, tmp_path / "a.pth")
+    net, noise = dtmp.denoisers.DnCNN.from_checkpoint(tmp_path / "a.pth", sigma=15 / 255), x
+    for k, (weight, gap) in enumerate(zip(layers.values(), gaps, strict=True)):
+        noise = torch.nn.functional.conv2d(noise.relu() if k else noise, weight, padding=gap, dilation=gap)
+    torch.save(net.state_dict(), tmp_path / "b.pth")
+    for same in (net, dtmp.denoisers.DnCNN.from_checkpoint(tmp_path / "b.pth")):
+        torch.testing.assert_close(same.plain(x), x - noise)
+    assert not torch.allclose(
+        dtmp.denoisers.DnCNN.from_checkpoint(tmp_path / "b.pth", dilations=[2]).plain(x), x - noise
+    )

@@ -35,9 +35,9 @@ ROWS = [",".join(map(str, row)) for row in TABLE]
 
 def read(folder, content, display=PAIRS, name="r.csv", gain=GAIN, **keywords):
     """The readings, and what was said of them."""
-    (folder / "patterns.json").write_text(display.manifest())
+    (folder / "patterns.json").write_text(display.manifest(), "utf-8")
     if isinstance(content, list):
-        (folder / name).write_text("\n".join(content) + "\n")
+        (folder / name).write_text("\n".join(content) + "\n", "utf-8")
     elif name.endswith(".npy"):
         np.save(folder / name, content)
     else:

@@ -36,7 +36,7 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
 
 
 def test_gaps_become_nan(tmp_path):
-    (tmp_path / "a.csv").write_text("7,,3\n#DIV/0!,5,6")
+    (tmp_path / "a.csv").write_text("7,,3\n#DIV/0!,5,6", "utf-8")
     assert np.isnan(read_table(tmp_path / "a.csv", (3,))).tolist() == [[False, True, False], [True, False, False]]
 
 
@@ -50,6 +50,6 @@ def test_gaps_become_nan(tmp_path):
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, text, message):
-    (tmp_path / "a.csv").write_text(text)
+    (tmp_path / "a.csv").write_text(text, "utf-8")
     with pytest.raises(ValueError, match=message):
         read_table(tmp_path / "a.csv", (3,))

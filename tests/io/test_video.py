@@ -36,7 +36,7 @@ def test_a_folder_is_read_in_numeric_order_past_stray_files(tmp_path, pixels, cl
     for t in range(12):
         Image.fromarray(pixels[t]).save(tmp_path / f"cam2 é_{t}.{('png', 'PNG', 'Bmp')[t % 3]}")
     for stray in ("Thumbs.db", "._cam2_3.png", "notes1.txt"):
-        (tmp_path / stray).write_text("x")
+        (tmp_path / stray).write_text("x", "utf-8")
     assert torch.equal(dtmp.read_video(tmp_path), clean[:12])
 
 
@@ -49,7 +49,7 @@ def test_a_cdnet_folder_and_its_regions(tmp_path, pixels, clean):
     region = Image.new("1", (80, 64))
     region.paste(1, (0, 0, 30, 64))
     region.save(tmp_path / "ROI.bmp")
-    (tmp_path / "temporalROI.txt").write_text("743 743")
+    (tmp_path / "temporalROI.txt").write_text("743 743", "utf-8")
     labels = cdnet.labels_of(tmp_path)
     assert torch.equal(dtmp.read_video(tmp_path), clean[:3])
     assert (labels.get(742), labels.get(744)) == (None, None)

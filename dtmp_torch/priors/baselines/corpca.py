@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch._support.tensors import frame_mean, wide
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.motion.warping import Flow, estimate, follow
 from dtmp_torch.priors.baselines.recorder import Recorder, below
@@ -73,7 +73,7 @@ def _pass(task: Task, recorder: Recorder, windows: Windows, penalty: float, sche
 
         stepped = v_ahead + descent
         energy, vectors = spectrum(window.gram(stepped))
-        factor = 1 - level / energy.sqrt().maximum(level.double())
+        factor = 1 - wide(level) / energy.sqrt().maximum(wide(level))
         v = window.mix((vectors[-1:] * factor) @ vectors.T, stepped)
 
         x = prox(x_ahead + descent, knots, weights.gather(0, order) * (level * penalty / math.sqrt(x.numel())))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dtmp_torch._support.tensors import wide
 from dtmp_torch.denoisers.low_rank import gram
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.operators.krylov import conjugate_gradients
@@ -16,18 +17,18 @@ _LEAST_SQUARES_STEPS = 15  # of conjugate gradients on the support, going on fro
 
 def _atoms(clip: Tensor, rank: int) -> Tensor:
     """The strongest rank-one terms (rank, T, H, W) of a clip."""
-    gains = spectrum(gram(clip))[1][:, :rank].to(clip.dtype)
+    gains = spectrum(gram(clip))[1][:, :rank].to(clip)
     return gains.T[:, :, None, None] * compose(gains.T, clip)[:, None]
 
 
 def _best_mix(sensing: Sensing, atoms: Tensor, target: Tensor) -> Tensor:
     """The combination of atoms whose measurements are nearest to `target`."""
-    measured = torch.stack([sensing.forward(atom).flatten() for atom in atoms.unbind()]).double()
+    measured = wide(torch.stack([sensing.forward(atom).flatten() for atom in atoms.unbind()]))
     norms = measured.norm(dim=1, keepdim=True) + 1e-150
     measured = measured / norms
-    normal = measured @ measured.T + 1e-10 * torch.eye(len(atoms), dtype=torch.float64, device=atoms.device)
-    weights = torch.linalg.solve_ex(normal, measured @ target.reshape(-1, 1).double()).result / norms
-    return (weights.T.to(atoms.dtype) @ atoms.flatten(1)).view(atoms.shape[1:])
+    normal = measured @ measured.T + 1e-10 * torch.eye(len(atoms), dtype=torch.float64, device=norms.device)
+    weights = torch.linalg.solve_ex(normal, measured @ wide(target.reshape(-1, 1))).result / norms
+    return (weights.T.to(atoms) @ atoms.flatten(1)).view(atoms.shape[1:])
 
 
 def _largest(x: Tensor, count: int) -> Tensor:

@@ -1,0 +1,66 @@
+"""The memory that a solve is said to need is what it takes, on a CPU and with a GPU's pieces and held state."""
+
+import contextlib
+import weakref
+from unittest import mock
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import dtmp_torch as dtmp
+from dtmp_torch import offline
+from dtmp_torch._support import memory, tensors
+from dtmp_torch.methods import TMP, Best, Fast
+from dtmp_torch.training.videos import GeneratedVideo
+from tests.helpers import gpu_branches, rand
+
+VIDEO = GeneratedVideo((64, 80)).clip(12)[0]
+
+
+class Peak(TorchDispatchMode):
+    """The most bytes that the tensors made under it have held at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.held, self.most = {}, 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
+            if id(storage) not in self.held:
+                self.held[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.held.pop, id(storage))
+                self.most = max(self.most, sum(self.held.values()))
+        return result
+
+
+@pytest.mark.parametrize(
+    ("machine", "piece"),
+    [(contextlib.nullcontext, 1), (gpu_branches, 1), (gpu_branches, 10**7)],
+    ids=["cpu", "long", "short"],
+)
+@pytest.mark.parametrize(
+    ("method", "op"),
+    [
+        (Fast(iterations=5), dtmp.FrameDCT((64, 80), 0.5)),
+        (Best(iterations=7, image_denoiser=dtmp.denoisers.SlidingDCT()), dtmp.FrameDCT((64, 80))),
+        (Fast(iterations=1), dtmp.CodedExposure(rand(4, 64, 80) > 0.5)),
+        (TMP(iterations=3, tolerance=0.1), dtmp.FrameDCT((64, 80))),
+    ],
+    ids=["fast", "best", "snapshots", "tmp"],
+)
+def test_the_estimate_covers_the_peak(method, op, machine, piece):
+    y = op.A(VIDEO)
+    with machine(), mock.patch.dict(tensors.PIECE_PIXELS, cpu=piece):
+        with Peak() as peak:
+            dtmp.separate(y, op, method)
+        assert peak.most < offline.memory_for(VIDEO.shape, y, method, op) < 6 * peak.most
+
+
+def test_free_memory_is_known_without_proc(monkeypatch):
+    monkeypatch.setattr(memory, "_CGROUPS", ())
+    monkeypatch.setattr("psutil.virtual_memory", lambda: mock.Mock(available=10**8))
+    with pytest.raises(MemoryError, match=r"0\.1 GB free"):
+        dtmp.separate(torch.ones(100, 7680), dtmp.FrameDCT((240, 320)))
