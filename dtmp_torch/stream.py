@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_map_only
 
 from dtmp_torch import offline
 from dtmp_torch._support.fusion import fusable
+from dtmp_torch._support.peers import ALONE
 from dtmp_torch.methods.base import Fields, Method, State
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.results import Callback, Result
@@ -48,7 +49,8 @@ def advance(
 ) -> tuple[Stream[State], Result]:
     """Solve the next frame, as a clip of one, or the frames of the next snapshot."""
     noise, told = state.noise.variance.clamp_min(0), offline.watching(callback, linear)
-    task = Task(linear, noise, False, method.frame_iterations, offline.patient(method.frame_tolerance, linear), told)
+    tolerance = offline.patient(method.frame_tolerance, linear)
+    task = Task(linear, noise, False, method.frame_iterations, tolerance, told, ALONE)  # older torch traces no default
     fit_noise = offline.fits_noise(method, linear)
     if not linear.white and method.traits.anneals:
         state, result = _annealed(

@@ -24,7 +24,7 @@ class FrameMemory(NamedTuple):
     excess: Tensor
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)  # torch 2.12 would hash it while it compiles
 class FramePrior:
     """A denoiser of one noisy frame that remembers the frames before it."""
 
