@@ -1,6 +1,6 @@
 """Compiled CPU kernels. Each has a twin in plain torch, which is its specification and serves wherever it cannot."""
 
-from dtmp_torch.kernels import cells, frame, loop, motion, networks, operators, patches, scene
+from dtmp_torch.kernels import cells, frame, loop, motion, networks, operators, patches, scene, stacks
 from dtmp_torch.kernels.choice import path, serve, twin_of
 
 __all__ = [
@@ -14,5 +14,6 @@ __all__ = [
     "path",
     "scene",
     "serve",
+    "stacks",
     "twin_of",
 ]

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -93,12 +95,22 @@ def test_sure_let_is_near_the_best_mix_of_its_kernels():
 
 
 def test_block_matching_finds_what_brute_force_does():
-    guide = rand(18, 20, dtype=torch.float64)
-    patches = torch.nn.functional.unfold(guide[None, None], 8)[0].T
-    corners, distances = next(matching.match(guide, 3, 5))
-    expected = torch.cdist(patches[corners[:, 0] // 20 * 13 + corners[:, 0] % 20], patches).topk(5, largest=False)
-    assert torch.equal(corners // 20 * 13 + corners % 20, expected.indices)
-    torch.testing.assert_close(distances[:, 1:], expected.values[:, 1:].square() / 64)
+    guide = rand(18, 50, dtype=torch.float64)
+    patches = guide.unfold(0, 8, 1).unfold(1, 8, 1).flatten(2)
+    found = matching.match(guide[None], 3, 8, 0.12)[0]
+    for (i, top), (j, left) in itertools.product(enumerate([0, 3, 6, 9, 10]), enumerate(range(0, 43, 3))):
+        distances = (patches - patches[top, left]).square().mean(2)
+        near = [(float(distances[r, c]), r, c) for r in range(11) for c in range(43) if -20 <= c - left < 20]
+        codes = [(r - top + 20) * 40 + c - left + 20 for distance, r, c in sorted(near)[:8] if distance < 0.12]
+        size = 2 ** (len(codes).bit_length() - 1)
+        assert found[i, j].tolist() == codes[:size] + [-1] * (8 - size)
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.05, 0.3])
+def test_the_divergence_of_bm3d_is_near_a_probes(sigma):
+    noisy = GeneratedVideo((128, 128), seed=2).background + sigma * randn(3, 1, 128, 128)
+    expected = probed(D.BM3D(), noisy, torch.full((3,), sigma))[1].mean().item()
+    assert D.BM3D().with_divergence(noisy, sigma)[1].mean().item() == pytest.approx(0.9 * expected, rel=0.15)
 
 
 def test_bm3d_beats_the_sliding_dct_and_shares_between_channels():

@@ -5,13 +5,13 @@ from unittest import mock
 
 import pytest
 import torch
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
 from dtmp_torch._support import threads
-from dtmp_torch.denoisers import unet
+from dtmp_torch.denoisers import bm3d, matching, unet
 from dtmp_torch.kernels import filters, library
 from dtmp_torch.motion import camera, lucas_kanade
 from dtmp_torch.operators import compiled as compiled_operators
@@ -385,3 +385,31 @@ def test_a_wrong_array_never_reaches_a_kernel(call):
 def test_a_library_from_other_sources_is_refused(compiled):
     with mock.patch.object(library.compilation, "digest", lambda: 1), pytest.raises(OSError, match="other sources"):
         library.opened("stale", library.paths("portable")[0])
+
+
+@given(shape=st.tuples(st.integers(8, 120), st.integers(8, 120)), channels=st.sampled_from([1, 2]), layout=layouts)
+@example(shape=(8, 8), channels=1, layout="dense")
+@settings(max_examples=6)
+def test_bm3d(shape, channels, layout):
+    clean = 8 * (torch.arange(shape[1]) // 5 % 2) * rand(2, channels, shape[0], 1).round()
+    noisy, pilot = clean + randn(*clean.shape), clean + 0.6 * randn(*clean.shape, seed=1)
+    for stage, guide in ((bm3d.HARD, None), (bm3d.WIENER, pilot)):
+        picture = LAYOUTS[layout]((noisy if guide is None else guide)[:, 0])
+        matches = matching.match(picture, *stage[:3])
+        with twins():
+            wanted = matching.match(picture, *stage[:3])
+        # Distances are compared to 12 bits, so near ties fall either way.
+        assert (matches.sort().values != wanted.sort().values).any(-1).float().mean() < 0.12
+        assert ((matches < 0) != (wanted < 0)).any(-1).float().mean() < 0.01
+        # And a coefficient at the threshold may, which moves its pixels a little.
+        tolerance = 0.02 if guide is None else 1e-4
+        agree(lambda *x, m=matches, s=stage: bm3d.filtered(*x, m, s), noisy, guide, layout=layout, atol=tolerance)
+
+
+def test_bm3d_stays_within_its_pictures_whatever_it_is_given():
+    noisy = randn(1, 1, 20, 30)
+    wild = (2**31 * rand(1, 5, 9, 16)).int()
+    assert bm3d.filtered(noisy, None, wild, bm3d.HARD)[0].shape == noisy.shape
+    for value in (torch.nan, torch.inf, 1e30):
+        matches = matching.match(noisy[0].where(noisy[0] < 1, value), 3, 16, 5.0)
+        assert (matches[..., 0] == matching.REACH * (matching.SIDE + 1)).all()

@@ -42,6 +42,7 @@ inline V vmin(V a, V b) { EACH(V, a[i] < b[i] ? a[i] : b[i]); }
 inline V to_float(I x) { EACH(V, float(x[i])); }
 inline I to_int(V x) { EACH(I, int32_t(x[i])); }
 inline I is_set(I x) { EACH(I, -int32_t(x[i] != 0)); }
+inline I below(V a, V b) { EACH(I, -int32_t(a[i] < b[i])); }
 inline void prefetch(const float*) {}
 
 template <int (*From)(int), class Sequence>

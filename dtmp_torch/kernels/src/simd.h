@@ -47,6 +47,7 @@ INLINE void prefetch(const float* p) { __builtin_prefetch(p); }
 INLINE V to_float(I x) { return __builtin_convertvector(x, V); }
 INLINE I to_int(V x) { return __builtin_convertvector(x, I); }
 INLINE I is_set(I x) { return x != 0; }
+INLINE I below(V a, V b) { return a < b; }
 
 template <int (*From)(int), int... Lane>
 INLINE V pick(V a, V b, std::integer_sequence<int, Lane...>) {
@@ -119,6 +120,23 @@ INLINE V counting(Size first) {
 
 // 1 in the first `count` lanes and 0 in the rest.
 INLINE V first_lanes(Size count) { return vmin(vmax(float(count) - counting(0), V{}), splat(1)); }
+
+// One bit for each lane of a comparison's answer.
+INLINE unsigned lanes_of(I set) {
+#if defined(INTRINSIC) && LANES < 16
+    return unsigned(INTRINSIC(movemask)(from_bits(set)));
+#else
+    unsigned word = 0;
+    for (int i = 0; i < L; i++) word |= unsigned(set[i] & 1) << i;
+    return word;
+#endif
+}
+
+// The place of the lowest bit that is set, read from the exponent of its float.
+INLINE int lowest_bit(unsigned word) {
+    const float power = float(word & (0u - word));
+    return (reread<int32_t>(&power) >> 23) - 127;
+}
 
 // x, negated in the lanes whose bit is set.
 INLINE V flipped(V x, uint32_t word) {
