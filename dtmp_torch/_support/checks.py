@@ -21,6 +21,12 @@ def integer(name: str, value: object, least: int, most: int | None = None) -> in
     return int(value)
 
 
+def boolean(name: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+
+
 def number(name: str, value: object, least: float = 0.0, most: float = math.inf, *, above: bool = False) -> float:
     """Return `value` as a float, if it is finite and within the bounds; `above` excludes the lower one."""
     if isinstance(value, Tensor) and value.numel() == 1:

@@ -3,8 +3,10 @@
 import dataclasses
 from typing import ClassVar
 
+from torch import Tensor
+
 from dtmp_torch._support import checks
-from dtmp_torch.methods.base import AnyMethod, Traits, check_callable
+from dtmp_torch.methods.base import AnyMethod, Solved, Traits, check_callable
 from dtmp_torch.methods.fast import Fast
 from dtmp_torch.methods.paper import Windowed
 from dtmp_torch.motion import LucasKanade
@@ -22,51 +24,61 @@ class CORPCA(Windowed):
     A pass ends after `frame_iterations`, or once the iterate's relative change is below `frame_tolerance`.
 
     Attributes:
-        penalties: the weight of sparsity in each pass over a frame, in units of 1 / sqrt(pixels).
+        penalties: the weight of sparsity in each pass over a frame, in units of 1 / sqrt(pixels). When None, there is
+            one pass at 0.5 + 5 × rate.
         stiffness: how many times each past background counts. At 1, the paper's comparison, the nuclear norm
             shrinks the background away at a rate of 0.1.
         softness: the distance from a past foreground at which a pixel's weight halves, as a share of the frame's
             root mean square.
         decay: what the regularisation is multiplied by at each iteration.
-        least_mu: where it stops falling, as a share of its start.
+        least_mu: where it stops falling, as a share of the authors' start.
+        warm_start: go on from the last foreground at a low regularisation, and remember each foreground with its
+            residual. The authors start every frame from zero, which takes four times as many iterations.
     """
 
     name: ClassVar[str] = "corpca"
     modes: ClassVar[tuple[str, ...]] = ("online",)
     traits: ClassVar[Traits] = Traits(batches=False, passes_messages=False)
 
-    frame_iterations: int = 200
+    frame_iterations: int = 50
     frame_tolerance: float = 5e-6
     warm_up_method: AnyMethod | None = dataclasses.field(default_factory=Fast)
-    penalties: tuple[float, ...] = (2.0,)
+    penalties: tuple[float, ...] | None = None
     stiffness: float = 1000.0
-    softness: float = 0.1
+    softness: float = 0.2
     decay: float = 0.9
     least_mu: float = 0.01
+    warm_start: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.penalties, (tuple, list)) or not self.penalties or self.warm_up_method is None:
+        listed = self.penalties is None or (isinstance(self.penalties, (tuple, list)) and self.penalties)
+        if not listed or self.warm_up_method is None:
             raise ValueError(
                 f"{self.name} needs penalties and a warm_up_method, got {self.penalties!r} and {self.warm_up_method!r}"
             )
-        object.__setattr__(
-            self, "penalties", tuple(checks.number("each penalty", p, above=True) for p in self.penalties)
-        )
+        if self.penalties is not None:
+            checked = tuple(checks.number("each penalty", p, above=True) for p in self.penalties)
+            object.__setattr__(self, "penalties", checked)
+        checks.boolean("warm_start", self.warm_start)
         checks.number("stiffness", self.stiffness, above=True)
         checks.number("softness", self.softness, above=True)
         checks.number("decay", self.decay, 0, 1, above=True)
         checks.number("least_mu", self.least_mu, 0, 1, above=True)
 
+    def open_stream(self, clip: Solved, foreground: Tensor) -> Windows:
+        return super().open_stream(clip, clip.frames - clip.background if self.warm_start else foreground)
+
     def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
-        return corpca.corpca(
-            task, state, corpca.Schedule(self.penalties, self.stiffness, self.softness, self.decay, self.least_mu)
-        )
+        penalties = self.penalties or (0.5 + 5 * task.linear.sensing.rate,)
+        rest = self.stiffness, self.softness, self.decay, self.least_mu, self.warm_start
+        return corpca.corpca(task, state, corpca.Schedule(penalties, *rest))
 
     def learn(self, before: Windows, solution: Solution[Windows], seen: Sighting) -> Windows:
         assert solution.foreground is not None
         backgrounds = (before if seen.frozen else solution.memory).backgrounds
-        return Windows(backgrounds, slide(before.foregrounds, solution.foreground))
+        foreground = solution.frames - solution.background if self.warm_start else solution.foreground
+        return Windows(backgrounds, slide(before.foregrounds, foreground))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

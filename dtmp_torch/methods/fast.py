@@ -81,8 +81,7 @@ class Fast(Method[FastStream]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.choose_rank, bool):
-            raise TypeError(f"choose_rank must be true or false, got {self.choose_rank!r}")
+        checks.boolean("choose_rank", self.choose_rank)
         check_callable("image_denoiser", self.image_denoiser)
         if self.prior is not None and not isinstance(self.prior, BandNet):
             raise TypeError(f"prior must be a priors.BandNet, such as BandNet('mine.npz'); got {self.prior!r}")

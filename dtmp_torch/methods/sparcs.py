@@ -9,6 +9,8 @@ from dtmp_torch.methods.base import Method, Solved, Traits
 from dtmp_torch.priors.baselines.sparcs import sparcs
 from dtmp_torch.turbo.loop import Task
 
+_SIGNIFICANT = 2.5  # standard deviations
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SpaRCS(Method[None]):
@@ -17,15 +19,15 @@ class SpaRCS(Method[None]):
     It stops when the residual's norm is below `tolerance` times that of `y`.
 
     Attributes:
-        sparsity: the share of the clip's pixels that are foreground. When None, a thousandth of the rate: on video,
-            a larger support lowers the PSNR.
+        sparsity: the share of the clip's pixels that are foreground. When None, up to an eighth of the rate, of those
+            that stand out from the residual: on video, fitting any others lowers the PSNR.
     """
 
     name: ClassVar[str] = "sparcs"
     modes: ClassVar[tuple[str, ...]] = ("offline",)
     traits: ClassVar[Traits] = Traits(batches=False, passes_messages=False)
 
-    iterations: int = 40
+    iterations: int = 25
     tolerance: float = 5e-4
     sparsity: float | None = None
 
@@ -36,5 +38,5 @@ class SpaRCS(Method[None]):
 
     def solve_clip(self, task: Task) -> Solved:
         sensing = task.linear.sensing
-        sparsity = 0.001 * sensing.rate if self.sparsity is None else self.sparsity
-        return sparcs(task, self.rank, round(sparsity * math.prod(sensing.shape)))
+        sparsity, significance = (sensing.rate / 8, _SIGNIFICANT) if self.sparsity is None else (self.sparsity, 0)
+        return sparcs(task, self.rank, round(sparsity * math.prod(sensing.shape)), significance)

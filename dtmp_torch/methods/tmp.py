@@ -15,6 +15,8 @@ class TMP(Method[None]):
 
     Attributes:
         damping: the share of each denoiser's last input that stays in its next.
+        choose_rank: take `rank` as a limit, and lower it until each pixel has three measurements for each basis image.
+            With fewer, the low-rank part is barely determined, and rounding decides where the loop ends.
     """
 
     name: ClassVar[str] = "tmp"
@@ -24,11 +26,15 @@ class TMP(Method[None]):
     iterations: int = 30
     tolerance: float = 0.0
     damping: float = 0.1
+    choose_rank: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("damping", self.damping, 0, 0.99)
+        checks.boolean("choose_rank", self.choose_rank)
 
     def solve_clip(self, task: Task) -> Solved:
-        solution = turbo(task, TMPPrior(task.linear, self.rank, self.damping), task.linear.blank())
+        sensing = task.linear.sensing
+        rank = min(self.rank, max(1, int(sensing.rate * sensing.shape[-3] / 3))) if self.choose_rank else self.rank
+        solution = turbo(task, TMPPrior(task.linear, rank, self.damping), task.linear.blank())
         return solution._replace(foreground=solution.memory.foreground).remembering(None)

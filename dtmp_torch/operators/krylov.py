@@ -5,22 +5,26 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import wide
+from dtmp_torch._support.tensors import is_tracing, wide
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def conjugate_gradients(apply: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:
-    """Solve `apply(x) = target` from zero. The step count is fixed, so that nothing waits for the device."""
+def conjugate_gradients(
+    apply: Callable[[Tensor], Tensor], target: Tensor, steps: int, tolerance: float = 0.0
+) -> Tensor:
+    """Solve `apply(x) = target` from zero. Only a `tolerance` on the relative residual makes it wait for the device."""
     info = torch.finfo(target.dtype)
     x, residual, direction = torch.zeros_like(target), target, target
     size = _dot(target, target)
-    converged = size * (10 * info.eps) ** 2 + info.tiny
+    converged = size * max(tolerance, 10 * info.eps) ** 2 + info.tiny
     for _ in range(steps):
-        image = apply(direction)
         going = size > converged
+        if tolerance and not is_tracing() and not going.any():
+            break
+        image = apply(direction)
         step = going * size / torch.where(going, _dot(direction, image) + info.tiny, 1)
         x, residual = torch.addcmul(x, step, direction), torch.addcmul(residual, -step, image)
         size, before = _dot(residual, residual), size

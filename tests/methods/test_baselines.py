@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
+from benchmarks.trivial import Previous, Static
 from dtmp_torch.methods import CORPCA, CORPCAOF, SpaRCS
+from dtmp_torch.metrics import Confusion
 from dtmp_torch.motion import LucasKanade
 from dtmp_torch.priors.baselines import corpca
 from dtmp_torch.training.videos import GeneratedVideo
@@ -47,7 +49,9 @@ def test_sparcs_recovers_its_own_model(demo):
 
 
 @pytest.mark.parametrize(
-    "method", [CORPCA(), CORPCAOF(), CORPCA(penalties=(1, 3), least_mu=1e-9)], ids=["one", "flow", "two"]
+    "method",
+    [CORPCA(), CORPCAOF(), CORPCA(penalties=(1, 3), least_mu=1e-9, warm_start=False, frame_iterations=200)],
+    ids=["one", "flow", "two"],
 )
 def test_corpca_recovers_its_own_model(method):
     video = GeneratedVideo((32, 40)).background * (1 + 0.1 * randn(36, 1, 1))
@@ -84,3 +88,41 @@ def test_a_method_in_the_wrong_mode_is_named(measured):
         dtmp.OnlineSeparator(op, "tmp")
     with pytest.raises(ValueError, match="'sparcs' has no setting 'image_denoiser'"):
         dtmp.separate(y, op, "sparcs", image_denoiser=lambda x, sigma: x)
+
+
+def box_clip(frames, speed=2):
+    """A dark, textured box that crosses a still picture, and where it is."""
+    truth = torch.zeros(frames, 48, 64, dtype=torch.bool)
+    for t in range(frames):
+        truth[t, 20:32, 2 + speed * t : 10 + speed * t] = True
+    return torch.where(truth, 0.05 * rand(48, 64), GeneratedVideo((48, 64)).background), truth
+
+
+def test_the_static_background_is_the_least_squares_one():
+    op, video = dtmp.FrameDCT((4, 5), 0.5), rand(8, 4, 5, dtype=torch.float64)
+    rows = op.A(torch.eye(20, dtype=torch.float64).view(20, 1, 4, 5).expand(-1, 8, -1, -1)).flatten(1).T
+    expected = torch.linalg.lstsq(rows, op.A(video).view(-1, 1)).solution.view(4, 5)
+    torch.testing.assert_close(dtmp.separate(op.A(video), op, Static()).background[3], expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("method", ["tmp", "sparcs"])
+def test_offline_baselines_beat_a_static_background_and_find_the_object(method):
+    (video, truth), op = box_clip(16, 3), dtmp.FrameDCT((48, 64), 0.3)
+    found, static = (dtmp.separate(op.A(video), op, each) for each in (method, Static()))
+    assert dtmp.psnr(found.frames, video) > dtmp.psnr(static.frames, video) + 10
+    assert Confusion.of(found.mask, truth).scores()["f_measure"] > 0.7
+
+
+def test_tmp_does_not_depend_on_the_scale(scene):
+    op, video = dtmp.FrameDCT((64, 80), 0.3), scene[0][:8]
+    found = [dtmp.psnr(dtmp.separate(k * op.A(video), op, "tmp").frames / k, video) for k in (1, 1 + 1e-6, 1e-3)]
+    assert max(found) - min(found) < 0.1
+
+
+def test_corpca_beats_the_previous_frame_and_gains_from_its_flow():
+    video = box_clip(24)[0]
+    previous, plain, moved = (
+        dtmp.psnr(stacked(stream_through(video, 20, 0.1, method=method)), video[20:])
+        for method in (Previous(), "corpca", "corpca-of")
+    )
+    assert previous + 1 < plain < moved - 1

@@ -23,6 +23,7 @@ from dtmp_torch.priors.windows import Bordered, Windows
 from dtmp_torch.turbo.loop import Solution, Task
 
 _LIPSCHITZ = 2.0  # of the gradient in (x, v)
+_WARM_MU = 0.03  # where a warm start begins, as a share of the authors' start
 
 
 class Schedule(NamedTuple):
@@ -33,6 +34,7 @@ class Schedule(NamedTuple):
     softness: float
     decay: float
     least_mu: float
+    warm_start: bool
 
 
 def prox(point: Tensor, knots: Tensor, weights: Tensor) -> Tensor:
@@ -63,9 +65,15 @@ def _pass(task: Task, recorder: Recorder, windows: Windows, penalty: float, sche
     softness = schedule.softness * size / math.sqrt(linear.y.numel())
     x = x_before = torch.zeros_like(priors[:1])
     v = v_before = windows.backgrounds.mean(0, keepdim=True)
+    if schedule.warm_start:
+        x, x_before, weights = priors[-1:], priors[-1:], torch.full_like(priors, 1 / len(priors))
     t = t_before = 1.0
     for index in range(task.iterations):
-        level = size * max(0.99 * schedule.decay**index, schedule.least_mu) / _LIPSCHITZ
+        level = (
+            size
+            * max((_WARM_MU if schedule.warm_start else 0.99) * schedule.decay**index, schedule.least_mu)
+            / _LIPSCHITZ
+        )
         x_ahead, v_ahead = x.lerp(x_before, (1 - t_before) / t), v.lerp(v_before, (1 - t_before) / t)
         residual = linear.residual(x_ahead + v_ahead)
         descent = linear.pseudo_inverse(residual / _LIPSCHITZ)
@@ -82,7 +90,9 @@ def _pass(task: Task, recorder: Recorder, windows: Windows, penalty: float, sche
         recorder.add(x_ahead + v_ahead, residual)
         # With a Lipschitz constant of 2, the authors' measure of change comes to this. It means little until mu is low.
         change = ((x - x_ahead) - (v - v_ahead)).norm() / math.sqrt(2)
-        if schedule.decay**index < 1e-3 and below(change, task.tolerance * torch.hypot(x.norm(), v.norm())):
+        if (schedule.warm_start or schedule.decay**index < 1e-3) and below(
+            change, task.tolerance * torch.hypot(x.norm(), v.norm())
+        ):
             break
     kept = window.mix((vectors[:-1, :-1] * factor[:-1]) @ vectors[:, :-1].T, stepped)
     return x, v, kept / math.sqrt(schedule.stiffness)

@@ -3,16 +3,18 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import wide
+from dtmp_torch._support.tensors import frame_mean, wide
 from dtmp_torch.denoisers.low_rank import gram
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.operators.krylov import conjugate_gradients
 from dtmp_torch.operators.sensing import Sensing
 from dtmp_torch.priors.baselines.recorder import Recorder, below
+from dtmp_torch.priors.baselines.static import static_background
 from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.loop import Solution, Task
 
-_LEAST_SQUARES_STEPS = 15  # of conjugate gradients on the support, going on from the last values
+_FREEDOM = 6  # a spike that was picked from noise lowers the residual as much as this many free numbers would
+_LEAST_SQUARES = 100, 1e-6  # the most steps of conjugate gradients on the support, and their tolerance
 
 
 def _atoms(clip: Tensor, rank: int) -> Tensor:
@@ -43,14 +45,18 @@ def _fit_on(sensing: Sensing, support: Tensor, back_projection: Tensor) -> Tenso
     def normal(x: Tensor) -> Tensor:
         return (sensing.adjoint(sensing.forward(x.view(support.shape))) * support).flatten()
 
-    return conjugate_gradients(normal, (back_projection * support).flatten(), _LEAST_SQUARES_STEPS).view(support.shape)
+    return conjugate_gradients(normal, (back_projection * support).flatten(), *_LEAST_SQUARES).view(support.shape)
 
 
-def sparcs(task: Task, rank: int, count: int) -> Solution[None]:
-    """Recover a clip as a matrix of the given rank plus `count` spikes, and return its best iterate."""
+def sparcs(task: Task, rank: int, count: int, significance: float) -> Solution[None]:
+    """Recover a clip as a matrix of the given rank plus up to `count` spikes, and return its best iterate.
+
+    A spike must stand this many standard deviations above what the residual's back-projection has by chance.
+    With such a test, iterates are compared by generalised cross-validation, and otherwise by their residual.
+    """
     linear, sensing, recorder = task.linear, task.linear.sensing, Recorder(task, task.iterations)
-    background = foreground = support = linear.blank()
-    atoms, residual = background[None][:0], linear.y
+    background, foreground, support = static_background(linear), linear.blank(), linear.blank()
+    atoms, residual = background[None], linear.residual(background)
     best = (residual.norm(), background, foreground)
     for _ in range(task.iterations):
         candidates = torch.cat([atoms, _atoms(sensing.adjoint(residual), rank)])
@@ -58,18 +64,19 @@ def sparcs(task: Task, rank: int, count: int) -> Solution[None]:
         background = atoms.sum(0)
 
         proxy = sensing.adjoint(linear.residual(background + foreground))
-        widened = foreground + _fit_on(sensing, support.maximum(_largest(proxy, count)), proxy)
-        support = _largest(widened, count)
+        least = significance * frame_mean(proxy.square()).sqrt()
+        widened = foreground + _fit_on(sensing, support.maximum(_largest(proxy, count) * (proxy.abs() > least)), proxy)
+        support = _largest(widened, count) * (widened.abs() * sensing.rate > least)
         foreground = widened * support
 
         residual = linear.residual(background + foreground)
         recorder.add(background + foreground, residual)
-        size = residual.norm()
+        score = residual.norm() / (1 - bool(significance) * _FREEDOM * support.sum() / residual.numel())
         best = (
-            size.minimum(best[0]),
-            background.where(size < best[0], best[1]),
-            foreground.where(size < best[0], best[2]),
+            score.minimum(best[0]),
+            background.where(score < best[0], best[1]),
+            foreground.where(score < best[0], best[2]),
         )
-        if below(size, task.tolerance * linear.y.norm()):
+        if below(residual.norm(), task.tolerance * linear.y.norm()):
             break
     return recorder.solution(*best[1:], None)
