@@ -13,27 +13,52 @@ from dtmp_torch.io.video import Footage
 from dtmp_torch.training.videos import GeneratedVideo
 
 PUBLISHED_RATES = (0.1, 0.3, 0.5)
+GENERATED_WARM_UP = 34  # such a scene is only timed
 
 
-def clip_of(root: Path | None, category: str, entry: dict[str, Any], plan: dict[str, Any]) -> tuple[common.Clip, bool]:
-    """The category's video, with its timed frames where scoring starts, or else a generated scene of its size."""
+def folder_of(root: Path | None, category: str, video: str) -> Path | None:
+    """The category's video, or else another of that category."""
+    if root is None:
+        return None
+    own = [root / "dataset" / category, root / category]
+    named = [place / video for place in (*own, root, root.parent)]
+    others = [folder for place in own for folder in sorted(place.glob("*"))]
+    return next((folder for folder in (*named, *others) if (folder / "input").is_dir()), None)
+
+
+def clip_of(folder: Path | None, entry: dict[str, Any], plan: dict[str, Any]) -> common.Clip:
+    """A video, with its timed frames where scoring starts, or else a generated scene of the category's size."""
     count = plan["warm_up"] + plan["frames"]
-    places = [] if root is None else [root / "dataset" / category, root / category, root, root.parent]
-    folder = next((place / entry["video"] for place in places if (place / entry["video"] / "input").is_dir()), None)
     if folder is None:
-        return common.Clip(entry["video"], GeneratedVideo(tuple(entry["size"][::-1])).clip(count)[0], None), True
+        return common.Clip(entry["video"], GeneratedVideo(tuple(entry["size"][::-1])).clip(count)[0], None)
     numbers, labels = list(Footage(folder).files), cdnet.labels_of(folder)
     if len(numbers) < plan["warm_up"] + 2:
         raise SystemExit(f"{folder} has {len(numbers)} frames, and the warm-up alone takes {plan['warm_up']}")
     scored = next((i for i, number in enumerate(numbers) if labels and number in labels.files), 0)
-    return common.load_clip(folder, count, start=max(0, min(scored - plan["warm_up"], len(numbers) - count))), False
+    return common.load_clip(folder, count, start=max(0, min(scored - plan["warm_up"], len(numbers) - count)))
+
+
+def name_of(cell: dict[str, Any]) -> str:
+    return "generated" if cell["generated"] else cell["video"] + " (not the paper's)" * cell["stands_in"]
+
+
+def summary(cells: list[dict[str, Any]], key: str, form: str) -> str:
+    """One figure, with a row for each category and a column for each method. A cell has one value for each rate."""
+    cells = [c for c in cells if c[key] is not None]
+    methods = list(dict.fromkeys(c["method"] for c in cells))
+    lines = [common.header("Category", "Video", "W×H", *methods)]
+    for category, first in {c["category"]: c for c in cells}.items():
+        own = [[c[key] for c in cells if (c["category"], c["method"]) == (category, method)] for method in methods]
+        figures = [" / ".join(format(value, form) for value in values) for values in own]
+        lines.append(common.row([category, name_of(first), "{}×{}".format(*first["size"]), *figures]))
+    return "\n".join(lines) + "\n"
 
 
 def table(cells: list[dict[str, Any]]) -> str:
     names = ("Category", "Video", "W×H", "Rate", "Method", "FPS (range)", "Paper's FPS", "p99 ms", "FFT pairs")
     lines = [common.header(*names, "Peak MB", "Compile s", "dB", "F", "Frames")]
     for c in cells:
-        video, size = c["video"] + " (generated)" * c["generated"], "{}×{}".format(*c["size"])
+        video, size = name_of(c), "{}×{}".format(*c["size"])
         fps = "{:.3g} ({:.3g}–{:.3g})".format(c["fps"], *c["fps_range"])
         digits = {
             "p99_ms": 0,
@@ -68,7 +93,10 @@ def main() -> None:
     config |= config["quick"] if args.quick else {}
     if unknown := set(args.categories or ()) - set(config["categories"]):
         raise SystemExit(f"unknown categories {sorted(unknown)}; choose from {', '.join(config['categories'])}")
-    plan = {key: config[key] for key in ("warm_up", "frames", "repeats", "budget")} | {"compile": args.compile}
+    config.setdefault("scored", 1)
+    plan = {key: config[key] for key in ("warm_up", "scored", "frames", "repeats", "budget")} | {
+        "compile": args.compile
+    }
     run = {"machine": common.machine(args.device), "plan": plan, "data": args.root and args.root.name, "cells": []}
     store = args.output / "bench.json"
     if store.exists():
@@ -81,23 +109,32 @@ def main() -> None:
         wanted = itertools.product(args.rates or config["rates"], args.methods or config["methods"])
         pending = [(rate, method) for rate, method in wanted if (category, rate, method) not in done]
         if pending:
-            clip, generated = clip_of(args.root, category, entry, plan)
+            folder = folder_of(args.root, category, entry["video"])
+            own = plan if folder else plan | {"warm_up": min(plan["warm_up"], GENERATED_WARM_UP), "scored": 0}
+            clip = clip_of(folder, entry, own)
         for rate, method in pending:
             published = dict(zip(PUBLISHED_RATES, entry["published"].get(method, ()), strict=False)).get(rate)
             found = {
                 "category": category,
-                "video": entry["video"],
-                "generated": generated,
+                "video": clip.name,
+                "generated": folder is None,
+                "stands_in": clip.name != entry["video"],
                 "rate": rate,
                 "method": method,
             }
-            found |= {"size": list(clip.frames.shape[:0:-1]), "published_fps": published}
-            found |= cell.measure(clip, method, rate, plan, args.device) | ({"psnr": None} if generated else {})
+            found |= {
+                "size": list(clip.frames.shape[:0:-1]),
+                "published_fps": None if found["stands_in"] else published,
+            }
+            found |= cell.measure(clip, method, rate, own, args.device)
             run["cells"].append(found)
             with files.atomic(store) as scratch:
                 scratch.write_text(json.dumps(run, indent=1), "utf-8")
             print(table([found]).splitlines()[-1], flush=True)
-    (args.output / "bench.md").write_text(f"{run['machine']}\n\n{table(run['cells'])}", encoding="utf-8")
+    figures = {"FPS": ("fps", ".3g"), "The paper's FPS": ("published_fps", ".3g"), "PSNR": ("psnr", ".1f")}
+    parts = [f"## {title}\n\n{summary(run['cells'], *figure)}" for title, figure in figures.items()]
+    text = "\n".join([f"{run['machine']}\n", *parts, f"## Every cell\n\n{table(run['cells'])}"])
+    (args.output / "bench.md").write_text(text, "utf-8")
     plots.trade_off(run["cells"], str(args.output / "bench.png"))
     print(f"wrote bench.json, bench.md and bench.png in {args.output}")
 

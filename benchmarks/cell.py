@@ -1,8 +1,8 @@
 """Time one method at one rate on one clip."""
 
 import copy
+import itertools
 import statistics
-import time
 from pathlib import Path
 from typing import Any
 
@@ -30,15 +30,15 @@ def peak_megabytes(device: torch.device) -> float | None:
     return int(status.read_text("utf-8").split("VmHWM:")[1].split()[0]) / 1e3 if status.exists() else None
 
 
-def stream_for(op: dtmp.FrameDCT, method: str, compile: bool) -> dtmp.OnlineSeparator:
-    """The named method. The paper's gets the baselines' warm-up, since its own takes minutes and is not timed."""
+def stream_for(op: dtmp.FrameDCT, method: Any, compile: bool) -> dtmp.OnlineSeparator:
+    """The named method. The paper's gets the baselines' warm-up, so that only the online algorithms differ."""
     chosen = dtmp.methods.Paper(warm_up_method=dtmp.methods.Fast()) if method == "paper" else method
     return dtmp.OnlineSeparator(op, chosen, compile=compile and method == "fast")
 
 
 @torch.no_grad()
 def measure(clip: common.Clip, method: str, rate: float, plan: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    """Each repeat streams the same frames from the same state. Patterns and masks are timed; decoding is not."""
+    """Each repeat times the same frames from the same state. Patterns and masks are timed; decoding is not."""
     video, first = clip.frames.to(device), plan["warm_up"]
     op = dtmp.FrameDCT(video.shape[-2:], rate)
     y, warm = op.A(video), stream_for(op, method, plan["compile"])
@@ -49,19 +49,20 @@ def measure(clip: common.Clip, method: str, rate: float, plan: dict[str, Any], d
         settling.append(common.timed(lambda: trial.step(y[trial.next_frame]), device)[1])
 
     reset_peak(device)
+    share = plan["budget"] / plan["repeats"]
     repeats, errors, confusion, count = [], [], Confusion(), len(video) - first
     for repeat in range(plan["repeats"]):
-        stream, latencies, deadline = copy.copy(warm), [], time.perf_counter() + plan["budget"] / plan["repeats"]
+        stream, latencies = copy.copy(warm), []
         for t in range(first, first + count):
             result, seconds = common.timed(lambda stream=stream, t=t: stream.step(y[t]), device)
             latencies.append(seconds)
-            if repeat == 0:
+            if repeat == 0 and len(errors) < plan["scored"]:
                 errors.append(float((result.frames - video[t]).square().mean()))
                 confusion += Confusion() if clip.labels is None else Confusion.of(result.mask, clip.labels[t])
-                if time.perf_counter() > deadline:
-                    break
-        count = len(latencies)
-        repeats.append(latencies)
+            if repeat == 0 and len(errors) == plan["scored"] and sum(latencies) > share:
+                break
+        count = max(1, sum(spent <= share for spent in itertools.accumulate(latencies))) if repeat == 0 else count
+        repeats.append(latencies[:count])
 
     rates = sorted(count / sum(latencies) for latencies in repeats)
     fps = statistics.median(rates)
@@ -73,6 +74,6 @@ def measure(clip: common.Clip, method: str, rate: float, plan: dict[str, Any], d
         "fft_pairs": 1 / fps / common.fft_pair(op.shape, device),
         "peak_mb": peak_megabytes(device),
         "compile_seconds": sum(settling) - len(settling) / fps if plan["compile"] and method == "fast" else None,
-        "psnr": dtmp.metrics.decibels(statistics.mean(errors)),
+        "psnr": dtmp.metrics.decibels(statistics.mean(errors)) if errors else None,
         "f_measure": confusion.scores()["f_measure"],
     }

@@ -1,5 +1,6 @@
 """The figures that the benchmarks draw."""
 
+import statistics
 from typing import Any
 
 import torch
@@ -49,15 +50,21 @@ def pictures(truth: Tensor, runs: dict[str, Any], title: str, path: str) -> None
 
 
 def trade_off(cells: list[dict[str, Any]], path: str) -> None:
-    """PSNR against FPS, for the cells that ran on real videos."""
-    figure = Figure(figsize=(6, 4), layout="constrained")
+    """PSNR against FPS, as means over the real videos, with a line through each method's rates."""
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes, real = figure.subplots(), [cell for cell in cells if not cell["generated"]]
     for method in dict.fromkeys(cell["method"] for cell in real):
-        own = [cell for cell in real if cell["method"] == method]
-        sizes = [20 + 150 * cell["rate"] for cell in own]
-        axes.scatter([cell["fps"] for cell in own], [cell["psnr"] for cell in own], sizes, label=method)
-    title = "Larger dots are higher rates" if real else "No real video was given, so there is no quality to show"
+        rates = sorted({cell["rate"] for cell in real if cell["method"] == method})
+        groups = [[cell for cell in real if (cell["method"], cell["rate"]) == (method, rate)] for rate in rates]
+        fps = [statistics.geometric_mean(cell["fps"] for cell in group) for group in groups]
+        psnr = [statistics.mean(cell["psnr"] for cell in group) for group in groups]
+        (line,) = axes.plot(fps, psnr, marker="o", label=method)
+        for rate, *place in zip(rates, fps, psnr, strict=True):
+            axes.annotate(rate, place, (5, -3), textcoords="offset points", fontsize=7, color=line.get_color())
+    count = len({cell["video"] for cell in real})
+    title = f"Means over {count} videos at their own size; the labels are rates" if real else "No real video was given"
     axes.set(title=title, xlabel="frames per second", ylabel="PSNR (dB)", xscale="log")
+    axes.grid(alpha=0.3, which="both")
     if real:
-        axes.legend()
-    figure.savefig(path)
+        axes.legend(loc="lower right")
+    figure.savefig(path, dpi=110)

@@ -8,6 +8,9 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch import offline
+from dtmp_torch.scene.masks import Look, of_clip, split
+from dtmp_torch.turbo.pairing import linear_step
 
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
 WORKER = """
@@ -35,7 +38,9 @@ def test_two_processes_match_one_and_a_death_ends_the_job(measured, tmp_path):
     assert "ConnectionError: another process has died" in errors[0]
     for k in (1, 2):
         frames = torch.cat([dtmp.read_video(tmp_path / f"{k}_{rank}.npy", axes="THW") for rank in range(2)])
-        assert dtmp.psnr(frames, video) == pytest.approx(dtmp.psnr(dtmp.separate(y, op, rank=k).frames, video), abs=0.1)
+        alone = dtmp.separate(y, op, rank=k).frames
+        assert dtmp.psnr(frames, video) == pytest.approx(dtmp.psnr(alone, video), abs=0.1)
+        assert min(map(dtmp.psnr, frames, alone)) > dtmp.psnr(alone, video) + 15
 
 
 def test_torchrun_starts_the_command_line(measured, tmp_path):
@@ -45,5 +50,9 @@ def test_torchrun_starts_the_command_line(measured, tmp_path):
     launcher += " --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0"
     line = [sys.executable, *launcher.split(), "-m", "dtmp_torch", "separate", "y.npz", "--device", "cpu"]
     subprocess.run(line, cwd=tmp_path, env=LOOPBACK, check=True, timeout=100)
-    masks = torch.cat([dtmp.read_video(tmp_path / f"y_dtmp/part00{rank}/masks") for rank in range(2)])
-    assert (masks != dtmp.separate(y, op).mask).float().mean() < 0.02
+    masks = torch.cat([dtmp.read_video(tmp_path / f"y_dtmp/part00{rank}/masks") for rank in range(2)]) > 0
+    # Each process finds its masks from its own frames alone, so that is what one process is asked for too.
+    denoised = offline.solve_clip(dtmp.methods.Fast(), linear_step(y, op, 0), None)[0].denoised
+    logits = [of_clip(half, y.shape[:-2], Look()).logit for half in denoised.chunk(2)]
+    expected = split(torch.cat(logits), denoised, denoised, 0.5)[1]
+    assert (masks != expected).sum() < 0.03 * expected.sum()

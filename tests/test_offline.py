@@ -94,3 +94,11 @@ def test_a_real_clip(data):
     video = dtmp.read_video(data("HallAndMonitor"), stop=70)
     op = dtmp.FrameDCT(video.shape[1:])
     assert dtmp.psnr(dtmp.separate(op.A(video), op).frames, video) > 35.3
+
+
+def test_a_given_noise_is_believed(measured):
+    video, op, clean = measured
+    y = clean + 0.05 * randn(*clean.shape)
+    told, denied = (dtmp.separate(y, op, noise_std=std) for std in (0.05, 0))
+    assert [result.history[-1].noise_std.item() for result in (told, denied)] == pytest.approx([0.05, 0])
+    assert dtmp.psnr(told.frames, video) > dtmp.psnr(denied.frames, video) + 1

@@ -93,3 +93,15 @@ def test_a_refused_frame_leaves_the_stream_as_it_was(measured):
 def test_a_whole_clip_operator_is_refused():
     with pytest.raises(TypeError, match="VideoDCT"):
         dtmp.OnlineSeparator(dtmp.VideoDCT((4, 8, 8)))
+
+
+def test_a_given_noise_is_believed(measured):
+    video, op, clean = measured
+    y, found = clean + 0.05 * randn(*clean.shape), []
+    for std in (0.05, 0):
+        stream = dtmp.OnlineSeparator(op, noise_std=std)
+        stream.warm_up(clean[:20])
+        result = stream.step(y[20])
+        assert result.history[-1].noise_std.item() == pytest.approx(std)
+        found.append(dtmp.psnr(result.frames, video[20]))
+    assert found[0] > found[1] + 0.7

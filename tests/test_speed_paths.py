@@ -1,6 +1,7 @@
 """Batches, compiled steps and the graph for a GPU all give what the plain path does."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -11,7 +12,9 @@ import torch
 import dtmp_torch as dtmp
 from benchmarks import scaling
 from dtmp_torch._support import fusion
+from dtmp_torch.io import images
 from dtmp_torch.kernels import library
+from dtmp_torch.operators import frame_dct
 from dtmp_torch.stream import advance, begin, whole_step
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
@@ -97,6 +100,25 @@ def test_compile_leaves_the_kernels_their_work(cameras, monkeypatch):
         assert torch.equal(fused.step(row).frames, plain.step(row).frames)
 
 
+def test_inductor_draws_the_same_patterns(monkeypatch, device):
+    monkeypatch.setattr(fusion, "_failures", [])
+    arguments = 2**40 + 5, torch.tensor([2**32 - 1], device=device), (6, 8), 12, torch.float32, 1
+    with fusion.fusing(True):
+        fused = frame_dct.draw(*arguments)
+    assert fusion._failures == []  # noqa: SLF001
+    torch.testing.assert_close(fused, frame_dct.draw(*arguments))
+
+
+@pytest.mark.skipif(not os.environ.get("DTMP_TEST_COMPILE"), reason="it takes two minutes: run `make test-compile`")
+@pytest.mark.filterwarnings("error:torch.compile failed")
+def test_inductor_compiles_a_whole_step(cameras, device):
+    y, streams = cameras[0].to(device), [dtmp.OnlineSeparator(OP, compile=compile) for compile in (False, True)]
+    for stream in streams:
+        stream.warm_up(y[:6])
+    plain, fused = ([(r.frames, r.background, r.probability) for r in map(stream.step, y[6:])] for stream in streams)
+    torch.testing.assert_close(fused, plain)
+
+
 def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
     import torch._inductor.config
 
@@ -112,10 +134,14 @@ def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
 def test_the_benchmark_marks_generated_rows_and_resumes(tmp_path):
     config = (ROOT / "configs/cdnet.toml").read_text("utf-8").replace("[320, 240]", "[32, 24]")
     (tmp_path / "tiny.toml").write_text(config, "utf-8")
+    (tmp_path / "dynamicBackground/boats/input").mkdir(parents=True)
+    for t, frame in enumerate(GeneratedVideo((24, 32)).clip(40)[0]):
+        images.write_image(tmp_path / f"dynamicBackground/boats/input/{t}.png", (255 * frame[None]).byte())
     line = [
         sys.executable,
         "-m",
         "benchmarks.cdnet",
+        tmp_path,
         "--quick",
         "--config",
         tmp_path / "tiny.toml",
@@ -127,7 +153,6 @@ def test_the_benchmark_marks_generated_rows_and_resumes(tmp_path):
         subprocess.run([*line, "--methods", "fast", "--categories", *categories], cwd=ROOT, check=True)
         runs.append(json.loads((tmp_path / "bench.json").read_text("utf-8"))["cells"])
     assert runs[1][:1] == runs[0]
-    assert [(cell["video"], cell["generated"], cell["psnr"]) for cell in runs[1]] == [
-        ("diningRoom", True, None),
-        ("canoe", True, None),
-    ]
+    found = [(cell["video"], cell["generated"], cell["psnr"] is None, cell["published_fps"]) for cell in runs[1]]
+    assert found == [("diningRoom", True, True, None), ("boats", False, False, None)]
+    assert "boats (not the paper's)" in (tmp_path / "bench.md").read_text("utf-8")

@@ -4,7 +4,8 @@ import torch
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
 from dtmp_torch.methods import Fast, Paper
-from dtmp_torch.priors.windows import Bordered, window_low_rank
+from dtmp_torch.priors.windows import Bordered, moved_foregrounds, window_low_rank
+from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.extrinsic import as_matrix, extrinsic, low_rank_variance
 from dtmp_torch.turbo.messages import Message
 from tests.helpers import randn, stacked, stream_through
@@ -87,3 +88,25 @@ def test_a_broken_denoiser_is_named(measured, method):
         dtmp.separate(y, op, method, image_denoiser=cropping)
     with pytest.raises(FloatingPointError, match="poisoned returned NaN"):
         dtmp.separate(y, op, method, image_denoiser=poisoned)
+
+
+def test_the_discount_of_the_image_message_pays(measured, monkeypatch):
+    video, op = measured[0], dtmp.FrameDCT((64, 80), 0.1)
+    found = dtmp.psnr(dtmp.separate(op.A(video), op, Paper(image_denoiser=QUICK)).frames, video)
+    monkeypatch.setattr("dtmp_torch.priors.paper._REPEATED", 0.0)
+    assert found > dtmp.psnr(dtmp.separate(op.A(video), op, Paper(image_denoiser=QUICK)).frames, video) + 1
+
+
+def test_a_still_scenes_background_keeps_none_of_a_frames_noise(scene):
+    still = scene[0][:1].expand(34, -1, -1)
+    results = stream_through(still, 30, rate=0.1, method=Paper(image_denoiser=QUICK, warm_up_method=Fast()))
+    warm = dtmp.separate((op := dtmp.FrameDCT((64, 80))).A(still[:30]), op).background
+    assert dtmp.psnr(stacked(results, "background"), still[30:]) > dtmp.psnr(warm, still[:30]) - 3
+
+
+def test_past_foregrounds_are_moved_onto_the_present_one():
+    frames = torch.zeros(4, 64, 80)
+    for t in range(4):
+        frames[t, 20:44, 20 + 2 * t : 44 + 2 * t] = GeneratedVideo((24, 24)).background
+    moved = moved_foregrounds(dtmp.motion.LucasKanade(), frames[:3], frames[3:], frames[3:])
+    assert dtmp.psnr(moved, frames[3:]) > dtmp.psnr(frames[2], frames[3]) + 12
