@@ -39,3 +39,10 @@ def test_a_colour_stream(video, method, tmp_path):
     assert (result.background.shape, result.mask.shape) == ((3, 32, 40), (32, 40))
     assert dtmp.psnr(result.frames, video[13]) > 32
     assert torch.equal(again.step(y[13]).frames, result.frames)
+
+
+def test_the_motion_of_colour_frames_is_that_of_their_luma(scene):
+    video = scene[0][:12, None].expand(-1, 3, -1, -1)  # there is nothing else to follow
+    op, still = dtmp.FrameDCT((64, 80)), dtmp.methods.Best(flow=lambda a, b: 0 * torch.cat([a, b], 1))
+    moved, unmoved = (dtmp.psnr(dtmp.separate(op.A(video), op, method).frames, video) for method in ("best", still))
+    assert moved > unmoved + 0.4

@@ -3,6 +3,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.metrics import Confusion
+from dtmp_torch.scene.masks import Look, of_clip
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import randn
 
@@ -102,3 +103,10 @@ def test_a_given_noise_is_believed(measured):
     told, denied = (dtmp.separate(y, op, noise_std=std) for std in (0.05, 0))
     assert [result.history[-1].noise_std.item() for result in (told, denied)] == pytest.approx([0.05, 0])
     assert dtmp.psnr(told.frames, video) > dtmp.psnr(denied.frames, video) + 1
+
+
+def test_the_mask_of_the_first_frames_knows_the_background_from_the_later_ones():
+    room = GeneratedVideo((48, 64)).background
+    video = room.repeat(60, 1, 1) + 0.004 * randn(60, 48, 64)
+    video += torch.linspace(0.25, 0, 60)[:, None, None] * (torch.arange(64) > 40)  # a lamp fades slowly
+    assert of_clip(video, torch.Size(), Look()).logit[:3].gt(0).float().mean() < 0.01

@@ -37,6 +37,9 @@ def test_run_writes_what_the_api_gives(dtmp_command):
     result = dtmp.separate(op.A(video), op)
     assert status == 0
     assert figures("clip_dtmp")["psnr"] == pytest.approx(dtmp.psnr(result.frames, video), abs=0.01)
+    assert figures("clip_dtmp")["worst_frame_psnr"] == pytest.approx(
+        min(map(dtmp.psnr, result.frames, video)), abs=0.01
+    )
     assert f"PSNR {figures('clip_dtmp')['psnr']:.2f} dB" in printed
     assert (dtmp.read_video("clip_dtmp/masks") != result.mask).float().mean() < 1e-4
     assert dtmp.psnr(dtmp.read_video("clip_dtmp/separated.mp4")[:, 16:, 80:160], video) > 32
@@ -55,6 +58,13 @@ def test_measure_then_separate_is_run(dtmp_command, mode):
         assert dtmp_command(line)[0] == 0
     assert torch.equal(dtmp.read_video("one/masks"), dtmp.read_video("two/masks"))
     assert figures("two")["frames"] == 24
+
+
+def test_measured_noise_has_the_stated_ratio(dtmp_command):
+    assert dtmp_command("measure clip.avi --snr 20")[0] == 0
+    y, op, *_ = dtmp.load_measurements("clip.npz")
+    clean = op.A(dtmp.read_video("clip.avi"))
+    assert ((y - clean).norm() / clean.norm()).item() == pytest.approx(0.1, rel=0.03)
 
 
 def test_a_whole_clip_file_is_separated(dtmp_command, scene):

@@ -126,3 +126,10 @@ def test_corpca_beats_the_previous_frame_and_gains_from_its_flow():
         for method in (Previous(), "corpca", "corpca-of")
     )
     assert previous + 1 < plain < moved - 1
+
+
+def test_corpca_gains_from_weighing_its_priors(monkeypatch):
+    video = box_clip(24, 1)[0]
+    weighed = dtmp.psnr(stacked(stream_through(video, 20, method="corpca")), video[20:])
+    monkeypatch.setattr(corpca, "_weights", lambda distance, _: torch.full_like(distance, 1 / len(distance)))
+    assert weighed > dtmp.psnr(stacked(stream_through(video, 20, method="corpca")), video[20:]) + 1

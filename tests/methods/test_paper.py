@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
+from dtmp_torch import online
 from dtmp_torch.methods import Fast, Paper
 from dtmp_torch.priors.windows import Bordered, moved_foregrounds, window_low_rank
 from dtmp_torch.training.videos import GeneratedVideo
@@ -110,3 +112,12 @@ def test_past_foregrounds_are_moved_onto_the_present_one():
         frames[t, 20:44, 20 + 2 * t : 44 + 2 * t] = GeneratedVideo((24, 24)).background
     moved = moved_foregrounds(dtmp.motion.LucasKanade(), frames[:3], frames[3:], frames[3:])
     assert dtmp.psnr(moved, frames[3:]) > dtmp.psnr(frames[2], frames[3]) + 12
+
+
+def test_the_windows_hold_the_last_results(measured):
+    _, op, y = measured
+    stream = dtmp.OnlineSeparator(op, Paper(image_denoiser=QUICK, warm_up_method=Fast(), backgrounds=3), iterations=2)
+    stream.warm_up(y[:8])
+    results, held = [stream.step(row) for row in y[8:12]], online.checkpoint(stream)[1].values()
+    for field in ("background", "foreground"):
+        assert any(np.array_equal(array, stacked(results[1:], field)) for array in held)

@@ -8,7 +8,7 @@ from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.loop import Task, turbo
 from dtmp_torch.turbo.messages import Belief
 from dtmp_torch.turbo.pairing import linear_step
-from tests.helpers import randn
+from tests.helpers import rand, randn
 
 
 def test_the_linear_step_is_unbiased_with_the_variance_it_states(measured):
@@ -58,3 +58,19 @@ def test_it_stops_early_and_tells_the_callback_of_each_iteration(measured):
     assert 3 < len(told) < 30
     assert torch.equal(told[-1].frames, result.frames)
     assert result.history[-1].variance.shape == (24,)
+
+
+def test_with_lost_readings_the_linear_step_is_still_unbiased(measured):
+    video, op, y = measured
+    guess, linear = video + 0.1 * randn(*video.shape), linear_step(y, op, 0, rand(*y.shape) < 0.5)
+    mean, variance = linear.message(guess, linear.residual(guess), torch.zeros(1, 1, 1))[0]
+    assert (mean - video).square().mean().item() == pytest.approx(variance.mean().item(), rel=0.05)
+    assert ((mean - video) * (guess - video)).mean().abs() < 0.05 * 0.1**2
+
+
+@pytest.mark.parametrize("tolerance", [0.1, 0.3])
+def test_it_stops_at_the_first_iteration_that_gains_less_than_the_tolerance(measured, tolerance):
+    _, op, y = measured
+    powers = [step.residual.square() for step in dtmp.separate(y, op, iterations=50, tolerance=tolerance).history]
+    gains = [1 - (after / before).mean().item() for before, after in itertools.pairwise(powers[3:])]
+    assert gains[-1] < tolerance < min(gains[:-1])
