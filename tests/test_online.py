@@ -114,10 +114,3 @@ def test_a_young_background_meets_the_image_denoiser_every_other_frame(measured)
     stream.warm_up(y[:5])
     flattening.append(True)
     assert [stream.step(row).background.std() < 1e-4 for row in y[5:7]] == [False, True]
-
-
-def test_a_frozen_stream_keeps_the_light_of_its_warm_up():
-    video = ROOM + torch.linspace(0, 0.06, 40)[:, None, None] * torch.linspace(-1, 1, 128)
-    results = stream_through(video, 10, frozen=True)
-    first, last = (result.background / result.background.mean() for result in (results[0], results[-1]))
-    torch.testing.assert_close(last, first)

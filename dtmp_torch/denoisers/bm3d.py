@@ -30,9 +30,8 @@ class Stage(NamedTuple):
 HARD = Stage(stride=3, group=16, likeness=5.0, level=2.7, wavelets=True)
 WIENER = Stage(stride=4, group=32, likeness=1.0, level=0.8, wavelets=False)
 # With its matches and gains held, BM3D is linear, and its divergence is about the mean gain. But both follow the noise
-# too. The mean gain plus the first of these, to the power of the second, follows a probe from sigma 0.003
-# to 1. It is set about a tenth below the probe, where the loop ends a little sharper.
-_CHOSEN, _ADAPTED = 0.002, 0.75
+# too. The mean gain plus the first of these, to the power of the second, fits a probe from sigma 0.003 to 1.
+_CHOSEN, _ADAPTED = 0.002, 0.71
 _SMOOTHING = (3, -3, -22, 22, 128, 128, 22, -22, -3, 3)  # those wavelets' low-pass filter, over 128
 
 
@@ -157,7 +156,7 @@ class BM3D(nn.Module):
 
     @public
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
-        """Also the mean derivative of an output by its own input, which follows from the gains to within a quarter."""
+        """Also the mean derivative of an output by its own input, which follows from the gains to within 15%."""
         if type(self).forward is not BM3D.forward:  # a subclass may do anything
             return probed(self, x, per_sample(x, sigma).flatten())
         return _in_pieces(x, sigma)

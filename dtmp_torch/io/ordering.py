@@ -54,8 +54,9 @@ def _seconds(found: re.Match[str]) -> Decimal:
 def _readings(stems: list[str], pattern: str) -> Iterator[tuple[Decimal, list[str]]]:
     """If most names hold a time of this form: the seconds that they span, and the names with it as one number."""
     found = {i: match for i, stem in enumerate(stems) if (match := re.search(pattern, stem))}
-    if 2 * len(found) <= len(stems):
-        return
+    forms = [re.sub(r"\d+", "0", stem) for stem in stems]
+    if 2 * len(found) <= len(stems) or {forms[i] for i in found} & {x for i, x in enumerate(forms) if i not in found}:
+        return  # the others of the same form show that it is a counter, which passes through 2000
     with contextlib.suppress(ValueError):  # there is no such day
         times = {i: _seconds(match) for i, match in found.items()}
         rising = sorted(times.values())

@@ -12,3 +12,4 @@ from dtmp_torch.motion.raft import RAFT
 __all__ = ["RAFT", "LucasKanade", "warp"]
 
 warp = public(warping.warp)
+warp.__module__ = __name__  # where pickle finds it

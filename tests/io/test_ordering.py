@@ -60,6 +60,15 @@ def test_names_with_several_numbers(tmp_path, name):
     assert list(found(tmp_path, names).values()) == names
 
 
+@given(
+    form=st.sampled_from(["{}", "in{:06d}", "{:08d}", "s_1_1_{}", "01-02-{:02d}", "cam2.{}"]),
+    first=st.sampled_from([0, 50, 1890, 1990, 2088, 112088, 1012088, 20240120]),
+)
+def test_a_counter_is_not_taken_for_a_date(tmp_path_factory, form, first):
+    names = {number: form.format(number) for number in range(first, first + 15)}
+    assert list(found(tmp_path_factory.mktemp("f"), names.values()).values()) == list(names.values())
+
+
 def test_frames_are_numbered_by_their_counter(tmp_path):
     assert list(found(tmp_path, [f"frame{i}_{90 - i}us_cam2" for i in (9, 10, 12)])) == [9, 10, 12]
 
