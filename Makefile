@@ -3,16 +3,16 @@ BIN := .venv/bin
 
 KERNELS := setup.py dtmp_torch/kernels/compilation.py $(wildcard dtmp_torch/kernels/src/*)
 
-.PHONY: demo test test-compile test-lowest check-gpu sanitize lint paper bench
+.PHONY: demo test test-slow test-lowest check-gpu sanitize lint paper bench
 
 demo: .venv/.installed
 	$(BIN)/dtmp demo
 
 test: .venv/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
-test-compile: .venv/.installed-dev
-	DTMP_TEST_COMPILE=1 $(BIN)/pytest tests/test_speed_paths.py -k whole_step
+test-slow: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 # With every dependency at its lower bound, in an environment of its own.
 LOWEST ?= .venv-lowest
@@ -24,7 +24,7 @@ test-lowest:
 # The tests that take a device, on the GPU, and then the quick benchmark there.
 check-gpu: .venv/.installed-dev
 	$(BIN)/python -c "import torch; torch.cuda.is_available() or exit('torch sees no CUDA device')"
-	DTMP_TEST_COMPILE=1 $(BIN)/pytest -k "cuda and not fake"
+	$(BIN)/pytest -k "cuda and not fake"
 	$(BIN)/python -m benchmarks.cdnet $(if $(CDNET),"$(CDNET)") --quick --device cuda --output results/bench-gpu
 
 sanitize: .venv/.installed-dev

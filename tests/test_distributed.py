@@ -43,6 +43,7 @@ def test_two_processes_match_one_and_a_death_ends_the_job(measured, tmp_path):
         assert min(map(dtmp.psnr, frames, alone)) > dtmp.psnr(alone, video) + 15
 
 
+@pytest.mark.slow
 def test_torchrun_starts_the_command_line(measured, tmp_path):
     _, op, y = measured
     dtmp.save_measurements(tmp_path / "y.npz", y, op)

@@ -151,6 +151,7 @@ def test_step(method, no_copies):
     assert (result.frames.device.type, result.mask.shape) == ("cuda", (24, 28))
 
 
+@pytest.mark.slow
 def test_snapshots(no_copies):
     op = dtmp.CodedExposure(video())
     plain = {"image_denoiser": lambda x, sigma: x / 2, "flow": lambda a, b: torch.cat([a, b], 1)}
@@ -158,6 +159,7 @@ def test_snapshots(no_copies):
     assert (result.fit.device.type, result.mask.shape) == ("cuda", (3, 24, 28))
 
 
+@pytest.mark.slow
 def test_a_device_without_float64(monkeypatch):
     monkeypatch.setattr(tensors, "WITHOUT_FLOAT64", ("cuda",))
     op, dense, flow = dtmp.FrameDCT((3, 24, 28)), OPERATORS["dense"](), lambda a, b: torch.cat([a, b], 1)

@@ -94,6 +94,7 @@ def test_inference_builds_no_graph_and_training_keeps_little(measured):
     assert kept_bytes(12, net) < 1.2 * kept_bytes(6, net)
 
 
+@pytest.mark.slow
 def test_fine_tuning_through_the_solver_helps_on_unseen_frames():
     stripes = 0.12 * (torch.arange(32) % 3 == 0) * (randn(4, 4).repeat_interleave(8, 0).repeat_interleave(8, 1) > 0)
     video = GeneratedVideo((32, 32), objects=1).clip(24)[0] + stripes

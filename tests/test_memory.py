@@ -51,6 +51,7 @@ class Peak(TorchDispatchMode):
     ],
     ids=["fast", "best", "snapshots", "tmp"],
 )
+@pytest.mark.slow
 def test_the_estimate_covers_the_peak(method, op, machine, piece):
     y = op.A(VIDEO)
     with machine(), mock.patch.dict(tensors.PIECE_PIXELS, cpu=piece):

@@ -1,7 +1,6 @@
 """Batches, compiled steps and the graph for a GPU all give what the plain path does."""
 
 import json
-import os
 import re
 import subprocess
 import sys
@@ -53,6 +52,7 @@ def test_a_batch_of_whole_clips(scene):
         dtmp.separate(op.A(videos), op, "sparcs")
 
 
+@pytest.mark.slow
 def test_a_step_is_one_graph_for_all_frames(cameras, device):
     graphs, y = [], cameras[0].to(device)
 
@@ -100,6 +100,7 @@ def test_compile_leaves_the_kernels_their_work(cameras, monkeypatch):
         assert torch.equal(fused.step(row).frames, plain.step(row).frames)
 
 
+@pytest.mark.slow
 def test_inductor_draws_the_same_patterns(monkeypatch, device):
     monkeypatch.setattr(fusion, "_failures", [])
     arguments = 2**40 + 5, torch.tensor([2**32 - 1], device=device), (6, 8), 12, torch.float32, 1
@@ -109,7 +110,7 @@ def test_inductor_draws_the_same_patterns(monkeypatch, device):
     torch.testing.assert_close(fused, frame_dct.draw(*arguments))
 
 
-@pytest.mark.skipif(not os.environ.get("DTMP_TEST_COMPILE"), reason="it takes two minutes: run `make test-compile`")
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:torch.compile failed")
 def test_inductor_compiles_a_whole_step(cameras, device):
     y, streams = cameras[0].to(device), [dtmp.OnlineSeparator(OP, compile=compile) for compile in (False, True)]
@@ -131,6 +132,7 @@ def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
     assert torch.equal(frames, stacked([plain.step(row) for row in cameras[0]]))
 
 
+@pytest.mark.slow
 def test_the_benchmark_marks_generated_rows_and_resumes(tmp_path):
     config = (ROOT / "configs/cdnet.toml").read_text("utf-8").replace("[320, 240]", "[32, 24]")
     (tmp_path / "tiny.toml").write_text(config, "utf-8")

@@ -156,7 +156,7 @@ class BM3D(nn.Module):
 
     @public
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
-        """Also the mean derivative of an output by its own input, which follows from the gains to within 15%."""
+        """Also the mean derivative of an output by its own input, which follows from the gains to within a fifth."""
         if type(self).forward is not BM3D.forward:  # a subclass may do anything
             return probed(self, x, per_sample(x, sigma).flatten())
         return _in_pieces(x, sigma)

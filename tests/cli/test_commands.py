@@ -23,6 +23,7 @@ def figures(folder):
     return json.loads(Path(folder, "figures.json").read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_the_demo_runs_as_a_module(tmp_path):
     done = subprocess.run([sys.executable, "-m", "dtmp_torch", "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -60,6 +60,7 @@ def test_a_broken_run_is_readable_and_resumes(dtmp_command, monkeypatch, trouble
     assert_same_run("whole", "cut")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(dtmp_command, scene):
     np.save("long.npy", scene[0][:, :32, :40].repeat(8, 1, 1))
     line = LINE.replace("clip.avi", "long.npy --axes THW")

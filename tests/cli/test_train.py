@@ -75,6 +75,7 @@ def test_a_prior_is_named_by_flag_or_config_and_the_path_is_reported(dtmp_comman
     assert (plain["kernels"], off["kernels"]) == (kernels.path(torch.ones(1)), "torch")
 
 
+@pytest.mark.slow
 def test_training_from_nothing_learns_to_denoise(dtmp_command, scene):
     pytest.importorskip("skimage")
     assert dtmp_command("train --steps 30 --learning-rate 0.03")[0] == 0

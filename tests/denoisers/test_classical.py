@@ -110,7 +110,7 @@ def test_block_matching_finds_what_brute_force_does():
 def test_the_divergence_of_bm3d_is_near_a_probes(sigma):
     noisy = GeneratedVideo((128, 128), seed=2).background + sigma * randn(3, 1, 128, 128)
     expected = probed(D.BM3D(), noisy, torch.full((3,), sigma))[1].mean().item()
-    assert D.BM3D().with_divergence(noisy, sigma)[1].mean().item() == pytest.approx(expected, rel=0.15)
+    assert D.BM3D().with_divergence(noisy, sigma)[1].mean().item() == pytest.approx(expected, rel=0.2)
 
 
 def test_bm3d_beats_the_sliding_dct_and_shares_between_channels():

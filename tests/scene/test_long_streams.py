@@ -26,7 +26,7 @@ def parking(seed):
     return video + 0.003 * randn(*video.shape, seed=seed)
 
 
-@pytest.mark.parametrize("branches", ["cpu", "gpu"])
+@pytest.mark.parametrize("branches", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", ["colour", "batch", "hadamard", "lost", "frozen"])
 def test_an_object_that_stops_is_masked_and_then_taken_in(case, method, branches):
