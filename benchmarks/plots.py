@@ -66,5 +66,5 @@ def trade_off(cells: list[dict[str, Any]], path: str) -> None:
     axes.set(title=title, xlabel="frames per second", ylabel="PSNR (dB)", xscale="log")
     axes.grid(alpha=0.3, which="both")
     if real:
-        axes.legend(loc="lower right")
+        axes.legend(loc="lower center", ncols=2)
     figure.savefig(path, dpi=110)
