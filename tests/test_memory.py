@@ -53,6 +53,7 @@ class Peak(TorchDispatchMode):
 )
 @pytest.mark.slow
 def test_the_estimate_covers_the_peak(method, op, machine, piece):
+    tensors.keep_heap()  # the first solve of a process frees one large block, whose pages it never touches
     y = op.A(VIDEO)
     with machine(), mock.patch.dict(tensors.PIECE_PIXELS, cpu=piece):
         with Peak() as peak:
