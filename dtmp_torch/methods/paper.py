@@ -72,7 +72,7 @@ class Paper(Windowed):
         image_denoiser: sees each frame as (B, 1, H, W); `denoisers.BM3D()` when None.
         low_rank_denoiser: sees the clip or the window as (1, T, H, W); `denoisers.BestRank(rank)` when None.
         sparse_denoiser: sees the frames that share a noise level as one sample; `denoisers.SureLet()` when None.
-        flow: the optical flow estimator of a stream; `motion.LucasKanade()` when None.
+        flow: the optical flow estimator of a stream; `motion.LucasKanade(iterations=1)` when None.
     """
 
     name: ClassVar[str] = "paper"
@@ -113,7 +113,7 @@ class Paper(Windowed):
 
     def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
         low_rank, sparse = self._parts(windows.THRESHOLD)
-        flow = LucasKanade() if self.flow is None else self.flow
+        flow = LucasKanade(iterations=1) if self.flow is None else self.flow  # more gain nothing on so noisy a picture
         background, foreground = (window[..., -1:, :, :] for window in state)
         return self._solve(
             task,
