@@ -74,6 +74,10 @@ class Method(Generic[State]):
         modules = [value for value in vars(self).values() if isinstance(value, nn.Module)]
         return tuple(weight for module in modules for weight in module.parameters() if weight.requires_grad)
 
+    def lowers_rank(self) -> bool:
+        """Whether `rank` is only a limit."""
+        return False
+
     def solve_clip(self, task: Task) -> Solved:
         """Solve all the frames at once."""
         raise NotImplementedError

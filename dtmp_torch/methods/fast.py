@@ -88,6 +88,9 @@ class Fast(Method[FastStream]):
         checks.number("adapt_frames", self.adapt_frames, 1)
         checks.number("absorb_frames", self.absorb_frames, 1)
 
+    def lowers_rank(self) -> bool:
+        return self.choose_rank
+
     def _denoiser(self) -> Denoiser:
         return SlidingDCT() if self.image_denoiser is None else self.image_denoiser
 

@@ -9,6 +9,10 @@ from dtmp_torch.priors.baselines.tmp import TMPPrior
 from dtmp_torch.turbo.loop import Task, turbo
 
 
+class _Default(int):
+    """A rank that nobody asked for."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TMP(Method[None]):
     """`method="tmp"`: turbo message passing between a rank-r and a sparse denoiser. Offline only.
@@ -16,25 +20,31 @@ class TMP(Method[None]):
     Attributes:
         damping: the share of each denoiser's last input that stays in its next.
         choose_rank: take `rank` as a limit, and lower it until each pixel has three measurements for each basis image.
-            With fewer, the low-rank part is barely determined, and rounding decides where the loop ends.
+            With fewer, the low-rank part is barely determined, and rounding decides where the loop ends. When None,
+            only the default rank is lowered, and one that is given is kept.
     """
 
     name: ClassVar[str] = "tmp"
     modes: ClassVar[tuple[str, ...]] = ("offline",)
 
-    rank: int = 2
+    rank: int = _Default(2)
     iterations: int = 30
     tolerance: float = 0.0
     damping: float = 0.1
-    choose_rank: bool = True
+    choose_rank: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("damping", self.damping, 0, 0.99)
-        checks.boolean("choose_rank", self.choose_rank)
+        if self.choose_rank is not None:
+            checks.boolean("choose_rank", self.choose_rank)
+
+    def lowers_rank(self) -> bool:
+        return isinstance(self.rank, _Default) if self.choose_rank is None else self.choose_rank
 
     def solve_clip(self, task: Task) -> Solved:
         sensing = task.linear.sensing
-        rank = min(self.rank, max(1, int(sensing.rate * sensing.shape[-3] / 3))) if self.choose_rank else self.rank
+        most = max(1, int(sensing.rate * sensing.shape[-3] / 3)) if self.lowers_rank() else self.rank
+        rank = int(min(self.rank, most))
         solution = turbo(task, TMPPrior(task.linear, rank, self.damping), task.linear.blank())
         return solution._replace(foreground=solution.memory.foreground).remembering(None)

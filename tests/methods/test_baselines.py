@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import dtmp_torch as dtmp
 from benchmarks.trivial import Previous, Static
-from dtmp_torch.methods import CORPCA, CORPCAOF, SpaRCS
+from dtmp_torch.methods import CORPCA, CORPCAOF, TMP, SpaRCS
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.motion import LucasKanade
 from dtmp_torch.priors.baselines import corpca
@@ -117,6 +117,18 @@ def test_tmp_does_not_depend_on_the_scale(scene):
     op, video = dtmp.FrameDCT((64, 80), 0.3), scene[0][:8]
     found = [dtmp.psnr(dtmp.separate(k * op.A(video), op, "tmp").frames / k, video) for k in (1, 1 + 1e-6, 1e-3)]
     assert max(found) - min(found) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("method", "given", "rank"),
+    [("tmp", None, 1), ("tmp", 2, 2), (TMP(rank=3), None, 3), (TMP(choose_rank=True), 3, 1)],
+)
+def test_tmp_lowers_only_a_rank_that_it_may(scene, method, given, rank):
+    op = dtmp.FrameDCT((64, 80), 0.6)
+    background = dtmp.separate(op.A(scene[0][:8]), op, method, rank=given, iterations=3).background
+    assert torch.linalg.matrix_rank(background.flatten(1), rtol=1e-4) == rank
+    with pytest.raises(ValueError, match="rank 9 is above the frame count, 8"):
+        dtmp.separate(op.A(scene[0][:8]), op, "tmp", rank=9)
 
 
 def test_corpca_beats_the_previous_frame_and_gains_from_its_flow():
