@@ -31,13 +31,16 @@ def _of_file(path: Path, choices: Choices) -> Source:
     return containers.source(path, choices)
 
 
-def _of_folder(files: list[Path], choices: Choices) -> Source:
-    """Each file's frames in turn. What is wrong with a later file is said when its turn comes."""
+def _of_folder(files: list[Path], choices: Choices, stop: int | None) -> Source:
+    """Each file's frames in turn. What is wrong with a later file is said when its turn comes.
+
+    Files that lie past `stop` are not opened, and count as one frame each.
+    """
     first = images.source(files[0], choices)
     if len(files) == 1 or (tiffs.is_tiff(files[0]) and tiffs.spans_files(files[0])):
         return first
     counts = [first.length or 1] + [1] * (len(files) - 1)
-    for i, file in enumerate(files[1:], 1):
+    for i, file in enumerate(files[1:stop], 1):
         if file.suffix.lower() in _STACKS:
             with contextlib.suppress(ValueError):
                 counts[i] = images.source(file, choices).length or 1
@@ -88,7 +91,8 @@ class Footage:
             self.files = images.numbered(self.path / "input" if (self.path / "input").is_dir() else self.path, match)
             if not self.files:
                 raise ValueError(f"{self.path} holds no numbered frames ({match or ', '.join(images.SUFFIXES)})")
-        self._source = _of_folder(list(self.files.values()), choices) if self.files else _of_file(self.path, choices)
+        files = list(self.files.values())
+        self._source = _of_folder(files, choices, self.stop) if files else _of_file(self.path, choices)
         self.fps, total = self._source.fps, self._source.length
         self.count = None if total is None else len(range(total)[start:stop])
 

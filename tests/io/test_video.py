@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -38,6 +40,14 @@ def test_a_folder_is_read_in_numeric_order_past_stray_files(tmp_path, pixels, cl
     for stray in ("Thumbs.db", "._cam2_3.png", "notes1.txt"):
         (tmp_path / stray).write_text("x", "utf-8")
     assert torch.equal(dtmp.read_video(tmp_path), clean[:12])
+
+
+def test_files_past_the_stop_are_not_opened(tmp_path, pixels, clean):
+    for t in range(12):
+        Image.fromarray(pixels[t]).save(tmp_path / f"{t}.png")
+    with mock.patch.object(Image, "open", wraps=Image.open) as opening:
+        assert torch.equal(dtmp.read_video(tmp_path, start=1, stop=3), clean[1:3])
+    assert {call.args[0].name for call in opening.call_args_list} == {"0.png", "1.png", "2.png"}
 
 
 def test_a_cdnet_folder_and_its_regions(tmp_path, pixels, clean):
