@@ -1,15 +1,13 @@
 """Separate a whole clip at once. A stream begins in the same way, and shares the helpers at the end."""
 
 import contextlib
-import math
 import warnings
 
 from torch import Tensor
 
-from dtmp_torch import gaps, kernels, methods, trust
-from dtmp_torch._support import checks, tensors, threads
+from dtmp_torch import footprint, gaps, kernels, methods, trust
+from dtmp_torch._support import checks, threads
 from dtmp_torch._support.doors import public
-from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import is_tracing, keep_heap
 from dtmp_torch.denoisers.base import Denoiser
@@ -32,10 +30,6 @@ __all__ = ["separate"]
 # Pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine.
 _SMALL = 2**17
 _LOW_RATE = 0.04
-# What an offline solve takes beyond its method's `clip_copies`, in clips: for the patterns and residuals at rate 1,
-# without and with the kernels; for holding a finished state on a GPU; and for any other operator than `Framewise`.
-_COPIES_BY_RATE, _HELD, _GENERAL = (14, 4), 8, 10
-_PIECE_COPIES = 45  # of the pixels that plain torch works on at once
 
 
 @public
@@ -143,31 +137,13 @@ def suited(op: Bindable, y: Tensor) -> Bindable:
     return op.suited(checks.floating("y", y).shape[:-1]) if isinstance(op, Framewise) else op
 
 
-def memory_for(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: object) -> float:
-    """The bytes that an offline solve takes at most, for a clip of `shape` and measurements `like` these."""
-    pixels, frame = math.prod(shape), math.prod(shape) // max(1, shape[-3])
-    compiled = method.traits.on_kernels and isinstance(op, Framewise) and kernels.serve(like.detach())
-    copies = method.traits.clip_copies + getattr(op, "rate", 1) * _COPIES_BY_RATE[compiled]
-    copies += _HELD * (like.device.type not in tensors.CHEAP_TO_ASK) + _GENERAL * (not isinstance(op, Framewise))
-    piece = max(3 * frame, min(3 * pixels, tensors.piece_pixels(like.device)))
-    working = method.traits.working_frames * frame if compiled else _PIECE_COPIES * piece
-    return like.element_size() * (copies * pixels + working)
-
-
-def check_memory(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: object) -> None:
-    """Refuse a clip that is too large to solve at once."""
-    advice = "solve it as a stream, with --online or OnlineSeparator"
-    needed = memory_for(shape, like, method, op) if math.prod(shape) else 0
-    require_memory(needed, like.device, f"solving a clip of {tuple(shape)} offline", advice)
-
-
 def clip_step(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tensor | None) -> LinearStep:
     """`linear_step` for a clip that is to be solved offline, once it is known to fit."""
     if isinstance(op, (Framewise, VideoDCT)):
         op.check_clip(checks.floating("y", y))
         axes, picture = tuple(y.shape[:-1]), op.shape if isinstance(op, VideoDCT) else op.shape[-2:]
         axes = (*axes[:-2], 3, axes[-2]) if isinstance(op, Framewise) and len(op.shape) == 3 else axes
-        check_memory((*axes, *picture), y, method, op)
+        footprint.check_memory((*axes, *picture), y, method, op)
     linear = linear_step(y, op, start, lost)
     if isinstance(op, Framewise) and len(op.shape) == 2 and y.ndim > 2 and y.shape[-2] == 1 < y.shape[-3]:
         warnings.warn(
@@ -176,7 +152,7 @@ def clip_step(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tens
             stacklevel=4,
         )
     if not isinstance(op, (Framewise, VideoDCT)):
-        check_memory(linear.blank().shape, y, method, op)
+        footprint.check_memory(linear.blank().shape, y, method, op)
     check_rank(method, linear)
     return linear
 
@@ -218,7 +194,7 @@ def check_batch(method: AnyMethod, linear: LinearStep) -> None:
 def check_rank(method: AnyMethod, linear: LinearStep) -> None:
     """Refuse a rank that a clip is too short for."""
     frames = linear.sensing.shape[-3]
-    if method.rank > frames and not getattr(method, "choose_rank", False):
+    if method.rank > frames and not method.lowers_rank():
         raise ValueError(f"rank {method.rank} is above the frame count, {frames}")
 
 

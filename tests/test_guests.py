@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import gc
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,6 +22,15 @@ from tests.helpers import rand, seeded, twins
 VIDEO = GeneratedVideo((24, 32)).clip(16)[0][::4].contiguous()
 OP, MATRIX, CODE = dtmp.FrameDCT((24, 32), 0.3), rand(200, 24 * 32) - 0.5, rand(2, 24, 32) > 0.5
 Y = OP.A(VIDEO)
+
+
+def forget_constants():
+    """Have them all built anew, as in a new process."""
+    kind = type(functools.cache(abs))
+    caches = [x for x in gc.get_objects() if type(x) is kind and x.__module__ == tensors.__name__]
+    assert len(caches) > 10
+    for cache in caches:
+        cache.cache_clear()
 
 
 @contextlib.contextmanager
@@ -71,7 +81,7 @@ def usual(tmp_path_factory):
 )
 def test_the_callers_settings_change_nothing(usual, setting):
     folder, expected = usual
-    tensors.forget_constants()
+    forget_constants()
     with setting():
         with twins():
             found = list(everything(folder))

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
-from dtmp_torch import offline
+from dtmp_torch import footprint
 from dtmp_torch._support import memory, tensors
 from dtmp_torch.methods import TMP, Best, Fast
 from dtmp_torch.training.videos import GeneratedVideo
@@ -58,7 +58,7 @@ def test_the_estimate_covers_the_peak(method, op, machine, piece):
     with machine(), mock.patch.dict(tensors.PIECE_PIXELS, cpu=piece):
         with Peak() as peak:
             dtmp.separate(y, op, method)
-        assert peak.most < offline.memory_for(VIDEO.shape, y, method, op) < 6 * peak.most
+        assert peak.most < footprint.memory_for(VIDEO.shape, y, method, op) < 6 * peak.most
 
 
 def test_free_memory_is_known_without_proc(monkeypatch):

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from dtmp_torch._support.files import PathLike, atomic, existing
+from dtmp_torch._support.files import PathLike, atomic, existing, refuse_folder
 from dtmp_torch._support.memory import require_host_memory
 
 _DAMAGE = (
@@ -121,8 +121,7 @@ def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
 
 def refuse_other_kind(path: Path, kind: str, **stated: str) -> None:
     """Refuse an output that exists, unless it is a file of this kind whose header states these values."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    refuse_folder(path)
     if not path.exists() or path.stat().st_size == 0:
         return
     header: dict[str, Any] = {}

@@ -87,15 +87,18 @@ def finite(name: str, value: object) -> Tensor:
     return tensor
 
 
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
+
+
 def real(value: Tensor) -> Tensor:
     """Integers and booleans as float32, unscaled. Anything else as it is."""
-    whole = isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
-    return value.float() if whole else value
+    return value.float() if _is_whole(value) else value
 
 
 def scaled(name: str, value: Tensor) -> Tensor:
     """Integers as float32, scaled to [0, 1] by the largest value of their type. Other tensors as they are."""
-    if value.is_floating_point() or value.is_complex():
+    if not _is_whole(value):
         return value
     white, values = 1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max, value.float()
     if (

@@ -77,12 +77,17 @@ def writing(path: Path) -> Iterator[None]:
         raise named from error
 
 
+def refuse_folder(path: Path) -> None:
+    """Refuse a folder where a file is to be written."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+
+
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch name to write to. It becomes `path` if the block ends well, and is removed otherwise."""
     path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    refuse_folder(path)
     scratch = scratch_beside(path)
     with writing(path):
         try:

@@ -18,8 +18,6 @@ CHEAP_TO_ASK = ("cpu",)  # the devices whose values Python can read without wait
 WITHOUT_FLOAT64 = ("mps",)
 HOST = torch.device("cpu")  # where constants are worked out in float64
 
-_caches: list[Any] = []
-
 
 def is_tracing() -> bool:
     """Whether tensors have shapes but no values, as under `torch.compile` or `FakeTensorMode`."""
@@ -45,8 +43,6 @@ def constant(build: Builder) -> Builder:
         with torch.inference_mode(False), torch.no_grad(), full_precision(), torch._C._DisableFuncTorch():
             return build(*args)
 
-    _caches.append(cached)
-
     def baked(*args: Any) -> Any:
         return (cached(*args),)  # the compiler would name bare tensors after this function, all alike
 
@@ -58,12 +54,6 @@ def constant(build: Builder) -> Builder:
         return build(*args) if not torch.compiler.is_compiling() and is_tracing() else baked(*args)[0]
 
     return cast(Builder, lookup)
-
-
-def forget_constants() -> None:
-    """Have them all built anew, as in a new process."""
-    for cache in _caches:
-        cache.cache_clear()
 
 
 @constant

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dtmp_torch import __version__, gaps, kernels, offline, online
+from dtmp_torch import __version__, footprint, gaps, kernels, online
 from dtmp_torch._support import archive, checks, files
 from dtmp_torch.cli import options, outputs, resuming
 from dtmp_torch.cli.camera import Shot
@@ -72,7 +72,7 @@ def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable
     like = torch.empty(0, dtype=job.dtype, device=args.device)
 
     def check_memory(frames: int) -> None:
-        offline.check_memory((*frame[:-2], frames, *frame[-2:]), like, method, job.op)
+        footprint.check_memory((*frame[:-2], frames, *frame[-2:]), like, method, job.op)
 
     check_memory(job.length or 0)
     with progress(args, "reading", "frame", job.length, job.shots) as bar:
