@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import kernels
+from dtmp_torch._support.checks import pixels
 from dtmp_torch._support.tensors import keep_heap
-from dtmp_torch.io import cdnet
+from dtmp_torch.io import cdnet, images
 from dtmp_torch.io.video import Footage
 from dtmp_torch.metrics import OUTSIDE
 
@@ -42,11 +43,19 @@ def load_clip(
     return Clip(path.stem, torch.stack(pictures), torch.stack(found))
 
 
-def parser(description: str | None, clips: bool = True) -> argparse.ArgumentParser:
-    """A command line that takes clips and a device."""
+def load_pictures(folder: Path) -> list[Tensor]:
+    """A folder's numbered pictures, each grey and (1, 1, H, W)."""
+    files = images.numbered(folder).values()
+    return [pixels(file.name, images.read_image(file, color=False))[None, :1] for file in files]
+
+
+def parser(description: str | None, clips: bool = True, pictures: bool = False) -> argparse.ArgumentParser:
+    """A command line that takes clips or pictures, and a device."""
     arguments = argparse.ArgumentParser(description=description)
     if clips:
         arguments.add_argument("clips", nargs="+", type=Path, help="video files, frame folders or CDnet folders")
+    if pictures:
+        arguments.add_argument("pictures", type=Path, help="a folder of numbered pictures, such as Set12")
     arguments.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
     return arguments
 

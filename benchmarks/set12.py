@@ -10,8 +10,6 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch._support.checks import pixels
-from dtmp_torch.io import images
 
 SIGMA = 25 / 255
 
@@ -25,8 +23,7 @@ def reference_bm3d(x: Tensor, sigma: float) -> Tensor:
 
 @torch.no_grad()
 def main() -> None:
-    parser = common.parser(__doc__, clips=False)
-    parser.add_argument("pictures", type=Path, help="a folder of numbered pictures, such as Set12")
+    parser = common.parser(__doc__, clips=False, pictures=True)
     parser.add_argument("--reference", action="store_true", help="also run the bm3d package")
     parser.add_argument("--dncnn", nargs="*", type=Path, default=[], help="checkpoints to include")
     args = parser.parse_args()
@@ -39,8 +36,7 @@ def main() -> None:
             raise SystemExit("--reference needs `pip install bm3d`")
         denoisers["bm3d package"] = reference_bm3d
     rng = torch.Generator().manual_seed(0)
-    files = images.numbered(args.pictures).values()
-    clean = [pixels(file.name, images.read_image(file, color=False))[None, :1] for file in files]
+    clean = common.load_pictures(args.pictures)
     noisy = [(x + SIGMA * torch.randn(x.shape, generator=rng)).to(args.device) for x in clean]
     frame = torch.nn.functional.interpolate(noisy[-1], (240, 320))
     print(common.machine(args.device))
