@@ -25,11 +25,11 @@ class CORPCA(Windowed):
 
     Attributes:
         penalties: the weight of sparsity in each pass over a frame, in units of 1 / sqrt(pixels). When None, there is
-            one pass at 0.5 + 5 × rate.
+            one pass at 0.5 + 5 × rate, and at most 2.
         stiffness: how many times each past background counts. At 1, the paper's comparison, the nuclear norm
             shrinks the background away at a rate of 0.1.
         softness: the distance from a past foreground at which a pixel's weight halves, as a share of the frame's
-            root mean square.
+            root mean square. When None, it is 0.25 − rate / 2, and at least 0.1.
         decay: what the regularisation is multiplied by at each iteration.
         least_mu: where it stops falling, as a share of the authors' start.
         warm_start: go on from the last foreground at a low regularisation, and remember each foreground with its
@@ -45,7 +45,7 @@ class CORPCA(Windowed):
     warm_up_method: AnyMethod | None = dataclasses.field(default_factory=Fast)
     penalties: tuple[float, ...] | None = None
     stiffness: float = 1000.0
-    softness: float = 0.2
+    softness: float | None = None
     decay: float = 0.9
     least_mu: float = 0.01
     warm_start: bool = True
@@ -62,7 +62,8 @@ class CORPCA(Windowed):
             object.__setattr__(self, "penalties", checked)
         checks.boolean("warm_start", self.warm_start)
         checks.number("stiffness", self.stiffness, above=True)
-        checks.number("softness", self.softness, above=True)
+        if self.softness is not None:
+            checks.number("softness", self.softness, above=True)
         checks.number("decay", self.decay, 0, 1, above=True)
         checks.number("least_mu", self.least_mu, 0, 1, above=True)
 
@@ -70,8 +71,9 @@ class CORPCA(Windowed):
         return super().open_stream(clip, clip.frames - clip.background if self.warm_start else foreground)
 
     def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
-        penalties = self.penalties or (0.5 + 5 * task.linear.sensing.rate,)
-        rest = self.stiffness, self.softness, self.decay, self.least_mu, self.warm_start
+        rate = task.linear.sensing.rate
+        penalties, softness = self.penalties or (min(2, 0.5 + 5 * rate),), self.softness or max(0.1, 0.25 - rate / 2)
+        rest = self.stiffness, softness, self.decay, self.least_mu, self.warm_start
         return corpca.corpca(task, state, corpca.Schedule(penalties, *rest))
 
     def learn(self, before: Windows, solution: Solution[Windows], seen: Sighting) -> Windows:

@@ -131,6 +131,15 @@ def test_tmp_lowers_only_a_rank_that_it_may(scene, method, given, rank):
         dtmp.separate(op.A(scene[0][:8]), op, "tmp", rank=9)
 
 
+def test_corpca_at_a_high_rate_is_as_good_as_four_times_the_iterations_from_zero(scene):
+    patient = CORPCA(penalties=(2,), softness=0.1, frame_iterations=200, warm_start=False)
+    found, slow = (
+        dtmp.psnr(stacked(stream_through(scene[0], 20, 0.5, method=method)), scene[0][20:])
+        for method in ("corpca", patient)
+    )
+    assert found > slow - 0.5
+
+
 def test_corpca_beats_the_previous_frame_and_gains_from_its_flow():
     video = box_clip(24)[0]
     previous, plain, moved = (
