@@ -10,25 +10,18 @@ from torch import Tensor, nn
 
 from dtmp_torch import kernels
 from dtmp_torch._support.modules import frugal
-from dtmp_torch._support.tensors import can_ask
 
 
+@kernels.twin_of(kernels.networks.unshuffle)
 def unshuffled(x: Tensor) -> Tensor:
-    """`pixel_unshuffle` by 2. For planes on a CPU, a plain copy is several times faster than torch's own."""
-    if not (can_ask(x) and x.is_contiguous()):
-        return F.pixel_unshuffle(x, 2)
-    count, channels, height, width = x.shape
-    cells = x.view(count, channels, height // 2, 2, width // 2, 2)
-    return cells.permute(0, 1, 3, 5, 2, 4).reshape(count, 4 * channels, height // 2, width // 2)
+    """Cells of 2×2 pixels as channels."""
+    return F.pixel_unshuffle(x, 2)
 
 
+@kernels.twin_of(kernels.networks.shuffle)
 def shuffled(x: Tensor) -> Tensor:
     """The inverse of that."""
-    if not (can_ask(x) and x.is_contiguous()):
-        return F.pixel_shuffle(x, 2)
-    count, channels, rows, columns = x.shape
-    cells = x.view(count, channels // 4, 2, 2, rows, columns)
-    return cells.permute(0, 1, 4, 2, 5, 3).reshape(count, channels // 4, 2 * rows, 2 * columns)
+    return F.pixel_shuffle(x, 2)
 
 
 class _Compiled(nn.Conv2d):

@@ -38,9 +38,9 @@ def refine_flow(pairs: Tensor, flow: Tensor, radius: int) -> Tensor:
     return out.tensor
 
 
-def pose_equations(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+def pose_step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
     count, _, height, width = _picture(pairs)
     inputs = given(pairs, (count, 2, height, width)), given(pose, (count, 3, 3))
-    system, typical = fresh((count, 6, 7)), fresh((count, 1, 1))
-    run("pose_equations", count, height, width, *inputs, system, typical)
-    return system.tensor, typical.tensor
+    better, typical = fresh((count, 3, 3)), fresh((count, 1, 1))
+    run("pose_step", count, height, width, *inputs, better, typical)
+    return better.tensor, typical.tensor

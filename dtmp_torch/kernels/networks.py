@@ -19,3 +19,17 @@ def convolution(
         "convolution", count, inputs, outputs, height, width, side, int(rectify), *filters, given(x, x.shape), base, out
     )
     return out.tensor
+
+
+def unshuffle(x: Tensor) -> Tensor:
+    count, channels, rows, columns = len(x), x.shape[1], x.shape[2] // 2, x.shape[3] // 2
+    out = fresh((count, 4 * channels, rows, columns))
+    run("unshuffle", count * channels, rows, columns, given(x, (count, channels, 2 * rows, 2 * columns)), out)
+    return out.tensor
+
+
+def shuffle(x: Tensor) -> Tensor:
+    count, channels, rows, columns = len(x), x.shape[1] // 4, x.shape[2], x.shape[3]
+    out = fresh((count, channels, 2 * rows, 2 * columns))
+    run("shuffle", count * channels, rows, columns, given(x, (count, 4 * channels, rows, columns)), out)
+    return out.tensor

@@ -18,6 +18,7 @@ from dtmp_torch.motion.warping import pixel_grid, warp, within
 Stage = Literal["coarse", "fine", "both"]
 
 _STEPS = 3  # of Gauss-Newton at each level
+_LONGEST_STEP = 0.1  # in each number of a pose
 _SMALLEST, _LARGEST = 20, 200  # the short sides of the levels that are used; finer ones add only time
 _INLIER = 3.0  # a pixel's weight is a quarter once its squared misfit is this many times the typical one
 _GRAIN = 0.005  # a misfit below this share of the picture's brightness is as good as none
@@ -74,24 +75,19 @@ def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Te
     return moved, weight, typical
 
 
-@kernels.twin_of(kernels.motion.pose_equations)
-def equations(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
-    """For frames and references (N, 2, H, W): Gauss and Newton's system (N, 6, 7), and the typical squared misfit."""
+@kernels.twin_of(kernels.motion.pose_step)
+def step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+    """For frames and references (N, 2, H, W): a step of Gauss and Newton, and the typical squared misfit before it."""
     (height, width), (frames, reference) = pairs.shape[-2:], pairs.split(1, 1)
     moved, weight, typical = _misfit(frames, reference, pose)
     slopes = torch.cat(gradient(frames.lerp(moved, 0.5)), 1) * (max(height, width) / 2)
     jacobian = (slopes[:, :, None] * _places(height, width, frames.dtype, frames.device)).flatten(3).flatten(1, 2)
-    return (jacobian * weight.flatten(2)) @ torch.cat([jacobian, (frames - moved).flatten(2)], 1).mT, typical[:, 0]
-
-
-def _step(pairs: Tensor, pose: Tensor) -> Tensor:
-    normal, pull = equations(pairs, pose)[0].split(6, -1)
+    system = (jacobian * weight.flatten(2)) @ torch.cat([jacobian, (frames - moved).flatten(2)], 1).mT
+    normal, pull = system.split(6, -1)
     # The ridge holds the pose still along directions that the picture's texture says nothing of.
-    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None, None] * torch.eye(
-        6, dtype=pairs.dtype, device=pairs.device
-    )
-    change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3)
-    return pose @ (at_rest(1, pose) + torch.nn.functional.pad(change.clamp(-0.1, 0.1), (0, 0, 0, 1)))
+    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None].expand(-1, 6).diag_embed()
+    change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3).clamp(-_LONGEST_STEP, _LONGEST_STEP)
+    return torch.baddbmm(pose, pose[..., :2], change), typical[:, 0]
 
 
 def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "both", wary: bool = False) -> Tensor:
@@ -106,8 +102,8 @@ def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "bo
     levels = {"both": levels, "fine": levels[:1], "coarse": levels[1:] or levels}[stage]
     for level in reversed(levels):
         for _ in range(_STEPS):
-            pose = _step(level, pose)
+            pose = step(level, pose)[0]
     rest = at_rest(len(pose), pose)
-    moved, still = (equations(levels[0], each)[1] for each in (pose, rest))
+    moved, still = (step(levels[0], each)[1] for each in (pose, rest))
     better = moved < ((_SURELY * still).clamp_max(_GOOD**2) if wary else _CONVINCING * still)
     return pose.where(better, rest)

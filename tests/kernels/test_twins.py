@@ -307,6 +307,13 @@ def test_a_residual_block(shape, layout):
     agree(block, randn(2, 8, *shape), layout=layout)
 
 
+@given(shape=sides(), channels=st.integers(1, 3), layout=layouts)
+@example(shape=(150, 250), channels=1, layout="dense")
+def test_shuffles(shape, channels, layout):
+    agree(unet.shuffled, randn(2, 4 * channels, *shape), layout=layout)
+    agree(unet.unshuffled, randn(2, channels, 2 * shape[0], 2 * shape[1]), layout=layout)
+
+
 @given(shape=sides(5), axes=leading, layout=layouts)
 def test_roughness(shape, axes, layout):
     agree(noise.roughness, randn(*axes, *shape), randn(*axes, *shape, seed=1), layout=layout, rtol=2e-4, atol=1e-3)
@@ -348,11 +355,11 @@ def test_flow_and_pose(shape, radius, layout):
     agree(lucas_kanade.refine, pairs, 0.6 * randn(2, 2, *shape), radius, layout=layout, atol=2e-3)
     pose = torch.eye(3) + 0.02 * randn(2, 3, 3) * torch.tensor([[1.0], [1], [0]])
 
-    def equations(pairs, pose):
-        system, typical = camera.equations(pairs, pose)
-        return system / system.abs().amax((1, 2), keepdim=True), system.abs().amax().log(), typical.log()
+    def step(pairs, pose):
+        better, typical = camera.step(pairs, pose)
+        return 10 * (better - pose), typical.log()
 
-    agree(equations, pairs, pose, layout=layout, atol=1e-3)
+    agree(step, pairs, pose, layout=layout, atol=1e-3)
 
 
 X = torch.ones(2, 8, 8)
@@ -370,6 +377,8 @@ DRAWN = kernels.operators.Patterns(torch.zeros(2, 4, dtype=torch.int32), torch.z
         lambda: kernels.cells.slide(X, "max", 4, 0),
         lambda: kernels.cells.weighted_sum(torch.ones(1, 2, 2, 1), X),
         lambda: kernels.loop.roughness(X, X[:1]),
+        lambda: kernels.networks.shuffle(X[None]),
+        lambda: kernels.networks.unshuffle(X[None, :, :7]),
         lambda: kernels.motion.warp(X[None], X[None, :, :4], "bilinear"),
         lambda: kernels.operators.Transform(DRAWN, (8, 9)).sample(torch.ones(2, 8, 9)),
         lambda: kernels.operators.Transform(DRAWN, (8, 8)).spread(torch.ones(2, 7)),

@@ -1,4 +1,4 @@
-// The normal equations of the camera's pose. The twin is motion/camera.py, which names the constants.
+// Fitting the camera's pose. The twin is motion/camera.py, which names the constants.
 #include <cmath>
 
 #include "plane.h"
@@ -6,7 +6,7 @@
 
 namespace {
 
-constexpr float INLIER = 3.f, GRAIN = .005f;
+constexpr float INLIER = 3.f, GRAIN = .005f, LONGEST_STEP = .1f;
 
 void equations(Size height, Size width, const float* frame, const float* reference, const float* pose, float* system,
                float* typical) {
@@ -57,15 +57,32 @@ void equations(Size height, Size width, const float* frame, const float* referen
         for (int j = 0; j < 7; j++) system[7 * i + j] = total(sums[std::min(i, j)][std::max(i, j)]);
 }
 
+// Solve the system with its ridge, which makes it positive definite, and apply the change to the pose.
+void move(const float* system, const float* pose, float* out) {
+    double a[6][7], ridge = 1e-6;
+    for (int i = 0; i < 6; i++) ridge += 1e-3 / 6 * system[8 * i];
+    for (int i = 0; i < 42; i++) a[i / 7][i % 7] = system[i] + (i % 8 ? 0 : ridge);
+    for (int pivot = 0; pivot < 6; pivot++)
+        for (int i = 0; i < 6; i++) {
+            const double share = i == pivot ? 0 : a[i][pivot] / a[pivot][pivot];
+            for (int j = 0; j < 7; j++) a[i][j] -= share * a[pivot][j];
+        }
+    float change[6];
+    for (int i = 0; i < 6; i++) change[i] = std::clamp(float(a[i][6] / a[i][i]), -LONGEST_STEP, LONGEST_STEP);
+    for (int i = 0; i < 9; i++)
+        out[i] = pose[i] + pose[i / 3 * 3] * change[i % 3] + pose[i / 3 * 3 + 1] * change[3 + i % 3];
+}
+
 }  // namespace
 
-// pairs (count, 2, height, width) and pose (count, 3, 3) -> system (count, 6, 7) and typical (count)
-KERNEL(pose_equations, Size count, Size height, Size width, const float* pairs, const float* pose, float* system,
+// pairs (count, 2, height, width) and pose (count, 3, 3) -> a better pose, and the given one's typical misfit (count)
+KERNEL(pose_step, Size count, Size height, Size width, const float* pairs, const float* pose, float* better,
        float* typical) {
     const Size n = height * width;
     parallel_rows(threads, count, 1, 30 * n, [&](Size i, Size, Size) {
-        equations(height, width, pairs + 2 * i * n, pairs + (2 * i + 1) * n, pose + 9 * i, system + 42 * i,
-                  typical + i);
+        float system[42];
+        equations(height, width, pairs + 2 * i * n, pairs + (2 * i + 1) * n, pose + 9 * i, system, typical + i);
+        move(system, pose + 9 * i, better + 9 * i);
     });
     return 0;
 }

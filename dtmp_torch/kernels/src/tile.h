@@ -3,12 +3,12 @@
 
 #include "runtime.h"
 
-template <int Side>
+template <int Side, int Tall = Side>
 class Tile {
     static constexpr int OUTPUTS = 4, GROUPS = 3;  // channels and vectors of pixels in the registers at once
-    static constexpr int MARGIN = Side / 2;
+    static constexpr int MARGIN = Side / 2, ABOVE = Tall / 2;
     const Size inputs, outputs, pitch, span;
-    const Size plane = ceil_div(span + 2 * MARGIN * (pitch + 1) + 2 * L, 2 * L) * 2 * L + L;  // odd, for the cache
+    const Size plane = ceil_div(span + 2 * (ABOVE * pitch + MARGIN) + 2 * L, 2 * L) * 2 * L + L;  // odd, for the cache
     const Scratch memory{(inputs * plane + outputs * span) / L + 1};
     float *const padded = floats(memory), *const sums = padded + inputs * plane;
 
@@ -23,20 +23,20 @@ class Tile {
         for (Size c = 0; c < inputs; c++) std::fill(padded + c * plane + filled, padded + (c + 1) * plane, 0.f);
     }
 
-    // Row y of an input, from -MARGIN on, and of an output.
-    float* in(Size c, Size y) const { return padded + c * plane + (y + MARGIN) * pitch + MARGIN; }
+    // Row y of an input, from -ABOVE on, and of an output.
+    float* in(Size c, Size y) const { return padded + c * plane + (y + ABOVE) * pitch + MARGIN; }
     const float* out(Size k, Size y) const { return sums + k * span + y * pitch; }
 
-    // The weights are (outputs, inputs, Side, Side), and a null bias is zero.
+    // The weights are (outputs, inputs, Tall, Side), and a null bias is zero.
     void run(const float* weight, const float* bias, bool rectify) const {
-        const Size next = inputs * Side * Side;
+        const Size next = inputs * Tall * Side;
         for (Size at = 0; at < span; at += GROUPS * L)
             for (Size k = 0; k < outputs; k += OUTPUTS) {
                 V sum[OUTPUTS * GROUPS];
                 UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++) sum[j] = splat(bias ? bias[k + j / GROUPS] : 0);
                 const float* w = weight + k * next;
                 for (Size c = 0; c < inputs; c++)
-                    for (int i = 0; i < Side; i++) {
+                    for (int i = 0; i < Tall; i++) {
                         const float* row = padded + c * plane + i * pitch + at;
                         ROLLED_FOR (int tap = 0; tap < Side; tap++, w++) {
                             V pixels[GROUPS];
