@@ -59,11 +59,13 @@ def trade_off(cells: list[dict[str, Any]], path: str) -> None:
         fps = [statistics.geometric_mean(cell["fps"] for cell in group) for group in groups]
         psnr = [statistics.mean(cell["psnr"] for cell in group) for group in groups]
         (line,) = axes.plot(fps, psnr, marker="o", label=method)
+        shift = (-16 if method == "corpca-of" else 5, -3)  # it lies next to CORPCA
         for rate, *place in zip(rates, fps, psnr, strict=True):
-            axes.annotate(rate, place, (5, -3), textcoords="offset points", fontsize=7, color=line.get_color())
+            axes.annotate(rate, place, shift, textcoords="offset points", fontsize=7, color=line.get_color())
     count = len({cell["video"] for cell in real})
     title = f"Means over {count} videos at their own size; the labels are rates" if real else "No real video was given"
     axes.set(title=title, xlabel="frames per second", ylabel="PSNR (dB)", xscale="log")
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both")
     if real:
         axes.legend(loc="lower center", ncols=2)
