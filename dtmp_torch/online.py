@@ -43,7 +43,7 @@ class OnlineSeparator:
         start: the number of the first frame to come, as it was given to `op.A`.
         frozen: stop the background from learning after the warm-up. It is an attribute, and can change at any time.
         compile: fuse the step with `torch.compile`, wherever the CPU kernels do not run it. The first steps then take
-            about a minute, which pays off over thousands of frames. Without a compiler it warns once and goes on.
+            minutes, which pays off only on a long stream. Without a compiler it warns once and goes on.
 
     The other arguments are those of `separate`.
     """

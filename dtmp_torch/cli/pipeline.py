@@ -23,7 +23,7 @@ from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import FrameDCT, VideoDCT
 from dtmp_torch.results import Result, frame_of
 
-_WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minute spent
+_WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minutes spent
 _CHECKPOINT_FRAMES, _CHECKPOINT_SECONDS = 250, 30  # whichever comes first
 
 
