@@ -15,7 +15,7 @@ struct Layer {
 
     INLINE void put(Size k, Size y, Size i, V value) const {
         const Size row = (k * height + y) * width;
-        value += bias ? bias[k] : 0.f;
+        value += splat(bias ? bias[k] : 0);
         if (rectify) value = vmax(V{}, value);
         store(out + row, i, width, onto ? load(onto + row, i, width) + value : value);
     }
