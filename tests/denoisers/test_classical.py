@@ -113,6 +113,14 @@ def test_the_divergence_of_bm3d_is_near_a_probes(sigma):
     assert D.BM3D().with_divergence(noisy, sigma)[1].mean().item() == pytest.approx(expected, rel=0.2)
 
 
+@pytest.mark.parametrize("sigma", [0.01, 0.05, 0.3])
+def test_the_divergence_of_bm3d_is_nearer_on_real_pictures(data, sigma):
+    clean = dtmp.read_video(data("set12"), stop=7)[:, None]
+    noisy = clean + sigma * randn(*clean.shape)
+    expected = probed(D.BM3D(), noisy, torch.full((7,), sigma))[1].flatten()
+    torch.testing.assert_close(D.BM3D().with_divergence(noisy, sigma)[1], expected, rtol=0.15, atol=0)
+
+
 def test_bm3d_beats_the_sliding_dct_and_shares_between_channels():
     noisy = PICTURE + 0.1 * randn(1, 3, 64, 72)
     alone, together = D.BM3D()(noisy[:, :1], 0.1), D.BM3D()(noisy, 0.1)[:, :1]
