@@ -1,28 +1,23 @@
-"""Where the time of a stream's step goes, and how much of its speed it keeps beside a busy process."""
+"""The time of a stream's step, and how much of its speed it keeps in a user's loop and beside a busy process.
+
+A user's loop copies each result into a large tensor, which is a parallel operation of torch's.
+"""
 
 import contextlib
-import functools
+import copy
+import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any
-from unittest import mock
 
 import torch
+from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch import offline
-from dtmp_torch.scene import masks
 
-# The mask and the background's update. All else counts as recovery.
-SCENE = (
-    (masks, "of_frame"),
-    (offline, "result_of"),
-    (dtmp.methods.Fast, "learn"),
-    (dtmp.methods.Fast, "tidy"),
-)
+CPU = torch.device("cpu")
 
 
 @contextlib.contextmanager
@@ -34,47 +29,45 @@ def busy_process() -> Iterator[None]:
             process.kill()
 
 
-def seconds(clip: common.Clip, method: str) -> tuple[float, float, float]:
-    """A step's mean seconds, those of them in the scene's model, and its mean iterations."""
-    spent: list[float] = []
+def seconds(warm: dtmp.OnlineSeparator, rows: Tensor, frames: Tensor | None = None) -> float:
+    """The mean time of a step, going on from a copy of a stream."""
+    stream = copy.copy(warm)
 
-    def clocked(function: Any) -> Any:
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            began = time.perf_counter()
-            value = function(*arguments)
-            spent.append(time.perf_counter() - began)
-            return value
+    def loop() -> None:
+        for t, row in enumerate(rows):
+            result = stream.step(row)
+            if frames is not None:
+                frames[t] = result.frames
 
-        return call
-
-    op = dtmp.FrameDCT(clip.frames.shape[-2:])
-    y, stream = op.A(clip.frames), dtmp.OnlineSeparator(op, method)
-    stream.warm_up(y[: common.WARM_UP])
-    rest = y[common.WARM_UP :]
-    with contextlib.ExitStack() as stack:
-        for owner, name in SCENE:
-            stack.enter_context(mock.patch.object(owner, name, clocked(getattr(owner, name))))
-        iterations, whole = common.timed(lambda: sum(len(stream.step(row).history) for row in rest), y.device)
-    return whole / len(rest), sum(spent) / len(rest), iterations / len(rest)
+    return common.timed(loop, CPU)[1] / len(rows)
 
 
 @torch.no_grad()
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--methods", nargs="+", default=["fast"])
+    parser.add_argument("--rounds", type=int, default=9, help="each times all three loops; the medians are printed")
     args = parser.parse_args()
-    cpu = torch.device("cpu")
-    print(common.machine(cpu))
-    print(common.header("Clip", "Method", "Iterations", "Recovery, ms", "Mask and background, ms", "Kept when busy"))
+    print(common.machine(CPU))
+    print(common.header("Clip", "Method", "ms a step", "FFT pairs", "Kept in a user's loop", "Kept when busy"))
     for path in args.clips:
         clip = common.load_clip(path)
+        op, frames = dtmp.FrameDCT(clip.frames.shape[-2:]), torch.zeros_like(clip.frames)
+        head, rows = op.A(clip.frames).tensor_split([common.WARM_UP])
         for method in args.methods:
-            whole, scene, iterations = seconds(clip, method)
-            with busy_process():
-                kept = whole / seconds(clip, method)[0]
-            figures = f"{iterations:.1f}", f"{1e3 * (whole - scene):.1f}", f"{1e3 * scene:.1f}", f"{kept:.0%}"
-            print(common.row([clip.name, method, *figures]), flush=True)
+            stream, rounds = dtmp.OnlineSeparator(op, method), []
+            stream.warm_up(head)
+            for _ in range(args.rounds):
+                bare, copying, pair = (
+                    seconds(stream, rows),
+                    seconds(stream, rows, frames),
+                    common.fft_pair(op.shape, CPU),
+                )
+                with busy_process():
+                    rounds.append((1e3 * bare, bare / pair, bare / copying, bare / seconds(stream, rows)))
+                time.sleep(1.5)  # until the kernels try all their threads again
+            figures = map(statistics.median, zip(*rounds, strict=True))
+            print(common.row([clip.name, method, *map(format, figures, (".1f", ".0f", ".0%", ".0%"))]), flush=True)
 
 
 if __name__ == "__main__":

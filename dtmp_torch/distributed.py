@@ -21,7 +21,7 @@ __all__ = ["separate", "share"]
 def share(frames: int, group: dist.ProcessGroup | None = None) -> slice:
     """The run of a clip's frames that this process should hold."""
     rank, size = dist.get_rank(group), dist.get_world_size(group)
-    checks.integer(f"the frame count of a clip for {size} processes", frames, 2 * size)
+    frames = checks.integer(f"the frame count of a clip for {size} processes", frames, 2 * size)
     return slice(rank * frames // size, (rank + 1) * frames // size)
 
 
@@ -60,6 +60,7 @@ def separate(
         raise ValueError(
             f"several devices need method 'fast' and a new pattern each frame, got {chosen.name!r} and {op!r}"
         )
+    start, callback = checks.integer("start", start, 0), checks.function("callback", callback)
     op = op.suited(checks.floating("y", y).shape[:-1])
     op.check_clip(y)
     region = None if roi is None else region_of(roi, op.shape)

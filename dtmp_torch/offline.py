@@ -77,6 +77,7 @@ def separate(
         settings | {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold},
         "offline",
     )
+    start, callback = checks.integer("start", start, 0), checks.function("callback", callback)
     present, own, lost, kept = gaps.without(y, suited(bindable(op), y), lost)
     linear = clip_step(chosen, present, own, start, lost)
     region = None if roi is None else region_of(roi, linear.sensing.shape)

@@ -1,32 +1,36 @@
 """Separate a stream frame by frame."""
 
+import copy
+import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from dtmp_torch import kernels, methods, offline, trust
-from dtmp_torch._support import archive, checks
+from dtmp_torch._support import archive, checks, threads
 from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
-from dtmp_torch._support.tensors import can_ask, keep_heap
+from dtmp_torch._support.tensors import can_ask, keep_heap, map_tensors
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io import stream_state
 from dtmp_torch.io.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDCT, patterns
-from dtmp_torch.operators.binding import bindable
+from dtmp_torch.operators.binding import bindable, own_copy
 from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.priors import BandNet
+from dtmp_torch.replay import Replay, replay_of
 from dtmp_torch.results import Callback, Result, confined, frame_of
 from dtmp_torch.stream import Stream, advance, begin, restored, stored, whole_step
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.pairing import linear_step
 
 __all__ = ["OnlineSeparator"]
+
+_CALM_FRAMES = 8  # if a replay gives up within this many, as it must when the camera shakes, none is tried for as long
 
 
 class OnlineSeparator:
@@ -48,6 +52,7 @@ class OnlineSeparator:
     The other arguments are those of `separate`.
     """
 
+    @public
     def __init__(
         self,
         op: object,
@@ -71,23 +76,27 @@ class OnlineSeparator:
                 f"a stream needs an operator that measures each frame on its own, such as FrameDCT; got {op!r}"
             )
         settings = {"rank": rank, "noise_std": noise_std, "frame_iterations": iterations, "frame_tolerance": tolerance}
-        self._op = bindable(op)
+        self._op = own_copy(bindable(op))
         self._method = methods.resolve(
             method,
             settings | {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold},
             "online",
         )
-        self._callback = callback
+        self._callback = checks.function("callback", callback)
         self.frozen = frozen
-        self._compile = compile
+        self._compile = bool(compile)
         if compile and not (self._method.traits.fuses and isinstance(self._op, FrameDCT)):
             raise ValueError(f"compile is for method 'fast' with FrameDCT, not for {self._method.name!r} with {op!r}")
         self._next = checks.integer("start", start, 0, patterns.LAST_FRAME)
-        self._roi = region_of(roi, self._op.shape) if roi is not None and isinstance(self._op, Framewise) else roi
+        self._roi = map_tensors(Tensor.clone, roi) if isinstance(roi, (Tensor, tuple)) else copy.deepcopy(roi)
+        if roi is not None and isinstance(self._op, Framewise):
+            self._roi = region_of(roi, self._op.shape)
         self._seen, self._failing = 0, False
         self._inferred = False  # whether the state has tensors from inference mode, which autograd refuses
         self._wants_axis: bool | None = None  # whether a user's operator takes one frame's readings as a clip of one
         self._state: Stream[Any] | None = None
+        self._replay: Replay | None = None  # it holds the state's buffers
+        self._retry = 0  # the frame from which on a replay is worth trying again
 
     @property
     def next_frame(self) -> int:
@@ -109,29 +118,57 @@ class OnlineSeparator:
         `lost` is True where a reading is missing; the value of `y` there is ignored, and may be NaN. The readings of a
         snapshot give a clip of its frames.
         """
-        axis = self._frame_axis(checks.floating("y", y))
+        checks.floating("y", y)
+        if self._inferred and not torch.is_inference_mode_enabled():
+            self._state, self._roi, self._replay = *map_tensors(Tensor.clone, (self._state, self._roi)), None
+        self._inferred = torch.is_inference_mode_enabled()
+        result = self._replayed(y) if lost is None else None
+        if result is not None:
+            return result
+        axis = self._frame_axis(y)
         if axis is not None:
             y, lost = y.unsqueeze(axis), lost.unsqueeze(axis) if isinstance(lost, Tensor) else lost
         if self._state is None:
             result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
         else:
             self._check_like_before(y, self._state.noise.variance, axis)
-            if self._inferred and not torch.is_inference_mode_enabled():
-                self._state, self._roi = tree_map_only(Tensor, Tensor.clone, (self._state, self._roi))
-            self._inferred = torch.is_inference_mode_enabled()
             pixels = None if self._compile else 4 * self._state.lookout.watch.spread.numel()  # it has half the sides
             with offline.threads_for(self._method, y, pixels):
                 state, result, linear = self._advance(self._state, y, lost)
                 offline.check_solved(result.frames, self._method)
                 failing = bool(trust.check_fit(result.fit, self._op, y, linear, self._next, self._failing))
+                result = dataclasses.replace(result, frames=result.frames.clone())  # the state has them too
             result, count = confined(result, self._region(result.mask)), result.mask.shape[-3]
             self._state, self._next, self._seen, self._failing = state, self._next + count, self._seen + count, failing
+        self._replay = None
         return frame_of(result, 0) if result.mask.shape[-3] == 1 else result
+
+    def _replayed(self, y: Tensor) -> Result | None:
+        """The step, if it is so plain that a `Replay` can take it."""
+        state, method, replay, self._replay = self._state, self._method, self._replay, None
+        plain = not (self.frozen or self._failing) and self._callback is None
+        if state is None or not (plain and self._retry <= self._next <= patterns.LAST_FRAME):
+            return None
+        with threads.torch_alone():
+            if replay is None and kernels.serve(y, state.noise.variance, method.parameters()):
+                replay = replay_of(method, self._op, state)
+            if replay is None:
+                return None
+            if (result := replay.step(y, self._next, method.is_untidy(self._seen))) is None:
+                self._retry = self._next + (1 if replay.steps > _CALM_FRAMES else _CALM_FRAMES)
+                return None
+            result = confined(result, self._region(result.mask))
+        self._state, self._replay, self._next, self._seen = replay.state, replay, self._next + 1, self._seen + 1
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy shares no buffer that a step writes to."""
+        return vars(self) | {"_replay": None, "_state": map_tensors(Tensor.clone, self._state)}
 
     def _frame_axis(self, y: Tensor) -> int | None:
         """Where the readings of one step lack an axis of frames, if they do."""
         if isinstance(self._op, CodedExposure):
-            return None
+            return 0 if y.ndim == 2 else None
         if isinstance(self._op, Foreign):
             self._wants_axis = self._op.wants_axis(y, self._next) if self._wants_axis is None else self._wants_axis
             return 0 if self._wants_axis else None
@@ -143,19 +180,19 @@ class OnlineSeparator:
     def _advance(
         self, state: Stream[Any], y: Tensor, lost: Tensor | None
     ) -> tuple[Stream[Any], Result, LinearStep | None]:
-        if not self.frozen:
-            state = state._replace(method=self._method.tidy(state.method, self._seen))
+        if not self.frozen and self._method.is_untidy(self._seen):
+            state = state._replace(method=self._method.tidy(state.method))
         fuse = self._compile and not kernels.serve(y, self._method.parameters())
         plain = can_ask(y) or self._callback is not None or lost is not None
         with fusing(fuse):
             if fuse and isinstance(self._op, FrameDCT) and not plain:
                 frame = torch.full((), self._next, device=checks.finite("y", y).device)
-                return *whole_step(self._method, state, self._op, y, frame, self.frozen), None
+                return *whole_step(self._method, state, self._op, y, frame, bool(self.frozen)), None
             # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
             linear = linear_step(y, self._op, self._next, lost)
             if not isinstance(self._op, Framewise):
                 self._check_size(linear, state)
-            return *advance(self._method, state, linear, self._callback, self.frozen), linear
+            return *advance(self._method, state, linear, self._callback, bool(self.frozen)), linear
 
     def _check_size(self, linear: LinearStep, state: Stream[Any]) -> None:
         size, held = linear.sensing.shape[-2:], state.lookout.watch.clear.shape[-2:]
@@ -166,10 +203,12 @@ class OnlineSeparator:
         """Pass over frames that the camera dropped, so that the next is decoded with its own pattern."""
         self._next += checks.integer("frames", frames, 0)
 
+    @public
     def save(self, path: PathLike) -> None:
         """Write all that the stream remembers to an `.npz` file that every later release reads."""
         archive.write(path, stream_state.KIND, stream_state.VERSION, *self._pack())
 
+    @public
     def load(self, path: PathLike, device: torch.device | str = "cpu") -> None:
         """Go on from a file that a stream with the same operator, method and rank saved."""
         with archive.read(path, stream_state.KIND, stream_state.VERSION) as file:
@@ -191,11 +230,16 @@ class OnlineSeparator:
         if isinstance(op, Framewise) and len(header["stream"].get("shape", ())) == 3:
             op = op.suited(torch.Size((1, 3)))
         archive.check_same(header["stream"], self._identity(op))
-        following, seen = (checks.integer(key, header[key], 0) for key in ("next", "seen"))
+        following = checks.integer("next", header["next"], 0)
+        seen = checks.integer("seen", header["seen"], 0, following)
         state = None
         if header["tree"] is not None:
-            state = restored(self._method, stream_state.unpack(self._method.name, file, device))
+            frame = None if isinstance(op, Foreign) else getattr(op, "shape", None)
+            state = restored(
+                self._method, stream_state.unpack(self._method.name, file, device, self._method.rank, frame)
+            )
         self._op, self._state, self._next, self._seen = op, state, following, seen
+        self._replay, self._retry = None, 0
         self._inferred = torch.is_inference_mode_enabled()
         keep_heap()
 
@@ -220,7 +264,7 @@ class OnlineSeparator:
         self._failing = bool(trust.check_fit(result.fit, op, y, linear, self._next))
         if not self._failing:
             trust.check_sign(result.frames)
-        self._state, self._seen = state, linear.sensing.shape[-3]
+        self._state, self._replay, self._seen = state, None, linear.sensing.shape[-3]
         self._next, self._inferred = self._next + self._seen, torch.is_inference_mode_enabled()
         return result
 

@@ -49,7 +49,7 @@ def predict(
     video = checks.pixels("video", video)
     if video.ndim != 3:
         raise ValueError(f"video must have shape (T, H, W), got {tuple(video.shape)}")
-    checks.number("rate", rate, 0, 1, above=True)
+    rate = checks.number("rate", rate, 0, 1, above=True)
     chosen = methods.resolve(method, {"noise_std": noise_std}, "offline" if warm_up is None else "online")
     if not chosen.traits.passes_messages:
         raise ValueError(f"method {chosen.name!r} passes no messages, so it has no state evolution")
@@ -70,12 +70,14 @@ def predict(
     state, _ = begin(chosen, SimulatedStep(video[:first], first, rate), None)
     errors = []
     for t in range(first, len(video)):
-        truth, state = video[t : t + 1], state._replace(method=chosen.tidy(state.method, t))
+        truth = video[t : t + 1]
+        state = state._replace(method=chosen.tidy(state.method)) if chosen.is_untidy(t) else state
         state, result = advance(chosen, state, SimulatedStep(truth, 1, rate, t), note)
         errors.append((result.frames - truth).square().mean())
     return Prediction(decibels(float(torch.stack(errors).mean())), curve)
 
 
+@public
 def rate_for(
     video: Tensor, psnr: float, method: str | AnyMethod = "fast", *, noise_std: float = 0.0, warm_up: int | None = None
 ) -> float:

@@ -5,6 +5,7 @@ import dataclasses
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch.scene import objects
 from dtmp_torch.scene.objects import Object
 from dtmp_torch.turbo.history import Callback, Iteration, Progress
@@ -33,6 +34,7 @@ class Result:
     no messages.
     """
 
+    @public
     def objects(self, min_area: int = 1) -> list[Object]:
         """The connected parts of the mask that have at least `min_area` pixels, as boxes. It runs on the CPU."""
         return objects.find(self.mask, self.probability, checks.integer("min_area", min_area, 0))

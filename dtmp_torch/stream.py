@@ -4,11 +4,11 @@ from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from dtmp_torch import offline
 from dtmp_torch._support.fusion import fusable
 from dtmp_torch._support.peers import ALONE
+from dtmp_torch._support.tensors import map_tensors
 from dtmp_torch.methods.base import Fields, Method, State
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.results import Callback, Result
@@ -41,7 +41,7 @@ def begin(method: Method[State], linear: LinearStep, callback: Callback | None) 
         noise,
     )
     # Copies, so that the slices do not keep the whole clip alive.
-    return tree_map_only(Tensor, lambda x: x.detach().clone(), state), offline.presented(result, linear)
+    return map_tensors(lambda x: x.detach().clone(), state), offline.presented(result, linear)
 
 
 def advance(
@@ -101,7 +101,7 @@ def _digest(
     noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
     state = Stream(method.learn(state.method, solution, seen), lookout, noise)
     if solution.frames.requires_grad:
-        state = tree_map_only(Tensor, Tensor.detach, state)
+        state = map_tensors(Tensor.detach, state)
     return state, offline.result_of(solution, logit, method)
 
 

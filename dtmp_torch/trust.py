@@ -110,7 +110,7 @@ def _number(op: object, start: int, t: int) -> int:
 @torch.no_grad()
 def check_sign(frames: Tensor) -> None:
     """Warn of pictures that are negative nearly everywhere."""
-    some = frames[..., ::3, ::3]
+    some = frames[..., ::3, ::3].contiguous()
     if not (is_tracing() or frames.is_meta) and some.mean() < -some.std(correction=0):
         message = "the pictures are negative. Most likely the detector is inverted, or the masks are: negate y"
         warnings.warn(message, FitWarning, stacklevel=4)

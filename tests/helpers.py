@@ -1,4 +1,7 @@
 import contextlib
+import os
+import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -61,6 +64,14 @@ def seeded():
         yield
 
 
+def run_apart(program, *arguments, **environment):
+    """What a program prints in a process of its own, which must end well."""
+    line = [sys.executable, "-c", program, *map(str, arguments)]
+    done = subprocess.run(line, env=os.environ | environment, cwd=ROOT, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
 def twins():
     """Turn the kernels off."""
     return mock.patch.object(library, "current", lambda: None)
@@ -71,3 +82,9 @@ def gpu_branches():
     """Run on the CPU what a GPU runs: the twins, and no branch on a tensor's values."""
     with twins(), mock.patch.object(tensors, "CHEAP_TO_ASK", ()):
         yield
+
+
+def fields_of(result):
+    """Every tensor of a result."""
+    pictures = result.frames, result.background, result.foreground, result.mask, result.probability, result.fit
+    return [x for x in (*pictures, *(x for record in result.history for x in record)) if x is not None]

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
 from dtmp_torch import footprint
-from dtmp_torch._support import memory, tensors
+from dtmp_torch._support import memory, private, tensors
 from dtmp_torch.methods import TMP, Best, Fast
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import gpu_branches, rand
@@ -56,13 +56,38 @@ def test_the_estimate_covers_the_peak(method, op, machine, piece):
     tensors.keep_heap()  # the first solve of a process frees one large block, whose pages it never touches
     y = op.A(VIDEO)
     with machine(), mock.patch.dict(tensors.PIECE_PIXELS, cpu=piece):
-        with Peak() as peak:
+        with Peak() as peak, mock.patch.object(private, "_dispatch_modes", int):  # it need not see the kernels' work
             dtmp.separate(y, op, method)
         assert peak.most < footprint.memory_for(VIDEO.shape, y, method, op) < 6 * peak.most
 
 
-def test_free_memory_is_known_without_proc(monkeypatch):
-    monkeypatch.setattr(memory, "_CGROUPS", ())
+def test_free_memory_is_known_without_proc(monkeypatch, tmp_path):
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "absent")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     monkeypatch.setattr("psutil.virtual_memory", lambda: mock.Mock(available=10**8))
     with pytest.raises(MemoryError, match=r"0\.1 GB free"):
         dtmp.separate(torch.ones(100, 7680), dtmp.FrameDCT((240, 320)))
+
+
+@pytest.mark.parametrize(
+    ("line", "root", "limit", "held"),
+    [
+        ("0::/jobs/one/step", "", "memory.max", "anon"),
+        ("7:cpu,memory:/jobs/one/step", "memory", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_the_tightest_of_nested_cgroups_counts(monkeypatch, tmp_path, line, root, limit, held):
+    for group, most, used in (
+        ("", 9000, 500),
+        ("jobs", 5000, 400),
+        ("jobs/one", "max", 300),
+        ("jobs/one/step", 4900, 200),
+        ("jobs/two", 10, 0),
+    ):
+        (tmp_path / root / group).mkdir(parents=True, exist_ok=True)
+        (tmp_path / root / group / limit).write_text(f"{most}\n")
+        (tmp_path / root / group / "memory.stat").write_text(f"file 77\n{held} {used}\n")
+    (tmp_path / "cgroup").write_text(f"9:pids:/jobs/two\n{line}\n")
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.available(torch.device("cpu")) == 5000 - 400

@@ -4,47 +4,79 @@ import itertools
 import math
 import numbers
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dtmp_torch._support import private
 from dtmp_torch._support.tensors import is_tracing
+
+Checked = TypeVar("Checked")
+
+_LARGEST = 2**63 - 1
+
+
+def _scalar(value: object) -> object:
+    """Python's own number for NumPy's, or for a tensor of one value."""
+    if isinstance(value, (Tensor, np.ndarray, np.generic)) and math.prod(value.shape) == 1:
+        return value if isinstance(value, Tensor) and value.is_meta else value.item()
+    return value
 
 
 def integer(name: str, value: object, least: int, most: int | None = None) -> int:
     """Return `value` as an int, if it is one within the bounds."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    value = value if type(value) is int else _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    if int(value) < least or (most is not None and int(value) > most):
-        bounds = f"at least {least}" if most is None else f"between {least} and {most}"
+    if not least <= int(value) <= (_LARGEST if most is None else most):
+        bounds = (
+            f"at least {least}"
+            if most is None and int(value) < least
+            else f"between {least} and {_LARGEST if most is None else most}"
+        )
         raise ValueError(f"{name} must be {bounds}, got {value}")
     return int(value)
 
 
-def boolean(name: str, value: object) -> None:
-    """Refuse anything but True and False."""
-    if not isinstance(value, bool):
+def boolean(name: str, value: object) -> bool:
+    """Return `value` as a bool, if it is True or False."""
+    if not isinstance(found := _scalar(value), bool):
         raise TypeError(f"{name} must be true or false, got {value!r}")
+    return found
 
 
 def number(name: str, value: object, least: float = 0.0, most: float = math.inf, *, above: bool = False) -> float:
     """Return `value` as a float, if it is finite and within the bounds; `above` excludes the lower one."""
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    found = float(value)
+    found = math.inf if isinstance(value, int) and value.bit_length() > 1023 else float(value)
     if not (math.isfinite(found) and least <= found <= most) or (above and found == least):
         interval = f"{'(' if above else '['}{least:g}, {most:g}{']' if math.isfinite(most) else ')'}"
         raise ValueError(f"{name} must be in {interval}, got {value}")
     return found
 
 
+def listed(value: Any) -> Any:
+    """A vector as a list, and anything else as it is."""
+    return value.tolist() if isinstance(value, (Tensor, np.ndarray)) and value.ndim == 1 else value
+
+
 def sizes(name: str, value: Sequence[int], axes: str) -> tuple[int, ...]:
     """Return a shape with one positive size for each of the comma-separated `axes`."""
+    value = listed(value)
     if not isinstance(value, Sequence) or len(value) != len(axes.split(",")):
         raise ValueError(f"{name} must be ({axes}), got {tuple(value) if isinstance(value, Sequence) else value!r}")
     return tuple(integer(f"each size in {name}={tuple(value)}", size, 1) for size in value)
+
+
+def function(name: str, value: Checked) -> Checked:
+    """Return `value`, if it is None or can be called, and is not a class where an instance is meant."""
+    if value is not None and (not callable(value) or isinstance(value, type)):
+        raise TypeError(f"{name} must be a function or an instance of a module, got {value!r}")
+    return value
 
 
 def floating(name: str, value: object) -> Tensor:
@@ -62,7 +94,7 @@ def floating(name: str, value: object) -> Tensor:
 
 def _plain(value: Tensor) -> Tensor:
     """Under `torch.vmap`, the whole batch, whose values can be read."""
-    return torch.func.debug_unwrap(value) if torch._C._are_functorch_transforms_active() else value
+    return torch.func.debug_unwrap(value) if private.in_functorch() else value
 
 
 def is_finite(value: Tensor) -> bool:

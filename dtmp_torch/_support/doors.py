@@ -1,23 +1,61 @@
-"""What every public function does with the state of its caller's program, and with NumPy arrays."""
+"""What every public function does with its arguments, and with the state of its caller's program."""
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
+from torch import Tensor
+
+from dtmp_torch._support import threads
+from dtmp_torch._support.storage import check_storage
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
+_ARRAYS = (Tensor, np.ndarray)
 
 
-def as_tensor(value: Any) -> Any:
-    """A NumPy array of numbers as a tensor of the same type on the CPU, and anything else as it is."""
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "buifc":
-        return value
-    return torch.from_numpy(np.require(np.asarray(value), value.dtype.newbyteorder("="), ["C", "A", "W"]))
+def _unmasked(value: Any) -> tuple[Any, Any]:
+    """The values of a masked array of NumPy's or torch's and where they are missing, or anything else and None."""
+    if isinstance(value, np.ma.MaskedArray):
+        return value.data, np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+    if isinstance(value, torch.masked.MaskedTensor) and value.layout == torch.strided:
+        return value.get_data(), None if value.get_mask().all() else ~value.get_mask()
+    return value, None
+
+
+def as_tensor(name: str, value: Any) -> Any:
+    """A NumPy array of numbers as a tensor of the same type on the CPU, and anything else as it is.
+
+    A tensor whose values cannot all be read is refused.
+    """
+    if type(value) is not Tensor:
+        value, missing = _unmasked(value)
+        if missing is not None:
+            raise ValueError(
+                f"{name} is a masked array with {int(missing.sum())} masked values, and only the readings of a solver "
+                f"may have gaps; fill them in"
+            )
+    if isinstance(value, Tensor):
+        check_storage(name, value)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "buifc":
+        return torch.from_numpy(np.require(np.asarray(value), value.dtype.newbyteorder("="), ["C", "A", "W"]))
+    return value
+
+
+def _with_masked_as_lost(call: inspect.BoundArguments) -> inspect.BoundArguments:
+    y, missing = _unmasked(call.arguments["y"])
+    lost = as_tensor("lost", call.arguments.get("lost"))
+    if missing is not None:
+        missing = as_tensor("the mask of y", missing)
+        fits = isinstance(lost, Tensor) and (lost.dtype, lost.shape) == (torch.bool, missing.shape)
+        lost = missing if lost is None else lost | missing.to(lost.device) if fits else lost  # a wrong one is refused
+    call.arguments.update(y=y, lost=lost)
+    return call
 
 
 @contextlib.contextmanager
@@ -30,15 +68,31 @@ def full_precision() -> Iterator[None]:
 
 
 def public(function: Function) -> Function:
-    """Take NumPy arrays for tensors, and compute in the input's own precision."""
+    """Take NumPy arrays for tensors, compute in the input's own precision, and after a fork use one thread.
+
+    Where the function takes `y` and `lost`, the masked entries of `y` are lost.
+    """
+    signature = inspect.signature(function)
+    names, masked = tuple(signature.parameters), (np.ma.MaskedArray, torch.masked.MaskedTensor)
+    place = names.index("y") if {"y", "lost"} <= set(names) else None
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        arguments, keywords = tuple(map(as_tensor, arguments)), {key: as_tensor(x) for key, x in keywords.items()}
-        if not any(map(torch.is_autocast_enabled, _AUTOCASTING)):
-            return function(*arguments, **keywords)
-        with full_precision():
-            return function(*arguments, **keywords)
+        if place is not None and isinstance(arguments[place] if place < len(arguments) else keywords.get("y"), masked):
+            bound = _with_masked_as_lost(signature.bind(*arguments, **keywords))
+            arguments, keywords = bound.args, bound.kwargs
+        given = list(arguments)
+        for i, (name, value) in enumerate(zip(names, arguments, strict=False)):
+            if isinstance(value, _ARRAYS):
+                given[i] = as_tensor(name, value)
+        for name, value in keywords.items():
+            if isinstance(value, _ARRAYS):
+                keywords[name] = as_tensor(name, value)
+        forked = not torch.compiler.is_compiling() and threads.lost_its_workers()
+        if not (forked or any(map(torch.is_autocast_enabled, _AUTOCASTING))):
+            return function(*given, **keywords)
+        with full_precision(), threads.torch_alone(forked):
+            return function(*given, **keywords)
 
     return cast(Function, call)
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from dtmp_torch._support import private
 from dtmp_torch._support.errors import is_out_of_memory
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -46,7 +47,7 @@ def fusable(function: Function) -> Function:
             return function(*arguments)
         try:
             fused = compiled()
-            with warnings.catch_warnings(), torch._dynamo.config.patch(recompile_limit=_VARIANTS):
+            with warnings.catch_warnings(), private.recompile_limit(_VARIANTS):
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
                 return fused(*arguments)
         except Exception as error:  # a missing compiler, a missing Triton and an old GPU each have a type of their own

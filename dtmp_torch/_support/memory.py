@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -9,10 +10,25 @@ import torch
 
 from dtmp_torch._support.tensors import is_tracing
 
-_CGROUPS = (
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat"),
-)
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _cgroup_room() -> Iterator[int]:
+    """What each limit leaves free, from this process's control group up to the root. psutil does not see them."""
+    groups = {"": "/", "memory": "/"}  # by controller; the first is that of version 2
+    with contextlib.suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text("utf-8").splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, limit in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for folder in (_CGROUPS / controller / part for part in (own, *own.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such group in this namespace, or no limit
+                most = int((folder / limit).read_text("ascii"))
+                held = re.search(
+                    r"^(?:anon|total_rss) (\d+)", (folder / "memory.stat").read_text("ascii"), re.MULTILINE
+                )
+                yield most - (int(held[1]) if held else 0)
 
 
 def available(device: torch.device) -> float:
@@ -27,12 +43,7 @@ def available(device: torch.device) -> float:
         )
     if device.type != "cpu":
         return float("inf")
-    free = float(psutil.virtual_memory().available)
-    for limit, used in _CGROUPS:  # a container's limit, which psutil does not see
-        with contextlib.suppress(OSError, ValueError):
-            held = re.search(r"^(?:anon|total_rss) (\d+)", Path(used).read_text("ascii"), re.MULTILINE)
-            free = min(free, int(Path(limit).read_text("ascii")) - (int(held[1]) if held else 0))
-    return free
+    return min([float(psutil.virtual_memory().available), *_cgroup_room()])
 
 
 def require_memory(size: float, device: torch.device, what: str, advice: str) -> None:

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import copy
 import itertools
+import os
 import threading
 import types
 from collections.abc import Callable, Iterator
@@ -16,7 +17,10 @@ from dtmp_torch._support import threads
 
 Marked = TypeVar("Marked")
 
+_PARTS = frozenset(("_parameters", "_buffers", "_modules"))
 _lock = threading.Lock()
+if hasattr(os, "register_at_fork"):  # a child would never see another thread let go of it
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 _borrowers: collections.Counter[int] = collections.Counter()  # of each part that was in training mode, by its id
 
 
@@ -51,7 +55,13 @@ def _stand_in(module: nn.Module, move: Callable[[Tensor], Tensor], made: dict[in
     if id(module) in made:
         return made[id(module)]
     if isinstance(module, torch.jit.ScriptModule):  # its tensors are not Python's to replace
-        return copy.deepcopy(module)._apply(move).eval()  # noqa: SLF001
+        script = copy.deepcopy(module).eval()
+        for x in itertools.chain(script.parameters(), script.buffers()):
+            x.data = move(x.data)
+        return script
+    if not vars(module).keys() >= _PARTS:  # torch keeps them elsewhere now, so all else is copied
+        moved = {id(x): move(x) for x in itertools.chain(module.parameters(), module.buffers())}
+        return copy.deepcopy(module, moved).eval()
     made[id(module)] = twin = object.__new__(type(module))
     own = vars(twin)
     own |= {

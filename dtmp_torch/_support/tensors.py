@@ -1,5 +1,6 @@
 """Tensor helpers that every layer shares."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,9 +8,11 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from dtmp_torch._support import private
 from dtmp_torch._support.doors import full_precision
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
 
 # Pixels worked on at once. On a CPU the temporaries of one piece stay in cache; a GPU needs enough to fill it.
 PIECE_PIXELS = {"cpu": 240_000}
@@ -21,12 +24,33 @@ HOST = torch.device("cpu")  # where constants are worked out in float64
 
 def is_tracing() -> bool:
     """Whether tensors have shapes but no values, as under `torch.compile` or `FakeTensorMode`."""
-    return torch.compiler.is_compiling() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return torch.compiler.is_compiling() or private.in_fake_mode()
 
 
 def can_ask(x: Tensor) -> bool:
     """Whether Python can branch on the values of `x` without stalling a device or breaking a graph."""
-    return x.device.type in CHEAP_TO_ASK and not is_tracing()
+    return ("cpu" if x.is_cpu else x.device.type) in CHEAP_TO_ASK and not is_tracing()
+
+
+def map_tensors(change: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Replace each tensor in nested tuples by `change` of it, and of what the other trees have in its place."""
+    if isinstance(tree, Tensor):
+        return cast(Tree, change(tree, *others))
+    if not isinstance(tree, tuple) or isinstance(tree, torch.Size):
+        return tree
+    parts = [map_tensors(change, *same) for same in zip(tree, *cast(Any, others), strict=True)]
+    return cast(Tree, tuple(parts) if type(tree) is tuple else type(tree)(*parts))
+
+
+def leaves(tree: object) -> list[Tensor]:
+    """The tensors in nested tuples, in order."""
+    return (
+        [tree]
+        if isinstance(tree, Tensor)
+        else [x for part in tree for x in leaves(part)]
+        if isinstance(tree, tuple)
+        else []
+    )
 
 
 def wide(x: Tensor) -> Tensor:
@@ -37,21 +61,24 @@ def wide(x: Tensor) -> Tensor:
 def constant(build: Builder) -> Builder:
     """Cache a function that builds constant tensors from hashable arguments."""
 
-    @functools.lru_cache(maxsize=64)
+    @functools.lru_cache(maxsize=64, typed=True)
     def cached(*args: Any) -> Any:
         # A tensor made in inference mode could never join an autograd graph later.
-        with torch.inference_mode(False), torch.no_grad(), full_precision(), torch._C._DisableFuncTorch():
+        outside_functorch = private.outside_functorch or contextlib.nullcontext
+        with torch.inference_mode(False), torch.no_grad(), full_precision(), outside_functorch():
             return build(*args)
 
     def baked(*args: Any) -> Any:
         return (cached(*args),)  # the compiler would name bare tensors after this function, all alike
 
-    # What `torch.compiler.assume_constant_result` does, without the second that importing the compiler takes.
-    baked._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    private.mark_constant(baked)
 
     @functools.wraps(build)
     def lookup(*args: Any) -> Any:
-        return build(*args) if not torch.compiler.is_compiling() and is_tracing() else baked(*args)[0]
+        if torch.compiler.is_compiling():
+            return baked(*args)[0]
+        fleeting = private.in_fake_mode() or (private.outside_functorch is None and private.in_functorch())
+        return build(*args) if fleeting else cached(*args)
 
     return cast(Builder, lookup)
 

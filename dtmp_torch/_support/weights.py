@@ -8,18 +8,21 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import archive, checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike, existing
 
 KIND, _VERSION = "weights", 1
 _WRAPPERS = ("state_dict", "model_state_dict", "params", "model", "net")
 
 
+@public
 def save(path: PathLike, module: nn.Module, network: str, dtype: torch.dtype = torch.float32) -> None:
     """Write the weights of a module, which is the named network."""
     arrays = {name: tensor.detach().to("cpu", dtype).numpy() for name, tensor in module.state_dict().items()}
     archive.write(path, KIND, _VERSION, {"network": network}, arrays)
 
 
+@public
 def load(path: PathLike, module: nn.Module, network: str) -> None:
     """Fill a module, which is the named network, from a file that `save` wrote."""
     with archive.read(path, KIND, _VERSION) as file:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from dtmp_torch._support import checks, random
 from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch._support.modules import borrowed
+from dtmp_torch._support.storage import check_storage
 from dtmp_torch._support.tensors import can_ask
 from dtmp_torch.denoisers import lapped
 
@@ -56,6 +57,7 @@ def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
     if not isinstance(output, Tensor) or output.shape != x.shape:
         found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
         raise ValueError(f"the denoiser {name_of(denoiser)} returned {found} for an input of shape {tuple(x.shape)}")
+    check_storage(f"what the denoiser {name_of(denoiser)} returned", output)
     # On a GPU this test would stall the loop, so there the solver's last check finds it instead.
     if can_ask(output) and not checks.is_finite(output) and checks.is_finite(x):
         raise FloatingPointError(f"the denoiser {name_of(denoiser)} returned NaN or infinity for a finite input")

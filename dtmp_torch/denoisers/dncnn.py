@@ -70,13 +70,14 @@ def _convolutions(layers: nn.Sequential) -> list[nn.Conv2d]:
 
 
 def _dilate(layers: nn.Sequential, dilations: Sequence[int]) -> None:
-    found = _convolutions(layers)
+    found, dilations = _convolutions(layers), checks.listed(dilations)
     if not isinstance(dilations, Sequence) or len(dilations) not in (1, len(found)):
         raise ValueError(
             f"dilations must have one number, or one for each of {len(found)} convolutions; got {dilations!r}"
         )
     for layer, gap in zip(found, itertools.cycle(dilations)):
-        reach = checks.integer("each dilation", gap, 1) * (layer.kernel_size[0] // 2)
+        gap = checks.integer("each dilation", gap, 1, 4096)
+        reach = gap * (layer.kernel_size[0] // 2)
         layer.dilation, layer.padding = (gap, gap), (reach, reach)
 
 
@@ -121,6 +122,7 @@ class DnCNN(nn.Module):
         self.trained = find_range(self.plain, channels) if sigma is None else noise_range(sigma)
 
     @classmethod
+    @public
     def from_checkpoint(
         cls,
         path: PathLike,

@@ -21,8 +21,11 @@ _TRIED_LEVELS = (1, 2, 3.5, 5, 7, 10, 12.5, 15, 20, 25, 30, 35, 42, 50, 60, 75) 
 
 def noise_range(sigma: float | Sequence[float]) -> tuple[float, float]:
     """Check one noise level, or the lowest and highest, on the [0, 1] scale."""
-    low, high = sigma if isinstance(sigma, Sequence) else (sigma, sigma)
-    name = "the noise level that the network was trained at (25 of 255 is 0.098)"
+    levels = checks.listed(sigma) if isinstance(checks.listed(sigma), Sequence) else [sigma]
+    if len(levels) not in (1, 2):
+        raise ValueError(f"sigma must be one noise level, or the lowest and the highest; got {sigma!r}")
+    low, high = levels[0], levels[-1]
+    name = "sigma, the noise level that the network was trained at (25 of 255 is 0.098),"
     high = checks.number(name, high, 0, 1, above=True)
     return max(checks.number(name, low, 0, high), high / 30), high
 
@@ -123,8 +126,8 @@ class Rescaled(nn.Module):
 
     def __init__(self, denoiser: Denoiser, sigma: float | Sequence[float], multiple: int = 1) -> None:
         super().__init__()
-        self.denoiser, self.trained = denoiser, noise_range(sigma)
-        self.multiple = checks.integer("multiple", multiple, 1)
+        self.denoiser, self.trained = checks.function("denoiser", denoiser), noise_range(sigma)
+        self.multiple = checks.integer("multiple", multiple, 1, 4096)
 
     @public
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:

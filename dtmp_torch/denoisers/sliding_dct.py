@@ -25,7 +25,7 @@ def smooth_threshold(ratio: Tensor) -> tuple[Tensor, Tensor]:
 @constant
 def _lines(stride: int) -> tuple[Tensor, ...]:
     cpu = torch.device("cpu")
-    return *(line.float() for line in lapped.lines(stride)), lapped.atoms(stride, torch.float32, cpu).share
+    return *(line.float().contiguous() for line in lapped.lines(stride)), lapped.atoms(stride, torch.float32, cpu).share
 
 
 @frugal
@@ -39,10 +39,10 @@ class SlidingDCT(KnownDivergence):
 
     def __init__(self, threshold: float = 2.8, stride: int = 2) -> None:
         super().__init__()
-        if stride not in (1, 2, 4):
+        self.stride = checks.integer("stride", stride, 1)
+        if self.stride not in (1, 2, 4):
             raise ValueError(f"stride must be 1, 2 or 4, got {stride!r}")
         self.threshold = checks.number("threshold", threshold, above=True)
-        self.stride = stride
 
     @public
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:

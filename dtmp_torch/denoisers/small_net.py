@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 
+from dtmp_torch._support import private
 from dtmp_torch._support import weights as weight_files
 from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike
@@ -30,6 +30,7 @@ class SmallNet(nn.Module):
         weights: a file from `save` or `dtmp train`. The default is the one in the package; None is untrained.
     """
 
+    @public
     def __init__(self, weights: PathLike | None = SHIPPED) -> None:
         super().__init__()
         self.body = UNet(4, 4, widths=(24, 48, 64), blocks=(1, 1, 2))
@@ -58,13 +59,13 @@ class SmallNet(nn.Module):
 
 @functools.cache
 def _arrays() -> dict[str, np.ndarray]:
-    with unset_fake_temporarily():
+    with private.outside_fake_mode():
         return {name: weight.numpy() for name, weight in SmallNet().state_dict().items()}
 
 
 @constant
 def _placed(dtype: torch.dtype, device: torch.device) -> SmallNet:
-    with unset_fake_temporarily():
+    with private.outside_fake_mode():
         net = SmallNet(None)
     net.load_state_dict({name: torch.from_numpy(x).to(device, dtype) for name, x in _arrays().items()}, assign=True)
     return net

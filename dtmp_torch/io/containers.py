@@ -12,7 +12,7 @@ import numpy as np
 
 from dtmp_torch._support import files
 from dtmp_torch._support.errors import is_out_of_memory
-from dtmp_torch.io import lengths
+from dtmp_torch.io import decoding, lengths
 from dtmp_torch.io.sources import Choices, Picture, Source, check_size, colours, upright
 
 _FULL_RANGE, _HDR = 2, {16: "PQ", 18: "HLG"}  # FFmpeg's numbers for them
@@ -130,42 +130,9 @@ def _caveats(container: Any, stream: Any, frame: Any, choices: Choices) -> Itera
         yield f"is to be shown turned by {frame.rotation} degrees, and is only turned by a multiple of 90"
 
 
-def _frames(container: Any, stream: Any, path: Path) -> Iterator[Any]:
-    """Decode a stream. A file that is cut or damaged is an error, once the frames before that have been given."""
-    # Where transport streams were joined, their packets' counter jumps, as it does where some were lost.
-    name, joinable = files.name_of(path), container.format.name == "mpegts"
-    count, end, jumps, told, expected = 0, 0, 0, False, None
-
-    def broken(what: str) -> ValueError:
-        return ValueError(f"{name} is {what}" + f"; stop={count} or --stop {count} reads that far" * bool(count))
-
-    for packet in container.demux(stream):
-        if packet.is_corrupt and not joinable:
-            raise broken(f"truncated or damaged at frame {count}")
-        jumps = 4 if packet.is_corrupt else max(0, jumps - 1)  # the mark is a packet or two from the place
-        if packet.dts is not None and packet.duration:
-            if jumps and expected is not None and packet.dts >= expected + packet.duration:
-                lost = (packet.dts - expected) // packet.duration
-                warnings.warn(f"{name} lacks about {lost} frames near frame {count}", stacklevel=2)
-            expected = packet.dts + packet.duration
-        end = max(end, (packet.pos or 0) + packet.size)
-        for frame in packet.decode():
-            if frame.is_corrupt and jumps:
-                raise broken(f"truncated or damaged at frame {count}")
-            if frame.is_corrupt and not told:
-                told = True
-                warnings.warn(f"frame {count} of {name} is damaged, and the decoder has patched it", stacklevel=2)
-            yield frame
-            count += 1
-    if not files.is_live(path) and (
-        lengths.is_cut(path) or (container.format.name == "yuv4mpegpipe" and end + 64 < path.stat().st_size)
-    ):
-        raise broken(f"truncated: it ends after {count} frames")
-
-
 def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
     with _opened(path, choices.variable) as (container, stream):
-        for count, frame in enumerate(_frames(container, stream, path)):
+        for count, frame in enumerate(decoding.frames(container, stream, path)):
             for caveat in _caveats(container, stream, frame, choices) if count == 0 else ():
                 warnings.warn(f"{files.name_of(path)} {caveat}", stacklevel=2)
             if count >= first:

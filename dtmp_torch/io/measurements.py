@@ -52,6 +52,7 @@ def _operator(header: dict[str, Any]) -> Framewise | VideoDCT:
     return _OPERATORS[header["operator"]](header["shape"], header["rate"], header["seed"], **repeat)
 
 
+@public
 def load_measurements(path: PathLike) -> Measurements:
     """Read a file that `save_measurements` or `dtmp measure` wrote, as (y, op, start, fps)."""
     with archive.read(path, KIND, _VERSION) as file:

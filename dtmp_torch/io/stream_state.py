@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
+from dtmp_torch.io.stream_checks import check_fields
 
 KIND, VERSION = "stream state", 2
 
@@ -50,15 +51,20 @@ def _tree(version: int, record: str, method: str, fields: dict[str, Tensor], pat
 
 def pack(method: str, fields: dict[str, Tensor]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header's tree and the arrays, for tensors that are named by their paths."""
-    return _tree(VERSION, "stream", method, fields), {f"state.{name}": x.cpu().numpy() for name, x in fields.items()}
+    return _tree(VERSION, "stream", method, fields), {
+        f"state.{name}": x.cpu().numpy().copy() for name, x in fields.items()
+    }
 
 
-def unpack(method: str, file: Archive, device: torch.device) -> dict[str, Tensor]:
-    """The tensors that `pack` was given."""
+def unpack(
+    method: str, file: Archive, device: torch.device, rank: int, frame: tuple[int, ...] | None
+) -> dict[str, Tensor]:
+    """The tensors that `pack` was given, for a stream of this rank and, if that is known, this shape of frame."""
     names = [name for name in file.names if name.startswith("state.")]
     fields = {name.removeprefix("state."): checks.finite(name, torch.from_numpy(file.array(name))) for name in names}
     if _tree(file.header["version"], "stream", method, fields) != file.header["tree"]:
         raise ValueError("the shapes or types of its arrays are not those that its header states")
+    check_fields(fields, file.header["version"], rank, frame)
     fields = _from_version_1(fields) if file.header["version"] == 1 else fields
     return {name: x.to(device) for name, x in fields.items()}
 

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.doors import public
 from dtmp_torch._support.files import PathLike, existing, is_live, name_of
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch.io import arrays, clips, containers, images, tiffs
@@ -77,14 +78,14 @@ class Footage:
     ) -> None:
         self.path, self.color = Path(path) if is_live(Path(path)) else existing(path), color
         self.start = checks.integer("start", start, 0)
-        self.stop = None if stop is None else checks.integer("stop", stop, start + 1)
+        self.stop = None if stop is None else checks.integer("stop", stop, self.start + 1)
         self.size = None if size is None else checks.sizes("size", size, "H, W")
         self.peak = None if peak is None else checks.number("peak", peak, above=True)
         self.black = None if black is None else checks.number("black", black, -torch.inf)
         if self.size is not None:
             check_size(self.path, *self.size)
-        for name, value in (("channel", channel), ("plane", plane)):
-            checks.integer(name, value or 0, 0)
+        channel = None if channel is None else checks.integer("channel", channel, 0)
+        plane = None if plane is None else checks.integer("plane", plane, 0)
         choices = Choices(color, axes, None if variable is None else str(variable), channel, plane)
         self.files: dict[int, Path] = {}
         if self.path.is_dir():
@@ -94,7 +95,7 @@ class Footage:
         files = list(self.files.values())
         self._source = _of_folder(files, choices, self.stop) if files else _of_file(self.path, choices)
         self.fps, total = self._source.fps, self._source.length
-        self.count = None if total is None else len(range(total)[start:stop])
+        self.count = None if total is None else len(range(total)[self.start : self.stop])
 
     def paths(self) -> list[Path]:
         """The files that are read."""
@@ -130,6 +131,7 @@ class Footage:
             )
 
 
+@public
 def read_video(
     path: PathLike,
     color: bool = False,

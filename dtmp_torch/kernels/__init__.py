@@ -1,12 +1,13 @@
 """Compiled CPU kernels. Each has a twin in plain torch, which is its specification and serves wherever it cannot."""
 
-from dtmp_torch.kernels import cells, frame, loop, motion, networks, operators, patches, scene, stacks
+from dtmp_torch.kernels import cells, frame, loop, low_rank, motion, networks, operators, patches, scene, stacks
 from dtmp_torch.kernels.choice import path, serve, twin_of
 
 __all__ = [
     "cells",
     "frame",
     "loop",
+    "low_rank",
     "motion",
     "networks",
     "operators",

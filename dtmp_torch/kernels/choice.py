@@ -7,37 +7,30 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import is_tracing
+from dtmp_torch._support import private
+from dtmp_torch._support.storage import address_of
 from dtmp_torch.kernels import library
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_PLAIN = (Tensor, torch.nn.Parameter)
-
-
-def _fit(values: tuple[Any, ...], recording: bool) -> bool:
-    for x in values:
-        if isinstance(x, Tensor):
-            if x.dtype != torch.float32 or not x.is_cpu or type(x) not in _PLAIN or (recording and x.requires_grad):
-                return False
-        elif isinstance(x, tuple) and not _fit(x, recording):
-            return False
-    return True
 
 
 def serve(*values: Any, linear: bool = False) -> bool:
     """Whether kernels can stand in for torch on these values, which may be tensors or tuples of them.
 
-    They take float32 on the CPU, when nothing is tracing or differentiating. A `linear` one has its own gradient.
+    They take float32 with memory of its own on the CPU, when nothing is tracing or differentiating. A `linear` one has
+    its own gradient.
     """
-    return (
-        not is_tracing()
-        and _fit(values, torch.is_grad_enabled() and not linear)
-        and not torch._C._are_functorch_transforms_active()
-        and torch.autograd.forward_ad._current_level < 0
-        and not torch._C._is_tracing()
-        and library.current() is not None
-    )
+    if torch.compiler.is_compiling() or private.is_intercepted():
+        return False
+    recording, pending = not linear and torch.is_grad_enabled(), list(values)
+    for x in pending:
+        if isinstance(x, tuple):
+            pending += x
+        elif isinstance(x, Tensor) and (
+            x.dtype is not torch.float32 or (recording and x.requires_grad) or not address_of(x)
+        ):
+            return False
+    return library.current() is not None
 
 
 def twin_of(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -55,5 +48,5 @@ def twin_of(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
 
 def path(like: Tensor) -> str:
     """What solves for tensors like this one: "avx512", "avx2", "portable", or "torch" for the twins."""
-    found = library.current() if serve(like) else None
+    found = library.current() if serve(like if like.numel() else like.new_empty(1)) else None
     return "torch" if found is None else found.name

@@ -48,6 +48,12 @@ def weighted_sum(weights: Tensor, clip: Tensor) -> Tensor:
     return functools.reduce(torch.add, parts)
 
 
+@twin_of(compiled.median)
+def median(x: Tensor) -> Tensor:
+    """The median of (N, T, ...) over T. Of two middle values, it is the lower."""
+    return x.median(1).values
+
+
 def extend(x: Tensor, margin: int) -> Tensor:
     """Repeat the edges of pictures (..., H, W) outward."""
     padded = F.pad(x.reshape(-1, *x.shape[-2:]), [margin] * 4, "replicate")

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from dtmp_torch.kernels import patches
-from dtmp_torch.kernels.library import fresh, given, run
+from dtmp_torch.kernels.calling import run
 from dtmp_torch.kernels.operators import Transform
 
 
@@ -19,12 +18,16 @@ class Solved(NamedTuple):
     background: Tensor
     gains: Tensor
     excess: Tensor
+    variance: Tensor  # (1, 1, 1): of `noisy`
+    noise: Tensor  # (1, 1, 1): the one that was given, or 0 if that is negative
+    noise_std: Tensor  # ()
     history: Tensor  # (4 × iterations, 1): for each, its residual, variance, alpha and step
+    ran: Tensor  # (): how many of them ran
 
 
 def solve(
     transform: Transform,
-    network: tuple[tuple[Tensor, ...], Tensor],
+    network: tuple[tuple[Tensor, ...], Tensor, object],
     iterations: int,
     numbers: tuple[float, float, float],
     measured: tuple[Tensor, Tensor, Tensor],
@@ -40,11 +43,12 @@ def solve(
         raise ValueError(f"the kernel solves one frame in one or more iterations, got {frames} and {iterations}")
     picture, one, bands = (1, height, width), (1, 1, 1), (1, *patches.excess_shape(height, width))
     shapes = (1, count), one, one, picture, picture, (1, -(-height // 4), -(-width // 4)), picture, bands
-    inputs = [given(x, shape) for x, shape in zip((*measured, *known[:-1], known[-1].mT), shapes, strict=True)]
-    outputs = [fresh(shape) for shape in (picture, picture, picture, picture, (1, 1), bands, (4 * iterations, 1))]
-    order, done = 0 if transform.paley is None else len(transform.paley), fresh((1,), torch.int64)
+    inputs = zip((*measured, *known[:-1], known[-1].mT), shapes, strict=True)
+    outputs = picture, picture, picture, picture, (1, 1), bands, one, one, (), (4 * iterations, 1), ()
+    order = 0 if transform.paley is None else len(transform.paley)
     operator = count, order, transform.sylvester, transform.matrix(False), transform.matrix(True), *transform.arrays()
-    settings = iterations, *map(float, numbers)
-    run("solve_frame", height, width, *operator, *patches.network(*network), *settings, *inputs, *outputs, done)
-    frame, denoised, noisy, background, gains, excess, history = (array.tensor for array in outputs)
-    return Solved(frame, denoised, noisy, background, gains, excess.mT, history[: 4 * int(done.tensor)])
+    found = run(
+        "solve_frame", height, width, *operator, *patches.network(*network), iterations, *numbers, *inputs, *outputs
+    )
+    found[5] = found[5].mT
+    return Solved(*found)

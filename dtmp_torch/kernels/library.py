@@ -1,32 +1,35 @@
-"""Finding the compiled library, and calling it with arrays that have been checked."""
+"""Finding and loading the compiled library."""
 
 import ctypes
 import functools
-import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from dtmp_torch._support import threads
 from dtmp_torch.kernels import compilation
+from dtmp_torch.kernels.signatures import Kernels
 
 VARIABLE = "DTMP_KERNELS"
-_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
-_CPU = torch.device("cpu")
-_ON_THE_HEAP = range(2**23 + 2**20, 2**25)  # bytes: more than a 1080p frame, and less than glibc always maps
 _FOLDER = Path(__file__).parent
+# The fields of `OpenMP` in threads.cpp.
+_OPENMP = (
+    "omp_get_thread_num",
+    "GOMP_parallel",
+    "__kmpc_global_thread_num",
+    "__kmpc_push_num_threads",
+    "__kmpc_fork_call",
+)
 
 
 class Library(NamedTuple):
     """The kernels for one instruction set."""
 
     name: str
-    functions: ctypes.CDLL
+    kernels: Kernels
 
 
 def supported() -> list[str]:
@@ -41,14 +44,20 @@ def paths(name: str) -> list[Path]:
     return sorted(_FOLDER.glob(f"_{name}.*"))
 
 
+def use_openmp(functions: ctypes.CDLL, runtime: object) -> None:
+    """Have a library run its tasks on an OpenMP runtime's threads, or without one on the caller's."""
+    found = [ctypes.cast(getattr(runtime, name, 0), ctypes.c_void_p) for name in _OPENMP]
+    functions.dtmp_use_openmp((ctypes.c_void_p * len(found))(*(found if found[1] or all(found[2:]) else ())))
+
+
 def opened(name: str, path: Path) -> Library:
     """Load a library, if it was built from the present sources."""
     functions = ctypes.CDLL(str(path))
     functions.dtmp_digest.restype = ctypes.c_int64
     if functions.dtmp_digest() != compilation.digest():
         raise OSError(f"{path.name} was built from other sources")
-    functions.dtmp_use_openmp(threads.openmp_region())
-    return Library(name, functions)
+    use_openmp(functions, threads.openmp())
+    return Library(name, Kernels(functions))
 
 
 @functools.cache
@@ -73,55 +82,3 @@ def current() -> Library | None:
         stacklevel=2,
     )
     return None
-
-
-class Array:
-    """Dense memory on the CPU, of a known shape and dtype. Nothing else reaches a kernel as a pointer."""
-
-    __slots__ = ("_as_parameter_", "tensor")
-
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor, self._as_parameter_ = tensor, tensor.data_ptr()  # which is what ctypes passes
-
-
-def given(x: Tensor, shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Array:
-    """An input, which must have exactly this shape and dtype. It is copied if it is not dense."""
-    if x.shape != shape or x.dtype != dtype or not x.is_cpu or x.layout != torch.strided or 0 in shape:
-        raise ValueError(
-            f"a kernel needs {dtype} of shape {tuple(shape)} on the CPU, with something in it; "
-            f"got {x.dtype} of shape {tuple(x.shape)} on {x.device}"
-        )
-    return Array((x.resolve_neg() if x.is_neg() else x).contiguous())
-
-
-def spread_over(x: Tensor, shape: Sequence[int]) -> Array:
-    """`given` for an input that may broadcast."""
-    return given(x if x.shape == shape else x.expand(shape), shape)
-
-
-@functools.lru_cache(256)
-def _maker(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[], Tensor]:
-    """A step asks for dozens of arrays, so all that can be is worked out once."""
-    if min(shape) < 1:
-        raise ValueError(f"a kernel cannot give an array of shape {tuple(shape)}")
-    if (size := math.prod(shape) * dtype.itemsize) in _ON_THE_HEAP:
-        # torch asks for aligned blocks, which glibc cannot fit into the hole that one of the same size has left.
-        return lambda: torch.frombuffer(bytearray(size), dtype=dtype).view(shape).detach()
-    return functools.partial(torch.empty, *shape, dtype=dtype, device=_CPU)
-
-
-def fresh(shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> Array:
-    """An output, which the kernel fills."""
-    return Array(_maker(shape, dtype)())
-
-
-def run(name: str, *arguments: Array | float | None) -> None:
-    """Call a kernel, which may use as many threads as torch."""
-    library = current()
-    if library is None:
-        raise RuntimeError(f"the kernel {name} was called, but the kernels are off")
-    function = getattr(library.functions, f"dtmp_{name}")
-    if function.argtypes is None:
-        function.argtypes = [ctypes.c_int64, *(_TYPES.get(type(x), ctypes.c_void_p) for x in arguments)]
-    if function(threads.allowed(), *arguments):
-        raise MemoryError(f"the kernel {name} ran out of memory")

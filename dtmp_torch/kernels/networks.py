@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dtmp_torch.kernels.library import fresh, given, run
+from dtmp_torch.kernels.calling import run
 
 
 def convolution(
@@ -12,24 +12,20 @@ def convolution(
     (count, inputs, height, width), outputs, side = x.shape, len(weight), weight.shape[-1]
     if side not in (1, 3) or outputs % 4:
         raise ValueError(f"the kernel takes 1x1 or 3x3 filters, in fours; got {tuple(weight.shape)}")
-    filters = given(weight, (outputs, inputs, side, side)), None if bias is None else given(bias, (outputs,))
-    out = fresh((count, outputs, height, width))
-    base = None if onto is None else given(onto, out.tensor.shape)
-    run(
-        "convolution", count, inputs, outputs, height, width, side, int(rectify), *filters, given(x, x.shape), base, out
-    )
-    return out.tensor
+    filters = (weight, (outputs, inputs, side, side)), None if bias is None else (bias, (outputs,))
+    sizes, out = (count, inputs, outputs, height, width, side), (count, outputs, height, width)
+    return run("convolution", *sizes, int(rectify), *filters, (x, x.shape), None if onto is None else (onto, out), out)[
+        0
+    ]
 
 
 def unshuffle(x: Tensor) -> Tensor:
     count, channels, rows, columns = len(x), x.shape[1], x.shape[2] // 2, x.shape[3] // 2
-    out = fresh((count, 4 * channels, rows, columns))
-    run("unshuffle", count * channels, rows, columns, given(x, (count, channels, 2 * rows, 2 * columns)), out)
-    return out.tensor
+    fine, coarse = (count, channels, 2 * rows, 2 * columns), (count, 4 * channels, rows, columns)
+    return run("unshuffle", count * channels, rows, columns, (x, fine), coarse)[0]
 
 
 def shuffle(x: Tensor) -> Tensor:
     count, channels, rows, columns = len(x), x.shape[1] // 4, x.shape[2], x.shape[3]
-    out = fresh((count, channels, 2 * rows, 2 * columns))
-    run("shuffle", count * channels, rows, columns, given(x, (count, 4 * channels, rows, columns)), out)
-    return out.tensor
+    fine, coarse = (count, channels, 2 * rows, 2 * columns), (count, 4 * channels, rows, columns)
+    return run("shuffle", count * channels, rows, columns, (x, coarse), fine)[0]

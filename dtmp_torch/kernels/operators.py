@@ -3,10 +3,9 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from dtmp_torch.kernels.library import Array, fresh, given, run, spread_over
+from dtmp_torch.kernels.calling import Given, broadcast, run
 
 _LARGEST_ORDER = 108
 
@@ -26,9 +25,10 @@ def draw(key: int, frames: Tensor, pixels: int, count: int) -> Patterns:
     """The patterns of the frames with these numbers."""
     if not 1 <= count <= pixels < 2**31:
         raise ValueError(f"cannot choose {count} rows of {pixels}")
-    signs, rows = (fresh((len(frames), size), torch.int32) for size in (_words(pixels), count))
-    run("draw", len(frames), pixels, count, key, given(frames, (len(frames),), torch.int64), signs, rows)
-    return Patterns(signs.tensor, rows.tensor)
+    total = len(frames)
+    return Patterns(
+        *run("draw", total, pixels, count, key, (frames, (total,)), (total, _words(pixels)), (total, count))
+    )
 
 
 class Transform(NamedTuple):
@@ -39,7 +39,7 @@ class Transform(NamedTuple):
     paley: Tensor | None = None  # None for the DCT; otherwise the Hadamard matrix is this one times Sylvester's
     sylvester: int = 0
 
-    def arrays(self) -> tuple[Array, Array]:
+    def arrays(self) -> tuple[Given, Given]:
         """The signs and the rows, checked against the transform."""
         (frames, count), pixels = self.patterns.rows.shape, math.prod(self.shape)
         if self.paley is not None:
@@ -49,14 +49,15 @@ class Transform(NamedTuple):
             if pixels > order * self.sylvester:
                 raise ValueError(f"{pixels} pixels do not fit a Hadamard matrix of {order * self.sylvester}")
             pixels = order * self.sylvester
-        signs = given(self.patterns.signs, (frames, _words(pixels)), torch.int32)
-        return signs, given(self.patterns.rows, (frames, count), torch.int32)
+        return (self.patterns.signs, (frames, _words(pixels))), (self.patterns.rows, (frames, count))
 
-    def matrix(self, transposed: bool) -> Array | None:
+    def matrix(self, transposed: bool) -> Given | None:
         """Paley's matrix, if there is one."""
-        return None if self.paley is None else given(self.paley.T if transposed else self.paley, (len(self.paley),) * 2)
+        if self.paley is None:
+            return None
+        return (self.paley.T if transposed else self.paley).contiguous(), (len(self.paley),) * 2
 
-    def _arguments(self, transposed: bool) -> tuple[Array | int | None, ...]:
+    def _arguments(self, transposed: bool) -> tuple[Given | int | None, ...]:
         frames, count = self.patterns.rows.shape
         if self.paley is None:
             return frames, *self.shape, count, *self.arrays()
@@ -66,16 +67,13 @@ class Transform(NamedTuple):
     def sample(self, x: Tensor) -> Tensor:
         """Measure."""
         frames, count = self.patterns.rows.shape
-        clip, y = given(x, (*x.shape[:-3], frames, *self.shape)), fresh((*x.shape[:-2], count))
+        clip, y = (x, (*x.shape[:-3], frames, *self.shape)), (*x.shape[:-2], count)
         name = "dct_sample" if self.paley is None else "hadamard_sample"
-        run(name, x.shape[:-2].numel(), *self._arguments(False), clip, y)
-        return y.tensor
+        return run(name, x.shape[:-2].numel(), *self._arguments(False), clip, y)[0]
 
     def spread(self, y: Tensor, onto: Tensor | None = None) -> Tensor:
         """Apply the adjoint, and add `onto`."""
-        shape = (*y.shape[:-1], *self.shape)
-        readings, x = given(y, (*y.shape[:-2], *self.patterns.rows.shape)), fresh(shape)
-        base = None if onto is None else spread_over(onto, shape)
+        shape, readings = (*y.shape[:-1], *self.shape), (y, (*y.shape[:-2], *self.patterns.rows.shape))
+        base = None if onto is None else broadcast(onto, shape)
         name = "dct_spread" if self.paley is None else "hadamard_spread"
-        run(name, y.shape[:-1].numel(), *self._arguments(True), readings, base, x)
-        return x.tensor
+        return run(name, y.shape[:-1].numel(), *self._arguments(True), readings, base, shape)[0]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch.kernels.library import Array, fresh, given, run, spread_over
+from dtmp_torch.kernels.calling import Given, broadcast, run
 
 _BANDS = 16
 _WEIGHTS = 24 * 97 + 2 * (24 * 10 + 24 * 24) + 49 * 25 + _BANDS
@@ -13,13 +13,9 @@ _WEIGHTS = 24 * 97 + 2 * (24 * 10 + 24 * 24) + 49 * 25 + _BANDS
 Taken = tuple[Tensor, int | None]
 
 
-def _lines(lines: tuple[Tensor, ...], shares: int) -> list[Array]:
-    return [given(x, shape) for x, shape in zip(lines, ((8, 8), (8, 8), (shares,)), strict=True)]
-
-
-def network(lines: tuple[Tensor, ...], weights: Tensor) -> list[Array]:
-    """The prior's transform and weights."""
-    return [*_lines(lines, _BANDS), given(weights, (_WEIGHTS,))]
+def network(lines: tuple[Tensor, ...], weights: Tensor, quiet: object) -> tuple[object, ...]:
+    """The prior's transform and weights, and the limits of a quiet tile, or None."""
+    return (lines[0], (8, 8)), (lines[1], (8, 8)), (lines[2], (_BANDS,)), (weights, (_WEIGHTS,)), quiet
 
 
 def excess_shape(height: int, width: int) -> tuple[int, int, int]:
@@ -27,14 +23,14 @@ def excess_shape(height: int, width: int) -> tuple[int, int, int]:
     return -(-height // 4) + 1, _BANDS, -(-width // 4) + 1
 
 
-def _taken(taken: Taken | None, clip: torch.Size, each: tuple[int, ...]) -> tuple[Array | None, int, int]:
+def _taken(taken: Taken | None, clip: torch.Size, each: tuple[int, ...]) -> tuple[Given | None, int, int]:
     if taken is None:
         return None, 0, 0
     x, offset = taken
     held = x.shape[len(clip) - 1]
     if not (held == clip[-1] if offset is None else 0 <= offset <= held - clip[-1]):
         raise ValueError(f"{held} frames cannot serve {clip[-1]} from offset {offset}")
-    return given(x, (*clip[:-1], held, *each)), held, -1 if offset is None else offset
+    return (x, (*clip[:-1], held, *each)), held, -1 if offset is None else offset
 
 
 def shrink(
@@ -46,6 +42,7 @@ def shrink(
     basis: Tensor,
     prediction: Taken | None,
     excess: Taken | None,
+    quiet: object = None,
 ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
     """The frames, their change from the background, their excess, and alpha and `removed` along a last axis.
 
@@ -57,26 +54,25 @@ def shrink(
     if gains is None and any(taken and taken[1] is not None for taken in (prediction, excess)):
         raise ValueError("frames that have a background each cannot take from their neighbours")
     guess, before = _taken(prediction, clip, (height, width)), _taken(excess and (excess[0].mT, excess[1]), clip, cells)
-    frames, new_excess, slopes = fresh(noisy.shape), fresh((*clip, *cells)), fresh((*clip, 1, 2))
+    model: tuple[Given | None, Given]
     if gains is None:
-        sizes, change, model = (clip.numel(), 1), None, (None, given(basis, noisy.shape))
+        sizes, model = (clip.numel(), 1), (None, (basis, noisy.shape))
         guess, before = (guess[0], 1, -1), (before[0], 1, -1)
     else:
-        sizes, change = (clip[:-1].numel(), clip[-1]), fresh(noisy.shape)
-        model = given(gains, (*clip, rank)), given(basis, (*clip[:-1], rank, height, width))  # type: ignore[assignment]
-    observed = given(noisy, noisy.shape), spread_over(variance, (*clip, 1, 1))
-    outputs = frames, change, new_excess, slopes
-    run("shrink", *sizes, height, width, rank, *network(lines, weights), *observed, *model, *guess, *before, *outputs)
-    return frames.tensor, None if change is None else change.tensor, new_excess.tensor.mT, slopes.tensor
+        sizes = clip[:-1].numel(), clip[-1]
+        model = (gains, (*clip, rank)), (basis, (*clip[:-1], rank, height, width))
+    inputs = (noisy, noisy.shape), broadcast(variance, (*clip, 1, 1)), *model, *guess, *before
+    outputs = noisy.shape, None if gains is None else noisy.shape, (*clip, *cells), (*clip, 1, 2)
+    frames, *change, new_excess, slopes = run(
+        "shrink", *sizes, height, width, rank, *network(lines, weights, quiet), *inputs, *outputs
+    )
+    return frames, change[0] if change else None, new_excess.mT, slopes
 
 
-def sliding_dct(
-    lines: tuple[Tensor, ...], stride: int, x: Tensor, mean: Tensor, level: Tensor
-) -> tuple[Tensor, Tensor]:
+def sliding_dct(lines: tuple[Tensor, ...], stride: int, x: Tensor, mean: Tensor, level: Tensor) -> list[Tensor]:
     """Pictures (..., H, W), shrunk about their `mean`, and the alpha (...) of each."""
     if stride not in (1, 2, 4):
         raise ValueError(f"stride must be 1, 2 or 4, got {stride!r}")
-    each, out, alpha = (*x.shape[:-2], 1, 1), fresh(x.shape), fresh(x.shape[:-2])
-    pictures = given(x, x.shape), given(mean, each), spread_over(level, each)
-    run("sliding_dct", x.shape[:-2].numel(), *x.shape[-2:], stride, *_lines(lines, 64), *pictures, out, alpha)
-    return out.tensor, alpha.tensor
+    shape, each = x.shape, (*x.shape[:-2], 1, 1)
+    inputs = *zip(lines, ((8, 8), (8, 8), (64,)), strict=True), (x, shape), (mean, each), broadcast(level, each)
+    return run("sliding_dct", shape[:-2].numel(), *shape[-2:], stride, *inputs, shape, shape[:-2])

@@ -6,20 +6,20 @@ import itertools
 import torch
 from torch import Tensor
 
-from dtmp_torch.kernels.library import Array, fresh, given, run
+from dtmp_torch.kernels.calling import Given, run
 
 _FEATURES = 16
 
 
 @functools.cache
-def _network(widths: tuple[int, ...]) -> tuple[Array, int]:
+def _network(widths: tuple[int, ...]) -> tuple[Given, int]:
     """The widths as the kernel takes them, and how many weights such a network has."""
     if len(widths) != 5 or any(width < 1 or width % 4 for width in widths):
         raise ValueError(f"the kernel takes five widths, in fours; got {widths}")
     a, b, c, d, last = widths
     hidden = sum((9 * inputs + 1) * outputs for inputs, outputs in itertools.pairwise((a, b, c, d, c, b, a, last)))
     count = (4 * _FEATURES + 1) * a + hidden + (last + 1) * 5 + _FEATURES
-    return given(torch.tensor(widths, device="cpu"), (5,), torch.int64), count
+    return (torch.tensor(widths, device="cpu"), (5,)), count
 
 
 def watch(
@@ -31,30 +31,16 @@ def watch(
         raise ValueError(f"the mask takes 1 or 3 channels and even sides, got {tuple(shape)}")
     plane, cells = (count, 1, height, width), (count, 1, height // 2, width // 2)
     shapes = (count, 4, *shape[1:]), shape, plane, cells, cells, cells, cells, (count, 1, 1, 1), (count, channels, 1, 1)
-    (sizes, total), outputs = _network(widths), [fresh(each) for each in (*shapes, plane, cells, cells)]
-    inputs = [given(x, each) for x, each in zip((frame, *state), (shape, *shapes), strict=True)]
-    run(
-        "watch",
-        *shape,
-        sizes,
-        given(weights, (total,)),
-        float(pace[0]),
-        float(pace[1]),
-        int(pace[2]),
-        *inputs,
-        *outputs,
+    (sizes, total), inputs = _network(widths), zip((frame, *state), (shape, *shapes), strict=True)
+    return run(
+        "watch", *shape, sizes, (weights, (total,)), *pace[:2], int(pace[2]), *inputs, *shapes, plane, cells, cells
     )
-    return [array.tensor for array in outputs]
 
 
 def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
     count, channels, height, width = shape = frame.shape
-    inputs, out = (
-        (given(frame, shape), given(scale, (count, 1, 1, 1)), given(pictures, (count, 4, channels, height, width))),
-        fresh((count, 2)),
-    )
-    run("shake", *shape, *inputs, out)
-    return out.tensor
+    inputs = (frame, shape), (scale, (count, 1, 1, 1)), (pictures, (count, 4, channels, height, width))
+    return run("shake", *shape, *inputs, (count, 2))[0]
 
 
 def _sharing(pictures: torch.Size, maps: torch.Size) -> int:
@@ -81,13 +67,9 @@ def follow(
     picture, lead = torch.Size((*axes, 1, height, width)), rate.shape[:-2]
     known = basis.shape, (*axes, 1, rank), (*axes, 1, 1, 1)
     shapes = *known, picture, picture, (*lead, 1, 1), picture, *[(*lead, -(-height // 4), -(-width // 4))] * 2
-    arguments = basis, gains, grain, frame, noisy, variance, background, clear, rate
-    inputs, outputs = (
-        [given(x, shape) for x, shape in zip(arguments, shapes, strict=True)],
-        [*map(fresh, (*known, picture))],
-    )
-    run("follow", picture[:-2].numel(), _sharing(picture, rate.shape), rank, height, width, *inputs, *outputs)
-    return tuple(array.tensor for array in outputs)
+    inputs = zip((basis, gains, grain, frame, noisy, variance, background, clear, rate), shapes, strict=True)
+    sizes = picture[:-2].numel(), _sharing(picture, rate.shape), rank, height, width
+    return tuple(run("follow", *sizes, *inputs, *known[:2], shapes[-1], known[2], picture))
 
 
 def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -96,7 +78,6 @@ def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -
         raise ValueError(f"cells of shape {tuple(logit.shape)} do not cover frames of shape {tuple(shape)}")
     sizes = logit.shape[:-3].numel(), _sharing(shape, logit.shape), count, rows, columns, *shape[-2:]
     plane = (*logit.shape[:-2], *shape[-2:])
-    probability, mask, foreground = fresh(plane), fresh(plane, torch.bool), fresh(shape)
-    inputs = given(logit, logit.shape), given(frames, shape), given(background, shape)
-    run("split", *sizes, float(threshold), *inputs, probability, mask, foreground)
-    return probability.tensor, mask.tensor, foreground.tensor
+    inputs = (logit, logit.shape), (frames, shape), (background, shape)
+    probability, mask, foreground = run("split", *sizes, threshold, *inputs, plane, plane, shape)
+    return probability, mask, foreground

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch.kernels.library import fresh, given, run
+from dtmp_torch.kernels.calling import run
 
 
 def _references(shape: torch.Size, stride: int, group: int) -> tuple[int, ...]:
@@ -14,18 +14,16 @@ def _references(shape: torch.Size, stride: int, group: int) -> tuple[int, ...]:
 
 def match(guide: Tensor, stride: int, group: int, likeness: float) -> Tensor:
     count, height, width = guide.shape
-    out = fresh(_references(guide.shape, stride, group), torch.int32)
-    run("match", count, height, width, stride, group, float(likeness), given(guide, guide.shape), out)
-    return out.tensor
+    out = _references(guide.shape, stride, group)
+    return run("match", count, height, width, stride, group, likeness, (guide, guide.shape), out)[0]
 
 
 def filtered(
     noisy: Tensor, pilot: Tensor | None, matches: Tensor, stride: int, level: float, lines: tuple[Tensor, ...]
 ) -> tuple[Tensor, Tensor]:
     count, channels, height, width = shape = noisy.shape
-    group, out = matches.shape[-1], (fresh(shape), fresh(shape))
-    tables = [given(x, size) for x, size in zip(lines, ((8, 8), (8, 8), (8,)), strict=True)]
-    stacks = given(matches, _references(shape, stride, group), torch.int32)
-    pictures = given(noisy, shape), None if pilot is None else given(pilot, shape)
-    run("filter_stacks", count, channels, height, width, stride, group, float(level), *tables, stacks, *pictures, *out)
-    return out[0].tensor, out[1].tensor
+    group, tables = matches.shape[-1], zip(lines, ((8, 8), (8, 8), (8,)), strict=True)
+    inputs = (matches, _references(shape, stride, group)), (noisy, shape), None if pilot is None else (pilot, shape)
+    sizes = count, channels, height, width, stride, group
+    pictures, gains = run("filter_stacks", *sizes, level, *tables, *inputs, shape, shape)
+    return pictures, gains

@@ -1,6 +1,7 @@
 """What a method is: its settings, and the steps that the entry points drive."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
@@ -61,11 +62,17 @@ class Method(Generic[State]):
 
     def __post_init__(self) -> None:
         for count in ("rank", "iterations", "frame_iterations"):
-            checks.integer(count, getattr(self, count), 1)
+            self._convert(checks.integer, count, 1)
         for share in ("tolerance", "frame_tolerance", "mask_threshold"):
-            checks.number(share, getattr(self, share), 0, 1)
-        if self.noise_std is not None:
-            object.__setattr__(self, "noise_std", checks.number("noise_std", self.noise_std))
+            self._convert(checks.number, share, 0, 1)
+        self._convert(checks.number, "noise_std", optional=True)
+
+    def _convert(
+        self, check: Callable[..., object], name: str, *bounds: float, optional: bool = False, **rest: bool
+    ) -> None:
+        """Check a setting, and keep it as Python's own type."""
+        if not (optional and getattr(self, name) is None):
+            object.__setattr__(self, name, check(name, getattr(self, name), *bounds, **rest))
 
     def parameters(self) -> tuple[Tensor, ...]:
         """What gradients may be recorded for, beside `y`."""
@@ -114,8 +121,12 @@ class Method(Generic[State]):
         """The state after a solved frame, once its mask is known."""
         raise NotImplementedError
 
-    def tidy(self, state: State, count: int) -> State:
-        """The state after upkeep that is due only now and then, `count` frames into the stream."""
+    def is_untidy(self, count: int) -> bool:
+        """Whether `tidy` is due, `count` frames into a stream."""
+        return False
+
+    def tidy(self, state: State) -> State:
+        """The state after upkeep that is needed only now and then."""
         return state
 
     def store(self, state: State) -> Fields:
@@ -128,9 +139,3 @@ class Method(Generic[State]):
 
 
 AnyMethod = Method[Any]  # for code that holds a method, and never its state
-
-
-def check_callable(name: str, value: object) -> None:
-    """Refuse a denoiser or a flow estimator that cannot be called, or is a class where an instance is meant."""
-    if value is not None and (not callable(value) or isinstance(value, type)):
-        raise TypeError(f"{name} must be a function or an instance of a module, got {value!r}")

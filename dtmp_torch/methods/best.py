@@ -5,10 +5,11 @@ from typing import ClassVar
 
 import torch
 
+from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.small_net import shipped
-from dtmp_torch.methods.base import Fields, Traits, check_callable
+from dtmp_torch.methods.base import Fields, Traits
 from dtmp_torch.methods.fast import Fast, FastStream, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
@@ -48,7 +49,7 @@ class Best(Fast):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_callable("flow", self.flow)
+        checks.function("flow", self.flow)
 
     def _denoiser(self) -> Denoiser:
         return shipped if self.image_denoiser is None else self.image_denoiser
@@ -65,7 +66,7 @@ class Best(Fast):
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         still, settle = self._clip_prior(task)
         prior = moving.MovingClipPrior(still, self._flow(), guide(task))
-        solution = turbo(task, prior, task.linear.blank(), settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
+        solution = turbo(task, prior, settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
         found = solution.memory.found
         background, moved = tracking.registered_background(
             solution.frames, solution.background, solution.observed.variance, guide(task)
@@ -78,7 +79,9 @@ class Best(Fast):
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
         anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
-        prior = moving.MovingFramePrior(self._weights(task, "frame"), anchor, state.frame, state.excess, *motion)
+        prior = moving.MovingFramePrior(
+            self.weights(task.linear.y, "frame"), anchor, state.frame, state.excess, *motion
+        )
         solution = turbo(task, prior, state.frame, settle=moving.FRAME_FLOWS[-1])
         found, view = solution.memory.found, solution.memory.view
         in_view = anchor._replace(basis=view.basis, gains=found.gains)

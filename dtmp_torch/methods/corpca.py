@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch.methods.base import AnyMethod, Solved, Traits, check_callable
+from dtmp_torch.methods.base import AnyMethod, Solved, Traits
 from dtmp_torch.methods.fast import Fast
 from dtmp_torch.methods.paper import Windowed
 from dtmp_torch.motion import LucasKanade
@@ -52,6 +52,7 @@ class CORPCA(Windowed):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "penalties", checks.listed(self.penalties))
         listed = self.penalties is None or (isinstance(self.penalties, (tuple, list)) and self.penalties)
         if not listed or self.warm_up_method is None:
             raise ValueError(
@@ -60,12 +61,11 @@ class CORPCA(Windowed):
         if self.penalties is not None:
             checked = tuple(checks.number("each penalty", p, above=True) for p in self.penalties)
             object.__setattr__(self, "penalties", checked)
-        checks.boolean("warm_start", self.warm_start)
-        checks.number("stiffness", self.stiffness, above=True)
-        if self.softness is not None:
-            checks.number("softness", self.softness, above=True)
-        checks.number("decay", self.decay, 0, 1, above=True)
-        checks.number("least_mu", self.least_mu, 0, 1, above=True)
+        self._convert(checks.boolean, "warm_start")
+        self._convert(checks.number, "stiffness", above=True)
+        self._convert(checks.number, "softness", above=True, optional=True)
+        self._convert(checks.number, "decay", 0, 1, above=True)
+        self._convert(checks.number, "least_mu", 0, 1, above=True)
 
     def open_stream(self, clip: Solved, foreground: Tensor) -> Windows:
         return super().open_stream(clip, clip.frames - clip.background if self.warm_start else foreground)
@@ -97,8 +97,8 @@ class CORPCAOF(CORPCA):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_callable("flow", self.flow)
-        checks.integer("foregrounds", self.foregrounds, 2)
+        checks.function("flow", self.flow)
+        self._convert(checks.integer, "foregrounds", 2)
 
     def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
         priors = corpca.predicted_foregrounds(LucasKanade() if self.flow is None else self.flow, state.foregrounds)

@@ -14,11 +14,12 @@ from dtmp_torch._support import checks
 from dtmp_torch.denoisers import SlidingDCT, small_net
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.kernels import filters
-from dtmp_torch.methods.base import Fields, Method, Solved, Traits, check_callable
+from dtmp_torch.methods.base import Fields, Method, Solved, Traits
 from dtmp_torch.motion import camera
 from dtmp_torch.motion.lucas_kanade import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import luma_everywhere
+from dtmp_torch.priors import quiet
 from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.priors.band_net import BandNet, Part, shipped
 from dtmp_torch.priors.clip import ClipPrior
@@ -34,7 +35,6 @@ from dtmp_torch.turbo.annealing import Schedule, anneal
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message
 
-_FAINT_WEIGHT = 1e-3  # of a covered cell in the fit of the light, so that there is a fit when all are covered
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
 _NEXT_FRAME = Schedule(0.3, 0.15)  # one frame starts from the last, and so from less noise than a clip
 
@@ -81,12 +81,12 @@ class Fast(Method[FastStream]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.boolean("choose_rank", self.choose_rank)
-        check_callable("image_denoiser", self.image_denoiser)
+        self._convert(checks.boolean, "choose_rank")
+        checks.function("image_denoiser", self.image_denoiser)
         if self.prior is not None and not isinstance(self.prior, BandNet):
             raise TypeError(f"prior must be a priors.BandNet, such as BandNet('mine.npz'); got {self.prior!r}")
-        checks.number("adapt_frames", self.adapt_frames, 1)
-        checks.number("absorb_frames", self.absorb_frames, 1)
+        self._convert(checks.number, "adapt_frames", 1)
+        self._convert(checks.number, "absorb_frames", 1)
 
     def lowers_rank(self) -> bool:
         return self.choose_rank
@@ -94,8 +94,7 @@ class Fast(Method[FastStream]):
     def _denoiser(self) -> Denoiser:
         return SlidingDCT() if self.image_denoiser is None else self.image_denoiser
 
-    def _weights(self, task: Task, part: Part) -> Weights:
-        y = task.linear.y
+    def weights(self, y: Tensor, part: Part) -> Weights:
         return shipped(part, y.dtype, y.device) if self.prior is None else self.prior.part(part).weights(y)
 
     def solve_clip(self, task: Task) -> Solved:
@@ -103,7 +102,7 @@ class Fast(Method[FastStream]):
         if not task.linear.white:
             return self._solve_annealed(task)
         if sensing.repeats and sensing.shape[-3] > 1:
-            picture = ClipPrior(self._weights(task, "clip"), 1, sensing.rate, self._denoiser(), 0, 0)
+            picture = ClipPrior(self.weights(task.linear.y, "clip"), 1, sensing.rate, self._denoiser(), 0, 0)
             return solve_repeated(task, picture, self._solve_fresh)
         return self._solve_fresh(task)
 
@@ -115,7 +114,7 @@ class Fast(Method[FastStream]):
         plain = min(2, last // 2) if sensing.rate * task.peers.frames(sensing.shape[-3]) >= 3 else 0
         narrow = min(4, last) if rank > 1 else 0
         prior = ClipPrior(
-            self._weights(task, "clip"),
+            self.weights(task.linear.y, "clip"),
             rank,
             sensing.rate,
             self._denoiser(),
@@ -128,7 +127,7 @@ class Fast(Method[FastStream]):
 
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         prior, settle = self._clip_prior(task)
-        solution = turbo(task, prior, task.linear.blank(), settle=settle)
+        solution = turbo(task, prior, settle=settle)
         return solution.remembering(solution.memory.model)
 
     def _fine_flow(self) -> Flow:
@@ -139,7 +138,7 @@ class Fast(Method[FastStream]):
         alone = self.image_denoiser is None and before is None and task.linear.sensing.shape[-3] == 1
         denoiser = small_net.shipped if alone else self._denoiser()
         return AnnealedPrior(
-            self._weights(task, "clip"),
+            self.weights(task.linear.y, "clip"),
             denoiser,
             self._fine_flow(),
             guide(task),
@@ -185,26 +184,33 @@ class Fast(Method[FastStream]):
         change = frame - clip.background[..., -1:, :, :]
         return FastStream(background.opened(clip.memory, self.rank), frame, change, no_excess(frame), _at_rest(frame))
 
+    def frame_prior(self, task: Task, weights: Weights, state: FastStream) -> FramePrior:
+        known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)
+        return FramePrior(weights, known.basis, known.weight, state.change, state.excess, limits)
+
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
-        known = state.background
-        prior = FramePrior(self._weights(task, "frame"), known.basis, known.weight, state.change, state.excess)
-        solution = solve_frame(task, prior, state.frame)
-        found = solution.memory
+        solution = solve_frame(task, self.frame_prior(task, self.weights(task.linear.y, "frame"), state), state.frame)
+        found, known = solution.memory, state.background
         return solution.remembering(state._replace(background=known._replace(gains=found.gains), excess=found.excess))
 
     def learn(self, before: FastStream, solution: Solution[FastStream], seen: Sighting) -> FastStream:
         state, frame = solution.memory, solution.frames
-        (basis, gains, _, grain), weight = state.background, seen.clear + _FAINT_WEIGHT
+        basis, gains, _, grain = state.background
         if seen.frozen:
-            grain, change = 0 * grain, frame - solution.background
+            weight, grain, change = seen.clear + background.FAINT_WEIGHT, 0 * grain, frame - solution.background
         else:
             pictures = frame, *solution.observed, solution.background
-            basis, gains, grain, change = background.followed(basis, gains, grain, *pictures, seen.clear, seen.rate)
+            basis, gains, weight, grain, change = background.followed(
+                basis, gains, grain, *pictures, seen.clear, seen.rate
+            )
         return FastStream(Background(basis, gains, weight, grain), frame, change, state.excess, state.pose)
 
-    def tidy(self, state: FastStream, count: int) -> FastStream:
-        if count % (_POLISH_FRAMES if count > _POLISH_FRAMES else 2):  # a young stream learns fast, and noise with it
-            return state
+    def is_untidy(self, count: int) -> bool:
+        return not count % (
+            _POLISH_FRAMES if count > _POLISH_FRAMES else 2
+        )  # a young stream learns fast, and noise with it
+
+    def tidy(self, state: FastStream) -> FastStream:
         return state._replace(background=background.polish(state.background, self._denoiser()))
 
     def store(self, state: FastStream) -> Fields:

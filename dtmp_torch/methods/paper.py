@@ -9,7 +9,7 @@ from torch import Tensor
 from dtmp_torch._support import checks
 from dtmp_torch.denoisers import BM3D, BestRank, SureLet
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.methods.base import AnyMethod, Fields, Method, Solved, check_callable
+from dtmp_torch.methods.base import AnyMethod, Fields, Method, Solved
 from dtmp_torch.motion import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import windows
@@ -36,8 +36,8 @@ class Windowed(Method[Windows]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.integer("backgrounds", self.backgrounds, 1)
-        checks.integer("foregrounds", self.foregrounds, 1)
+        self._convert(checks.integer, "backgrounds", 1)
+        self._convert(checks.integer, "foregrounds", 1)
         if self.warm_up_method is not None and not (
             isinstance(self.warm_up_method, Method) and "offline" in self.warm_up_method.modes
         ):
@@ -90,7 +90,7 @@ class Paper(Windowed):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow"):
-            check_callable(name, getattr(self, name))
+            checks.function(name, getattr(self, name))
 
     def _solve(
         self, task: Task, low_rank: Factor, sparse: Factor, frames: int, guess: Tensor, foreground: Tensor

@@ -33,8 +33,7 @@ class SpaRCS(Method[None]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.sparsity is not None:
-            checks.number("sparsity", self.sparsity, 0, 1)
+        self._convert(checks.number, "sparsity", 0, 1, optional=True)
 
     def solve_clip(self, task: Task) -> Solved:
         sensing = task.linear.sensing

@@ -34,10 +34,12 @@ class TMP(Method[None]):
     choose_rank: bool | None = None
 
     def __post_init__(self) -> None:
+        rank = self.rank
         super().__post_init__()
-        checks.number("damping", self.damping, 0, 0.99)
-        if self.choose_rank is not None:
-            checks.boolean("choose_rank", self.choose_rank)
+        if isinstance(rank, _Default):
+            object.__setattr__(self, "rank", rank)
+        self._convert(checks.number, "damping", 0, 0.99)
+        self._convert(checks.boolean, "choose_rank", optional=True)
 
     def lowers_rank(self) -> bool:
         return isinstance(self.rank, _Default) if self.choose_rank is None else self.choose_rank

@@ -92,7 +92,7 @@ class LucasKanade(nn.Module):
     def __init__(self, iterations: int = 3, radius: int = 2) -> None:
         super().__init__()
         self.iterations = checks.integer("iterations", iterations, 1)
-        self.radius = checks.integer("radius", radius, 1)
+        self.radius = checks.integer("radius", radius, 1, kernels.motion.LARGEST_RADIUS)
 
     @public
     def forward(self, first: Tensor, second: Tensor) -> Tensor:

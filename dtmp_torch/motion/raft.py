@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dtmp_torch._support import checks
 from dtmp_torch._support.doors import public
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch.motion.warping import check_pair
@@ -21,7 +22,7 @@ class RAFT(nn.Module):
 
     def __init__(self, model: nn.Module, updates: int = 12) -> None:
         super().__init__()
-        self.model, self.updates = model, updates
+        self.model, self.updates = checks.function("model", model), checks.integer("updates", updates, 1)
 
     @public
     def forward(self, first: Tensor, second: Tensor) -> Tensor:

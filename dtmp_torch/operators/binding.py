@@ -1,5 +1,6 @@
 """From any operator and its measurements to what a solver needs."""
 
+import copy
 from typing import Protocol
 
 from torch import Tensor
@@ -21,3 +22,14 @@ def bindable(op: object) -> Bindable:
     if owners[0] is not None and len(set(owners)) == 1 and owners[0].__module__.startswith(__package__):
         return op  # type: ignore[return-value]
     return Foreign(op)
+
+
+def own_copy(op: Bindable) -> Bindable:
+    """An operator of ours that later edits of the original do not reach. Tensors that are being trained stay shared."""
+    if isinstance(op, Foreign):
+        return op
+    op = copy.copy(op)
+    for name, value in vars(op).items():
+        if isinstance(value, Tensor) and not value.requires_grad:
+            setattr(op, name, value.clone())
+    return op

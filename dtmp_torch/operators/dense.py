@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dtmp_torch._support import checks
+from dtmp_torch._support import checks, private
 from dtmp_torch._support.doors import public
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.tensors import is_tracing, wide
@@ -25,7 +25,8 @@ class DenseOperator:
     @public
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
         matrix = checks.real(matrix)
-        self._whole = len(shape) == 3
+        shape = checks.listed(shape)
+        self._whole = isinstance(shape, Sequence) and len(shape) == 3
         self.shape = checks.sizes("shape", shape, "T, H, W" if self._whole else "H, W")
         pixels = math.prod(self.shape)
         if checks.floating("matrix", matrix).ndim not in (2, 3 - self._whole) or matrix.shape[-1] != pixels:
@@ -46,7 +47,7 @@ class DenseOperator:
     def _run(self, per_frame: Tensor, start: int, count: int) -> Tensor:
         if self.matrix.ndim == 2:
             return per_frame
-        if checks.integer("start", start, 0) + count > len(per_frame):
+        if (start := checks.integer("start", start, 0)) + count > len(per_frame):
             raise ValueError(
                 f"{self} has matrices for {len(per_frame)} frames, but frame {start + count - 1} needs one"
             )
@@ -72,12 +73,7 @@ class DenseOperator:
 
     def _factor(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A change of basis for `y` that makes the rows orthogonal, the rows in it, and their squared norms."""
-        key = (
-            like.dtype,
-            like.device,
-            self.matrix.is_inference() or self.matrix._version,
-            torch.is_inference_mode_enabled(),
-        )
+        key = like.dtype, like.device, private.version_of(self.matrix), torch.is_inference_mode_enabled()
         if self._factored is not None and self._factored[0] == key and not self.matrix.requires_grad:
             return self._factored[1]
         matrix = self.matrix.to(like)

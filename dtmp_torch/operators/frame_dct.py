@@ -29,10 +29,12 @@ class FrameDCT(Framewise):
     def _draw(self, frames: patterns.Frames, channel: int, dtype: torch.dtype) -> Sensing:
         return DrawnDCT(*draw(self.seed, frames, self.shape[-2:], self.m, dtype, channel))
 
-    def _draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
+    def draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
         height, width = self.shape[-2:]
         drawn = compiled.draw(self.seed, frames, height * width, self.m, channel)
-        return compiled.CompiledSensing(Transform(drawn, (height, width)))
+        return compiled.CompiledSensing(
+            Transform(drawn, (height, width)), lambda: self._draw(frames, channel, torch.float32)
+        )
 
 
 @fusable

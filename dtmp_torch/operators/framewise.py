@@ -27,6 +27,7 @@ class Framewise(abc.ABC):
     numbers: tuple[int, ...] | None = None  # of a clip's frames, counted from its start, if some were dropped
 
     def __init__(self, shape: Sequence[int], rate: float = 0.1, seed: int = 0, *, repeat: bool = False) -> None:
+        shape = checks.listed(shape)
         coloured = isinstance(shape, Sequence) and len(shape) == 3
         self.shape = checks.sizes("shape", shape, "3, H, W" if coloured else "H, W")
         if coloured and self.shape[0] != 3:
@@ -47,7 +48,7 @@ class Framewise(abc.ABC):
         """The patterns of one channel of the frames with these numbers."""
 
     @abc.abstractmethod
-    def _draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
+    def draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
         """The same patterns, for the kernels."""
 
     def describe(self) -> dict[str, Any]:
@@ -79,7 +80,7 @@ class Framewise(abc.ABC):
 
         Colour (T, 3, H, W) gives (T, 3, m). Axes before T are cameras. Integers are scaled to [0, 1] by their type.
         """
-        x = checks.pixels("x", x)
+        x, start = checks.pixels("x", x), checks.integer("start", start, 0)
         op = self.suited(x.shape[:-2])
         if x.shape[-len(op.shape) :] != op.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures frames of {self.shape}")
@@ -92,7 +93,7 @@ class Framewise(abc.ABC):
     @public
     def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
         """Apply the transpose of `A`."""
-        op = self.suited(checks.finite("y", y).shape[:-1])
+        op, start = self.suited(checks.finite("y", y).shape[:-1]), checks.integer("start", start, 0)
         if y.ndim == len(op.shape) - 1:
             return op.A_adjoint(y[None], start)[0]
         op.check_clip(y)
@@ -117,7 +118,7 @@ class Framewise(abc.ABC):
                 return self._draw(patterns.OneFrame(0 if self.repeat else first, like.device), channel, like.dtype)
             frames = torch.arange(first, first + run.stop - run.start, device=like.device)
         frames = frames * 0 if self.repeat else frames
-        return self._draw_compiled(frames, channel) if compiled else self._draw(frames, channel, like.dtype)
+        return self.draw_compiled(frames, channel) if compiled else self._draw(frames, channel, like.dtype)
 
     def _measure(self, x: Tensor, start: int, channel: int) -> Tensor:
         runs = self._runs(x.shape[:-2], x)

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch._support import checks
 from dtmp_torch._support.doors import public
 from dtmp_torch._support.tensors import constant
 from dtmp_torch.kernels.operators import Transform
@@ -64,15 +65,20 @@ class FrameHadamard(Framewise):
         signs, rows = patterns.draw(self.seed, frames, math.prod(sizes_for(height * width)), self.m, dtype, channel)
         return _DrawnHadamard((len(rows), height, width), signs, rows)
 
-    def _draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
+    def draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
         pixels = math.prod(self.shape[-2:])
         (order, length), paley = sizes_for(pixels), _factors(pixels, torch.float32, frames.device)[0]
         drawn = compiled.draw(self.seed, frames, order * length, self.m, channel)
-        return compiled.CompiledSensing(Transform(drawn, self.shape[-2:], paley, length), pixels / (order * length))
+        kernel, fill = Transform(drawn, self.shape[-2:], paley, length), pixels / (order * length)
+        return compiled.CompiledSensing(kernel, lambda: self._draw(frames, channel, torch.float32), fill)
 
     @public
     def patterns(self, frame: int, rows: slice = slice(None), channel: int = 0) -> Tensor:
         """The patterns (m, H, W) of one frame, as int8 +1 and -1, in the order of its measurements."""
+        frame, channel = (
+            checks.integer("frame", frame, 0, patterns.LAST_FRAME),
+            checks.integer("channel", channel, 0, 2),
+        )
         drawn = self._piece(frame, slice(0, 1), channel, torch.empty(0, dtype=torch.float32, device="cpu"))
         chosen = F.one_hot(torch.arange(self.m, device="cpu")[rows], self.m).float()[:, None]
         return drawn.adjoint(chosen)[:, 0].sign().to(torch.int8)

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 import torch
 from torch import nn
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 
+from dtmp_torch._support import private
 from dtmp_torch._support import weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
@@ -49,7 +49,7 @@ class BandNet(nn.Module):
 
 @functools.cache
 def _arrays(part: Part) -> list[np.ndarray]:
-    with unset_fake_temporarily():
+    with private.outside_fake_mode():
         return [weight.numpy() for weight in BandNet().part(part).parameters()]
 
 

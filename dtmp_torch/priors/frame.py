@@ -8,12 +8,15 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch.kernels import filters
 from dtmp_torch.operators.compiled import CompiledSensing
+from dtmp_torch.priors import quiet
 from dtmp_torch.priors.shrinkage import Weights, kernel_lines, shrink
 from dtmp_torch.scene.low_rank import compose, fit_gains
 from dtmp_torch.turbo.history import Iteration
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message
+
+MOST_ITERATIONS = 64  # in one call of the kernel, which cannot be interrupted
 
 
 class FrameMemory(NamedTuple):
@@ -33,6 +36,7 @@ class FramePrior:
     weight: Tensor  # how far each cell counts in fitting its gains
     prediction: Tensor  # of the frame less its background
     excess: Tensor  # the previous frame's
+    limits: quiet.Limits | None = None  # of the tiles that skip the network, if any do
 
     def __call__(self, observed: Message, noise: Tensor, memory: FrameMemory | None) -> Belief[FrameMemory]:
         if memory is None:  # a few gains from a whole frame are well known at the first look
@@ -40,23 +44,44 @@ class FramePrior:
             background = compose(gains, self.basis)
         else:
             gains, background, _ = memory
-        shrunk = shrink(self.weights, observed, background, self.prediction, self.excess)
+        shrunk = shrink(self.weights, observed, background, self.prediction, self.excess, self.limits)
         return Belief(shrunk.frames, background, shrunk.alpha, FrameMemory(gains, background, shrunk.excess))
+
+
+def run_kernel(task: Task, prior: FramePrior, previous: Tensor) -> kernels.frame.Solved:
+    """The whole loop in one call, for one grey camera at rank 1."""
+    linear, sensing = task.linear, task.linear.sensing
+    assert isinstance(sensing, CompiledSensing)
+    network, numbers = (
+        (kernel_lines(), prior.weights.packed, prior.limits),
+        (sensing.rate, sensing.fill, task.tolerance),
+    )
+    measured, known = (
+        (linear.y, linear.floor, task.noise),
+        (previous, prior.basis, prior.weight, prior.prediction, prior.excess),
+    )
+    return kernels.frame.solve(sensing.transform, network, task.iterations, numbers, measured, known)
+
+
+def history_of(figures: Tensor, ran: Tensor, noise_std: Tensor) -> list[Iteration]:
+    """From those fields of what the kernel gives."""
+    values = figures.unbind()
+    return [Iteration._make((*values[i : i + 4], noise_std)) for i in range(0, 4 * int(ran), 4)]
 
 
 def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution[FrameMemory]:
     """Run the turbo loop from the previous frame. In the plainest case, one kernel stands in for all of it."""
-    linear, sensing = task.linear, task.linear.sensing
-    known = previous, prior.basis, prior.weight, prior.prediction, prior.excess
-    alone = prior.basis.shape[:-2] == (1,)  # one grey camera, at rank 1
-    plain = alone and type(linear) is LinearStep and task.callback is None and not task.fit_noise
-    if not (plain and isinstance(sensing, CompiledSensing) and kernels.serve(linear.y, prior.weights.packed, known)):
+    linear, known = task.linear, (previous, prior.basis, prior.weight, prior.prediction, prior.excess)
+    alone = (
+        prior.basis.shape[:-2] == (1,) and type(linear) is LinearStep and isinstance(linear.sensing, CompiledSensing)
+    )
+    plain = task.callback is None and not task.fit_noise and task.iterations <= MOST_ITERATIONS
+    if not (alone and plain and kernels.serve(linear.y, prior.weights.packed, known)):
         return turbo(task, prior, previous, steady=True)
-    network, numbers = (kernel_lines(), prior.weights.packed), (sensing.rate, sensing.fill, task.tolerance)
-    measured = linear.y, linear.floor, task.noise
-    found = kernels.frame.solve(sensing.transform, network, task.iterations, numbers, measured, known)
-    values, noise_std = found.history.unbind(), task.noise.sqrt().view(())
-    history = [Iteration._make((*values[i : i + 4], noise_std)) for i in range(0, len(values), 4)]
-    observed = Message(found.noisy, history[-1].variance.view(1, 1, 1))
-    memory = FrameMemory(found.gains, found.background, found.excess)
+    found = run_kernel(task, prior, previous)
+    memory, history = (
+        FrameMemory(found.gains, found.background, found.excess),
+        history_of(found.history, found.ran, found.noise_std),
+    )
+    observed = Message(found.noisy, found.variance)
     return Solution(found.frame, found.background, found.denoised, observed, task.noise, memory, history)

@@ -16,7 +16,7 @@ from dtmp_torch import kernels
 from dtmp_torch._support import threads
 from dtmp_torch._support.tensors import assemble_each, can_ask, constant, frame_runs, neighbours, scalar
 from dtmp_torch.denoisers import lapped
-from dtmp_torch.priors import bands
+from dtmp_torch.priors import bands, quiet
 from dtmp_torch.priors.bands import BANDS, STRIDE
 from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.messages import Message
@@ -72,10 +72,14 @@ class Gains(nn.Module):
         return Weights.of([weight.to(like) for weight in self.parameters()])
 
 
-def _network(weights: tuple[Tensor, ...], features: Tensor, grid: torch.Size) -> Tensor:
-    """From features to outputs, each with a row for every patch of pictures that have this `grid` of them."""
+def _network(weights: tuple[Tensor, ...], features: Tensor, grid: torch.Size, busy: Tensor | None) -> Tensor:
+    """From features to outputs, each with a row for every patch of pictures that have this `grid` of them.
+
+    Busy patches see zeros in place of their quiet neighbours, as they do beyond the picture's edge.
+    """
     hidden = F.linear(features, *weights[:2]).relu_()
     for near, bias, mix in (weights[2:5], weights[5:8]):
+        hidden = hidden if busy is None else hidden * busy
         around = F.conv2d(
             hidden.view(-1, *grid, WIDTH).permute(0, 3, 1, 2), near, bias, padding=1, groups=WIDTH
         ).relu_()
@@ -90,6 +94,8 @@ class _Tables(NamedTuple):
     repeat: Tensor  # (3, 16, 64)
     second: Tensor  # (3, 1, 1): 1 for p and for b
     shares: Tensor  # (2, 49): from the three factors of each band, and the extra, to alpha and to `removed`
+    doubts: Tensor  # (49,): 1 for the second of those factors
+    flat: Tensor  # (1,): the first coefficient of a patch of ones
 
 
 @constant
@@ -107,6 +113,8 @@ def _tables(dtype: torch.dtype, device: torch.device) -> _Tables:
         torch.stack([repeat, -_LARGEST_DOUBT * repeat, -_LARGEST_DOUBT * repeat * detail[:, None]]),
         (p + b).view(3, 1, 1),
         torch.stack([alpha, removed]),
+        (torch.arange(3 * BANDS + 1, device=device) // BANDS == 1).to(dtype),
+        atoms.analysis[:, :1].sum(0),
     )
 
 
@@ -114,7 +122,7 @@ def _tables(dtype: torch.dtype, device: torch.device) -> _Tables:
 def kernel_lines() -> tuple[Tensor, ...]:
     """The transform, as the kernels take it."""
     cpu = torch.device("cpu")
-    return *(line.float() for line in bands.lines()), bands.bands(torch.float32, cpu).share
+    return *(line.float().contiguous() for line in bands.lines()), bands.bands(torch.float32, cpu).share
 
 
 class Shrunk(NamedTuple):
@@ -127,9 +135,16 @@ class Shrunk(NamedTuple):
 
 
 def _shrink(
-    weights: tuple[Tensor, ...], observed: Message, background: Tensor, prediction: Tensor, excess: Tensor
+    weights: tuple[Tensor, ...],
+    observed: Message,
+    background: Tensor,
+    prediction: Tensor,
+    excess: Tensor,
+    limits: quiet.Limits | None = None,
 ) -> Shrunk:
     noisy, variance = observed
+    tiles = None if limits is None else quiet.find(observed, background, prediction, limits)
+    busy = None if tiles is None else tiles.busy.view(-1, 1)
     tables = _tables(noisy.dtype, noisy.device)
     coefficients = lapped.analyse(torch.stack([noisy, prediction, background]), STRIDE, tables.atoms)
     flat = coefficients.view(3, -1, lapped.PATCH**2)
@@ -144,37 +159,51 @@ def _shrink(
     variance = variance[..., None]
     ratios = torch.addcdiv(scalar(_FAINT, noisy), torch.cat([*energies, excess], -1), variance)
     features = ratios.clamp(_FAINT, _LOUD).log2().view(-1, _FEATURES)
-    out = _network(weights, features, excess.shape[-3:-1])
+    out = _network(weights, features, excess.shape[-3:-1], busy)
 
     out[:, :BANDS].addcmul_(features[:, :BANDS], weights[10])
     gain, doubt, cover, extra = out.sigmoid().split(BANDS, 1)
     lost = torch.addcmul(doubt, doubt, gain, value=-1)
     gains = torch.cat([gain, lost, lost * cover, extra], 1)
+    if limits is not None and busy is not None:
+        gains = torch.lerp(tables.doubts * ((1 - limits.kept) / _LARGEST_DOUBT), gains, busy)
     # The frame has b + p + gain * (r - p) - lost * p - lost * cover * b. The tables hold the signs and scales.
     factors = torch.baddbmm(tables.second, gains[:, :-1].unflatten(1, (3, BANDS)).transpose(0, 1), tables.repeat)
     if can_ask(noisy):
         kept = (factors[0] * signals[0]).addcmul_(factors[1], p).addcmul_(factors[2], b)
     else:
         kept = (factors * stacked[:3]).sum(0)
+    if tiles is not None:
+        kept[:, 0].addcmul_(tiles.mean.view(-1), tables.flat)
     frames = lapped.synthesise(kept.view(coefficients.shape[1:]), STRIDE, noisy.shape, tables.atoms)
     means = gains.view(*excess.shape[:-3], 1, -1, gains.shape[1]).mean(-2)
     alpha, removed = F.linear(means, tables.shares).chunk(2, -1)
-    return Shrunk(frames, energies[0] - variance, alpha, removed)
+    if tiles is None:
+        return Shrunk(frames, energies[0] - variance, alpha, removed)
+    return Shrunk(frames, (energies[0] - variance) * tiles.busy[..., None], alpha + tiles.alpha, removed)
 
 
-def shrink(weights: Weights, observed: Message, background: Tensor, prediction: Tensor, excess: Tensor) -> Shrunk:
+def shrink(
+    weights: Weights,
+    observed: Message,
+    background: Tensor,
+    prediction: Tensor,
+    excess: Tensor,
+    limits: quiet.Limits | None = None,
+) -> Shrunk:
     """Denoise the next frames (..., 1, H, W) of some streams.
 
     `prediction` is a guess at them less their `background`, and `excess` is the running mean that the last call gave.
+    Given `limits`, quiet tiles get a plain blend.
     """
     if kernels.serve(weights.packed, observed, background, prediction, excess):
         taken = (prediction, None), (excess, None)
         frames, _, excess, slopes = kernels.patches.shrink(
-            kernel_lines(), weights.packed, *observed, None, background, *taken
+            kernel_lines(), weights.packed, *observed, None, background, *taken, limits
         )
         return Shrunk(frames, excess, *slopes.chunk(2, -1))
     with threads.torch_freed():  # these operations are large enough to share out
-        shrunk = _shrink(weights.parts, observed, background, prediction, excess)
+        shrunk = _shrink(weights.parts, observed, background, prediction, excess, limits)
     return shrunk._replace(excess=shrunk.excess.lerp(excess, _MEMORY))
 
 

@@ -19,6 +19,7 @@ from dtmp_torch.scene.low_rank import LowRank, denoise_basis
 _RAW_SHARE = 0.6
 _FOLD = 0.1  # the most by which one frame's light is folded into the basis, so that the gain keeps near 1
 _LEAST_LIGHT = 0.25  # a gain under this, or above its inverse, is not believed: the frame or the basis is black
+FAINT_WEIGHT = 1e-3  # of a covered cell in the fit of the light, so that there is a fit when all are covered
 
 
 class Background(NamedTuple):
@@ -58,7 +59,7 @@ def followed(
     clear: Tensor,
     rate: Tensor,
 ) -> tuple[Tensor, ...]:
-    """Go toward a frame as a `Sighting` says. Gives the basis, gains and grain, and the frame less the background.
+    """Go toward a frame as a `Sighting` says. Gives the fields of the `Background`, and the frame less that.
 
     Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
     """
@@ -79,7 +80,13 @@ def followed(
     step = torch.addcmul(change, raw(share), noisy - frame).addcmul(gain - light, first) * (share / light)
     grain = torch.addcmul(((1 - typical) * fold).square() * grain, (typical * raw(typical) / light).square(), variance)
     gains = gain[..., 0] if gains.shape[-1] == 1 else torch.cat([gain[..., 0], gains[..., 1:]], -1)
-    return _with_first(basis, first + step), gains, grain, torch.addcmul(change, gain, step, value=-1)
+    return (
+        _with_first(basis, first + step),
+        gains,
+        clear + FAINT_WEIGHT,
+        grain,
+        torch.addcmul(change, gain, step, value=-1),
+    )
 
 
 def believed(gains: Tensor) -> Tensor:

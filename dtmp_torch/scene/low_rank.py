@@ -7,18 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._support.peers import Peers
+from dtmp_torch import kernels
+from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import can_ask, frame_mean, wide
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.kernels import filters
 from dtmp_torch.turbo.messages import Message
 
-# A cell's misfit, in variances of its noise, up to which it counts fully as background.
-_QUIET = 1.5
-# How fast its weight falls beyond that. The fall is steep so that the fit goes to what a cell shows most often,
-# not to the mean, which would hold a ghost of whoever stood there for a while.
-_FALL = 0.07
 # Noise that the denoiser lets through costs measurements. Where the basis has more pixels than the clip has
 # measurements, the denoiser is told of up to this share more noise than there is.
 _THRIFT = 0.55
@@ -26,6 +22,19 @@ _THRIFT = 0.55
 _BREADTH, _FAINT = 0.12, 0.025
 _SWEEPS = 2  # of alternating least squares in each turbo iteration
 _RIDGE = 1e-6  # relative; it keeps a rank above the scene's own solvable
+
+
+class Weighting(NamedTuple):
+    """How far a cell counts as background, by its misfit in variances of its noise."""
+
+    quiet: float = 1.5  # up to here it counts fully
+    # How fast its weight falls beyond that. The fall is steep so that the fit goes to what a cell shows most often,
+    # not to the mean, which would hold a ghost of whoever stood there for a while.
+    fall: float = 0.07
+    largest: float = 1e4  # and where it stops falling
+
+
+_WEIGHTING = Weighting()
 
 
 class LowRank(NamedTuple):
@@ -43,6 +52,8 @@ class LowRank(NamedTuple):
 
 def compose(gains: Tensor, basis: Tensor) -> Tensor:
     """Combine basis pictures (..., rank, H, W) by gains (..., T, rank)."""
+    if gains.shape[:-2] == basis.shape[:-3] and kernels.serve(gains, basis):
+        return kernels.low_rank.compose(gains, basis)
     if basis.shape[-3] == 1:
         return gains[..., None] * basis
     return (gains @ basis.flatten(-2)).view(*gains.shape[:-1], *basis.shape[-2:])
@@ -85,10 +96,13 @@ def fit_gains(cells: Tensor, weight: Tensor, basis: Tensor) -> Tensor:
 
 
 def _shares(gains: Tensor, weight: Tensor, peers: Peers) -> Tensor:
-    """Each cell's least-squares fit: the share (..., rank, T, cells) that each frame has in it."""
+    """Each cell's least-squares fit: the share (..., rank, T, rows, columns) that each frame has in it."""
     rank, flat = gains.shape[-1], weight.flatten(-2)
     inverse = _inverse(peers.total(flat.mT @ _outer(gains)).unflatten(-1, (rank, rank)))
-    return torch.einsum("...ckj,...tj->...ktc", inverse, gains) * flat[..., None, :, :]
+    shares = (
+        gains[..., None, :, :] @ inverse.movedim(-3, -1) if rank > 1 else (gains * inverse[..., 0].mT)[..., None, :, :]
+    )
+    return (shares * flat[..., None, :, :]).unflatten(-1, weight.shape[-2:])
 
 
 def _orthogonal(gains: Tensor, basis: Tensor, peers: Peers) -> Tensor:
@@ -124,8 +138,26 @@ def _scenery(coarse: Tensor) -> Tensor:
 
 def trust(misfit: Tensor, variance: Tensor) -> Tensor:
     """The weight, from 0 to 1, of cells that miss the background by `misfit` under pixel noise of `variance`."""
-    excess = (filters.blur(misfit.square()) * (filters.CELL**2 / variance) - _QUIET).clamp(0, 1e4)
-    return (1 + _FALL * excess).square().reciprocal()
+    excess = (filters.blur(misfit.square()) * (filters.CELL**2 / variance) - _WEIGHTING.quiet).clamp(
+        0, _WEIGHTING.largest
+    )
+    return (1 + _WEIGHTING.fall * excess).square().reciprocal()
+
+
+def _coarse_basis(shares: Tensor, cells: Tensor, peers: Peers) -> Tensor:
+    return peers.total((shares * cells[..., None, :, :, :]).sum(-3))
+
+
+def sweep(
+    cells: Tensor, weight: Tensor, gains: Tensor, precision: Tensor, variance: Tensor, peers: Peers
+) -> tuple[Tensor, ...]:
+    """One round of alternating least squares on cells: the new weights and gains, and the basis that they fit."""
+    alone = gains.shape[-1] == 1
+    if alone and peers is ALONE and kernels.serve(cells, weight, gains, variance):
+        return tuple(kernels.low_rank.sweep(_WEIGHTING, cells, weight, gains, precision, variance))
+    coarse = _coarse_basis(_shares(gains, weight * precision, peers), cells, peers)
+    gains = fit_gains(cells, weight, coarse)
+    return trust(cells - compose(gains, coarse if alone else coarse * _scenery(coarse)), variance), gains, coarse
 
 
 def fit_background(
@@ -147,23 +179,16 @@ def fit_background(
         gains, weight = last.gains, last.weight
         gains = torch.cat([gains, cosines[..., gains.shape[-1] :]], -1)
 
-    def fitted(gains: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        shares = _shares(gains, weight * precision, peers)
-        coarse = peers.total((shares * cells.flatten(-2)[..., None, :, :]).sum(-2))
-        return shares.unflatten(-1, cells.shape[-2:]), coarse.unflatten(-1, cells.shape[-2:])
-
     for _ in range(_SWEEPS):
-        coarse = fitted(gains, weight)[1]
-        gains = fit_gains(cells, weight, coarse)
-        weight = trust(cells - compose(gains, coarse * _scenery(coarse) if rank > 1 else coarse), variance)
+        weight, gains, coarse = sweep(cells, weight, gains, precision, variance, peers)
         gains = _orthogonal(gains, coarse, peers)
 
-    shares, coarse = fitted(gains, weight)
+    shares = _shares(gains, weight * precision, peers)
     used: Tensor | int = rank
     if choose_rank and rank > 1:  # a basis image that is to be dropped would still disturb the fit of the others
-        wanted = _scenery(coarse)
+        wanted = _scenery(_coarse_basis(shares, cells, peers))
         gains, used = gains * wanted[..., 0].mT, wanted[..., 0].sum(-2, dtype=gains.dtype)
-        shares = fitted(gains, weight)[0]
+        shares = _shares(gains, weight * precision, peers)
     spread = peers.total((shares.square() * variance[..., None, :, :, :]).sum(-3))
     noisy = filters.weighted_sum(shares, clip)
     # The typical cell sets the noise level: the few that were seldom seen would have the rest smoothed away.

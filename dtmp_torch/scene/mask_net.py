@@ -8,8 +8,8 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 
+from dtmp_torch._support import private
 from dtmp_torch._support import weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
@@ -79,7 +79,7 @@ def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor
 
 @functools.cache
 def _arrays() -> list[np.ndarray]:
-    with unset_fake_temporarily():
+    with private.outside_fake_mode():
         return [weight.numpy() for weight in MaskNet().parts]
 
 

@@ -20,7 +20,7 @@ from dtmp_torch.scene import mask_net, steadying
 from dtmp_torch.scene.watch import Pace, Sighting, Watch, opened, unclipped, watched
 
 _FLAT = 1e-10
-_FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
+FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is the median of
 _UNSEEN = -4.0  # the log odds where a moving camera shows what has no background yet
 _NEVER = 1e6  # frames
@@ -50,15 +50,21 @@ class Verdict(NamedTuple):
     lookout: Lookout  # after the last frame
 
 
+def evened(small: Tensor) -> Tensor:
+    """Pictures with their last row and column repeated, where that makes their sides even."""
+    *axes, height, width = small.shape
+    if not (height % 2 or width % 2):
+        return small
+    return F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate").unflatten(0, axes)
+
+
 def _small(frames: Tensor, lead: torch.Size) -> Tensor:
     """Frames as the mask sees them: (N, C, T, h, w)."""
-    small = filters.pool(frames, _FINE)
+    small = filters.pool(frames, FINE)
     if small.requires_grad:  # the mask works in units of a frame's contrast, and has no derivative where there is none
         flat = small.detach().std((-2, -1), correction=0, keepdim=True) < _FLAT
         small = small.detach() if can_ask(flat) and flat.all() else small.detach().where(flat, small)
-    count, height, width = small.shape[-3:]
-    if height % 2 or width % 2:
-        small = F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate")
+    count, small = small.shape[-3], evened(small)
     return small.view(math.prod(lead), -1, count, *small.shape[-2:])
 
 
@@ -127,12 +133,13 @@ def of_clip(frames: Tensor, lead: torch.Size, look: Look) -> Verdict:
 
     for t in range(count - 1, -1, -2):
         lookout = step(lookout, t)[0]
-    logits, resting = [], []
+    logits, poses = [], []
     for t in range(count):
         lookout, logit, _ = step(lookout, t)
         logits.append(logit)
-        resting.append(camera.reach(lookout.pose, small.shape) == 0)
-    logit, rested = torch.cat(logits, 1), torch.cat(resting, 1)[..., None]
+        poses.append(lookout.pose)
+    logit, reach = torch.cat(logits, 1), camera.reach(torch.stack(poses, 1).flatten(0, 1), small.shape)
+    rested = reach.view(-1, count, 1, 1) == 0
     clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
     clear = clear * (rested & (rested.sum(1, keepdim=True) > count / 2))
     return Verdict(logit.view(*lead, *logit.shape[1:]), clear.view(*lead, *clear.shape[1:]), lookout)
@@ -154,7 +161,7 @@ def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -
     """The probability of each pixel, the mask, and what the objects add to the background."""
 
     def part(run: slice) -> tuple[Tensor, ...]:
-        probability = filters.enlarge(logit[..., run, :, :].sigmoid(), frames.shape, _FINE)
+        probability = filters.enlarge(logit[..., run, :, :].sigmoid(), frames.shape, FINE)
         return probability, (frames[..., run, :, :] - background[..., run, :, :]) * (2 * probability).clamp_max(1)
 
     probability, foreground = assemble_each(part, frame_runs(frames), -3)

@@ -53,10 +53,15 @@ def _shifts(reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return pixel_grid(2 * reach + 1, 2 * reach + 1, dtype, device).flatten(1).T - reach
 
 
+def is_at_rest(shift: Tensor) -> bool:
+    """Whether it is known that no camera has shaken by enough to count."""
+    return can_ask(shift) and all(abs(across) <= _LEAST and abs(down) <= _LEAST for across, down in shift.tolist())
+
+
 def shaken(watch: Watch, frame: Tensor) -> Tensor | None:
     """The pose (N, 3, 3) of a camera that only shakes, or None if it is known to be at rest."""
     shift = shake(frame, watch.scale, watch.pictures)
-    if can_ask(shift) and all(abs(along) <= _LEAST for pair in shift.tolist() for along in pair):
+    if is_at_rest(shift):
         return None
     shift = F.hardshrink(shift, _LEAST)
     return camera.at_rest(1, frame).add(F.pad(shift[..., None], (2, 0, 0, 1)), alpha=2 / max(frame.shape[-2:]))

@@ -98,13 +98,13 @@ def opened(frames: Tensor) -> Watch:
     scale = variance[:, :, :1].maximum(_least_variance(mean[:, :, :1])).rsqrt()
     count, cells = frames.shape[1], torch.zeros_like(frames[:, 0, :1, ::2, ::2])
     # Objects upset a frame's mean and contrast. They only serve to find a first median, which the light is fitted to.
-    rough = ((frames - mean) * scale).median(1).values
+    rough = filters.median((frames - mean) * scale)
     each = [x.flatten(0, 1) for x in (frames, rough[:, None].expand_as(frames), scale, -mean * scale)]
     lights = _light(each[0], each[1], each[2], each[3], 1.0)
     scale, offset = (x.unflatten(0, frames.shape[:2]) for x in lights[:2])
     frames = torch.addcmul(offset, frames, scale).clamp(-_LARGEST, _LARGEST)
-    background, last = frames.median(1).values, frames[:, -1]
-    spread = 1.2 * filters.blur((frames - background[:, None]).abs().median(1).values)
+    background, last = filters.median(frames), frames[:, -1]
+    spread = 1.2 * filters.blur(filters.median((frames - background[:, None]).abs()))
     spread = spread + _FIRST_SPREAD / count**2
     # Blank frames give no units. Any picture will do in their place: the first real frame is then a new scene.
     blank = torch.cat([background, last], 1).detach().std((1, 2, 3), keepdim=True) < _BLANK
@@ -244,9 +244,16 @@ def watched(watch: Watch, frame: Tensor, layers: Layers, pace: Pace) -> tuple[Wa
     return watch, logit, seen
 
 
+def may_have_dimmed(before: Watch, watch: Watch) -> bool:
+    """False if it is known that the exposure has not fallen."""
+    return not (
+        can_ask(watch.scale) and watch.scale.numel() == 1 and watch.scale.item() <= _FALLEN * before.scale.item()
+    )
+
+
 def unclipped(before: Watch, watch: Watch) -> Watch:
     """Where the background was at the camera's white, it was never seen. If the exposure has fallen, it now is."""
-    if can_ask(watch.scale) and watch.scale.numel() == 1 and watch.scale.item() <= _FALLEN * before.scale.item():
+    if not may_have_dimmed(before, watch):
         return watch
     fallen = watch.scale > _FALLEN * before.scale
     background, frame = watch.pictures[:, 0, :1], watch.pictures[:, 1]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dtmp_torch._support import archive, checks
 from dtmp_torch._support.files import PathLike
+from dtmp_torch.priors import quiet
 from dtmp_torch.priors.band_net import BandNet, Part
 from dtmp_torch.training import clips, looped, rollouts, trainer
 from dtmp_torch.training.objectives import Objective
@@ -38,7 +39,7 @@ def on_footage(net: BandNet, video: Tensor, rate: float, device: torch.device) -
     """Fine-tuning through the loop, at one rate."""
     source, rate = clips.filmed(video), checks.number("rate", rate, 0, 1, above=True)
     return [
-        Stage("frame", looped.streamed(net.frame, source, device, rate), 300, 0.003),
+        Stage("frame", looped.streamed(net.frame, source, device, rate, quiet.limits_at(rate)), 300, 0.003),
         Stage("clip", looped.offline(net.clip, source, device, 1, rate), 500, 0.003),
     ]
 

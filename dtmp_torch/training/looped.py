@@ -13,6 +13,7 @@ from dtmp_torch.methods import Fast
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FramePrior
+from dtmp_torch.priors.quiet import Limits
 from dtmp_torch.priors.shrinkage import Gains, Weights, no_excess
 from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.training.clips import Dice, Source
@@ -82,8 +83,13 @@ def _solved(task: Task, prior: Prior[Memory], guess: Tensor, truth: Tensor) -> t
     return solution, loss + _ALPHA * alpha_loss(beliefs[0].alpha, passed.clamp(0, 1)).mean()
 
 
-def streamed(network: Gains, source: Source, device: torch.device, rate: float | None = None) -> Objective:
-    """The error of a few frames of a stream, through all their iterations. The rate is drawn unless it is given."""
+def streamed(
+    network: Gains, source: Source, device: torch.device, rate: float | None = None, limits: Limits | None = None
+) -> Objective:
+    """The error of a few frames of a stream, through all their iterations. The rate is drawn unless it is given.
+
+    Without `limits` no tile is skipped, and all teach the network.
+    """
 
     def loss(rng: torch.Generator) -> Tensor:
         shoot, losses, settings = _shoot(source, 2, rate, device, rng), [], Fast()
@@ -95,7 +101,7 @@ def streamed(network: Gains, source: Source, device: torch.device, rate: float |
             # Stands in for the mask, which keeps objects out of the fit of the light.
             weight = (1 + (filters.pool(truth - background) / 0.01).square()).reciprocal()
             task = shoot.task(truth, t, settings.frame_iterations, settings.frame_tolerance, rng)
-            prior = FramePrior(network.weights(frame), background, weight, frame - background, excess)
+            prior = FramePrior(network.weights(frame), background, weight, frame - background, excess, limits)
             with torch.set_grad_enabled(t in scored):
                 solution, error = _solved(task, prior, frame, truth)
             losses += [error] * (t in scored)

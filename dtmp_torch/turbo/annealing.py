@@ -11,7 +11,6 @@ from typing import Generic, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from dtmp_torch._support.tensors import power
 from dtmp_torch.operators.krylov import conjugate_gradients
@@ -153,7 +152,7 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, schedule: Schedule
             for _ in range(total // 4):
                 wary = _step(linear, refine, wary, used, 1)
             better = _mean_square(errors(wary)) < _CLEARLY * _mean_square(missed)
-            state = tree_map(hold(better.view(())), wary, state)
+            state = hold(better.view(()), wary, state)
             missed, least = errors(state), better * wary.variance
             noise = better * (_SURELY * _mean_square(missed))
         for step in range(STEPS * index, STEPS * (index + 1)):

@@ -1,16 +1,14 @@
 """The one turbo loop. A method is a prior handed to it."""
 
-from collections.abc import Callable
 from typing import Generic, NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch._support.fusion import fusable, fusion_wanted
 from dtmp_torch._support.peers import ALONE, Peers
-from dtmp_torch._support.tensors import can_ask, power
+from dtmp_torch._support.tensors import Tree, can_ask, map_tensors, power
 from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.history import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
@@ -121,8 +119,8 @@ def _iterate(
 
 
 @fusable
-def _first_guess(linear: LinearStep, mean: Tensor) -> _Guess:
-    residual = linear.residual(mean)
+def _first_guess(linear: LinearStep, mean: Tensor | None) -> _Guess:
+    mean, residual = (linear.blank().contiguous(), linear.y) if mean is None else (mean, linear.residual(mean))
     return _Guess(mean, residual, grouped(power(residual)))
 
 
@@ -140,19 +138,23 @@ def _checkpointed(
     return _iterate(task, prior, state, last, spent and not fusion_wanted())
 
 
-def hold(done: Tensor) -> Callable[[object, object], object]:
-    """Choose the old value for the streams that are done, and the new one for the rest."""
+def hold(done: Tensor, old: Tree, new: Tree) -> Tree:
+    """The old values for the streams that are done, and the new ones for the rest."""
 
-    def choose(old: object, new: object) -> object:
-        if not (isinstance(old, Tensor) and isinstance(new, Tensor)) or old is new:
+    def choose(new: Tensor, old: object) -> Tensor:
+        if not isinstance(old, Tensor) or old is new:
             return new
         return torch.where(done.view(done.shape + (1,) * (new.ndim - done.ndim)), old, new)
 
-    return choose
+    return map_tensors(choose, new, old)
 
 
-def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, steady: bool = False) -> Solution[Memory]:
+def turbo(
+    task: Task, prior: Prior[Memory], guess: Tensor | None = None, settle: int = 0, steady: bool = False
+) -> Solution[Memory]:
     """Alternate between the linear step and the prior, from a first guess that does not depend on the patterns.
+
+    Without a guess it starts from black.
 
     The line search keeps each group's residual from rising. The loop is done when an iteration lowers the
     residual's power by less than `tolerance` of itself, averaged over the groups. On a CPU it then returns.
@@ -164,6 +166,7 @@ def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, stea
     state: _State[Memory] = _State(
         _first_guess(linear, guess), task.noise, _std(task.noise, linear), task.noise, task.noise, None
     )
+    own = guess is None  # whether the guess may be overwritten
     del guess
     done: Tensor | None = None
     history: list[Iteration] = []
@@ -171,15 +174,19 @@ def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, stea
         asked, before, last = state.guess if steady else None, state.guess.power, index == task.iterations - 1
         if done is None or steady:
             iterate = None  # frees a clip's worth of memory before the next is made
-            state, iterate, record = _checkpointed(task, prior, state, last, index > 0 and not steady)
+            state, iterate, record = _checkpointed(task, prior, state, last, (own or index > 0) and not steady)
         else:
             held = (state, iterate, record)
-            state, iterate, record = tree_map(hold(done), held, _checkpointed(task, prior, state, last, False))
+            state, iterate, record = hold(done, held, _checkpointed(task, prior, state, last, False))
         history.append(record)
         assert iterate is not None
         if task.callback is not None:
             frames = linear.correct(iterate.estimate, iterate.residual, state.noise)
-            task.callback(Progress(index + 1, task.iterations, frames, iterate.observed.mean, record))
+            task.callback(
+                Progress(
+                    index + 1, task.iterations, frames, iterate.observed.mean.clone(), map_tensors(Tensor.clone, record)
+                )
+            )
         if task.tolerance > 0 and settle <= index and not last:
             left = (state.guess.power + linear.floor) / (before + linear.floor)
             left = left if left.shape[-3] == 1 else left.mean(-3, keepdim=True)
@@ -190,7 +197,7 @@ def turbo(task: Task, prior: Prior[Memory], guess: Tensor, settle: int = 0, stea
                     break
                 done = None
             elif asked is not None:
-                state = state._replace(guess=tree_map(hold(done), asked, state.guess))
+                state = state._replace(guess=hold(done, asked, state.guess))
     assert iterate is not None
     memory = cast(Memory, state.memory)  # it is None only before the first iteration
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)

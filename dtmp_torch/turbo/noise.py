@@ -30,21 +30,21 @@ def _differences(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 @kernels.twin_of(kernels.loop.roughness)
-def roughness(first: Tensor, second: Tensor) -> Tensor:
-    """The mean square (..., 1, 2) of what changes between pictures, under each of those filters."""
-    change = (second - first).reshape(-1, 1, *first.shape[-2:])
-    return F.conv2d(change, _differences(first.dtype, first.device)).square().mean((2, 3)).view(*first.shape[:-2], 1, 2)
+def roughness(clip: Tensor, stride: int) -> Tensor:
+    """The mean square (..., pairs, 1, 2), under those filters, of the change after every `stride`th frame of a clip."""
+    change = clip[..., 1::stride, :, :] - clip[..., :-1:stride, :, :]
+    filtered = F.conv2d(change.reshape(-1, 1, *clip.shape[-2:]), _differences(clip.dtype, clip.device))
+    return filtered.square().mean((2, 3)).view(*change.shape[:-2], 1, 2)
 
 
-def white_floor(first: Message, second: Message) -> Tensor:
-    """The variance (..., 1, 1, 1) of white noise in pairs of successive frames, beyond what their messages state.
+def white_floor(clip: Tensor, stride: int, stated: Tensor) -> Tensor:
+    """The variance (..., 1, 1, 1) of white noise in those pairs of frames, beyond what their messages have `stated`.
 
     Where there is no noise it is negative as often as not. Grain that is truly white counts as noise.
     """
-    stated = first.variance.lerp(second.variance, 0.5)
-    if min(first.mean.shape[-2:]) < 8 or first.mean.shape[-3] == 0:
+    if min(clip.shape[-2:]) < 8 or clip.shape[-3] < 2:
         return stated.new_zeros(*stated.shape[:-3], 1, 1, 1)
-    high, highest = roughness(first.mean, second.mean).chunk(2, -1)
+    high, highest = roughness(clip, stride).chunk(2, -1)
     # The divisors are the filters' gains for white noise: 2 in time, and 2 or 70 along each axis.
     estimates = highest.mul((1 + _EXTRAPOLATION) / 9800).sub_(high, alpha=_EXTRAPOLATION / 8).sub_(stated)
     if estimates.shape[-3] == 1:
@@ -68,8 +68,7 @@ def clip_noise(observed: Message) -> Tensor:
     mean, variance = observed.mean, observed.variance.expand(*observed.mean.shape[:-2], 1, 1)
     pixels = mean.shape[-3:].numel()
     stride = max(1, min(pixels // _PIXELS, mean.shape[-3]))
-    first, second = slice(None, -1, stride), slice(1, None, stride)
-    floor = white_floor(*(Message(mean[..., run, :, :], variance[..., run, :, :]) for run in (first, second)))
+    floor = white_floor(mean, stride, variance[..., :-1:stride, :, :].lerp(variance[..., 1::stride, :, :], 0.5))
     return (floor - variance.amin(-3, keepdim=True) * (_SCATTER * (stride / pixels) ** 0.5)).clamp_min(0)
 
 
@@ -101,5 +100,6 @@ def updated(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tens
     certainty = torch.addcmul(scalar(1, floor), noise.certainty * ratio, ratio, value=1 - 1 / _NOISE_FRAMES).clamp_max(
         1e4
     )
-    found = grey(white_floor(noise.sampled, sampled), floor)
+    pair, stated = torch.cat([noise.sampled.mean, sampled.mean], -3), noise.sampled.variance.lerp(sampled.variance, 0.5)
+    found = grey(white_floor(pair, 1, stated), floor)
     return RunningNoise(noise.variance.lerp(found, certainty.reciprocal()), certainty, sampled)

@@ -1,5 +1,6 @@
 """Video files: what a player would show, and every frame or an error."""
 
+import re
 from fractions import Fraction
 
 import av
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import encode
 from tests.io.test_footage import EIGHT, error
 
@@ -98,14 +100,56 @@ def test_odd_clocks_are_not_taken_for_cuts(tmp_path, name, times):
 
 
 @pytest.mark.parametrize("codec", ["h264", "mpeg2video"])
-def test_transport_streams_may_be_joined_but_not_torn(tmp_path, codec):
+def test_transport_streams_may_be_joined_and_a_tear_is_warned_of(tmp_path, codec):
     path = encode(tmp_path / "a.ts", LONG.repeat(4, 1).repeat(4, 2), codec, "yuv420p", g="1")
     once, data = dtmp.read_video(path), path.read_bytes()
     path.write_bytes(3 * data)
     assert torch.equal(dtmp.read_video(path), once.repeat(3, 1, 1))
     path.write_bytes(data[: 188 * 60] + data[188 * 105 :])
-    with pytest.raises((ValueError, UserWarning), match=r"damaged|lacks about"):
-        dtmp.read_video(path)
+    with pytest.warns(UserWarning, match=r"damaged|lacks about"):
+        assert torch.equal(dtmp.read_video(path)[-3:], once[-3:])
+
+
+def damaged(path, codec, packet, size):
+    """A video of 60 frames, each like no other, as it is read before `size` bytes from a packet's start are zeroed."""
+    frames = (255 * GeneratedVideo((48, 64)).clip(60)[0]).byte().numpy()
+    pix_fmt = "gray" if codec == "png" else "yuv420p"
+    whole = dtmp.read_video(encode(path, frames, codec, pix_fmt, g="10", **{"x265-params": "log-level=0"}))
+    with av.open(path) as file:
+        at = [each.pos for each in file.demux(video=0) if each.size][packet]
+    data = bytearray(path.read_bytes())
+    data[at : at + size] = bytes(size)
+    path.write_bytes(data)
+    return whole
+
+
+@pytest.mark.parametrize("packet", [20, 25], ids=["key frame", "between"])
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [("a.mp4", "h264"), ("a.mp4", "hevc"), ("a.mp4", "mpeg4"), ("a.mov", "png"), ("a.mkv", "h264"), ("a.mkv", "ffv1")],
+)
+def test_damage_in_the_middle_is_named_and_the_later_frames_keep_their_numbers(tmp_path, name, codec, packet):
+    whole = damaged(tmp_path / name, codec, packet, 100)
+    with pytest.warns(UserWarning, match=rf"{name} is damaged") as told:
+        found = dtmp.read_video(tmp_path / name)
+    assert found.shape == whole.shape
+    wrong = [t for t in range(60) if not torch.equal(found[t], whole[t])]
+    named = [int(t) for warning in told for t in re.findall(r"frames? (\d+)", str(warning.message))]
+    assert set(named) <= set(wrong) <= set(range(16, 40))
+
+
+def test_an_avi_says_how_many_frames_it_has_lost(tmp_path):
+    whole = damaged(tmp_path / "a.avi", "mpeg4", 25, 600)
+    with pytest.warns(UserWarning, match="a.avi") as told:
+        found = dtmp.read_video(tmp_path / "a.avi")
+    assert f"lacks {60 - len(found)} frames near frame 25" in str(told[-1].message)
+    assert torch.equal(found[-10:], whole[-10:])
+
+
+def test_a_last_packet_that_is_broken_is_a_cut(tmp_path):
+    damaged(tmp_path / "a.mov", "png", 59, 100)
+    with pytest.raises(ValueError, match="truncated or damaged at frame 59; stop=59"):
+        dtmp.read_video(tmp_path / "a.mov")
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,17 @@
 """When the kernels run and when their twins do, and that a solve comes out the same either way."""
 
 import concurrent.futures
-import multiprocessing
 import os
+from pathlib import Path
 
 import pytest
 import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
-from dtmp_torch._support import threads
 from dtmp_torch.kernels import compilation, library
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import rand, stacked, stream_through, twins
+from tests.helpers import rand, run_apart, stacked, stream_through, twins
 
 
 @pytest.fixture
@@ -96,11 +95,30 @@ def measure(seed):
     return dtmp.FrameDCT((240, 320), seed=seed).A(torch.ones(1, 240, 320))[0, :5].tolist()
 
 
-def test_threads_and_forked_children_share_the_kernels():
+def test_the_callers_threads_share_the_kernels():
     wanted = [measure(seed) for seed in range(40)]
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert list(pool.map(measure, range(40))) == wanted
-    if "fork" in multiprocessing.get_all_start_methods():
-        # As a DataLoader's worker does, the child keeps torch to one thread: OpenMP does not survive a fork.
-        with multiprocessing.get_context("fork").Pool(1, threads.torch_alone().__enter__) as pool:
-            assert pool.map_async(measure, range(3)).get(60) == wanted[:3]
+
+
+ON_LLVM = """
+import ctypes, os, sys, types, torch, dtmp_torch as dtmp
+from unittest import mock
+from dtmp_torch._support import threads
+from dtmp_torch.kernels import library
+x, op, llvm = torch.ones(4, 240, 320), dtmp.FrameDCT((240, 320)), ctypes.CDLL(sys.argv[1])
+wanted, names = op.A(x), "omp_get_thread_num __kmpc_global_thread_num __kmpc_push_num_threads __kmpc_fork_call".split()
+for runtime, more in (None, 0), (types.SimpleNamespace(**{name: llvm[name] for name in names}), 2):
+    library.use_openmp(library.current().kernels.functions, runtime)
+    before = len(os.listdir("/proc/self/task"))
+    with mock.patch.object(threads, "allowed", lambda: 3):
+        assert torch.equal(op.A(x), wanted)
+    assert len(os.listdir("/proc/self/task")) == before + more
+"""
+
+
+def test_the_kernels_run_without_openmp_and_on_the_runtime_of_macos_and_windows(compiled):
+    found = sorted(Path("/usr/lib").glob("*/libomp.so*"))
+    if not found or compiled.name != "portable":
+        pytest.skip("it needs LLVM's OpenMP runtime, and runs once")
+    assert run_apart(ON_LLVM, found[0], OMP_NUM_THREADS="1") == ""

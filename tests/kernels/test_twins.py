@@ -1,6 +1,7 @@
 """Every kernel gives what its twin does, at any size and layout, and the very same on any number of threads."""
 
 import contextlib
+import re
 from unittest import mock
 
 import pytest
@@ -11,15 +12,16 @@ from hypothesis import strategies as st
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
 from dtmp_torch._support import threads
+from dtmp_torch._support.peers import ALONE
 from dtmp_torch.denoisers import bm3d, matching, unet
-from dtmp_torch.kernels import filters, library
+from dtmp_torch.kernels import calling, compilation, filters, library
 from dtmp_torch.motion import camera, lucas_kanade
 from dtmp_torch.operators import compiled as compiled_operators
 from dtmp_torch.operators import patterns
-from dtmp_torch.priors import shrinkage
+from dtmp_torch.priors import quiet, shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
-from dtmp_torch.scene import background, mask_net, masks, steadying, watch
+from dtmp_torch.scene import background, low_rank, mask_net, masks, steadying, watch
 from dtmp_torch.turbo import linear, noise, steps
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.messages import Message
@@ -120,6 +122,49 @@ def test_shrink(shape, axes, layout, sigma):
     agree(shrink, noisy, variance, background, prediction, excess, layout=layout, atol=5e-4)
 
 
+@given(shape=sides(), axes=leading, layout=layouts, scale=st.sampled_from([1e-9, 1, 1e9]))
+@example(shape=(150, 290), axes=(), layout="dense", scale=1)
+def test_shrink_with_quiet_tiles(shape, axes, layout, scale):
+    behind, noise, faint = (randn(*axes, 1, *shape, seed=i) for i in range(3))
+    spots = [filters.dilate((rand(*axes, 1, *shape, seed=i) < 3e-4).float(), 2) for i in (3, 4)]
+    noisy, prediction = behind + noise + 3 * spots[0] + 0.6 * filters.blur(faint, 4), 0.1 * faint + spots[1]
+    excess = randn(*shrinkage.no_excess(noisy).shape, seed=5)
+
+    def shrink(noisy, behind, prediction, excess):
+        observed = Message(scale * noisy, torch.full((1, 1, 1), scale**2.0))
+        found = shrinkage.shrink(
+            weights(), observed, scale * behind, scale * prediction, scale**2 * excess, quiet.Limits()
+        )
+        return found.frames / scale, found.excess / scale**2, 10 * found.alpha, found.removed
+
+    agree(shrink, noisy, behind, prediction, excess, layout=layout, atol=5e-4, rtol=1e-4)
+    if shape == (150, 290):
+        assert 0.2 < quiet.find(Message(noisy, torch.ones(1)), behind, prediction, quiet.Limits()).busy.mean() < 0.8
+
+
+@given(shape=sides(), axes=leading, frames=st.integers(1, 9), rank=st.integers(1, 3), layout=layouts)
+@example(shape=(60, 80), axes=(), frames=23, rank=1, layout="dense")
+def test_a_clips_background(shape, axes, frames, rank, layout):
+    cells, gains = rand(*axes, 1, *shape) + 0.1 * randn(*axes, frames, *shape), 0.5 + rand(*axes, frames, 1)
+    weight, variance = (
+        rand(*cells.shape, seed=1) * (cells[..., :1, :, :] > 0.1),
+        0.05 + rand(*axes, frames, 1, 1, seed=2),
+    )
+    agree(low_rank.sweep, cells, weight, gains, 0.05 / variance, variance, ALONE, layout=layout, atol=2e-4)
+    agree(low_rank.compose, randn(*axes, frames, rank), randn(*axes, rank, *shape), layout=layout)
+    agree(filters.median, randn(2, frames, *axes, *shape).round(decimals=1), layout=layout, atol=0, rtol=0)
+
+
+@given(shape=sides(), odd=st.sampled_from([3e38, torch.inf, torch.nan]), where=st.floats(0, 1, exclude_max=True))
+@example(shape=(300, 301), odd=-torch.inf, where=0.999999)
+def test_a_checked_copy(shape, odd, where):
+    x = randn(*shape)
+    x.view(-1)[int(where * x.numel())] = odd
+    copy, finite = steps.checked_copy(x)
+    torch.testing.assert_close(copy, x, atol=0, rtol=0, equal_nan=True)
+    assert (bool(finite), copy.data_ptr() == x.data_ptr()) == (odd == 3e38, False)
+
+
 @given(
     shape=sides(),
     axes=st.sampled_from([(), (2,)]),
@@ -159,8 +204,8 @@ def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, 
 
     def solve(y, previous, basis, weight, excess):
         task = Task(linear_step(y, op, 0), torch.full((1, 1, 1), noise**2.0), False, *stop)
-        prior = FramePrior(shipped("frame", y.dtype, y.device), basis, weight, previous - basis, excess)
-        with mock.patch.object(kernels.frame, "run", wraps=library.run) as ran:
+        prior = FramePrior(shipped("frame", y.dtype, y.device), basis, weight, previous - basis, excess, quiet.Limits())
+        with mock.patch.object(kernels.frame, "run", wraps=calling.run) as ran:
             solution = solve_frame(task, prior, previous)
         assert ran.called == (library.current() is not None)
         # Once the loop has settled, a step's size is the ratio of two rounding errors.
@@ -314,9 +359,9 @@ def test_shuffles(shape, channels, layout):
     agree(unet.unshuffled, randn(2, channels, 2 * shape[0], 2 * shape[1]), layout=layout)
 
 
-@given(shape=sides(5), axes=leading, layout=layouts)
-def test_roughness(shape, axes, layout):
-    agree(noise.roughness, randn(*axes, *shape), randn(*axes, *shape, seed=1), layout=layout, rtol=2e-4, atol=1e-3)
+@given(shape=sides(5), axes=leading, frames=st.integers(2, 6), stride=st.integers(1, 3), layout=layouts)
+def test_roughness(shape, axes, frames, stride, layout):
+    agree(noise.roughness, randn(*axes, frames, *shape), stride, layout=layout, rtol=2e-4, atol=1e-3)
 
 
 @given(shape=sides(), axes=leading, groups=st.sampled_from([1, 3]), layout=layouts)
@@ -373,10 +418,17 @@ DRAWN = kernels.operators.Patterns(torch.zeros(2, 4, dtype=torch.int32), torch.z
         lambda: kernels.cells.pool(X.to("meta"), 2),
         lambda: kernels.cells.pool(X.to_sparse(), 2),
         lambda: kernels.cells.pool(X[:0], 2),
+        lambda: kernels.cells.pool(X, 2.0),
+        lambda: kernels.cells.pool(X.as_subclass(type("Mine", (torch.Tensor,), {})), 2),
+        lambda: kernels.cells.pool(torch._efficientzerotensor(2, 8, 8), 2),  # noqa: SLF001
+        lambda: kernels.cells.slide(X, "max", 2**64 + 1, 2**64 + 1),
+        lambda: kernels.motion.refine_flow(X[None], X[None], 10**6),
+        lambda: calling.run("pool", 2, 8, 8, 2, None, (2, 4, 4)),
+        lambda: calling.run("pool", 2, 8, 8, 2, (X, X.shape)),
         lambda: kernels.cells.pool(X, 3),
         lambda: kernels.cells.slide(X, "max", 4, 0),
         lambda: kernels.cells.weighted_sum(torch.ones(1, 2, 2, 1), X),
-        lambda: kernels.loop.roughness(X, X[:1]),
+        lambda: kernels.loop.roughness(X[:1], 1),
         lambda: kernels.networks.shuffle(X[None]),
         lambda: kernels.networks.unshuffle(X[None, :, :7]),
         lambda: kernels.motion.warp(X[None], X[None, :, :4], "bilinear"),
@@ -387,8 +439,22 @@ DRAWN = kernels.operators.Patterns(torch.zeros(2, 4, dtype=torch.int32), torch.z
     ],
 )
 def test_a_wrong_array_never_reaches_a_kernel(call):
-    with mock.patch.object(threads, "allowed", side_effect=AssertionError), pytest.raises(ValueError):  # noqa: PT011
+    with mock.patch.object(threads, "allowed", side_effect=AssertionError), pytest.raises((TypeError, ValueError)):
         call()
+
+
+def test_python_has_the_signature_of_every_kernel(compiled):
+    text = "".join(path.read_text("utf-8") for path in compilation.sources())
+    defined = dict(re.findall(r"^KERNEL\((\w+),(.*?)\) \{", text, re.MULTILINE | re.DOTALL))
+    assert len(defined) > 30
+    for name, parameters in defined.items():
+        assert [each.name for each in compiled.kernels[name][1]] == re.findall(r"(\w+)\s*(?:,|$)", parameters)
+    assert [each[1:] for each in compiled.kernels["split"][1][6:]] == [
+        ("integer", None, False),
+        ("real", None, False),
+        *[("input", torch.float32, False)] * 3,
+        *[("output", dtype, False) for dtype in (torch.float32, torch.bool, torch.float32)],
+    ]
 
 
 def test_a_library_from_other_sources_is_refused(compiled):

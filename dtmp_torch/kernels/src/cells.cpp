@@ -79,10 +79,14 @@ void enlarge_band(const float* cells, Size rows, Size columns, Size side, Size w
     (side == 2 ? enlarge_rows<2> : enlarge_rows<4>)(cells, rows, columns, width, first, stop, out);
 }
 
+void blur_row(const float* x, Size height, Size width, Size y, float* out) {
+    slide_rows(x, height, width, 1, 1, 1.f / 9, y, y + 1, out, [](V a, V b) { return a + b; });
+}
+
 // x (count, height, width) -> the means of its cells, whose side is 2 or 4.
 KERNEL(pool, Size count, Size height, Size width, Size side, const float* x, float* out) {
     const Size rows = ceil_div(height, side), cells = rows * ceil_div(width, side);
-    parallel_rows(threads, count, rows, width * side / 2, [&](Size i, Size first, Size stop) {
+    parallel_rows(threads, count, rows, width * side, [&](Size i, Size first, Size stop) {
         (side == 2 ? pool_rows<2> : pool_rows<4>)(x + i * height * width, height, width, first, stop, out + i * cells);
     });
     return 0;
@@ -104,7 +108,7 @@ END_KERNEL
 KERNEL(slide, Size count, Size height, Size width, Size kind, Size radius, Size margin, const float* x, float* out) {
     const Size tall = height + 2 * (margin - radius), wide = width + 2 * (margin - radius);
     const float scale = kind == 0 ? 1 / float((2 * radius + 1) * (2 * radius + 1)) : 1;
-    parallel_rows(threads, count, tall, wide * radius, [&](Size i, Size first, Size stop) {
+    parallel_rows(threads, count, tall, 3 * wide * radius, [&](Size i, Size first, Size stop) {
         const auto run = [&](const auto& combine) {
             slide_rows(x + i * height * width, height, width, radius, margin, scale, first, stop, out + i * tall * wide,
                        combine);
@@ -140,6 +144,28 @@ KERNEL(weighted_sum, Size count, Size rank, Size T, Size height, Size width, con
                         }
                     }
                 }
+    });
+    return 0;
+}
+END_KERNEL
+
+// The lower median over T of x (count, T, size) -> out (count, size).
+KERNEL(median, Size count, Size T, Size size, const float* x, float* out) {
+    parallel_rows(threads, count, ceil_div(size, L), T * T * L / 4 + 1, [=](Size i, Size first, Size stop) {
+        const Size kept = (T + 1) / 2;
+        const Scratch memory(kept);
+        V* least = memory;  // in rising order
+        for (Size j = first * L; j < stop * L; j += L) {
+            for (Size t = 0; t < T; t++) {
+                V value = load(x + (i * T + t) * size, j, size);
+                for (Size k = 0; k < std::min(t, kept); k++) {
+                    const V lower = vmin(least[k], value);
+                    value = vmax(least[k], value), least[k] = lower;
+                }
+                if (t < kept) least[t] = value;
+            }
+            store(out + i * size, j, size, least[kept - 1]);
+        }
     });
     return 0;
 }

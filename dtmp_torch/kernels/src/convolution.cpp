@@ -80,7 +80,7 @@ void winograd(const Layer layer, const float* filters, Size pitch, Size first, S
 // The side is 1 or 3, `outputs` is a multiple of 4, and a null bias is zero. The result is rectified if asked,
 // and added to `onto` unless that is null.
 KERNEL(convolution, Size count, Size inputs, Size outputs, Size height, Size width, Size side, Size rectify,
-       const float* weight, const float* bias, const float* x, const float* onto, float* out) {
+       const float* weight, NULLABLE const float* bias, const float* x, NULLABLE const float* onto, float* out) {
     const Size n = height * width, pitch = 3 * outputs * inputs + L;
     const Scratch filters(side == 3 ? ceil_div(6 * pitch, L) : 1);
     if (side == 3) mix_filters(weight, outputs * inputs, pitch, floats(filters));
@@ -88,7 +88,7 @@ KERNEL(convolution, Size count, Size inputs, Size outputs, Size height, Size wid
     const Size rows = side == 3 ? ceil_div(height, 4) : height;
     const Size each = side == 3 ? ceil_div(16 * L, width) : std::max<Size>(24576 / (inputs * width), 4);
     const Size bands = std::min(rows, 2 * ceil_div(rows, 2 * each));
-    parallel(count * n * inputs * outputs < 16 * TASK_FLOATS ? 1 : threads, count * bands, [&](Size task) {
+    parallel(count * n * inputs * outputs < 64 * TASK_FLOATS ? 1 : threads, count * bands, [&](Size task) {
         const Size i = task / bands, first = rows * (task % bands) / bands, stop = rows * (task % bands + 1) / bands;
         const float* base = onto ? onto + i * outputs * n : nullptr;
         const Layer layer{

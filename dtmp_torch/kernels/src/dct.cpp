@@ -106,6 +106,7 @@ struct Picture {
         each_strip(threads, wide, tall, [&](Size left, Complex* line) {
             for (Size i = 0; i < height; i++) {
                 const float* row = x + i * width;
+                if (left + STRIP < width) prefetch(row + left + STRIP);  // it arrives during this strip's transform
                 line[down->place[i]] = {with_signs(load(row, left, width), signs, i * width + left),
                                         with_signs(load(row, left + L, width), signs, i * width + left + L)};
             }
@@ -143,6 +144,8 @@ struct Picture {
             down->inverse(half + left / STRIP * tall, line);
             for (Size i = 0; i < height; i++)
                 UNROLL_FOR (int part = 0; part < 2; part++) {
+                    if (const Size next = i * width + left + STRIP; left + STRIP < width)
+                        prefetch(part || !onto ? x + next : onto + next);
                     const Size at = left + part * L;
                     const Complex& both = line[down->order[i]];
                     const V value = with_signs(part ? both.im : both.re, signs, i * width + at);
@@ -168,7 +171,7 @@ END_KERNEL
 
 // The adjoint, added to `onto` unless that is null.
 KERNEL(dct_spread, Size count, Size patterns, Size height, Size width, Size m, const uint32_t* signs,
-       const uint32_t* rows, const float* y, const float* onto, float* x) {
+       const uint32_t* rows, const float* y, NULLABLE const float* onto, float* x) {
     const Picture picture(height, width, m);
     const Size n = height * width;
     parallel_rows(threads, count, 1, 4 * n, [&](Size i, Size, Size) {

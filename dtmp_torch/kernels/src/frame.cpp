@@ -4,7 +4,7 @@
 #include <cfloat>
 #include <cmath>
 
-#include "plane.h"
+#include "quiet.h"
 
 namespace {
 
@@ -39,16 +39,15 @@ struct Operator {
 float fit_light(Size threads, Size height, Size width, const float* noisy, const float* basis, const float* weight,
                 float* background) {
     const Planes cells(2, ceil_div(height, 4), ceil_div(width, 4));
-    parallel(threads, 2, [&](Size k) { succeed(dtmp_pool(1, 1, height, width, 4, k ? noisy : basis, cells[k])); });
+    for (Size k = 0; k < 2; k++) succeed(dtmp_pool(threads, 1, height, width, 4, k ? noisy : basis, cells[k]));
     const auto product = [&](Size k) {
         const Size size = cells.size;
         return float(sum_over(
             size, [&](Size i) { return load(weight, i, size) * load(cells[0], i, size) * load(cells[k], i, size); }));
     };
     const float normal = product(0), gain = product(1) / (normal > std::pow(FLT_MIN, .7f) ? normal : 1);
-    parallel_rows(threads, 1, height, 2 * width, [=](Size, Size first, Size stop) {
-        for (Size i = first * width; i < stop * width; i += L)
-            store(background, i, stop * width, gain * load(basis, i, stop * width));
+    parallel_floats(threads, height * width, 1, [=](Size first, Size stop) {
+        for (Size i = first; i < stop; i += L) store(background, i, stop, gain * load(basis, i, stop));
     });
     return gain;
 }
@@ -56,20 +55,21 @@ float fit_light(Size threads, Size height, Size width, const float* noisy, const
 }  // namespace
 
 // `history` is (iterations, 4): the residual, the variance, alpha and the step of the `count` iterations that ran.
-KERNEL(solve_frame, Size height, Size width, Size m, Size order, Size length, const float* paley,
-       const float* transposed, const uint32_t* signs, const uint32_t* rows, const float* analysis,
-       const float* synthesis, const float* share, const float* weights, Size iterations, double rate, double fill,
-       double tolerance, const float* y, const float* floor, const float* noise, const float* previous,
-       const float* basis, const float* weight, const float* prediction, const float* excess, float* frame,
-       float* denoised, float* noisy, float* background, float* gain, float* new_excess, float* history,
-       int64_t* count) {
+KERNEL(solve_frame, Size height, Size width, Size m, Size order, Size length, NULLABLE const float* paley,
+       NULLABLE const float* transposed, const uint32_t* signs, const uint32_t* rows, const float* analysis,
+       const float* synthesis, const float* share, const float* weights, NULLABLE const QuietLimits* limits,
+       Size iterations, double rate, double fill, double tolerance, const float* y, const float* floor,
+       const float* estimate, const float* previous, const float* basis, const float* weight, const float* prediction,
+       const float* excess, float* frame, float* denoised, float* noisy, float* background, float* gain,
+       float* new_excess, float* last_variance, float* noise, float* noise_std, float* history, int64_t* count) {
     const Operator op{height, width, m, order, length, paley, transposed, signs, rows};
     const Planes readings(4, 1, m);
     float *residual = readings[0], *next = readings[1], *overshoot = readings[2], *unexplained = readings[3];
     const float* guess = previous;
+    *noise = std::max(*estimate, 0.f), *noise_std = std::sqrt(*noise);
     float power = op.residual(threads, y, guess, residual), left = 0;
     for (*count = 1;; ++*count, history += 4) {
-        const float variance = *floor + power * float(1 / rate - fill) + *noise;
+        const float variance = *last_variance = *floor + power * float(1 / rate - fill) + *noise;
         op.onto(threads, guess, residual, float(1 / rate), overshoot, noisy);
         if (fill == 1)
             for (Size j = 0; j < m; j += L) store(overshoot, j, m, load(residual, j, m) * float(1 - 1 / rate));
@@ -77,9 +77,9 @@ KERNEL(solve_frame, Size height, Size width, Size m, Size order, Size length, co
         if (*count == 1) *gain = fit_light(threads, height, width, noisy, basis, weight, background);
 
         float slopes[2], step[5];
-        succeed(dtmp_shrink(threads, 1, 1, height, width, 1, analysis, synthesis, share, weights, noisy, &variance,
-                            nullptr, background, prediction, 1, -1, excess, 1, -1, denoised, nullptr, new_excess,
-                            slopes));
+        succeed(dtmp_shrink(threads, 1, 1, height, width, 1, analysis, synthesis, share, weights, limits, noisy,
+                            &variance, nullptr, background, prediction, 1, -1, excess, 1, -1, denoised, nullptr,
+                            new_excess, slopes));
         left = op.residual(threads, y, denoised, unexplained);
         succeed(dtmp_search(1, 1, m, residual, overshoot, unexplained, slopes, floor, next, step));
         const auto [alpha, reach, size, after, root] = step;

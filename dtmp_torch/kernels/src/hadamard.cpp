@@ -80,7 +80,7 @@ END_KERNEL
 
 // The adjoint, given Paley's matrix transposed. It is added to `onto` unless that is null.
 KERNEL(hadamard_spread, Size count, Size patterns, Size n, Size order, Size length, Size m, const float* paley,
-       const uint32_t* signs, const uint32_t* rows, const float* y, const float* onto, float* x) {
+       const uint32_t* signs, const uint32_t* rows, const float* y, NULLABLE const float* onto, float* x) {
     const Size size = order * length;
     const float scale = float(1 / std::sqrt(double(n)));
     parallel_rows(threads, count, 1, 4 * size, [&](Size i, Size, Size) {

@@ -1,4 +1,5 @@
 // The passes over whole clips that the turbo loop makes beside the operator and the prior.
+#include <atomic>
 #include <cfloat>
 #include <cmath>
 
@@ -60,37 +61,44 @@ KERNEL(blend, Size count, Size size, const float* guess, const float* noisy, con
 }
 END_KERNEL
 
-// The twin is `roughness` in turbo/noise.py. Pictures (count, height, width), with sides above 4 -> out (count, 2).
-KERNEL(roughness, Size count, Size height, Size width, const float* first, const float* second, float* out) {
-    parallel_rows(threads, count, 1, 2 * height * width, [&](Size i, Size, Size) {
-        const Size vectors = ceil_div(width, L);
-        const Scratch memory(6 * vectors + 1);
-        // Of the row above: its first difference across, and its fourth at each order of difference down.
-        V *line = memory, *earlier = line + vectors + 1, *above = earlier + vectors;
-        std::fill_n(line, 6 * vectors + 1, V{});
-        double high = 0, highest = 0;
-        for (Size y = 0; y < height; y++) {
-            const Size row = (i * height + y) * width;
-            for (Size n = 0; n < vectors; n++)
-                line[n] = load(second + row, n * L, width) - load(first + row, n * L, width);
-            V sums[2] = {};
-            for (Size n = 0; n < vectors; n++) {
-                V x[5];
-                UNROLL_FOR (int j = 0; j < 5; j++) x[j] = load(floats(line + n) + j);
-                V once = x[1] - x[0], four = (x[0] + x[4]) - 4.f * (x[1] + x[3]) + 6.f * x[2];
-                if (n + 2 >= vectors) once *= first_lanes(width - 4 - n * L), four *= first_lanes(width - 4 - n * L);
-                const V both = once - earlier[n];
-                earlier[n] = once;
-                UNROLL_FOR (int order = 0; order < 4; order++) {
-                    const V difference = four - above[4 * n + order];
-                    above[4 * n + order] = four, four = difference;
-                }
-                sums[0] += both * both, sums[1] += four * four;
+// The two figures of `roughness` for one pair of pictures.
+static void rough_pair(Size height, Size width, const float* first, const float* second, float* out) {
+    const Size vectors = ceil_div(width, L);
+    const Scratch memory(6 * vectors + 1);
+    // Of the row above: its first difference across, and its fourth at each order of difference down.
+    V *line = memory, *earlier = line + vectors + 1, *above = earlier + vectors;
+    std::fill_n(line, 6 * vectors + 1, V{});
+    double high = 0, highest = 0;
+    for (Size y = 0; y < height; y++) {
+        const Size row = y * width;
+        for (Size n = 0; n < vectors; n++) line[n] = load(second + row, n * L, width) - load(first + row, n * L, width);
+        V sums[2] = {};
+        for (Size n = 0; n < vectors; n++) {
+            V x[5];
+            UNROLL_FOR (int j = 0; j < 5; j++) x[j] = load(floats(line + n) + j);
+            V once = x[1] - x[0], four = (x[0] + x[4]) - 4.f * (x[1] + x[3]) + 6.f * x[2];
+            if (n + 2 >= vectors) once *= first_lanes(width - 4 - n * L), four *= first_lanes(width - 4 - n * L);
+            const V both = once - earlier[n];
+            earlier[n] = once;
+            UNROLL_FOR (int order = 0; order < 4; order++) {
+                const V difference = four - above[4 * n + order];
+                above[4 * n + order] = four, four = difference;
             }
-            high += 1 <= y && y < height - 3 ? total(sums[0]) : 0, highest += y >= 4 ? total(sums[1]) : 0;
+            sums[0] += both * both, sums[1] += four * four;
         }
-        out[2 * i] = float(high / double((height - 4) * (width - 4)));
-        out[2 * i + 1] = float(highest / double((height - 4) * (width - 4)));
+        high += 1 <= y && y < height - 3 ? total(sums[0]) : 0, highest += y >= 4 ? total(sums[1]) : 0;
+    }
+    out[0] = float(high / double((height - 4) * (width - 4)));
+    out[1] = float(highest / double((height - 4) * (width - 4)));
+}
+
+// The twin is `roughness` in turbo/noise.py. clip (count, T, height, width), with sides above 4 -> out (count, pairs,
+// 2).
+KERNEL(roughness, Size count, Size T, Size stride, Size height, Size width, const float* clip, float* out) {
+    const Size pairs = ceil_div(T - 1, stride), n = height * width;
+    parallel_rows(threads, count * pairs, 1, 2 * n, [&](Size i, Size, Size) {
+        const float* first = clip + (i / pairs * T + i % pairs * stride) * n;
+        rough_pair(height, width, first, first + n, out + 2 * i);
     });
     return 0;
 }
@@ -113,19 +121,35 @@ KERNEL(track_noise, Size cameras, Size channels, Size rows, Size height, Size wi
        const float* variance, const float* noise, const float* floor, float* new_estimate, float* new_certainty,
        float* sample, float* sample_variance) {
     constexpr float EXTRAPOLATION = 1.25f, FRAMES = 64;
-    for (Size i = 0; i < cameras; i++) {
+    parallel(threads, cameras, [&](Size i) {
         float found = 0;
         for (Size k = i * channels; k < (i + 1) * channels; k++) {
             float rough[2];
             std::copy_n(frame + k * height * width, rows * width, sample + k * rows * width);
-            succeed(dtmp_roughness(threads, 1, rows, width, last + k * rows * width, sample + k * rows * width, rough));
+            rough_pair(rows, width, last + k * rows * width, sample + k * rows * width, rough);
             found += (rough[1] * ((1 + EXTRAPOLATION) / 9800) - rough[0] * (EXTRAPOLATION / 8)) / float(channels);
         }
         const float stated = sample_variance[i] = std::max(variance[i] - noise[i], 0.f);
         const float ratio = std::min((stated + floor[i]) / (last_variance[i] + floor[i]), 1e3f);
         new_certainty[i] = std::min(1 + certainty[i] * ratio * ratio * (1 - 1 / FRAMES), 1e4f);
         new_estimate[i] = estimate[i] + (found - (last_variance[i] + stated) / 2 - estimate[i]) / new_certainty[i];
-    }
+    });
+    return 0;
+}
+END_KERNEL
+
+// The twin is `checked_copy` in turbo/steps.py. `finite` says whether all of the `size` floats are.
+KERNEL(checked_copy, Size size, const float* x, float* out, uint8_t* finite) {
+    std::atomic<bool> all{true};
+    parallel_floats(threads, size, 2, [&](Size first, Size stop) {
+        V zero{};
+        for (Size i = first; i < stop; i += L) {
+            const V value = load(x, i, stop);
+            store(out, i, stop, value), zero += 0.f * value;
+        }
+        if (total(zero) != 0) all = false;
+    });
+    *finite = all;
     return 0;
 }
 END_KERNEL

@@ -2,10 +2,10 @@
 
 namespace {
 
-// Call task(first, stop) for an even number of bands of rows, each of which fits the cache.
+// Call task(first, stop) for bands of rows that fit the cache, as many for each thread.
 template <class Task>
 void in_bands(Size threads, Size rows, Size floats_a_row, const Task& task) {
-    const Size bands = std::min(rows, 2 * ceil_div(rows * floats_a_row, 2 * 24576));
+    const Size bands = std::min(rows, threads * ceil_div(rows * floats_a_row, threads * 24576));
     parallel(rows * floats_a_row < 2048 ? 1 : threads, bands,
              [&](Size band) { task(rows * band / bands, rows * (band + 1) / bands); });
 }
@@ -102,7 +102,8 @@ void mask_net(Size threads, const int64_t* widths, const float* weights, Size ro
     layer(a.count, pooled(a), b);
     layer(b.count, pooled(b), c);
     layer(c.count, pooled(c), d);
-    layer(d.count, [&](Size k, Size y, float* row) { std::copy_n(d[k] + y * d.width, d.width, row); }, for_c);
+    layer(
+        d.count, [&](Size k, Size y, float* row) { std::copy_n(d[k] + y * d.width, d.width, row); }, for_c);
     layer(c.count, joined(c, for_c), for_b);
     layer(b.count, joined(b, for_b), for_a);
 

@@ -20,9 +20,10 @@ DECLARE(hadamard_sample, Size count, Size patterns, Size n, Size order, Size len
 DECLARE(hadamard_spread, Size count, Size patterns, Size n, Size order, Size length, Size m, const float* paley,
         const uint32_t* signs, const uint32_t* rows, const float* y, const float* onto, float* x);
 DECLARE(shrink, Size clips, Size T, Size height, Size width, Size rank, const float* analysis, const float* synthesis,
-        const float* share, const float* weights, const float* noisy, const float* variance, const float* gains,
-        const float* basis, const float* prediction, Size predictions, Size prediction_offset, const float* excess,
-        Size excesses, Size excess_offset, float* frames, float* change, float* new_excess, float* slopes);
+        const float* share, const float* weights, const struct QuietLimits* limits, const float* noisy,
+        const float* variance, const float* gains, const float* basis, const float* prediction, Size predictions,
+        Size prediction_offset, const float* excess, Size excesses, Size excess_offset, float* frames, float* change,
+        float* new_excess, float* slopes);
 DECLARE(search, Size count, Size m, const float* residual, const float* overshoot, const float* unexplained,
         const float* alpha, const float* floor, float* left, float* stepped);
 DECLARE(blend, Size count, Size size, const float* guess, const float* noisy, const float* denoised, const float* reach,
@@ -31,6 +32,9 @@ DECLARE(blend, Size count, Size size, const float* guess, const float* noisy, co
 // Rows [first, stop) of one picture that `enlarge` gives.
 void enlarge_band(const float* cells, Size rows, Size columns, Size side, Size width, Size first, Size stop,
                   float* out);
+
+// Row y of the means over 3×3 pixels, in its place in `out`.
+void blur_row(const float* x, Size height, Size width, Size y, float* out);
 
 inline void succeed(int status) {
     if (status) throw std::bad_alloc();

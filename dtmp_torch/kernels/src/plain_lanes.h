@@ -22,7 +22,7 @@ using I = Lanes<int32_t>;
     inline Type operator op(Type a, Type b) { EACH(Type, a[i] op b[i]); } \
     inline Type operator op(Type a, Scalar b) { EACH(Type, a[i] op b); }  \
     inline Type operator op(Scalar a, Type b) { EACH(Type, a op b[i]); }  \
-    inline Type& operator op## = (Type & a, Type b) { return a = a op b; }
+    inline Type& operator op##=(Type& a, Type b) { return a = a op b; }
 
 OPERATOR(V, float, +)
 OPERATOR(V, float, -)

@@ -24,6 +24,17 @@ INLINE double sum_over(Size size, const Term& term) {
     return sum;
 }
 
+// The largest of `size` floats times `sign`.
+inline float largest(const float* x, Size size, float sign) {
+    V lanes = splat(sign * x[0]);
+    Size i = 0;
+    for (; i + L <= size; i += L) lanes = vmax(lanes, sign * load(x + i));
+    float most = lanes[0];
+    for (int lane = 1; lane < L; lane++) most = std::max(most, float(lanes[lane]));
+    for (; i < size; i++) most = std::max(most, sign * x[i]);
+    return most;
+}
+
 // Call use(y, x, dx, dy) with the central differences of the mean of two pictures, whose edges repeat.
 template <class Use>
 INLINE void each_slope(const float* first, const float* second, Size height, Size width, const Use& use) {

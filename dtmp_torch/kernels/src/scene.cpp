@@ -12,16 +12,22 @@ KERNEL(shake, Size count, Size channels, Size height, Size width, const float* f
     const Size side = 2 * reach + 1, n = height * width, inner = width - 2 * reach;
     for (Size i = 0; i < count; i++) {
         const Planes details(2, 1, n + 2 * L + SIDE);
-        parallel(n < 4096 ? 1 : threads, 2, [&](Size k) {
+        for (Size k = 0; k < 2; k++) {
             const float *x = k ? pictures + i * 4 * channels * n : frame + i * channels * n,
                         gain = (k ? 1 : scale[i]) / FAINT;
-            succeed(dtmp_slide(1, 1, height, width, 0, 1, 1, x, details[k]));
-            for (Size j = 0; j < n; j += L) {
-                const V detail = (load(x, j, n) - load(details[k], j, n)) * gain;
-                store(details[k], j, n, detail / (1.f + vabs(detail)));
-            }
+            const Size step = k ? 1 : stride, top = k ? 0 : reach;  // of the frame, only some rows are compared
+            parallel_rows(threads, 1, ceil_div(height - 2 * top, step), 6 * width, [&](Size, Size first, Size stop) {
+                for (Size y = top + first * step; y < top + stop * step; y += step) {
+                    float* row = details[k] + y * width;
+                    blur_row(x, height, width, y, details[k]);
+                    for (Size j = 0; j < width; j += L) {
+                        const V detail = (load(x + y * width, j, width) - load(row, j, width)) * gain;
+                        store(row, j, width, detail / (1.f + vabs(detail)));
+                    }
+                }
+            });
             std::fill(details[k] + n, details[k] + details.size, 0.f);
-        });
+        }
         float match[SIDE][SIDE], perfect = 0;
         parallel(n < 4096 ? 1 : threads, side, [&](Size down) {
             for (Size first = 0; first < side; first += 9) {  // as many sums as the registers hold
@@ -54,16 +60,19 @@ END_KERNEL
 // and each `rate`, on cells of 4×4, and each variance serves `channels` pictures in a row.
 KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
        const float* grain, const float* frame, const float* noisy, const float* variance, const float* background,
-       const float* clear, const float* rate, float* new_basis, float* new_gains, float* new_grain, float* change) {
-    constexpr float RAW_SHARE = .6f, FOLD = .1f, LEAST_LIGHT = .25f;
+       const float* clear, const float* rate, float* new_basis, float* new_gains, float* weight, float* new_grain,
+       float* change) {
+    constexpr float RAW_SHARE = .6f, FOLD = .1f, LEAST_LIGHT = .25f, FAINT_WEIGHT = 1e-3f;
     const Size n = height * width, rows = ceil_div(height, 4), columns = ceil_div(width, 4), cells = rows * columns;
     for (Size i = 0; i < count; i++) {
         const float *pace = rate + i / channels * cells, *first = basis + i * rank * n;
         const float typical = float(sum_over(cells, [&](Size j) { return load(pace, j, cells); }) / double(cells));
         const Planes raised(1, rows, columns);
-        for (Size j = 0; j < cells; j += L)
-            store(raised[0], j, cells,
-                  vmax(load(pace, j, cells), typical * load(clear + i / channels * cells, j, cells)));
+        for (Size j = 0; j < cells; j += L) {
+            const V shown = load(clear + i / channels * cells, j, cells);
+            store(raised[0], j, cells, vmax(load(pace, j, cells), typical * shown));
+            store(weight + i / channels * cells, j, cells, shown + FAINT_WEIGHT);
+        }
         const float most = std::min(4 * typical, FOLD);
         const float fold = std::clamp(gains[i * rank], 1 - most, 1 + most), gain = gains[i * rank] / fold;
         const float light = std::clamp(gain, LEAST_LIGHT, 1 / LEAST_LIGHT);

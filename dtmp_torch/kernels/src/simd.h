@@ -36,7 +36,10 @@ typedef float Unaligned __attribute__((vector_size(4 * L), aligned(4)));
 INLINE void store(float* p, V x) { *reinterpret_cast<Unaligned*>(p) = x; }
 
 INLINE V splat(float x) { return x - V{}; }
-#ifdef INTRINSIC  // GCC would compare and blend
+#if defined(INTRINSIC) && LANES == 16  // GCC 12's unmasked forms warn of a variable that they leave uninitialised
+INLINE V vmax(V a, V b) { return _mm512_maskz_max_ps(0xffff, a, b); }
+INLINE V vmin(V a, V b) { return _mm512_maskz_min_ps(0xffff, a, b); }
+#elif defined(INTRINSIC)  // GCC would compare and blend
 INLINE V vmax(V a, V b) { return INTRINSIC(max)(a, b); }
 INLINE V vmin(V a, V b) { return INTRINSIC(min)(a, b); }
 #else
@@ -173,6 +176,20 @@ template <int Side>
 INLINE void interleave(V* x) {
     if constexpr (Side == 4) zip(x[0], x[2]), zip(x[1], x[3]), zip(x[0], x[1]), zip(x[2], x[3]);
     else zip(x[0], x[1]);
+}
+
+// The sums of each four neighbours among 4 L floats.
+INLINE V sums_of_four(const V* x) {
+#if defined(INTRINSIC) && LANES == 8
+    const V sums = _mm256_hadd_ps(_mm256_hadd_ps(x[0], x[1]), _mm256_hadd_ps(x[2], x[3]));
+    return _mm256_permutevar8x32_ps(sums, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+#else
+    V a = x[0], b = x[1], c = x[2], d = x[3];
+    unzip(a, b), unzip(c, d);
+    a += b, c += d;
+    unzip(a, c);
+    return a + c;
+#endif
 }
 
 template <int Block = L / 2>

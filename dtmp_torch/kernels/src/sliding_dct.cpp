@@ -11,7 +11,7 @@ KERNEL(sliding_dct, Size count, Size height, Size width, Size stride, const floa
     // A band owns rows of pixels, and each patch belongs to the band that owns its first row, or the nearest.
     const Size bands = bands_for(threads, count, height / 4), starts = ceil_div(height + margin, stride);
     std::vector<double> slopes(count * starts);
-    parallel(count * height * width < TASK_FLOATS / 8 ? 1 : threads, count * bands, [&](Size task) {
+    parallel(count * height * width < TASK_FLOATS / 2 ? 1 : threads, count * bands, [&](Size task) {
         const Size i = task / bands, first = height * (task % bands) / bands,
                    stop = height * (task % bands + 1) / bands;
         const float *picture = x + i * height * width, centre = mean[i], scale = 1 / level[i];

@@ -122,7 +122,7 @@ struct Columns {
 // the window.
 KERNEL(filter_stacks, Size count, Size channels, Size height, Size width, Size stride, Size group, double level,
        const float* analysis, const float* synthesis, const float* window, const int32_t* matches, const float* noisy,
-       const float* pilot, float* out, float* gains) {
+       NULLABLE const float* pilot, float* out, float* gains) {
     const References rows{height, stride}, columns{width, stride};
     const Size n = height * width, side = ceil_div(TILE + stride, stride);
     const Size down = ceil_div(rows.count, side), across = ceil_div(columns.count, side);

@@ -43,8 +43,8 @@ struct Step {
 
     void relight(const float* frame) {
         const Planes pooled(2 * channels + 1, rows, columns);
-        succeed(dtmp_pool(1, channels, height, width, 2, frame, pooled[0]));
-        succeed(dtmp_pool(1, channels, height, width, 2, picture(BACKGROUND), pooled[channels]));
+        succeed(dtmp_pool(threads, channels, height, width, 2, frame, pooled[0]));
+        succeed(dtmp_pool(threads, channels, height, width, 2, picture(BACKGROUND), pooled[channels]));
         const auto at = [&](Size k, Size i) { return load(pooled[k], i, cells); };
         const auto inside = [&](Size i) { return first_lanes(cells - i); };
         const auto miss = [&](Size i) {
@@ -78,19 +78,15 @@ struct Step {
         lit = float(std::clamp(own * scale * scale / known / (2 * BLANK) - .5, 0., 1.));
         for (Size c = 0; c < channels; c++) {
             const float offset = next.offset[c] = mean[channels + c] - mean[c] * scale;
-            for (Size i = 0; i < n; i += L) {
-                const V value = vclamp(load(frame + c * n, i, n) * scale + offset, -LARGEST, LARGEST);
-                store(seen + c * n, i, n,
-                      lit < 1 ? lit * value + (1 - lit) * load(picture(BACKGROUND, c), i, n) : value);
-            }
+            parallel_floats(threads, n, 2, [&](Size first, Size stop) {
+                for (Size i = first; i < stop; i += L) {
+                    const V value = vclamp(load(frame + c * n, i, n) * scale + offset, -LARGEST, LARGEST);
+                    store(seen + c * n, i, n,
+                          lit < 1 ? lit * value + (1 - lit) * load(picture(BACKGROUND, c), i, n) : value);
+                }
+            });
         }
-        black = *std::min_element(pooled[channels], pooled[channels] + cells) - DEEPER;
-        V most = splat(seen[0]);
-        for (Size i = 0; i + L <= n; i += L) most = vmax(most, load(seen + i));
-        float lanes[L];
-        store(lanes, 0, L, most);
-        white =
-            std::max(*std::max_element(lanes, lanes + L), *std::max_element(seen + n - std::min<Size>(n, L), seen + n));
+        black = -largest(pooled[channels], cells, -1) - DEEPER, white = largest(seen, n, 1);
     }
 
     void features(const Tile<1>& tile, Size first, Size stop) const {
@@ -167,15 +163,14 @@ struct Step {
     }
 
     template <class Task>
-    void in_halves(const Task& task) const {
-        const Size parts = n < 4096 ? 1 : std::min(rows, 2 * ceil_div(n, 65536));
-        parallel(threads, parts, [&](Size k) { task(rows * k / parts, rows * (k + 1) / parts); });
+    void in_bands(const Task& task) const {
+        parallel_rows(threads, 1, rows, 12 * width * channels, [&](Size, Size first, Size stop) { task(first, stop); });
     }
 
     void judge(const float* logit, const float* wrong, float absorb, bool frozen) const {
         const Planes around(1, height, width), unsure(1, rows, columns);
-        succeed(dtmp_slide(1, 1, height, width, 1, 1, 1, logit, around[0]));
-        in_halves([&](Size first, Size stop) {
+        succeed(dtmp_slide(threads, 1, height, width, 1, 1, 1, logit, around[0]));
+        in_bands([&](Size first, Size stop) {
             const auto nearby = [&](Size y, Size x) { return load(around[0] + y * width, x, width); };
             each_cell(
                 first, stop, nearby, [](V a, V b) { return vmax(a, b); },
@@ -212,19 +207,19 @@ struct Step {
                float* rate) const {
         const Planes maps(2, rows, columns);
         float *longest = maps[0], *spreading = maps[1];
-        succeed(dtmp_slide(1, 1, rows, columns, 1, 2, 2, next.still, longest));
-        for (Size i = 0; i < cells; i += L) {
-            const auto at = [&](const float* map) { return load(map, i, cells); };
-            const V clear = at(next.clear), doubt = at(next.doubt), absorbed = 1.f - positive(absorb - at(longest));
-            const V fresh =
-                vmax(vmax(doubt - CONVINCED, V{}) * (.5f / (1 - CONVINCED)) * vmin(2.f * clear, splat(lit)), absorbed);
-            const V sure = clear * vclamp(1.f - 2.f * (sigmoid(at(wrong)) - at(old.doubt)), 0, lit);
-            const V youth = vmax(vmax(at(old.youth) / (1.f + sure * at(old.youth)), splat(1 / adapt)), fresh);
-            store(known, i, cells, frozen ? clear : sure), store(next.youth, i, cells, frozen ? at(old.youth) : youth);
-            store(rate, i, cells, frozen ? V{} : vclamp(vmax(sure * (youth + HURRY * doubt * doubt), fresh), 0, 1));
-            store(spreading, i, cells, frozen ? V{} : .5f * sure * youth + SPREAD_LEAK);
-        }
-        in_halves([&](Size first, Size stop) {
+        succeed(dtmp_slide(threads, 1, rows, columns, 1, 2, 2, next.still, longest));
+        in_bands([&](Size first, Size stop) {
+            for (Size i = first * columns, end = stop * columns; i < end; i += L) {
+                const auto at = [&](const float* map) { return load(map, i, end); };
+                const V clear = at(next.clear), doubt = at(next.doubt), absorbed = 1.f - positive(absorb - at(longest));
+                const V fresh = vmax(
+                    vmax(doubt - CONVINCED, V{}) * (.5f / (1 - CONVINCED)) * vmin(2.f * clear, splat(lit)), absorbed);
+                const V sure = clear * vclamp(1.f - 2.f * (sigmoid(at(wrong)) - at(old.doubt)), 0, lit);
+                const V youth = vmax(vmax(at(old.youth) / (1.f + sure * at(old.youth)), splat(1 / adapt)), fresh);
+                store(known, i, end, frozen ? clear : sure), store(next.youth, i, end, frozen ? at(old.youth) : youth);
+                store(rate, i, end, frozen ? V{} : vclamp(vmax(sure * (youth + HURRY * doubt * doubt), fresh), 0, 1));
+                store(spreading, i, end, frozen ? V{} : .5f * sure * youth + SPREAD_LEAK);
+            }
             for (Size y = 2 * first; y < 2 * stop; y++)
                 for (Size cell = 0; cell < columns; cell += L) {
                     V pace[2], spreads[2];
@@ -263,7 +258,7 @@ struct Step {
         const float wanted =
             float(1 / std::sqrt(std::max(power / double(n) - mean[0] * mean[0], 0.) + 4 * unrest * unrest));
         const float unit = std::min(wanted, BRIGHTEST / (std::abs(*next.offset) + 1));
-        in_halves([&](Size first, Size stop) {
+        in_bands([&](Size first, Size stop) {
             for (Size k = 0; k < 5 * channels; k++) {
                 float* x = k < 4 * channels ? next.pictures + k * n : next.spread + (k - 4 * channels) * n;
                 const float centre = k < 4 * channels ? mean[k % channels] : 0;
