@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-KERNELS := setup.py dtmp_torch/kernels/compilation.py $(wildcard dtmp_torch/kernels/src/*)
+KERNELS := setup.py dtmp_torch/kernels/cpu/compilation.py $(wildcard dtmp_torch/kernels/cpu/src/*)
 
 .PHONY: demo test test-slow test-lowest check-gpu sanitize lint paper bench
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-compilation = runpy.run_path("dtmp_torch/kernels/compilation.py")
+compilation = runpy.run_path("dtmp_torch/kernels/cpu/compilation.py")
 X86 = sysconfig.get_platform().endswith(("x86_64", "amd64", "universal2")) and "arm64" not in os.getenv("ARCHFLAGS", "")
 
 
@@ -33,7 +33,7 @@ class BuildKernels(build_ext):
 setup(
     ext_modules=[
         Extension(
-            f"dtmp_torch.kernels._{target}",
+            f"dtmp_torch.kernels.cpu._{target}",
             [path.as_posix() for path in compilation["sources"]()],
             depends=[path.as_posix() for path in Path(compilation["SOURCES"]).glob("*.h")],
             language="c++",

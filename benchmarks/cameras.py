@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.io.snapshots import read_snapshots
+from dtmp_torch.io.readings.snapshots import read_snapshots
 
 UNSEEN = 10  # readings of each block that are kept back
 

@@ -8,8 +8,8 @@ from typing import Any
 from benchmarks import cell, common, plots
 from dtmp_torch._support import files
 from dtmp_torch.cli.config import read_config
-from dtmp_torch.io import cdnet
-from dtmp_torch.io.video import Footage
+from dtmp_torch.io.footage import cdnet
+from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.training.videos import GeneratedVideo
 
 PUBLISHED_RATES = (0.1, 0.3, 0.5)

@@ -16,8 +16,8 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch._support.checks import pixels
 from dtmp_torch._support.tensors import keep_heap
-from dtmp_torch.io import cdnet, images
-from dtmp_torch.io.video import Footage
+from dtmp_torch.io.footage import cdnet, images
+from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.metrics import OUTSIDE
 
 WARM_UP, ONLINE = 70, 100

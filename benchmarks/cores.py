@@ -18,7 +18,7 @@ from torch import Tensor
 import dtmp_torch as dtmp
 from benchmarks import common, step
 from dtmp_torch._support import threads
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 
 REGION = 5e-6  # seconds to start and to join a team whose threads are spinning
 OBSERVER = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.POINTER(ctypes.c_double))

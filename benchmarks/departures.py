@@ -14,7 +14,7 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 from dtmp_torch.operators import patterns
 from dtmp_torch.priors import paper, windows
 from dtmp_torch.turbo import steps

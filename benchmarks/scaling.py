@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dtmp_torch as dtmp
 from benchmarks import cell, common
 from dtmp_torch._support import tensors
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 from dtmp_torch.training.videos import GeneratedVideo
 
 BASE = (240, 320)

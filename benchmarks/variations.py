@@ -10,7 +10,7 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 from dtmp_torch.operators import patterns
 
 SIZE, FRAMES = (120, 160), 40

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dtmp_torch import denoisers, distributed, methods, motion, priors
-    from dtmp_torch.io.detector import Readings, read_readings
-    from dtmp_torch.io.measurements import load_measurements, save_measurements
-    from dtmp_torch.io.video import read_video
+    from dtmp_torch.io.footage.video import read_video
+    from dtmp_torch.io.readings.detector import Readings, read_readings
+    from dtmp_torch.io.stored.measurements import load_measurements, save_measurements
     from dtmp_torch.metrics import psnr
     from dtmp_torch.offline import separate
     from dtmp_torch.online import OnlineSeparator
     from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, FrameHadamard, VideoDCT
+    from dtmp_torch.pipeline.trust import FitWarning
     from dtmp_torch.prediction import predict, rate_for
     from dtmp_torch.results import Iteration, Object, Progress, Result
-    from dtmp_torch.trust import FitWarning
 
 __version__ = "0.1.0"
 
@@ -49,16 +49,16 @@ __all__ = [
 
 # Each name is imported when it is first used, so that `dtmp --help` need not wait for torch.
 _HOMES = {
-    "io.detector": ("Readings", "read_readings"),
-    "io.measurements": ("load_measurements", "save_measurements"),
-    "io.video": ("read_video",),
+    "io.readings.detector": ("Readings", "read_readings"),
+    "io.stored.measurements": ("load_measurements", "save_measurements"),
+    "io.footage.video": ("read_video",),
     "metrics": ("psnr",),
     "offline": ("separate",),
     "online": ("OnlineSeparator",),
     "operators": ("CodedExposure", "DenseOperator", "FrameDCT", "FrameHadamard", "VideoDCT"),
     "prediction": ("predict", "rate_for"),
     "results": ("Iteration", "Object", "Progress", "Result"),
-    "trust": ("FitWarning",),
+    "pipeline.trust": ("FitWarning",),
 }
 
 

@@ -6,13 +6,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from dtmp_torch import methods, offline, trust
+from dtmp_torch import methods
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.peers import Group
-from dtmp_torch.io.region import Region, region_of
+from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.pipeline import clip, output, problem, trust
 from dtmp_torch.results import Callback, Result, confined
 
 __all__ = ["separate", "share"]
@@ -71,8 +72,8 @@ def separate(
             dist.all_reduce(counts, group=group)
             peers = Group(counts.tolist(), group)
             checks.integer("rank", chosen.rank, 1, min(peers.counts))
-            linear = offline.clip_step(chosen, y, op, start + peers.first, lost)
-            result = offline.presented(offline.solve_clip(chosen, linear, callback, peers)[1], linear)
+            linear = problem.clip_step(chosen, y, op, start + peers.first, lost)
+            result = output.presented(clip.solve_clip(chosen, linear, callback, peers)[1], linear)
             trust.check_fit(result.fit, op, y, linear, start + peers.first)
             return confined(result, region)
     except RuntimeError as error:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
-from dtmp_torch.io.cdnet import MOTION, OUTSIDE, UNKNOWN
-from dtmp_torch.io.levels import OVERSHOOT
+from dtmp_torch._support.entry_points import public
+from dtmp_torch.io.footage.cdnet import MOTION, OUTSIDE, UNKNOWN
+from dtmp_torch.io.footage.levels import OVERSHOOT
 
 
 def _same_shape(first: Tensor, second: Tensor) -> None:

@@ -7,24 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dtmp_torch import kernels, methods, offline, trust
+from dtmp_torch import kernels, methods
 from dtmp_torch._support import archive, checks, threads
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
 from dtmp_torch._support.tensors import can_ask, keep_heap, map_tensors
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.io import stream_state
-from dtmp_torch.io.region import Region, region_of
+from dtmp_torch.io.footage.region import Region, region_of
+from dtmp_torch.io.stored import stream_state
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDCT, patterns
 from dtmp_torch.operators.binding import bindable, own_copy
 from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.pipeline import output, problem, trust
+from dtmp_torch.pipeline.replay import Replay, replay_of
+from dtmp_torch.pipeline.stream import Stream, advance, begin, restored, stored, whole_step
 from dtmp_torch.priors import BandNet
-from dtmp_torch.replay import Replay, replay_of
 from dtmp_torch.results import Callback, Result, confined, frame_of
-from dtmp_torch.stream import Stream, advance, begin, restored, stored, whole_step
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.pairing import linear_step
 
@@ -106,8 +107,8 @@ class OnlineSeparator:
     @public
     def warm_up(self, y: Tensor, lost: Tensor | None = None) -> Result:
         """Solve the next frames (T, m) offline, and go on from them. Whatever was learnt before is dropped."""
-        op = offline.suited(self._op, y)
-        result = self._open(op, y, offline.clip_step(self._method.opener(), y, op, self._next, lost))
+        op = problem.suited(self._op, y)
+        result = self._open(op, y, problem.clip_step(self._method.opener(), y, op, self._next, lost))
         self._op = op
         return result
 
@@ -133,9 +134,9 @@ class OnlineSeparator:
         else:
             self._check_like_before(y, self._state.noise.variance, axis)
             pixels = None if self._compile else 4 * self._state.lookout.watch.spread.numel()  # it has half the sides
-            with offline.threads_for(self._method, y, pixels):
+            with problem.threads_for(self._method, y, pixels):
                 state, result, linear = self._advance(self._state, y, lost)
-                offline.check_solved(result.frames, self._method)
+                output.check_solved(result.frames, self._method)
                 failing = bool(trust.check_fit(result.fit, self._op, y, linear, self._next, self._failing))
                 result = dataclasses.replace(result, frames=result.frames.clone())  # the state has them too
             result, count = confined(result, self._region(result.mask)), result.mask.shape[-3]

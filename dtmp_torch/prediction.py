@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch import methods, offline
+from dtmp_torch import methods
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.metrics import decibels, psnr
+from dtmp_torch.pipeline import clip, problem
+from dtmp_torch.pipeline.stream import advance, begin
 from dtmp_torch.results import Progress
-from dtmp_torch.stream import advance, begin
 from dtmp_torch.turbo.evolution import SimulatedStep
 
 _LEAST_RATE, _HALVINGS = 0.005, 7  # where `rate_for` starts, and how often it halves its range: to about 4%
@@ -61,8 +62,8 @@ def predict(
 
     if warm_up is None:
         linear = SimulatedStep(video, 1 if whole_clip else len(video), rate)
-        offline.check_rank(chosen, linear)
-        offline.solve_clip(chosen, linear, note)
+        problem.check_rank(chosen, linear)
+        clip.solve_clip(chosen, linear, note)
         return Prediction(curve[-1], curve)
     if whole_clip:
         raise ValueError("a stream measures each frame on its own, so whole_clip cannot go with warm_up")

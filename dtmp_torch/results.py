@@ -5,7 +5,7 @@ import dataclasses
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch.scene import objects
 from dtmp_torch.scene.objects import Object
 from dtmp_torch.turbo.history import Callback, Iteration, Progress

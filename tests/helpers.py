@@ -11,7 +11,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import tensors
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "data"

@@ -10,9 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
-from dtmp_torch import footprint
 from dtmp_torch._support import memory, private, tensors
 from dtmp_torch.methods import TMP, Best, Fast
+from dtmp_torch.pipeline import footprint
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import gpu_branches, rand
 

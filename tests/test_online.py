@@ -4,7 +4,7 @@ from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
 from dtmp_torch.metrics import Confusion
-from dtmp_torch.stream import advance, begin
+from dtmp_torch.pipeline.stream import advance, begin
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import rand, randn, stacked, stream_through

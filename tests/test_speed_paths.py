@@ -11,10 +11,10 @@ import torch
 import dtmp_torch as dtmp
 from benchmarks import scaling
 from dtmp_torch._support import fusion
-from dtmp_torch.io import images
-from dtmp_torch.kernels import library
+from dtmp_torch.io.footage import images
+from dtmp_torch.kernels.cpu import library
 from dtmp_torch.operators import frame_dct
-from dtmp_torch.stream import advance, begin, whole_step
+from dtmp_torch.pipeline.stream import advance, begin, whole_step
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through

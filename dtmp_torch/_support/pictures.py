@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.doors import on_host
+from dtmp_torch._support.entry_points import on_host
 
 _FLOAT = torch.float32  # a seed gives other numbers in another default dtype
 

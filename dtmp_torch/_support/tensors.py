@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import private
-from dtmp_torch._support.doors import full_precision
+from dtmp_torch._support.entry_points import full_precision
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 Tree = TypeVar("Tree")

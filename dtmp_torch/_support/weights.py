@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import archive, checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike, existing
 
 KIND, _VERSION = "weights", 1

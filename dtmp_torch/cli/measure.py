@@ -10,7 +10,7 @@ import torch
 from dtmp_torch._support import archive, files
 from dtmp_torch.cli import camera, options
 from dtmp_torch.cli.pipeline import progress
-from dtmp_torch.io.measurements import KIND, save_measurements
+from dtmp_torch.io.stored.measurements import KIND, save_measurements
 
 
 def execute(args: argparse.Namespace) -> None:

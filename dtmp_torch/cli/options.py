@@ -14,7 +14,7 @@ from dtmp_torch._support import files
 from dtmp_torch.cli import plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.cli.flags import ALL, READING
-from dtmp_torch.io.video import Footage
+from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.methods.base import AnyMethod
 
 _SETTINGS = {field.name for method in methods.BY_NAME.values() for field in dataclasses.fields(method)}

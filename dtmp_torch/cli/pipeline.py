@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dtmp_torch import __version__, footprint, gaps, kernels, online
+from dtmp_torch import __version__, kernels, online
 from dtmp_torch._support import archive, checks, files
 from dtmp_torch.cli import options, outputs, resuming
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report
-from dtmp_torch.io import stream_state
+from dtmp_torch.io.stored import stream_state
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import FrameDCT, VideoDCT
+from dtmp_torch.pipeline import footprint, gaps
 from dtmp_torch.results import Result, frame_of
 
 _WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minutes spent

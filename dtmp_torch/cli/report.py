@@ -12,14 +12,14 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from dtmp_torch import trust
 from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
 from dtmp_torch.cli import saving
 from dtmp_torch.cli.camera import Shot
-from dtmp_torch.io import images
-from dtmp_torch.io.encoding import VideoWriter, join
+from dtmp_torch.io.footage import images
+from dtmp_torch.io.footage.encoding import VideoWriter, join
 from dtmp_torch.metrics import Confusion, decibels
+from dtmp_torch.pipeline import trust
 from dtmp_torch.results import Result
 
 VIDEO, SHEET, MASKS, FIGURES = "separated.mp4", "contact_sheet.png", "masks", "figures.json"

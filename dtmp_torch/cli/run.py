@@ -7,7 +7,7 @@ import torch.nn.functional as F
 
 from dtmp_torch.cli import camera, options
 from dtmp_torch.cli.pipeline import Job, solve_and_report
-from dtmp_torch.io import cdnet
+from dtmp_torch.io.footage import cdnet
 
 
 def execute(args: argparse.Namespace) -> None:

@@ -16,7 +16,8 @@ from dtmp_torch._support import files
 from dtmp_torch.cli import options
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.pipeline import Job, solve_and_report
-from dtmp_torch.io import detector, displays, measurements, snapshots
+from dtmp_torch.io.readings import detector, displays, snapshots
+from dtmp_torch.io.stored import measurements
 from dtmp_torch.operators import VideoDCT
 
 _PATIENCE = datetime.timedelta(minutes=5)  # how long a process waits for one that has stopped answering

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.modules import frugal
 from dtmp_torch._support.tensors import HOST, can_ask, constant, pieces
 from dtmp_torch.denoisers import lapped, matching

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch._support.weights import read_checkpoint

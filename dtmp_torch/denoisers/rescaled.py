@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import on_host, public
+from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.pictures import landscape
 from dtmp_torch._support.tensors import can_ask, pieces
 from dtmp_torch.denoisers import lapped

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.modules import frugal
 from dtmp_torch._support.tensors import constant, pieces
 from dtmp_torch.denoisers import lapped

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.tensors import wide
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dtmp_torch._support import private
 from dtmp_torch._support.storage import address_of
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

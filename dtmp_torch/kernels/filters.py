@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support.tensors import can_ask, frame_runs
-from dtmp_torch.kernels import cells as compiled
 from dtmp_torch.kernels.choice import serve, twin_of
+from dtmp_torch.kernels.cpu import cells as compiled
 
 CELL = 4
 

@@ -14,7 +14,7 @@ from dtmp_torch.scene.watch import Sighting
 from dtmp_torch.turbo.loop import Solution, Task
 
 State = TypeVar("State")  # what a method's stream remembers: a named tuple of tensors, or of such tuples
-Fields = dict[str, Tensor]  # a state as it is stored, under the names that `io.stream_state` fixes
+Fields = dict[str, Tensor]  # a state as it is stored, under the names that `io.stored.stream_state` fixes
 Solved = Solution[LowRank] | Solution[None]  # a clip, with the factors of its background if the method has them
 
 

@@ -6,7 +6,7 @@ the displacement (x, y), in pixels, for which `first(p) = second(p + flow(p))`.
 
 from torch import Tensor
 
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch.motion import warping
 from dtmp_torch.motion.lucas_kanade import LucasKanade
 from dtmp_torch.motion.raft import RAFT

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.tensors import constant, frame_mean
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.warping import check_pair, warp, within

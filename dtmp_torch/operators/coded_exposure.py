@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.tensors import is_tracing
 from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 

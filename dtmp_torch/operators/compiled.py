@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support import random
-from dtmp_torch.kernels.operators import Patterns, Transform
+from dtmp_torch.kernels.cpu.operators import Patterns, Transform
 from dtmp_torch.operators.sensing import Sensing
 
 

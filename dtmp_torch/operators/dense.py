@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks, private
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.memory import require_memory
 from dtmp_torch._support.tensors import is_tracing, wide
 from dtmp_torch.operators.sensing import STRONGEST, GeneralSensing, Sensing

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.fusion import fusable
-from dtmp_torch.kernels.operators import Transform
+from dtmp_torch.kernels.cpu.operators import Transform
 from dtmp_torch.operators import compiled, dct, patterns
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.operators.sensing import Sensing

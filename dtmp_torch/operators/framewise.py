@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.fusion import fusion_wanted
 from dtmp_torch._support.tensors import assemble, pieces
 from dtmp_torch.operators import patterns

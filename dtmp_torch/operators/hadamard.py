@@ -7,9 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.tensors import constant
-from dtmp_torch.kernels.operators import Transform
+from dtmp_torch.kernels.cpu.operators import Transform
 from dtmp_torch.operators import compiled, patterns
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.operators.sensing import Sensing

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.doors import public
+from dtmp_torch._support.entry_points import public
 from dtmp_torch.operators import patterns
 from dtmp_torch.operators.frame_dct import DrawnDCT, draw
 from dtmp_torch.operators.sensing import Sensing

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.io import detector
+from dtmp_torch.io.readings import detector
 from tests.helpers import STORED
 
 

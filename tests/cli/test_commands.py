@@ -208,7 +208,7 @@ def refuse(path, pixels):
     ids=["sigterm", "torch", "python", "scratch"],
 )
 def test_a_run_that_is_ended_says_one_line_and_leaves_nothing(dtmp_command, monkeypatch, trouble, status, message):
-    monkeypatch.setattr("dtmp_torch.io.images.write_image", trouble)
+    monkeypatch.setattr("dtmp_torch.io.footage.images.write_image", trouble)
     assert dtmp_command("run clip.avi --stop 2") == (status, f"dtmp run: {message}\n")
     assert os.listdir() == ["clip.avi"]
 

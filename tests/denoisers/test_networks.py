@@ -9,7 +9,7 @@ import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
 from dtmp_torch.denoisers import unet
 from dtmp_torch.denoisers.small_net import SHIPPED
-from dtmp_torch.io import images
+from dtmp_torch.io.footage import images
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import randn, seeded, stream_through
 

@@ -148,7 +148,7 @@ def matlab_73(path, array, kind):
 
 
 def test_npz_hdf5_and_matlab_73(tmp_path, monkeypatch):
-    monkeypatch.setattr("dtmp_torch.io.clips._BLOCK_BYTES", 6000)
+    monkeypatch.setattr("dtmp_torch.io.footage.clips._BLOCK_BYTES", 6000)
     np.savez_compressed(tmp_path / "a.npz", video=EIGHT, times=np.arange(6))
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["entry/frames"], file["entry/exposure"] = SIXTEEN.astype(">u2"), 0.01

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dtmp_torch.io import images
+from dtmp_torch.io.footage import images
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import dtmp_torch as dtmp
-from dtmp_torch.io import detector
+from dtmp_torch.io.readings import detector
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dtmp_torch._support.files import read_text
-from dtmp_torch.io import tables
+from dtmp_torch.io.readings import tables
 
 
 def read_table(path, widths):

@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 import dtmp_torch as dtmp
-from dtmp_torch.io import cdnet
+from dtmp_torch.io.footage import cdnet
 from tests.helpers import encode
 
 

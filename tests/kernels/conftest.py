@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 
 # `make sanitize` names its own builds here. Otherwise the installed ones that this processor runs are tested.
 EXTRA = [Path(path) for path in os.environ.get("DTMP_TEST_LIBRARIES", "").split(os.pathsep) if path]

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from dtmp_torch.kernels import compilation, library
+from dtmp_torch.kernels.cpu import compilation, library
 
 FOLDER = Path("build/sanitized")
 CHECKED = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wno-psabi"]

@@ -9,7 +9,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
-from dtmp_torch.kernels import compilation, library
+from dtmp_torch.kernels.cpu import compilation, library
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, run_apart, stacked, stream_through, twins
 
@@ -105,7 +105,7 @@ ON_LLVM = """
 import ctypes, os, sys, types, torch, dtmp_torch as dtmp
 from unittest import mock
 from dtmp_torch._support import threads
-from dtmp_torch.kernels import library
+from dtmp_torch.kernels.cpu import library
 x, op, llvm = torch.ones(4, 240, 320), dtmp.FrameDCT((240, 320)), ctypes.CDLL(sys.argv[1])
 wanted, names = op.A(x), "omp_get_thread_num __kmpc_global_thread_num __kmpc_push_num_threads __kmpc_fork_call".split()
 for runtime, more in (None, 0), (types.SimpleNamespace(**{name: llvm[name] for name in names}), 2):

@@ -14,7 +14,8 @@ from dtmp_torch import kernels
 from dtmp_torch._support import threads
 from dtmp_torch._support.peers import ALONE
 from dtmp_torch.denoisers import bm3d, matching, unet
-from dtmp_torch.kernels import calling, compilation, filters, library
+from dtmp_torch.kernels import filters
+from dtmp_torch.kernels.cpu import calling, compilation, library
 from dtmp_torch.motion import camera, lucas_kanade
 from dtmp_torch.operators import compiled as compiled_operators
 from dtmp_torch.operators import patterns

@@ -1,0 +1,152 @@
+"""Reading video files, through PyAV."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+
+from dtmp_torch._support import files
+from dtmp_torch._support.errors import is_out_of_memory
+from dtmp_torch.io.footage import decoding, lengths
+from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, upright
+
+_FULL_RANGE, _HDR = 2, {16: "PQ", 18: "HLG"}  # FFmpeg's numbers for them
+# EXIF's orientation for the signs of a display matrix's first two rows and columns.
+_ORIENTATIONS = {
+    (-1, 0, 0, 1): 2,
+    (-1, 0, 0, -1): 3,
+    (1, 0, 0, -1): 4,
+    (0, 1, 1, 0): 5,
+    (0, 1, -1, 0): 6,
+    (0, -1, -1, 0): 7,
+    (0, -1, 1, 0): 8,
+}
+# Without these, FFmpeg would wait for five seconds of a pipe.
+_PROMPT = {"probesize": "2048", "analyzeduration": "1", "fpsprobesize": "0"}
+
+
+class _Pipe:
+    """PyAV swallows Ctrl-C while it waits for a read. So that ends the stream, and is raised again afterwards."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        self._file, self.interrupted = file, False
+        if file.seekable():  # standard input may be a file
+            self.seek, self.tell = file.seek, file.tell
+
+    def read(self, size: int) -> bytes:
+        try:
+            return b"" if self.interrupted else self._file.read(size)
+        except KeyboardInterrupt:
+            self.interrupted = True
+            return b""
+
+
+@contextlib.contextmanager
+def _piped(path: Path) -> Iterator[Any]:
+    with files.opened(path) as file:
+        pipe = _Pipe(file)
+        try:
+            yield pipe
+        finally:
+            if pipe.interrupted:
+                raise KeyboardInterrupt
+
+
+def _videos(container: Any) -> list[Any]:
+    """The video streams that are not cover art."""
+    moving = [s for s in container.streams.video if not s.disposition & av.stream.Disposition.attached_pic]
+    return [s for s in moving if s.frames != 1] or moving
+
+
+@contextlib.contextmanager
+def _opened(path: Path, variable: str | None) -> Iterator[tuple[Any, Any]]:
+    name = files.name_of(path)
+    try:
+        # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
+        options = {"protocol_whitelist": "file"} | (_PROMPT if files.is_live(path) else {})
+        with (
+            _piped(path) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
+            av.open(source, "r", options=options, metadata_errors="ignore") as container,
+        ):
+            if not (streams := _videos(container)):
+                if not files.is_live(path) and lengths.is_cut(path):
+                    raise ValueError(f"{name} is truncated: it ends before its first frame")
+                raise ValueError(f"{name} holds no video stream{', only cover art' * bool(container.streams.video)}")
+            numbers = [str(i) for i in range(len(streams))]
+            if len(streams) > 1 and variable not in (None, *numbers):
+                raise ValueError(f"{name} has the video streams {', '.join(numbers)}; got variable {variable!r}")
+            yield container, streams[numbers.index(variable) if variable in numbers else 0]
+    except av.FFmpegError as error:
+        if is_out_of_memory(error) or isinstance(error, PermissionError):
+            raise
+        kind = "a video that can be read without seeking" if files.is_live(path) else "a video"
+        raise ValueError(f"{name} is truncated, or is not {kind}: {error.strerror}") from error
+
+
+def _matrix(frame: Any) -> np.ndarray:
+    """The part of a frame's display matrix that turns and mirrors, with rows of unit length."""
+    found = frame.side_data.get("DISPLAYMATRIX")
+    matrix = np.eye(2) if found is None else np.frombuffer(found, np.int32).reshape(3, 3)[:2, :2].astype(float)
+    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True).clip(1e-9)
+
+
+def _pixels(frame: Any) -> np.ndarray:
+    """One decoded frame as integers (C, H, W), over the full range of their type."""
+    deep = max(component.bits for component in frame.format.components) > 8
+    grey = frame.format.name.startswith(("gray", "ya"))
+    target = ("gray16le" if deep else "gray") if grey else ("rgb48le" if deep else "rgb24")
+    flags = av.video.reformatter.Interpolation
+    exact = flags.BILINEAR | flags.ACCURATE_RND | flags.FULL_CHR_H_INT
+    pixels = np.atleast_3d(frame.reformat(format=target, interpolation=exact).to_ndarray())
+    if deep and not (grey or frame.format.is_rgb) and frame.color_range != _FULL_RANGE:
+        # FFmpeg brings the white of limited range to 255 * 256, one 8-bit step short of the type's.
+        pixels = np.minimum(pixels * (257 / 256), 65535).round().astype(np.uint16)
+    return np.moveaxis(pixels, 2, 0)
+
+
+def deep_picture(path: Path) -> np.ndarray:
+    """A picture file's pixels (C, H, W) with all their bits."""
+    with path.open("rb") as file, av.open(file, "r") as container:
+        return _pixels(next(container.decode(video=0)))
+
+
+def _caveats(container: Any, stream: Any, frame: Any, choices: Choices) -> Iterator[str]:
+    """How the frames differ from what a player would show."""
+    if choices.variable is None and (count := len(_videos(container))) > 1:
+        yield f"has {count} video streams, and the first is read; variable= or --variable gives another's number"
+    if curve := _HDR.get(stream.codec_context.color_trc):
+        yield f"is HDR ({curve}). Its values are read as they are coded, without tone mapping, so it looks flat"
+    if (ratio := stream.sample_aspect_ratio) and abs(ratio - 1) > 0.01:
+        yield (
+            f"has pixels of {ratio.numerator}:{ratio.denominator}, which are read as they are stored; size= or --size "
+            f"{round(frame.width * ratio)}x{frame.height} makes them square"
+        )
+    if np.abs(_matrix(frame) - _matrix(frame).round()).max() > 0.02:
+        yield f"is to be shown turned by {frame.rotation} degrees, and is only turned by a multiple of 90"
+
+
+def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
+    with _opened(path, choices.variable) as (container, stream):
+        for count, frame in enumerate(decoding.frames(container, stream, path)):
+            for caveat in _caveats(container, stream, frame, choices) if count == 0 else ():
+                warnings.warn(f"{files.name_of(path)} {caveat}", stacklevel=2)
+            if count >= first:
+                check_size(path, frame.height, frame.width)
+                pixels = upright(_pixels(frame), _ORIENTATIONS.get(tuple(_matrix(frame).round().astype(int).flat)))
+                widened = 8 < max(component.bits for component in frame.format.components) < 16
+                yield Picture(colours(pixels, choices.channel, path), 65535 if widened else None)
+
+
+def source(path: Path, choices: Choices) -> Source:
+    """The frames of a video file or a pipe, with the count and the rate that a file states."""
+    count = fps = None
+    if not files.is_live(path):
+        with _opened(path, choices.variable) as (_, stream):
+            check_size(path, stream.height, stream.width)
+            count, fps = stream.frames or None, float(stream.average_rate) if stream.average_rate else None
+    return Source(lambda first: _pictures(path, choices, first), count, fps)

@@ -1,0 +1,1 @@
+"""What hardware gives and takes: tables of readings, snapshots and the patterns to display."""

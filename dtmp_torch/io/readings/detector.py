@@ -1,0 +1,279 @@
+"""From the readings of a single-pixel camera's detector to measurements."""
+
+import collections
+import io
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtmp_torch._support import checks, files
+from dtmp_torch._support.entry_points import on_host, public
+from dtmp_torch._support.files import PathLike
+from dtmp_torch.io.footage import arrays
+from dtmp_torch.io.readings import cleaning, flicker, framing, tables
+from dtmp_torch.io.readings.displays import Display, OwnMasks, read_manifest, read_patterns
+from dtmp_torch.operators import DenseOperator, FrameHadamard
+
+__all__ = ["Display", "Readings", "read_manifest", "read_readings"]
+
+_BRIGHTNESS = 0.45  # the root mean square that a clip is given when the gain is unknown
+_ALIKE = 0.98  # columns that are this well correlated are samples of one reading
+_INVERTED = -5.0  # standard deviations by which the readings must fall as the light rises
+
+
+class Readings(NamedTuple):
+    """A detector's readings, ready for `separate(y, op, lost=lost)`."""
+
+    y: Tensor
+    op: FrameHadamard | DenseOperator
+    lost: Tensor | None
+
+
+class Choices(NamedTuple):
+    """What a file may leave open. `read_readings` describes them."""
+
+    variable: str | None = None
+    column: int | None = None
+    samples: int | None = None
+
+
+class _Notes:
+    """What was found in the readings. Each kind is one warning: at the end of a file, and when first seen live."""
+
+    def __init__(self, name: str, live: bool) -> None:
+        self._name, self._live = name, live
+        self._frames: dict[str, list[int]] = collections.defaultdict(list)
+
+    def __call__(self, finding: str, frame: int) -> None:
+        if not self._live:
+            self._frames[finding].append(frame)
+        elif finding not in self._frames:
+            self._frames[finding] = []
+            warnings.warn(f"{self._name}, first in frame {frame}: {finding}", stacklevel=2)
+
+    def tell(self) -> None:
+        for finding, frames in self._frames.items():
+            warnings.warn(f"{self._name}, {checks.frames_named(frames)}: {finding}", stacklevel=4)
+
+
+def _array_table(array: np.ndarray, path: Path, widths: tuple[int, ...], column: int | None) -> tables.Table:
+    if array.dtype.kind not in "uif" or array.size == 0 or array.ndim not in (1, 2, 3):
+        raise ValueError(f"{path} must hold real readings; it is {array.dtype} of shape {array.shape}")
+    table = np.array(array, float)
+    table = np.where(abs(table) < tables.OVERLOAD, table, np.nan).reshape(len(table), -1)
+    if column is not None:
+        return tables.Table(iter(table[:, [checks.integer("column", column, 1, table.shape[1]) - 1]]), False)
+    # MATLAB has a frame in each column.
+    for rows in (table.T, table) if path.suffix.lower() == ".mat" and len(table) in widths else (table,):
+        if any(rows.shape[1] % width == 0 for width in widths) and len(rows) > 1:
+            return tables.Table(iter(rows), True)
+    table = table.T if len(table) <= 2 else table
+    kept = [i for i, values in enumerate(table.T) if len(table) <= 16 or not tables.is_axis(values)]
+    return tables.Table(iter(table[:, kept or [-1]]), False)
+
+
+def _table(path: Path, widths: tuple[int, ...], decimal: str | None, choices: Choices) -> tables.Table:
+    name = files.name_of(path)
+    if files.is_live(path):
+        lines = io.TextIOWrapper(io.BufferedReader(files.opened(path)), "utf-8-sig", "replace")
+        return tables.read_table(lines, name, widths, decimal, choices.column, live=True)
+    if path.suffix.lower() in arrays.SUFFIXES:
+        array = arrays.choose(path, choices.variable, lambda shape: math.prod(shape) >= min(widths), "readings")
+        return _array_table(array, path, widths, choices.column)
+    text = files.read_text(path, errors="replace")  # only the numbers matter, whatever the header's code page
+    return tables.read_table(text.removesuffix("\n").split("\n"), name, widths, decimal, choices.column, live=False)
+
+
+def _narrowed(rows: Iterator[np.ndarray], name: str, widths: tuple[int, ...]) -> tables.Table:
+    """Make sense of several columns that are not frames: one long row, a frame in each, or samples side by side."""
+    table = np.array([row for row in rows if not (row == tables.BLANK).all()])
+    if len(table) == 1:
+        return tables.Table(iter(table.T), False)
+    if len(table) in widths:
+        return tables.Table(iter(table.T.copy()), True)
+    whole = table[np.isfinite(table).all(1)]
+    if (
+        len(whole) > 2 * table.shape[1]
+        and np.abs(whole - whole[:, :1]).mean() < (1 - _ALIKE) ** 0.5 * whole[:, 0].std()
+    ):
+        return tables.Table((framing.averaged(row, len(row)) for row in table), False)
+    raise ValueError(
+        f"{name} has {table.shape[1]} numbers in each row, but a frame has {widths[0]} readings; if one column holds "
+        "them all, name it with column= or --column"
+    )
+
+
+def _frames(
+    path: Path, display: Display | OwnMasks, decimal: str | None, choices: Choices, note: _Notes
+) -> Iterator[np.ndarray]:
+    """A row of readings for each frame."""
+    width, name, live = display.masks_a_frame, files.name_of(path), files.is_live(path)
+    widths = (width, width - 1) if display.scheme == "single" else (width,)  # it may leave out its all-off reading
+    samples = None if choices.samples is None else checks.integer("samples", choices.samples, 1)
+    rows, wide = _table(path, widths, decimal, choices)
+    first = next(rows)
+    rows = itertools.chain([first], rows)
+    if not wide and len(first) > 1:
+        rows, wide = _narrowed(rows, name, widths)
+        first = next(rows)
+        rows = itertools.chain([first], rows)
+
+    def flat(frame: int) -> np.ndarray:
+        return display.flat(frame)[-width:]
+
+    if wide:
+        width = next(each for each in widths if len(first) % each == 0)
+        frames = framing.from_rows(rows, flat, width, None if display.repeat else display.frames, note)
+    else:
+        values: Iterator[float] = (row[0] for row in rows)
+        likely = 1
+        if not live and display.frames:
+            held = list(values)
+            values, sizes = iter(held), (sum(value != tables.BLANK for value in held), len(held))
+            fitting = [(each, size) for each in widths for size in sizes if size % (each * display.frames) == 0]
+            width, size = fitting[0] if fitting else (width, 0)
+            likely = 1 if display.repeat else max(1, size // (width * display.frames))
+        frames = framing.from_column(values, flat, width, samples, likely, live, note)
+    for number, row in enumerate(frames):
+        if number == display.frames and not display.repeat:
+            if np.isfinite(row).mean() > 0.5:
+                raise ValueError(
+                    f"{name} has more frames than the {display.frames} that patterns were made for; if each mask "
+                    "has several samples, give samples= or --samples"
+                )
+            note("what comes after the last mask was left out", number - 1)
+            return
+        yield np.pad(row, (display.masks_a_frame - width, 0), constant_values=np.nan)
+
+
+def _mended(row: np.ndarray, display: Display | OwnMasks, frame: int, note: _Notes) -> np.ndarray:
+    scattered, skipped = not isinstance(display, OwnMasks) or display.scattered, 2 * (display.scheme == "single")
+    lost = np.isnan(row[skipped:])
+    if lost.any():
+        note("all the readings are lost" if lost.all() else "some readings are lost", frame)
+    if display.scheme == "pairs":
+        row, faulty = cleaning.mended_pairs(row, scattered)
+    else:
+        lit = cleaning.without_spikes(row[skipped:]) if scattered else row[skipped:]
+        row, faulty = np.append(row[:skipped], lit), bool((np.isnan(lit) != lost).any())
+    if faulty:
+        note("a spike or a dead reading was left out", frame)
+    return row
+
+
+def _bridged(rows: np.ndarray, before: np.ndarray | None) -> np.ndarray:
+    """Under the same masks in every frame, a lost reading is like those of the frames around it."""
+    joined = rows.copy() if before is None else np.vstack([before, rows])
+    time = np.arange(len(joined))
+    for series in (joined[:, j] for j in np.flatnonzero(np.isnan(joined).any(0) & np.isfinite(joined).any(0))):
+        series[:] = np.interp(time, time[np.isfinite(series)], series[np.isfinite(series)])
+    return np.where(np.isnan(rows).all(1, keepdims=True), np.nan, joined[-len(rows) :])
+
+
+class _Converter:
+    """Turns rows of readings into `y`: a whole file at once, or live, a row at a time."""
+
+    def __init__(self, display: Display | OwnMasks, gain: float | None, name: str, note: _Notes) -> None:
+        if gain is not None and not (math.isfinite(gain) and gain):
+            raise ValueError(f"gain must be finite and not zero, got {gain}")
+        self.display, self.gain, self.name, self.note, self.done = display, gain, name, note, 0
+        self.last: np.ndarray | None = None
+
+    def _fit_gain(self, y: Tensor) -> float:
+        op, known = self.display.op, y.isfinite()
+        flat = op.A(torch.ones(len(y), *op.shape, dtype=y.dtype, device="cpu"), self.done)[known]
+        y = y[known]
+        size, likeness = float(y.square().mean().sqrt()), float(torch.cosine_similarity(y, flat, 0, 1e-300))
+        if not size > 0:
+            raise ValueError(f"the readings in {self.name} do not change with the masks")
+        if isinstance(op, DenseOperator) and abs(likeness) > 0.5:  # a few masks may have nearly all the light
+            size = float(y.norm() / flat.norm())
+        if likeness * len(y) ** 0.5 < _INVERTED:
+            self.note(
+                "the detector is inverted: its readings fall as the light rises. They were turned over", self.done
+            )
+            size = -size
+        return size / _BRIGHTNESS
+
+    def __call__(self, table: list[np.ndarray]) -> Tensor:
+        display, first = self.display, self.done
+        rows = np.stack([_mended(row, display, first + t, self.note) for t, row in enumerate(table)])
+        if isinstance(display, OwnMasks):
+            rows = _bridged(rows, self.last) if display.repeat else rows
+            sums, self.last = display.combined(torch.from_numpy(rows)), rows[-1]
+        elif display.scheme == "pairs":
+            sums = torch.from_numpy(rows[:, ::2] - rows[:, 1::2])
+        else:
+            sums = flicker.signed_sums(rows, display, first, self.note)
+        y = sums / math.sqrt(math.prod(display.op.shape))
+        if self.gain is None and (len(y) > 1 or y.nan_to_num().any()):
+            self.gain = self._fit_gain(y)
+        self.done += len(y)
+        return (y / (self.gain or 1)).float()
+
+
+def read_measurements(
+    path: Path, display: Display | OwnMasks, gain: float | None, decimal: str | None, choices: Choices | None = None
+) -> Tensor:
+    """Turn a detector's readings into `y` (T, m) for `display.op`, with NaN where a reading is missing."""
+    name = files.name_of(path)
+    note = _Notes(name, live=False)
+    convert, rows = (
+        _Converter(display, gain, name, note),
+        list(_frames(path, display, decimal, choices or Choices(), note)),
+    )
+    if not any(np.isfinite(row).any() for row in rows):
+        raise ValueError(f"every reading in {name} is lost")
+    if len(rows[0]) > 16 and (np.diff(np.concatenate(rows)) > 0).mean() > 0.99:
+        raise ValueError(f"the values in {name} only ever rise: they are times or a count, and not readings")
+    y = convert(rows)
+    if display.frames and not display.repeat and len(rows) < display.frames:
+        note(f"the recording ends here, and patterns were made for {display.frames} frames", len(rows) - 1)
+    note.tell()
+    return y
+
+
+def follow_measurements(
+    path: Path, display: Display | OwnMasks, gain: float | None, decimal: str | None, choices: Choices
+) -> Iterator[Tensor]:
+    """The same, a frame at a time as a pipe gives them. An unknown gain is fitted to the first frame."""
+    note = _Notes(files.name_of(path), live=True)
+    convert = _Converter(display, gain, files.name_of(path), note)
+    return (convert([row])[0] for row in _frames(path, display, decimal, choices, note))
+
+
+@on_host
+@public
+def read_readings(
+    path: PathLike,
+    patterns: PathLike,
+    *,
+    gain: float | None = None,
+    decimal: str | None = None,
+    variable: str | None = None,
+    column: int | None = None,
+    samples: int | None = None,
+) -> Readings:
+    """Read what a single-pixel camera's detector recorded. All that was lost, left out or moved is warned of.
+
+    Args:
+        path: a table as text, or a `.npy`, `.npz` or `.mat`: a row for each frame, or one long column.
+        patterns: the folder from `dtmp patterns`, or masks of your own, as an array or a folder of pictures.
+        gain: what one white pixel adds to a reading. By default the frames get a root mean square of about 0.45.
+        decimal: "." or ",", where a table leaves it unclear.
+        variable: the readings' name in a `.mat` or `.npz`.
+        column: which column holds the readings, counted from 1.
+        samples: how many values in a long column belong to each mask. By default it is found from them.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
+    display = read_patterns(Path(patterns))
+    y = read_measurements(Path(path), display, gain, decimal, Choices(variable, column, samples))
+    return Readings(y.nan_to_num(), display.op, y.isnan() if y.isnan().any() else None)

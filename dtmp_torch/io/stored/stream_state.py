@@ -1,0 +1,83 @@
+"""The stored form of a stream: its schema, and the reading and writing of it. It knows no class in memory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._support import checks
+from dtmp_torch._support.archive import Archive
+from dtmp_torch.io.stored.stream_checks import check_fields
+
+KIND, VERSION = "stream state", 2
+
+# A state is a tree of records. Each field is a tensor (None), or the record that it names; "*" is the method's record.
+# An array's name is the path to its field, such as "state.noise.sampled.mean". This table is the file format: to change
+# it, raise VERSION and migrate in `unpack`.
+_RECORDS: dict[str, dict[str, str | None]] = {
+    "stream": {"method": "*", "watch": "watch", "noise": "noise"},
+    "watch": dict.fromkeys(
+        ("pictures", "spread", "chance", "clear", "youth", "doubt", "still", "scale", "offset", "pose", "drift")
+    ),
+    "noise": {"variance": None, "certainty": None, "sampled": "message"},
+    "message": dict.fromkeys(("mean", "variance")),
+    "fast": {"scene": "scene", "frame": None, "change": None, "excess": None},
+    "scene": dict.fromkeys(("basis", "gains", "weight", "grain")),
+    "best": {"still": "fast", "pose": None},
+    "windows": dict.fromkeys(("backgrounds", "foregrounds")),
+}
+_VERSIONS = {
+    1: _RECORDS
+    | {
+        "watch": dict.fromkeys(("spread", "age", "chance")),
+        "scene": dict.fromkeys(("basis", "gains", "weight", "variance", "cells", "still", "grain")),
+    },
+    2: _RECORDS,
+}
+_METHODS = {"fast": "fast", "best": "best", "paper": "windows", "corpca": "windows", "corpca-of": "windows"}
+
+
+def _tree(version: int, record: str, method: str, fields: dict[str, Tensor], path: str = "") -> dict[str, Any]:
+    """What the header says of a record."""
+    record = _METHODS[method] if record == "*" else record
+    parts = {
+        name: _tree(version, inner, method, fields, f"{path}{name}.")
+        if inner
+        else {"shape": list(fields[path + name].shape), "dtype": str(fields[path + name].dtype)}
+        for name, inner in _VERSIONS[version][record].items()
+    }
+    return {"tuple": record, "fields": parts}
+
+
+def pack(method: str, fields: dict[str, Tensor]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header's tree and the arrays, for tensors that are named by their paths."""
+    return _tree(VERSION, "stream", method, fields), {
+        f"state.{name}": x.cpu().numpy().copy() for name, x in fields.items()
+    }
+
+
+def unpack(
+    method: str, file: Archive, device: torch.device, rank: int, frame: tuple[int, ...] | None
+) -> dict[str, Tensor]:
+    """The tensors that `pack` was given, for a stream of this rank and, if that is known, this shape of frame."""
+    names = [name for name in file.names if name.startswith("state.")]
+    fields = {name.removeprefix("state."): checks.finite(name, torch.from_numpy(file.array(name))) for name in names}
+    if _tree(file.header["version"], "stream", method, fields) != file.header["tree"]:
+        raise ValueError("the shapes or types of its arrays are not those that its header states")
+    check_fields(fields, file.header["version"], rank, frame)
+    fields = _from_version_1(fields) if file.header["version"] == 1 else fields
+    return {name: x.to(device) for name, x in fields.items()}
+
+
+def _from_version_1(fields: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Its mask kept no pictures. In place of "watch", "past" has what a new one can start from."""
+    if "method.backgrounds" in fields:
+        background = fields["method.backgrounds"][..., -1:, :, :]
+    else:
+        own = "method.still." if "method.pose" in fields else "method."
+        background = fields[own + "frame"] - fields[own + "change"]
+    return fields | {
+        "past.background": background,
+        "past.square": fields["watch.spread"],
+        "past.chance": fields["watch.chance"],
+    }

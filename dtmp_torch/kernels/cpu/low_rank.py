@@ -1,0 +1,32 @@
+"""The doors to src/low_rank.cpp."""
+
+from torch import Tensor
+
+from dtmp_torch.kernels.cpu.calling import broadcast, run
+
+
+def sweep(
+    rule: object, cells: Tensor, weight: Tensor, gains: Tensor, precision: Tensor, variance: Tensor
+) -> list[Tensor]:
+    """The new weights and gains, and the basis image on cells."""
+    *axes, frames, rows, columns = shape = cells.shape
+    each = (*axes, frames, 1)
+    inputs = (
+        (cells, shape),
+        (weight, shape),
+        (gains, each),
+        broadcast(precision, (*each, 1)),
+        broadcast(variance, (*each, 1)),
+    )
+    return run(
+        "sweep", shape[:-3].numel(), frames, rows, columns, rule, *inputs, shape, each, (*axes, 1, rows, columns)
+    )
+
+
+def compose(gains: Tensor, basis: Tensor) -> Tensor:
+    (*axes, rank, height, width), frames = basis.shape, gains.shape[-2]
+    sizes, inputs = (
+        (basis.shape[:-3].numel(), frames, rank, height * width),
+        ((gains, (*axes, frames, rank)), (basis, basis.shape)),
+    )
+    return run("compose", *sizes, *inputs, (*axes, frames, height, width))[0]

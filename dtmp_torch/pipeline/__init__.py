@@ -1,0 +1,1 @@
+"""What clips and streams share, between the entry points and the methods."""

@@ -1,0 +1,43 @@
+"""Solving a whole clip. A stream begins in the same way."""
+
+import warnings
+
+from dtmp_torch._support.peers import ALONE, Peers
+from dtmp_torch._support.tensors import keep_heap
+from dtmp_torch.methods.base import AnyMethod, Solved
+from dtmp_torch.pipeline import output, problem, trust
+from dtmp_torch.results import Callback, Result
+from dtmp_torch.scene import masks
+from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.loop import Task
+
+
+def solve_clip(
+    method: AnyMethod,
+    linear: LinearStep,
+    callback: Callback | None,
+    peers: Peers = ALONE,
+    look: masks.Look | None = None,
+) -> tuple[Solved, Result, masks.Lookout]:
+    """Solve a clip and find its mask. Also gives what the mask then remembers."""
+    problem.check_batch(method, linear)
+    if not (linear.white or method.traits.anneals):
+        finding = f"this operator does not spread errors as white noise, which method {method.name!r} needs"
+        warnings.warn(trust.FitWarning(f"{finding}; use 'fast' or 'best'"), stacklevel=4)
+    keep_heap()
+    noise = problem.given_noise(method, linear)
+    task = Task(
+        linear,
+        noise,
+        problem.fits_noise(method, linear),
+        method.iterations,
+        problem.patient(method.tolerance, linear),
+        problem.watching(callback, linear),
+        peers,
+    )
+    with problem.threads_for(method, linear.y):
+        solution = method.solve_clip(task)
+        output.check_solved(solution.frames, method)
+        logit, clear, lookout = masks.of_clip(solution.denoised, linear.y.shape[:-2], look or method.look())
+        solution = method.cleared(task, solution, clear)
+        return solution, output.scored(output.result_of(solution, logit, method), solution, linear, method), lookout

@@ -1,0 +1,50 @@
+"""From a solver's solution to the `Result` that users get."""
+
+from torch import Tensor
+
+from dtmp_torch._support import checks
+from dtmp_torch.methods.base import AnyMethod, Solved
+from dtmp_torch.operators.colour import to_rgb
+from dtmp_torch.pipeline import trust
+from dtmp_torch.results import Result
+from dtmp_torch.scene import masks
+from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.loop import Solution
+from dtmp_torch.turbo.messages import Memory
+
+
+def check_solved(frames: Tensor, method: AnyMethod) -> None:
+    """Refuse to hand back NaN."""
+    if not checks.is_finite(frames):
+        raise FloatingPointError(
+            f"the solver reached NaN or infinity: either a denoiser returned it, or y is too large to square in "
+            f"{frames.dtype}. The settings were {method}"
+        )
+
+
+def result_of(solution: Solution[Memory] | Solved, logit: Tensor, method: AnyMethod) -> Result:
+    """Split solved frames by the mask's log odds."""
+    probability, mask, foreground = masks.split(logit, solution.frames, solution.background, method.mask_threshold)
+    foreground = foreground if solution.foreground is None else solution.foreground
+    return Result(solution.frames, solution.background, foreground, mask, solution.history, probability)
+
+
+def scored(result: Result, solution: Solution[Memory] | Solved, linear: LinearStep, method: AnyMethod) -> Result:
+    """A result with the history and the fit of the solution that it came from."""
+    fit = None
+    if method.traits.passes_messages and (linear.white or method.traits.anneals):
+        misfit = solution.history[-1].residual if solution.misfit is None else solution.misfit
+        fit = trust.fit(linear, misfit, solution.frames)
+    return Result(
+        result.frames, result.background, result.foreground, result.mask, solution.history, result.probability, fit
+    )
+
+
+def presented(result: Result, linear: LinearStep) -> Result:
+    """A result as users get it: for colour, in RGB and with one mask."""
+    if not linear.sensing.colour:
+        return result
+    frames, background, foreground = map(to_rgb, (result.frames, result.background, result.foreground))
+    mask, probability = result.mask.squeeze(-4), result.probability.squeeze(-4)
+    fit = None if result.fit is None else result.fit.squeeze(-2)
+    return Result(frames, background, foreground, mask, result.history, probability, fit)

@@ -1,0 +1,92 @@
+"""Preparing a problem: checking that the readings, the operator and the method fit, and setting up the solve."""
+
+import contextlib
+import warnings
+
+from torch import Tensor
+
+from dtmp_torch import kernels
+from dtmp_torch._support import checks, threads
+from dtmp_torch._support.tensors import is_tracing
+from dtmp_torch.methods.base import AnyMethod
+from dtmp_torch.operators import VideoDCT
+from dtmp_torch.operators.binding import Bindable
+from dtmp_torch.operators.colour import to_rgb
+from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.pipeline import footprint
+from dtmp_torch.results import Callback
+from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.pairing import linear_step
+
+# Pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine.
+_SMALL = 2**17
+_LOW_RATE = 0.04
+
+
+def suited(op: Bindable, y: Tensor) -> Bindable:
+    """The operator in its colour form, if `y` is (T, 3, m)."""
+    return op.suited(checks.floating("y", y).shape[:-1]) if isinstance(op, Framewise) else op
+
+
+def clip_step(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tensor | None) -> LinearStep:
+    """`linear_step` for a clip that is to be solved offline, once it is known to fit."""
+    if isinstance(op, (Framewise, VideoDCT)):
+        op.check_clip(checks.floating("y", y))
+        axes, picture = tuple(y.shape[:-1]), op.shape if isinstance(op, VideoDCT) else op.shape[-2:]
+        axes = (*axes[:-2], 3, axes[-2]) if isinstance(op, Framewise) and len(op.shape) == 3 else axes
+        footprint.check_memory((*axes, *picture), y, method, op)
+    linear = linear_step(y, op, start, lost)
+    if isinstance(op, Framewise) and len(op.shape) == 2 and y.ndim > 2 and y.shape[-2] == 1 < y.shape[-3]:
+        warnings.warn(
+            f"y has shape {tuple(y.shape)}, which is read as {y.shape[-3]} cameras with one frame each. If it is one "
+            "grey video (T, 1, H, W), measure video[:, 0], so that each frame has a pattern of its own",
+            stacklevel=4,
+        )
+    if not isinstance(op, (Framewise, VideoDCT)):
+        footprint.check_memory(linear.blank().shape, y, method, op)
+    check_rank(method, linear)
+    return linear
+
+
+def check_batch(method: AnyMethod, linear: LinearStep) -> None:
+    """Refuse a batch that a method cannot take."""
+    if linear.y.ndim > 2 and not method.traits.batches:
+        raise ValueError(f"method {method.name!r} takes one grey stream at a time, not colour or a batch")
+
+
+def check_rank(method: AnyMethod, linear: LinearStep) -> None:
+    """Refuse a rank that a clip is too short for."""
+    frames = linear.sensing.shape[-3]
+    if method.rank > frames and not method.lowers_rank():
+        raise ValueError(f"rank {method.rank} is above the frame count, {frames}")
+
+
+def given_noise(method: AnyMethod, linear: LinearStep) -> Tensor:
+    """The noise variance (..., 1, 1, 1) that the settings state, or zero."""
+    return (linear.y.new_full((*linear.y.shape[:-2], 1, 1, 1), method.noise_std or 0.0) / linear.sensing.scale).square()
+
+
+def fits_noise(method: AnyMethod, linear: LinearStep) -> bool:
+    """Whether to estimate the noise. At rate 1 nothing is missing, and `y` is taken at its word."""
+    missing = linear.sensing.rate < 1 or not linear.white
+    return method.traits.passes_messages and method.noise_std is None and missing
+
+
+def patient(tolerance: float, linear: LinearStep) -> float:
+    """At a low rate an iteration gains little, however far the end is, so less is asked of it."""
+    return tolerance * min(1, linear.sensing.rate / _LOW_RATE)
+
+
+def watching(callback: Callback | None, linear: LinearStep) -> Callback | None:
+    """The callback, given RGB frames where they are in colour."""
+    if callback is None or not linear.sensing.colour:
+        return callback
+    return lambda told: callback(told._replace(frames=to_rgb(told.frames), observed=to_rgb(told.observed)))
+
+
+def threads_for(method: AnyMethod, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:
+    """Keep torch to one thread where the kernels do the heavy work, or a stream's frames have few `pixels`."""
+    if not (method.traits.on_kernels and y.device.type == "cpu") or is_tracing():
+        return contextlib.nullcontext()
+    compiled = kernels.serve(y, method.parameters())
+    return threads.torch_alone(compiled or (pixels is not None and pixels <= _SMALL))
