@@ -72,7 +72,10 @@ UNDONE = {
 @contextlib.contextmanager
 def patched(changes: list[Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        for change in [(library, "current", lambda: None), *changes]:  # a kernel would not see a change to its twin
+        for change in [
+            (library, "current", lambda: None),
+            *changes,
+        ]:  # a kernel would not see a change to its reference
             stack.enter_context(mock.patch.object(*change))
         yield
 

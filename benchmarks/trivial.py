@@ -9,7 +9,7 @@ from dtmp_torch.methods import Fast
 from dtmp_torch.methods.base import AnyMethod, Method, Solved, Traits
 from dtmp_torch.priors.baselines.recorder import Recorder
 from dtmp_torch.priors.baselines.static import static_background
-from dtmp_torch.scene.watch import Sighting
+from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.turbo.loop import Solution, Task
 
 
@@ -33,7 +33,7 @@ class Previous(Method[Tensor]):
     modes: ClassVar[tuple[str, ...]] = ("online",)
     traits: ClassVar[Traits] = Traits(batches=False, passes_messages=False)
 
-    def opener(self) -> AnyMethod:
+    def for_warm_up(self) -> AnyMethod:
         return Fast()
 
     def open_stream(self, clip: Solved, foreground: Tensor) -> Tensor:
@@ -42,5 +42,5 @@ class Previous(Method[Tensor]):
     def solve_frame(self, task: Task, state: Tensor) -> Solution[Tensor]:
         return Recorder(task, 1).solution(state, task.linear.pseudo_inverse(task.linear.residual(state)), state)
 
-    def learn(self, before: Tensor, solution: Solution[Tensor], seen: Sighting) -> Tensor:
+    def learn(self, before: Tensor, solution: Solution[Tensor], updates: UpdateRates) -> Tensor:
         return solution.frames

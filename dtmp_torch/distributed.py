@@ -14,7 +14,7 @@ from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import clip, output, problem, trust
-from dtmp_torch.results import Callback, Result, confined
+from dtmp_torch.results import Callback, Result, restrict_to_region
 
 __all__ = ["separate", "share"]
 
@@ -62,7 +62,7 @@ def separate(
             f"several devices need method 'fast' and a new pattern each frame, got {chosen.name!r} and {op!r}"
         )
     start, callback = checks.integer("start", start, 0), checks.function("callback", callback)
-    op = op.suited(checks.floating("y", y).shape[:-1])
+    op = op.match_channels(checks.floating("y", y).shape[:-1])
     op.check_clip(y)
     region = None if roi is None else region_of(roi, op.shape)
     try:
@@ -72,10 +72,10 @@ def separate(
             dist.all_reduce(counts, group=group)
             peers = Group(counts.tolist(), group)
             checks.integer("rank", chosen.rank, 1, min(peers.counts))
-            linear = problem.clip_step(chosen, y, op, start + peers.first, lost)
-            result = output.presented(clip.solve_clip(chosen, linear, callback, peers)[1], linear)
+            linear = problem.prepare_clip(chosen, y, op, start + peers.first, lost)
+            result = output.to_user_layout(clip.solve_clip(chosen, linear, callback, peers)[1], linear)
             trust.check_fit(result.fit, op, y, linear, start + peers.first)
-            return confined(result, region)
+            return restrict_to_region(result, region)
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or re.search("gloo|nccl", str(error), re.IGNORECASE):
             raise ConnectionError(

@@ -11,7 +11,7 @@ from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.pipeline import clip, gaps, output, problem, trust
 from dtmp_torch.priors import BandNet
-from dtmp_torch.results import Callback, Result, confined
+from dtmp_torch.results import Callback, Result, restrict_to_region
 
 __all__ = ["separate"]
 
@@ -56,18 +56,15 @@ def separate(
             picture (H, W) or its file, in which it is white.
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
-    chosen = methods.resolve(
-        method,
-        settings | {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold},
-        "offline",
-    )
+    parts = {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold}
+    chosen = methods.resolve(method, settings | parts, "offline")
     start, callback = checks.integer("start", start, 0), checks.function("callback", callback)
-    present, own, lost, kept = gaps.without(y, problem.suited(bindable(op), y), lost)
-    linear = problem.clip_step(chosen, present, own, start, lost)
+    present, own, lost, kept = gaps.drop_empty_frames(y, problem.match_channels(bindable(op), y), lost)
+    linear = problem.prepare_clip(chosen, present, own, start, lost)
     region = None if roi is None else region_of(roi, linear.sensing.shape)
-    result = output.presented(clip.solve_clip(chosen, linear, callback)[1], linear)
+    result = output.to_user_layout(clip.solve_clip(chosen, linear, callback)[1], linear)
     if not trust.check_fit(result.fit, own, present, linear, start):
         trust.check_sign(result.frames)
     if kept is not None:
-        result = gaps.filled(result, kept, y.shape[-2 - linear.sensing.colour], start, chosen.mask_threshold)
-    return confined(result, region)
+        result = gaps.fill_gaps(result, kept, y.shape[-2 - linear.sensing.colour], start, chosen.mask_threshold)
+    return restrict_to_region(result, region)

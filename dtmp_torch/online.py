@@ -21,11 +21,11 @@ from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDC
 from dtmp_torch.operators.binding import bindable, own_copy
 from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
-from dtmp_torch.pipeline import output, problem, trust
+from dtmp_torch.pipeline import output, problem, stream, trust
 from dtmp_torch.pipeline.replay import Replay, replay_of
-from dtmp_torch.pipeline.stream import Stream, advance, begin, restored, stored, whole_step
+from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import BandNet
-from dtmp_torch.results import Callback, Result, confined, frame_of
+from dtmp_torch.results import Callback, Result, frame_of, restrict_to_region
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.pairing import linear_step
 
@@ -78,11 +78,8 @@ class OnlineSeparator:
             )
         settings = {"rank": rank, "noise_std": noise_std, "frame_iterations": iterations, "frame_tolerance": tolerance}
         self._op = own_copy(bindable(op))
-        self._method = methods.resolve(
-            method,
-            settings | {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold},
-            "online",
-        )
+        parts = {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold}
+        self._method = methods.resolve(method, settings | parts, "online")
         self._callback = checks.function("callback", callback)
         self.frozen = frozen
         self._compile = bool(compile)
@@ -107,8 +104,8 @@ class OnlineSeparator:
     @public
     def warm_up(self, y: Tensor, lost: Tensor | None = None) -> Result:
         """Solve the next frames (T, m) offline, and go on from them. Whatever was learnt before is dropped."""
-        op = problem.suited(self._op, y)
-        result = self._open(op, y, problem.clip_step(self._method.opener(), y, op, self._next, lost))
+        op = problem.match_channels(self._op, y)
+        result = self._open(op, y, problem.prepare_clip(self._method.for_warm_up(), y, op, self._next, lost))
         self._op = op
         return result
 
@@ -132,14 +129,14 @@ class OnlineSeparator:
         if self._state is None:
             result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
         else:
-            self._check_like_before(y, self._state.noise.variance, axis)
-            pixels = None if self._compile else 4 * self._state.lookout.watch.spread.numel()  # it has half the sides
+            stream.check_readings(self._state, y, axis)
+            pixels = None if self._compile else 4 * self._state.segmenter.model.spread.numel()  # it has half the sides
             with problem.threads_for(self._method, y, pixels):
                 state, result, linear = self._advance(self._state, y, lost)
                 output.check_solved(result.frames, self._method)
                 failing = bool(trust.check_fit(result.fit, self._op, y, linear, self._next, self._failing))
                 result = dataclasses.replace(result, frames=result.frames.clone())  # the state has them too
-            result, count = confined(result, self._region(result.mask)), result.mask.shape[-3]
+            result, count = restrict_to_region(result, self._region(result.mask)), result.mask.shape[-3]
             self._state, self._next, self._seen, self._failing = state, self._next + count, self._seen + count, failing
         self._replay = None
         return frame_of(result, 0) if result.mask.shape[-3] == 1 else result
@@ -155,10 +152,10 @@ class OnlineSeparator:
                 replay = replay_of(method, self._op, state)
             if replay is None:
                 return None
-            if (result := replay.step(y, self._next, method.is_untidy(self._seen))) is None:
+            if (result := replay.step(y, self._next, method.needs_upkeep(self._seen))) is None:
                 self._retry = self._next + (1 if replay.steps > _CALM_FRAMES else _CALM_FRAMES)
                 return None
-            result = confined(result, self._region(result.mask))
+            result = restrict_to_region(result, self._region(result.mask))
         self._state, self._replay, self._next, self._seen = replay.state, replay, self._next + 1, self._seen + 1
         return result
 
@@ -181,24 +178,19 @@ class OnlineSeparator:
     def _advance(
         self, state: Stream[Any], y: Tensor, lost: Tensor | None
     ) -> tuple[Stream[Any], Result, LinearStep | None]:
-        if not self.frozen and self._method.is_untidy(self._seen):
-            state = state._replace(method=self._method.tidy(state.method))
+        if not self.frozen and self._method.needs_upkeep(self._seen):
+            state = state._replace(method=self._method.upkeep(state.method))
         fuse = self._compile and not kernels.serve(y, self._method.parameters())
         plain = can_ask(y) or self._callback is not None or lost is not None
         with fusing(fuse):
             if fuse and isinstance(self._op, FrameDCT) and not plain:
                 frame = torch.full((), self._next, device=checks.finite("y", y).device)
-                return *whole_step(self._method, state, self._op, y, frame, bool(self.frozen)), None
+                return *stream.whole_step(self._method, state, self._op, y, frame, bool(self.frozen)), None
             # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
             linear = linear_step(y, self._op, self._next, lost)
             if not isinstance(self._op, Framewise):
-                self._check_size(linear, state)
-            return *advance(self._method, state, linear, self._callback, bool(self.frozen)), linear
-
-    def _check_size(self, linear: LinearStep, state: Stream[Any]) -> None:
-        size, held = linear.sensing.shape[-2:], state.lookout.watch.clear.shape[-2:]
-        if tuple(-(-side // 4) for side in size) != held:
-            raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
+                stream.check_size(state, linear)
+            return *stream.advance(self._method, state, linear, self._callback, bool(self.frozen)), linear
 
     def skip(self, frames: int = 1) -> None:
         """Pass over frames that the camera dropped, so that the next is decoded with its own pattern."""
@@ -223,32 +215,25 @@ class OnlineSeparator:
         tree: dict[str, Any] | None = None
         arrays: dict[str, Any] = {}
         if self._state is not None:
-            tree, arrays = stream_state.pack(self._method.name, stored(self._method, self._state))
+            tree, arrays = stream_state.pack(self._method.name, stream.to_fields(self._method, self._state))
         return {"stream": self._identity(self._op), "next": self._next, "seen": self._seen, "tree": tree}, arrays
 
     def _unpack(self, file: archive.Archive, device: torch.device) -> None:
         header, op = file.header, self._op
         if isinstance(op, Framewise) and len(header["stream"].get("shape", ())) == 3:
-            op = op.suited(torch.Size((1, 3)))
+            op = op.match_channels(torch.Size((1, 3)))
         archive.check_same(header["stream"], self._identity(op))
         following = checks.integer("next", header["next"], 0)
         seen = checks.integer("seen", header["seen"], 0, following)
         state = None
         if header["tree"] is not None:
             frame = None if isinstance(op, Foreign) else getattr(op, "shape", None)
-            state = restored(
-                self._method, stream_state.unpack(self._method.name, file, device, self._method.rank, frame)
-            )
+            fields = stream_state.unpack(self._method.name, file, device, self._method.rank, frame)
+            state = stream.from_fields(self._method, fields)
         self._op, self._state, self._next, self._seen = op, state, following, seen
         self._replay, self._retry = None, 0
         self._inferred = torch.is_inference_mode_enabled()
         keep_heap()
-
-    def _check_like_before(self, y: Tensor, held: Tensor, axis: int | None) -> None:
-        if (y.dtype, y.device) != (held.dtype, held.device):
-            raise ValueError(f"y is {y.dtype} on {y.device}, but the stream is {held.dtype} on {held.device}")
-        if axis and (cameras := y.shape[:axis]) != (wanted := held.shape[: axis - 1]):
-            raise ValueError(f"y has the leading axes {tuple(cameras)}, but this stream's cameras are {tuple(wanted)}")
 
     def _region(self, mask: Tensor) -> Tensor | None:
         roi = self._roi
@@ -260,8 +245,8 @@ class OnlineSeparator:
         return roi
 
     def _open(self, op: object, y: Tensor, linear: LinearStep) -> Result:
-        state, result = begin(self._method, linear, self._callback)
-        result = confined(result, self._region(result.mask))
+        state, result = stream.begin(self._method, linear, self._callback)
+        result = restrict_to_region(result, self._region(result.mask))
         self._failing = bool(trust.check_fit(result.fit, op, y, linear, self._next))
         if not self._failing:
             trust.check_sign(result.frames)
@@ -270,11 +255,11 @@ class OnlineSeparator:
         return result
 
 
-def checkpoint(stream: OnlineSeparator) -> tuple[dict[str, Any], dict[str, Any]]:
+def checkpoint(separator: OnlineSeparator) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays that `save` writes, for a file that holds more."""
-    return stream._pack()  # noqa: SLF001
+    return separator._pack()  # noqa: SLF001
 
 
-def resume(stream: OnlineSeparator, file: archive.Archive, device: torch.device) -> None:
+def resume(separator: OnlineSeparator, file: archive.Archive, device: torch.device) -> None:
     """`load` from such a file."""
-    stream._unpack(file, device)  # noqa: SLF001
+    separator._unpack(file, device)  # noqa: SLF001

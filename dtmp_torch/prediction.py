@@ -72,7 +72,7 @@ def predict(
     errors = []
     for t in range(first, len(video)):
         truth = video[t : t + 1]
-        state = state._replace(method=chosen.tidy(state.method)) if chosen.is_untidy(t) else state
+        state = state._replace(method=chosen.upkeep(state.method)) if chosen.needs_upkeep(t) else state
         state, result = advance(chosen, state, SimulatedStep(truth, 1, rate, t), note)
         errors.append((result.frames - truth).square().mean())
     return Prediction(decibels(float(torch.stack(errors).mean())), curve)

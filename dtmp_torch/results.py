@@ -30,7 +30,7 @@ class Result:
     fit: Tensor | None = None
     """For each frame, the power of the readings over that of the error in predicting unseen ones, in dB.
 
-    A black picture has 0, and so have readings that do not belong to the masks. It is None for the baselines that pass
+    A black picture has 0, as have readings that do not fit the patterns. It is None for the baselines that pass
     no messages.
     """
 
@@ -40,7 +40,7 @@ class Result:
         return objects.find(self.mask, self.probability, checks.integer("min_area", min_area, 0))
 
 
-def confined(result: Result, region: Tensor | None) -> Result:
+def restrict_to_region(result: Result, region: Tensor | None) -> Result:
     """A result with no foreground outside a region (H, W)."""
     if region is None:
         return result

@@ -72,15 +72,15 @@ def run_apart(program, *arguments, **environment):
     return done.stdout
 
 
-def twins():
+def references():
     """Turn the kernels off."""
     return mock.patch.object(library, "current", lambda: None)
 
 
 @contextlib.contextmanager
 def gpu_branches():
-    """Run on the CPU what a GPU runs: the twins, and no branch on a tensor's values."""
-    with twins(), mock.patch.object(tensors, "CHEAP_TO_ASK", ()):
+    """Run on the CPU what a GPU runs: the references, and no branch on a tensor's values."""
+    with references(), mock.patch.object(tensors, "CHEAP_TO_ASK", ()):
         yield
 
 

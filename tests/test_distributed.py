@@ -9,7 +9,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.pipeline import clip
-from dtmp_torch.scene.masks import Look, of_clip, split
+from dtmp_torch.scene.masks import SegmenterSettings, segment_clip, split
 from dtmp_torch.turbo.pairing import linear_step
 
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
@@ -54,6 +54,6 @@ def test_torchrun_starts_the_command_line(measured, tmp_path):
     masks = torch.cat([dtmp.read_video(tmp_path / f"y_dtmp/part00{rank}/masks") for rank in range(2)]) > 0
     # Each process finds its masks from its own frames alone, so that is what one process is asked for too.
     denoised = clip.solve_clip(dtmp.methods.Fast(), linear_step(y, op, 0), None)[0].denoised
-    logits = [of_clip(half, y.shape[:-2], Look()).logit for half in denoised.chunk(2)]
+    logits = [segment_clip(half, y.shape[:-2], SegmenterSettings()).logit for half in denoised.chunk(2)]
     expected = split(torch.cat(logits), denoised, denoised, 0.5)[1]
     assert (masks != expected).sum() < 0.03 * expected.sum()

@@ -1,6 +1,7 @@
 """Every Python example in the README and the docs runs, and recovers the clip that it measures."""
 
 import re
+import runpy
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ PAGES = {page.name: page.read_text("utf-8") for page in [*ROOT.glob("*.md"), *RO
 @pytest.mark.parametrize("page", sorted(name for name, text in PAGES.items() if "import dtmp_torch as" in text))
 def test_examples_run(page, scene, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    encode("clip.avi", (scene[0] * 255).round().byte().numpy())
+    encode("clip.avi", (scene[0][:23] * 255).round().byte().numpy())
     blur = torch.full((1, 1, 3, 3), 1 / 9)
     torch.save({"dncnn.0.weight": blur, "dncnn.2.weight": blur}, "net.pth")
     names = {}
@@ -22,6 +23,10 @@ def test_examples_run(page, scene, tmp_path, monkeypatch):
         exec(example, names)
     frames, video = names["result"].frames, names["video"]
     assert dtmp.psnr(frames, video if frames.shape == video.shape else video[-1]) > 25
+
+
+def test_the_table_of_settings_is_that_of_the_code():
+    assert PAGES["settings.md"].strip() == runpy.run_path(str(ROOT / "docs/make_settings.py"))["page"]()
 
 
 def test_links_lead_somewhere():

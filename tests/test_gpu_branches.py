@@ -15,7 +15,7 @@ from dtmp_torch.cli import separate
 from dtmp_torch.kernels import filters
 from dtmp_torch.operators import dct
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import gpu_branches, rand, randn, twins
+from tests.helpers import gpu_branches, rand, randn, references
 
 WIDE = GeneratedVideo((32, 64)).clip(24)[0][::3].double()
 PANNED = torch.stack([frame[:, 2 * t : 2 * t + 40] for t, frame in enumerate(WIDE)])
@@ -70,7 +70,7 @@ def test_streams(method, video):
 
 def test_a_clip_of_rank_1_needs_no_decomposition(measured):
     video, op, y = measured
-    with twins(), mock.patch.multiple(torch.linalg, svd=None, cholesky_ex=None, eigh=None):
+    with references(), mock.patch.multiple(torch.linalg, svd=None, cholesky_ex=None, eigh=None):
         assert dtmp.psnr(dtmp.separate(y, op).frames, video) > 32
 
 
@@ -78,7 +78,7 @@ def test_a_clip_of_rank_1_needs_no_decomposition(measured):
 def test_a_gpu_that_cannot_compile_warns_and_goes_on(monkeypatch, name):
     from torch._inductor import exc
 
-    kind = getattr(exc, name)
+    kind = getattr(exc, name, None) or pytest.skip("this torch has no such error")
     monkeypatch.setattr(fusion, "_failures", [])
     monkeypatch.setattr(torch, "compile", lambda *_, **__: mock.Mock(side_effect=kind.__new__(kind, "no Triton")))
     with fusion.fusing(True):
@@ -110,7 +110,7 @@ def test_under_nccl_a_timeout_raises_and_the_device_is_set(monkeypatch, tmp_path
 def test_a_device_agrees_with_the_cpu_kernels(measured, method, device):
     video, op, y = measured
     found = []
-    for place, path in ((device, twins), ("cpu", contextlib.nullcontext)):
+    for place, path in ((device, references), ("cpu", contextlib.nullcontext)):
         stream = dtmp.OnlineSeparator(op, method)
         with path():
             stream.warm_up(y[:10].to(place))

@@ -64,10 +64,10 @@ def test_gradients_are_finite_at_zero_singular_values(method, level):
 
 
 @pytest.mark.parametrize("method", ["fast", "best"])
-@pytest.mark.parametrize("lit", [(0, 0, 0, 0, 0), (1, 1, 0, 0, 1), (0, 0, 1, 1, 0), (0, 0, 0, 1, 1)], ids=str)
-def test_gradients_are_finite_on_black(method, lit):
+@pytest.mark.parametrize("exposed", [(0, 0, 0, 0, 0), (1, 1, 0, 0, 1), (0, 0, 1, 1, 0), (0, 0, 0, 1, 1)], ids=str)
+def test_gradients_are_finite_on_black(method, exposed):
     op = dtmp.FrameDCT((24, 32), 0.3)
-    y = op.A(GeneratedVideo((24, 32)).clip(5)[0] * torch.tensor(lit).view(-1, 1, 1)).requires_grad_()
+    y = op.A(GeneratedVideo((24, 32)).clip(5)[0] * torch.tensor(exposed).view(-1, 1, 1)).requires_grad_()
     stream = dtmp.OnlineSeparator(op, dataclasses.replace(dtmp.methods.BY_NAME[method](), iterations=7))
     results = [stream.warm_up(y[:3]), stream.step(y[3]), stream.step(y[4])]
     sum((r.frames + r.background + r.foreground + r.probability).sum() for r in results).backward()

@@ -17,7 +17,7 @@ from dtmp_torch import denoisers as D
 from dtmp_torch._support import tensors
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import rand, seeded, twins
+from tests.helpers import rand, references, seeded
 
 VIDEO = GeneratedVideo((24, 32)).clip(16)[0][::4].contiguous()
 OP, MATRIX, CODE = dtmp.FrameDCT((24, 32), 0.3), rand(200, 24 * 32) - 0.5, rand(2, 24, 32) > 0.5
@@ -70,7 +70,7 @@ def usual(tmp_path_factory):
     torch.save({"dncnn.0.weight": blur, "dncnn.2.weight": blur}, folder / "net.pth")
     for name, array in (("v", VIDEO), ("masks", masks.view(-1, 24, 32)), ("r", VIDEO.flatten(1) @ masks.T)):
         np.save(folder / name, array)
-    with twins():
+    with references():
         return folder, list(everything(folder))
 
 
@@ -83,7 +83,7 @@ def test_the_callers_settings_change_nothing(usual, setting):
     folder, expected = usual
     forget_constants()
     with setting():
-        with twins():
+        with references():
             found = list(everything(folder))
         compiled = dtmp.OnlineSeparator(OP, "best").step(Y[0]).frames
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)

@@ -3,7 +3,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.metrics import Confusion
-from dtmp_torch.scene.masks import Look, of_clip
+from dtmp_torch.scene.masks import SegmenterSettings, segment_clip
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import randn
 
@@ -109,4 +109,4 @@ def test_the_mask_of_the_first_frames_knows_the_background_from_the_later_ones()
     room = GeneratedVideo((48, 64)).background
     video = room.repeat(60, 1, 1) + 0.004 * randn(60, 48, 64)
     video += torch.linspace(0.25, 0, 60)[:, None, None] * (torch.arange(64) > 40)  # a lamp fades slowly
-    assert of_clip(video, torch.Size(), Look()).logit[:3].gt(0).float().mean() < 0.01
+    assert segment_clip(video, torch.Size(), SegmenterSettings()).logit[:3].gt(0).float().mean() < 0.01

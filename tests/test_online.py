@@ -1,8 +1,8 @@
 import pytest
 import torch
-from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
+from dtmp_torch._support.tensors import leaves
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.pipeline.stream import advance, begin
 from dtmp_torch.training.videos import GeneratedVideo
@@ -62,8 +62,8 @@ def test_a_stream_holds_constant_memory(measured):
     state, _ = begin(method, linear_step(y[:2].clone().requires_grad_(), op, 0), None)
     for t in range(2, len(y)):
         state, _ = advance(method, state, linear_step(y[t : t + 1].clone().requires_grad_(), op, t), None)
-        assert not any(x.requires_grad for x in tree_leaves(state))
-        sizes.append(sum(x.untyped_storage().nbytes() for x in tree_leaves(state)))
+        assert not any(x.requires_grad for x in leaves(state))
+        sizes.append(sum(x.untyped_storage().nbytes() for x in leaves(state)))
     assert len(set(sizes)) == 1
 
 

@@ -8,7 +8,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import STORED, fields_of, rand, twins
+from tests.helpers import STORED, fields_of, rand, references
 
 SHAPE = 16, 24
 VIDEO = GeneratedVideo(SHAPE).clip(14)[0]
@@ -37,7 +37,7 @@ OPERATORS = {
 }
 
 
-def streamed(operator, method, vandal, watched=False):
+def streamed(operator, method, vandal, with_callback=False):
     """The results of a stream, whose caller may overwrite everything that passes through its hands."""
     held, seen = [], []
 
@@ -51,7 +51,7 @@ def streamed(operator, method, vandal, watched=False):
 
     op, roi = OPERATORS[operator](hold), hold(rand(*SHAPE) > 0.2)
     y = op.A(torch.stack([VIDEO, VIDEO.flip(-1), VIDEO], 1) if operator == "colour" else VIDEO)
-    callback = (lambda told: spoil([told.frames, told.observed, *told.statistics])) if watched else None
+    callback = (lambda p: spoil([p.frames, p.observed, *p.statistics])) if with_callback else None
     stream = dtmp.OnlineSeparator(op, method, roi=roi, callback=callback)
     for t in range(4, len(y)):
         spoil(held)
@@ -70,10 +70,10 @@ def test_editing_inputs_and_results_changes_nothing(operator, method):
     torch.testing.assert_close(found, wanted, atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("watched", [False, True])
-def test_nor_does_it_without_the_kernels_or_in_a_callback(watched):
-    with twins():
-        found, wanted = (streamed("dct", "fast", vandal, watched) for vandal in (True, False))
+@pytest.mark.parametrize("with_callback", [False, True])
+def test_nor_does_it_without_the_kernels_or_in_a_callback(with_callback):
+    with references():
+        found, wanted = (streamed("dct", "fast", vandal, with_callback) for vandal in (True, False))
     torch.testing.assert_close(found, wanted, atol=0, rtol=0)
 
 

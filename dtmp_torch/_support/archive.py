@@ -35,8 +35,10 @@ _DAMAGE = (
 def write(path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write a file of the given kind, atomically."""
     text = json.dumps({"format": f"dtmp_torch {kind}", "version": version, **header})
+    if any(np.asarray(x).dtype.hasobject for x in arrays.values()):
+        raise TypeError("an archive holds numbers and text, and no Python objects")
     with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+        np.savez(file, header=np.array(text), **arrays)
 
 
 def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -31,11 +31,8 @@ def integer(name: str, value: object, least: int, most: int | None = None) -> in
     if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if not least <= int(value) <= (_LARGEST if most is None else most):
-        bounds = (
-            f"at least {least}"
-            if most is None and int(value) < least
-            else f"between {least} and {_LARGEST if most is None else most}"
-        )
+        between = f"between {least} and {_LARGEST if most is None else most}"
+        bounds = f"at least {least}" if most is None and int(value) < least else between
         raise ValueError(f"{name} must be {bounds}, got {value}")
     return int(value)
 
@@ -94,7 +91,7 @@ def floating(name: str, value: object) -> Tensor:
 
 def _plain(value: Tensor) -> Tensor:
     """Under `torch.vmap`, the whole batch, whose values can be read."""
-    return torch.func.debug_unwrap(value) if private.in_functorch() else value
+    return private.unwrap(value) if private.in_functorch() else value
 
 
 def is_finite(value: Tensor) -> bool:
@@ -132,18 +129,18 @@ def scaled(name: str, value: Tensor) -> Tensor:
     """Integers as float32, scaled to [0, 1] by the largest value of their type. Other tensors as they are."""
     if not _is_whole(value):
         return value
-    white, values = 1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max, value.float()
+    peak, values = 1 if value.dtype == torch.bool else torch.iinfo(value.dtype).max, value.float()
     if (
-        white > 2**16
+        peak > 2**16
         and value.numel()
         and not is_tracing()
-        and 0 < (most := float(_plain(values).abs().max())) < white / 256
+        and 0 < (most := float(_plain(values).abs().max())) < peak / 256
     ):
         raise ValueError(
             f"{name} is {value.dtype} and only reaches {most:.0f}, so its type does not tell what white is; "
             f"divide it by that, such as {name} / 255"
         )
-    return values / white
+    return values / peak
 
 
 def pixels(name: str, value: object) -> Tensor:
@@ -153,9 +150,7 @@ def pixels(name: str, value: object) -> Tensor:
 
 def frames_named(numbers: list[int], most: int = 8) -> str:
     """Frames in words, for a message: the first few runs of them."""
-    runs = [
-        [n for _, n in run]
-        for _, run in itertools.groupby(enumerate(sorted(set(numbers))), lambda pair: pair[1] - pair[0])
-    ]
+    groups = itertools.groupby(enumerate(sorted(set(numbers))), lambda pair: pair[1] - pair[0])
+    runs = [[n for _, n in run] for _, run in groups]
     spans = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
     return f"frame{'s' * (len(set(numbers)) > 1)} {', '.join(spans[:most])}{' and more' * (len(spans) > most)}"

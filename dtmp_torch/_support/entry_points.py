@@ -15,7 +15,7 @@ from dtmp_torch._support.storage import check_storage
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
+_AUTOCASTING = tuple(filter(torch.amp.is_autocast_available, ("cpu", "cuda", "mps", "xpu")))
 _ARRAYS = (Tensor, np.ndarray)
 
 
@@ -102,7 +102,7 @@ def on_host(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        with contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        with contextlib.nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
             return function(*arguments, **keywords)
 
     return cast(Function, call)

@@ -6,6 +6,11 @@ import re
 _NO_MEMORY = re.compile(r"can't allocate memory|not enough memory|out of memory|bad_alloc|ALLOC_FAILED", re.IGNORECASE)
 
 
+def add_note(error: BaseException, note: str) -> None:
+    """`error.add_note`, which Python 3.10 lacks."""
+    vars(error).setdefault("__notes__", []).append(note)
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """On a CPU, torch says so with a plain RuntimeError."""
     if isinstance(error, RuntimeError):

@@ -10,6 +10,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from dtmp_torch._support.errors import add_note
+
 PathLike = str | os.PathLike[str]
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -73,7 +75,7 @@ def writing(path: Path) -> Iterator[None]:
             raise
         named = OSError(error.errno, os.strerror(error.errno), str(path))
         for note in getattr(error, "__notes__", ()):
-            named.add_note(note)
+            add_note(named, note)
         raise named from error
 
 

@@ -25,9 +25,8 @@ def _cgroup_room() -> Iterator[int]:
         for folder in (_CGROUPS / controller / part for part in (own, *own.parents)):
             with contextlib.suppress(OSError, ValueError):  # no such group in this namespace, or no limit
                 most = int((folder / limit).read_text("ascii"))
-                held = re.search(
-                    r"^(?:anon|total_rss) (\d+)", (folder / "memory.stat").read_text("ascii"), re.MULTILINE
-                )
+                statistics = (folder / "memory.stat").read_text("ascii")
+                held = re.search(r"^(?:anon|total_rss) (\d+)", statistics, re.MULTILINE)
                 yield most - (int(held[1]) if held else 0)
 
 
@@ -36,11 +35,8 @@ def available(device: torch.device) -> float:
     if is_tracing():
         return float("inf")
     if device.type == "cuda":
-        return (
-            torch.cuda.mem_get_info(device)[0]
-            + torch.cuda.memory_reserved(device)
-            - torch.cuda.memory_allocated(device)
-        )
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     if device.type != "cpu":
         return float("inf")
     return min([float(psutil.virtual_memory().available), *_cgroup_room()])

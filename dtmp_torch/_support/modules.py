@@ -62,10 +62,10 @@ def _stand_in(module: nn.Module, move: Callable[[Tensor], Tensor], made: dict[in
     if not vars(module).keys() >= _PARTS:  # torch keeps them elsewhere now, so all else is copied
         moved = {id(x): move(x) for x in itertools.chain(module.parameters(), module.buffers())}
         return copy.deepcopy(module, moved).eval()
-    made[id(module)] = twin = object.__new__(type(module))
-    own = vars(twin)
+    made[id(module)] = reference = object.__new__(type(module))
+    own = vars(reference)
     own |= {
-        name: types.MethodType(value.__func__, twin) if getattr(value, "__self__", None) is module else value
+        name: types.MethodType(value.__func__, reference) if getattr(value, "__self__", None) is module else value
         for name, value in vars(module).items()
         if name != "_compiled_call_impl"
     }
@@ -73,7 +73,7 @@ def _stand_in(module: nn.Module, move: Callable[[Tensor], Tensor], made: dict[in
         own[kind] = {name: x if x is None else made.setdefault(id(x), move(x)) for name, x in own[kind].items()}
     own["_modules"] = {name: x if x is None else _stand_in(x, move, made) for name, x in own["_modules"].items()}
     own["training"] = False
-    return twin
+    return reference
 
 
 def borrowed(module: Callable[..., Any], like: Tensor, method: str = "forward") -> Callable[..., Any]:

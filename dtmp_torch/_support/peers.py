@@ -54,8 +54,9 @@ class Group(Peers):
         for side, (peer, edge) in enumerate(((self.rank - 1, x[..., :1, :, :]), (self.rank + 1, x[..., -1:, :, :]))):
             if 0 <= peer < len(self.counts):
                 received[side].append(x.new_empty(edge.shape))
-                operations.append(dist.P2POp(dist.isend, edge.contiguous(), group=self.group, group_peer=peer))
-                operations.append(dist.P2POp(dist.irecv, received[side][0], group=self.group, group_peer=peer))
+                peer = peer if self.group is None else dist.get_global_rank(self.group, peer)
+                operations.append(dist.P2POp(dist.isend, edge.contiguous(), peer, self.group))
+                operations.append(dist.P2POp(dist.irecv, received[side][0], peer, self.group))
         for request in dist.batch_isend_irecv(operations) if operations else ():
             request.wait()
         return torch.cat([*received[0], x, *received[1]], -3), len(received[0])

@@ -61,6 +61,15 @@ outside_functorch = _find("torch", "_C._DisableFuncTorch")
 _outside_fake_mode = _find("torch._subclasses.fake_tensor", "unset_fake_temporarily")
 
 
+def unwrap(x: Tensor) -> Tensor:
+    """The tensor under the wrappers of `torch.func`. The public function for it came with torch 2.7."""
+    if (public := _find("torch.func", "debug_unwrap")) is not None:
+        return public(x)
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return x
+
+
 def in_fake_mode() -> bool:
     """Whether new tensors have shapes but no values."""
     if _dispatch_mode is None or _FAKE is None:

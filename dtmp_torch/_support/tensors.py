@@ -44,13 +44,9 @@ def map_tensors(change: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tre
 
 def leaves(tree: object) -> list[Tensor]:
     """The tensors in nested tuples, in order."""
-    return (
-        [tree]
-        if isinstance(tree, Tensor)
-        else [x for part in tree for x in leaves(part)]
-        if isinstance(tree, tuple)
-        else []
-    )
+    if isinstance(tree, tuple):
+        return [x for part in tree for x in leaves(part)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 def wide(x: Tensor) -> Tensor:

@@ -29,9 +29,8 @@ def load(path: PathLike, module: nn.Module, network: str) -> None:
         if file.header["network"] != network:
             raise ValueError(f"it holds a {file.header['network']}, not a {network}")
         names = module.state_dict()
-        module.load_state_dict(
-            {name: checks.finite(name, torch.from_numpy(file.array(name)).float()) for name in names}
-        )
+        tensors = {name: checks.finite(name, torch.from_numpy(file.array(name)).float()) for name in names}
+        module.load_state_dict(tensors)
 
 
 def read_checkpoint(path: PathLike, member: int | None = None) -> dict[str, Tensor]:
@@ -41,7 +40,8 @@ def read_checkpoint(path: PathLike, member: int | None = None) -> dict[str, Tens
     """
     source = existing(path)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             content = torch.load(source, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise ValueError(

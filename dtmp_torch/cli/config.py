@@ -1,10 +1,15 @@
 """Reading a TOML config, as editors on any system save it."""
 
-import tomllib
+import sys
 from pathlib import Path
 from typing import Any
 
 from dtmp_torch._support.files import read_text
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 
 def read_config(path: Path) -> dict[str, Any]:

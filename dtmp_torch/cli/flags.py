@@ -108,14 +108,14 @@ def _separate(parser: argparse.ArgumentParser) -> None:
         help="an .npz of measurements or a .mat of snapshots; with --patterns, a file of readings, a pipe or -",
     )
     parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
-    parser.add_argument("--patterns", type=Path, help="the masks: the folder from `dtmp patterns`, or your own")
+    parser.add_argument("--patterns", type=Path, help="the patterns: the folder from `dtmp patterns`, or your own")
     parser.add_argument(
         "--gain", type=float, help="what one white pixel adds to a reading (default: fit the brightness)"
     )
     parser.add_argument("--decimal", choices=(".", ","), help="the decimal mark, where a CSV file leaves it unclear")
     parser.add_argument("--column", type=int, help="which column holds the readings, counted from 1")
     parser.add_argument(
-        "--samples", type=int, help="how many values of a long column each mask has (default: find out)"
+        "--samples", type=int, help="how many values of a long column each pattern has (default: find out)"
     )
     parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
     _add(parser, {"peak": READING["peak"]}, SOLVING)
@@ -163,12 +163,12 @@ def _train(parser: argparse.ArgumentParser) -> None:
 
 def _patterns(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--size", help="the frame's WIDTHxHEIGHT")
-    parser.add_argument("--frames", type=int, default=70, help="how many frames to make masks for (default: 70)")
+    parser.add_argument("--frames", type=int, default=70, help="how many frames to make patterns for (default: 70)")
     parser.add_argument(
-        "--scheme", choices=("pairs", "single"), default="pairs", help="each mask with its complement, or once"
+        "--scheme", choices=("pairs", "single"), default="pairs", help="each pattern with its complement, or once"
     )
     parser.add_argument(
-        "--format", choices=("npy", "png"), default="npy", help="one array a frame, or one picture a mask"
+        "--format", choices=("npy", "png"), default="npy", help="one array a frame, or one picture a pattern"
     )
     parser.add_argument("-o", "--output", type=Path, default=Path("patterns"), help="a new folder (default: patterns)")
     _add(parser, {name: MEASURING[name] for name in ("rate", "seed", "repeat")})
@@ -185,5 +185,5 @@ COMMANDS = {
     "run": (_run, "Measure a video, separate it from the measurements alone, and score the result."),
     "predict": (_predict, "Tell from a sample clip what PSNR each rate will give, and which rate a wanted PSNR needs."),
     "train": (_train, "Train the denoiser, the prior or the mask, or fine-tune on footage. Run it again to resume."),
-    "patterns": (_patterns, "Write the binary masks that a micromirror camera is to show."),
+    "patterns": (_patterns, "Write the binary patterns that a micromirror camera is to show."),
 }

@@ -67,11 +67,8 @@ def method_of(args: argparse.Namespace) -> AnyMethod:
     settings = dict(args.settings)
     for key in plugins.KEYS:
         if settings[key] is not None and not callable(settings[key]):
-            trained = (
-                (args.denoiser_sigma, args.denoiser_predicts, args.denoiser_dilations)
-                if key == "image_denoiser"
-                else ()
-            )
+            described = args.denoiser_sigma, args.denoiser_predicts, args.denoiser_dilations
+            trained = described if key == "image_denoiser" else ()
             settings[key] = plugins.load(key, settings[key], args.folders.get(key, Path()), *trained)
             if isinstance(settings[key], torch.nn.Module):
                 settings[key] = settings[key].to(args.device)

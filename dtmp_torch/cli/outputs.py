@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dtmp_torch import __version__
 from dtmp_torch._support import files
+from dtmp_torch._support.errors import add_note
 from dtmp_torch.cli import options, saving
 from dtmp_torch.cli.report import FIGURES, MASKS, OBJECT_COLUMNS, OBJECTS, SHEET, VIDEO, Report
 
@@ -59,9 +60,8 @@ def _in_place(args: argparse.Namespace, fps: float | None, saved: list[str]) -> 
         raise ValueError("--resume cannot read a pipe again; leave it out")
     args.output.mkdir(parents=True, exist_ok=True)
     _clear(args.output)
-    (args.output / FIGURES).write_text(
-        json.dumps({"dtmp_torch": __version__, "unfinished": True, "saved": saved}), "utf-8"
-    )
+    unfinished = {"dtmp_torch": __version__, "unfinished": True, "saved": saved}
+    (args.output / FIGURES).write_text(json.dumps(unfinished), "utf-8")
     report = Report(args.output, fps, args.min_area, saved)
     try:
         yield report
@@ -110,7 +110,7 @@ def reporting(args: argparse.Namespace, fps: float | None) -> Iterator[Report]:
     except BaseException as error:
         report.abandon()
         if (place / STATE).exists() and (resumed or report.tally.segments > 1 or not isinstance(error, ValueError)):
-            error.add_note(f"what is done is in {place}; --resume goes on from there")
+            add_note(error, f"what is done is in {place}; --resume goes on from there")
         else:
             shutil.rmtree(place, ignore_errors=True)
         raise

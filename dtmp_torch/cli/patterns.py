@@ -18,14 +18,14 @@ from dtmp_torch.operators import FrameHadamard
 def _write_frame(display: displays.Display, frame: int, path: Path, as_pictures: bool) -> None:
     if as_pictures:
         path.mkdir()
-        for i, mask in enumerate(mask for masks in display.masks(frame) for mask in masks):
-            Image.fromarray(mask.bool().numpy()).save(path / f"mask{i:06d}.png")
+        for i, pattern in enumerate(pattern for patterns in display.patterns(frame) for pattern in patterns):
+            Image.fromarray(pattern.bool().numpy()).save(path / f"mask{i:06d}.png")
         return
     with path.with_suffix(".npy").open("wb") as file:
-        shape = (display.masks_a_frame, *display.op.shape)
+        shape = (display.patterns_a_frame, *display.op.shape)
         np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": shape})
-        for masks in display.masks(frame):
-            file.write(masks.numpy().tobytes())
+        for patterns in display.patterns(frame):
+            file.write(patterns.numpy().tobytes())
 
 
 def execute(args: argparse.Namespace) -> None:
@@ -37,9 +37,9 @@ def execute(args: argparse.Namespace) -> None:
     if args.output.exists():
         raise FileExistsError(f"{args.output} exists; choose another --output")
     frames, scratch = 1 if op.repeat else display.frames, files.scratch_beside(args.output)
-    needed = frames * display.masks_a_frame * math.prod(size) / (8 if args.format == "png" else 1)
+    needed = frames * display.patterns_a_frame * math.prod(size) / (8 if args.format == "png" else 1)
     if needed > (free := shutil.disk_usage(scratch.parent).free):
-        raise OSError(f"the masks would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free")
+        raise OSError(f"the patterns would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free")
     try:
         with files.writing(args.output), progress(args, "writing", "frame", frames, range(frames)) as bar:
             scratch.mkdir()
@@ -49,4 +49,4 @@ def execute(args: argparse.Namespace) -> None:
             scratch.rename(args.output)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-    print(f"wrote {args.output}: {display.masks_a_frame} masks for each of {frames} frames")
+    print(f"wrote {args.output}: {display.patterns_a_frame} patterns for each of {frames} frames")

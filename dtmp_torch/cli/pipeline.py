@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from dtmp_torch import __version__, kernels, online
 from dtmp_torch._support import archive, checks, files
+from dtmp_torch._support.errors import add_note
 from dtmp_torch.cli import options, outputs, resuming
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report
@@ -53,7 +54,7 @@ def _timed(solve: Callable[..., Result], y: Tensor, *arguments: Any, **keywords:
     began = time.perf_counter()
     result = solve(y, *arguments, **keywords)
     if not y.is_cpu:
-        torch.accelerator.synchronize(y.device)
+        y.flatten()[:1].cpu()  # waits for the device
     return result, time.perf_counter() - began
 
 
@@ -83,9 +84,8 @@ def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable
     y = (clip[0].y if whole else torch.stack([shot.y for shot in clip[:: job.span]])).to(args.device)
     with progress(args, "solving", "iteration", method.iterations) as bar:
         callback = None if bar.disable else lambda _: bar.update()
-        result, report.tally.seconds = _timed(
-            solve, y, job.op, method, callback=callback, start=job.start, roi=options.roi_of(args)
-        )
+        roi = options.roi_of(args)
+        result, report.tally.seconds = _timed(solve, y, job.op, method, callback=callback, start=job.start, roi=roi)
     _add_clip(report, clip, result, args)
 
 
@@ -173,7 +173,7 @@ def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Re
             if not (options.is_live(args) and report.tally.frames):
                 raise
             report.finish(setup, args.warnings)
-            error.add_note(f"what is done is in {args.output}")
+            add_note(error, f"what is done is in {args.output}")
             raise
         figures = report.finish(setup, args.warnings)
     scores = {"PSNR {:.2f} dB": "psnr", "F-measure {:.3f}": "f_measure", "fit {:.1f} dB": "fit", "{:.1f} FPS": "fps"}

@@ -24,9 +24,8 @@ def execute(args: argparse.Namespace) -> None:
     rates = args.rates or (flags.RATES if args.psnr is None else [])
     with progress(args, "predicting", "rate", len(rates), rates) as bar:
         for rate in bar:
-            bar.write(
-                f"rate {rate:g}: {predict(video, rate, method, noise_std=noise_std, warm_up=warm_up).psnr:.1f} dB"
-            )
+            expected = predict(video, rate, method, noise_std=noise_std, warm_up=warm_up)
+            bar.write(f"rate {rate:g}: {expected.psnr:.1f} dB")
     if args.psnr is not None:
         needed = rate_for(video, args.psnr, method, noise_std=noise_std, warm_up=warm_up)
         print(f"{args.psnr:g} dB needs rate {needed:.3f}")

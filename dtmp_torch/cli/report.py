@@ -75,11 +75,8 @@ class Report:
     def add(self, shot: Shot, result: Result) -> None:
         """Write and score one frame."""
         tally = self.tally
-        panels = {
-            "recovered": result.frames,
-            "background": result.background,
-            "foreground": result.foreground / 2 + 0.5,
-        }
+        signed = result.foreground / 2 + 0.5  # grey is zero
+        panels = {"recovered": result.frames, "background": result.background, "foreground": signed}
         panels["mask"] = result.mask.to(result.frames).expand_as(result.frames)
         if shot.truth is not None:
             panels = {"original": shot.truth} | panels
@@ -167,9 +164,8 @@ class Report:
         count = tally.frames + tally.dropped_frames
         if self._last is not None and tally.saved_frames < count:  # the last frames were dropped
             for name in self._saved:
-                saving.put(
-                    self.folder / f"{name}.npy", count - 1, tally.saved_frames, getattr(self._last, name) * torch.nan
-                )
+                missing = getattr(self._last, name) * torch.nan
+                saving.put(self.folder / f"{name}.npy", count - 1, tally.saved_frames, missing)
         self._end_segment()
         join([self._segment(i) for i in range(tally.segments)], self.folder / VIDEO)
         chosen = sorted({(2 * i + 1) * len(self._rows) // (2 * _SHEET_ROWS) for i in range(_SHEET_ROWS)})
@@ -177,10 +173,7 @@ class Report:
         streamed, seconds = tally.frames - tally.warm_up_frames, tally.seconds + tally.warm_up_seconds
         figures |= {key: getattr(tally, key) for key in ("frames", "warm_up_frames", "dropped_frames")}
         figures |= {"seconds": seconds, "fps": streamed / tally.seconds if streamed else tally.frames / seconds}
-        failed = {
-            *tally.failed,
-            *(n for warning in told if isinstance(warning, trust.FitWarning) for n in warning.frames),
-        }
+        failed = set(tally.failed).union(*(each.frames for each in told if isinstance(each, trust.FitWarning)))
         figures |= {"fit": tally.fit_sum / tally.fitted_frames if tally.fitted_frames else None}
         figures |= {"worst_fit": tally.worst_fit, "failed_frames": sorted(failed)[:_MOST_NAMED]}
         figures |= {"warnings": list(map(str, told)), "saved": self._saved}

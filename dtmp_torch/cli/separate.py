@@ -43,7 +43,9 @@ def _job(args: argparse.Namespace) -> Job:
     if args.patterns is not None:
         return _readings(args)
     if files.is_live(args.input) or args.input.suffix.lower() in (".csv", ".tsv", ".txt", ".lvm", ".npy"):
-        raise ValueError(f"{files.name_of(args.input)} holds a detector's readings; name their masks with --patterns")
+        raise ValueError(
+            f"{files.name_of(args.input)} holds a detector's readings; name their patterns with --patterns"
+        )
     if snapshots.holds_snapshots(args.input):
         return _snapshots(args)
     op, start, fps, count, rows = measurements.scan(args.input)

@@ -15,8 +15,8 @@ from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
 from dtmp_torch.scene.mask_net import MaskNet
 from dtmp_torch.training import clips, courses, objectives, pictures
+from dtmp_torch.training.segmenter import Rollouts
 from dtmp_torch.training.trainer import Trainer
-from dtmp_torch.training.watching import Rollouts
 
 _NETWORKS = {"small-net": SmallNet, "prior": BandNet, "mask": MaskNet}
 _SOLVER_ITERATIONS = 6
@@ -36,14 +36,10 @@ def _trainer(args: argparse.Namespace, net: SmallNet) -> Trainer:
         if args.through_solver:
             args.settings |= {"image_denoiser": net, "iterations": args.iterations or _SOLVER_ITERATIONS}
             video = torch.stack(frames).to(args.device)
-            objective, (steps, rate) = (
-                objectives.recovery(options.method_of(args), video, args.rate),
-                flags.THROUGH_SOLVER,
-            )
-    steps, rate = (
-        steps if args.steps is None else args.steps,
-        rate if args.learning_rate is None else args.learning_rate,
-    )
+            objective = objectives.recovery(options.method_of(args), video, args.rate)
+            (steps, rate) = flags.THROUGH_SOLVER
+    steps = steps if args.steps is None else args.steps
+    rate = rate if args.learning_rate is None else args.learning_rate
     return Trainer(net, objective, steps, rate, args.seed)
 
 
@@ -62,10 +58,8 @@ def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trai
     net, (steps, rate) = MaskNet(args.weights), flags.MASK
     if args.weights is None:
         net.randomise(rng)
-    steps, rate = (
-        steps if args.steps is None else args.steps,
-        rate if args.learning_rate is None else args.learning_rate,
-    )
+    steps = steps if args.steps is None else args.steps
+    rate = rate if args.learning_rate is None else args.learning_rate
     return net, Trainer(net, Rollouts(net, args.seed), steps, rate, args.seed)
 
 

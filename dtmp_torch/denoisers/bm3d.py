@@ -121,9 +121,8 @@ def filtered(noisy: Tensor, pilot: Tensor | None, matches: Tensor, stage: Stage)
         lines = _lines(stage.wavelets, noisy.dtype, noisy.device)
         return kernels.stacks.filtered(noisy, pilot, matches, stage.stride, stage.level, lines)
     pilots = [None] * len(noisy) if pilot is None else pilot.unbind()
-    pictures, gains = zip(
-        *(_filter_one(*each, stage) for each in zip(noisy, pilots, matches, strict=True)), strict=True
-    )
+    each_picture = (_filter_one(*each, stage) for each in zip(noisy, pilots, matches, strict=True))
+    pictures, gains = zip(*each_picture, strict=True)
     return torch.stack(pictures), torch.stack(gains)
 
 

@@ -50,10 +50,8 @@ def _build(layers: list[Layer], eps: float) -> tuple[nn.Sequential, int]:
         module: nn.Module
         if len(shape) == 4 and shape[2] == shape[3] and shape[2] % 2 and widths[-1:] in ([], [shape[1]]):
             modules += [nn.ReLU(inplace=True)] if modules else []
-            module, widths = (
-                convolution(shape[1], shape[0], shape[2], bias="bias" in layer),
-                [*widths, shape[1], shape[0]],
-            )
+            module = convolution(shape[1], shape[0], shape[2], bias="bias" in layer)
+            widths = [*widths, shape[1], shape[0]]
         elif "running_var" in layer and shape == tuple(widths[-1:]):
             module = nn.BatchNorm2d(shape[0], eps)
         else:
@@ -143,9 +141,8 @@ class DnCNN(nn.Module):
                 IRCNN's seven layers and denoises a generated picture better with IRCNN's. Of KAIR's file of 25
                 IRCNNs, the one for `sigma` is read, or for 25 / 255.
         """
-        tensors = read_checkpoint(
-            path, math.ceil((25 if sigma is None else 255 * noise_range(sigma)[1]) / 2 - 1e-6) - 1
-        )
+        level = 25 if sigma is None else 255 * noise_range(sigma)[1]
+        tensors = read_checkpoint(path, math.ceil(level / 2 - 1e-6) - 1)
         own = tensors.pop("_extra_state", None)
         usual: Output = "residual" if "in_conv.weight" in tensors else "noise"
         eps = _KAIR_EPS if "model.0.weight" in tensors else 1e-5
@@ -161,18 +158,16 @@ class DnCNN(nn.Module):
                 f"{path} has an unknown layout: {' '.join(str(error).split())}. Its keys are {keys}"
             ) from error
         if dilations is None:
-            dilations = _likely_dilations(
-                cls(layers, channels, predicts or usual, 1), path, "model.0.weight" in tensors
-            )
+            undilated = cls(layers, channels, predicts or usual, 1)
+            dilations = _likely_dilations(undilated, path, "model.0.weight" in tensors)
         _dilate(layers, dilations)
         return cls(layers, channels, predicts or usual, sigma)
 
     def get_extra_state(self) -> Tensor:
         eps = next((layer.eps for layer in self.dncnn if isinstance(layer, nn.BatchNorm2d)), 1e-5)
         gaps = [layer.dilation[0] for layer in _convolutions(self.dncnn)]
-        return torch.tensor(
-            [_OUTPUTS.index(self.predicts), *self.trained, eps, *gaps], dtype=torch.float64, device="cpu"
-        )
+        numbers = [_OUTPUTS.index(self.predicts), *self.trained, eps, *gaps]
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         output, low, high, _, *gaps = state.tolist()

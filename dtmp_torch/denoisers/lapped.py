@@ -52,11 +52,9 @@ def atoms_of(forward: Tensor, back: Tensor, stride: int, dtype: torch.dtype, dev
     forward, back = ((a[:, None, :, None] * a[None, :, None, :]).reshape(PATCH**2, -1) for a in (forward, back))
     laps = PATCH // stride
     kernel = back.view(-1, laps, stride, laps, stride).permute(2, 4, 0, 1, 3).flatten(0, 1).flip(2, 3)
-    return Atoms(
-        forward.T.to(device, dtype).contiguous(),
-        kernel.to(device, dtype).contiguous(memory_format=torch.channels_last),
-        ((forward * back).sum(1) / stride**2).to(device, dtype),
-    )
+    kernel = kernel.to(device, dtype).contiguous(memory_format=torch.channels_last)
+    shares = (forward * back).sum(1) / stride**2
+    return Atoms(forward.T.to(device, dtype).contiguous(), kernel, shares.to(device, dtype))
 
 
 def pad(x: Tensor, left: int, right: int, top: int, bottom: int) -> Tensor:

@@ -6,9 +6,10 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch._support.tensors import pieces
 from dtmp_torch.denoisers.lapped import PATCH
+from dtmp_torch.kernels import constants
 
-# The kernels have these numbers too. A match is `down * SIDE + across` in a window that starts REACH before the patch.
-REACH = 20
+# A match is `down * SIDE + across` in a window that starts REACH before the patch.
+REACH = constants.MATCH_REACH
 SIDE = 2 * REACH
 _TILE = 6  # references along each side of a tile; they share their candidates, so one product gives all distances
 
@@ -72,7 +73,7 @@ def _match_one(guide: Tensor, stride: int, group: int, likeness: float) -> Tenso
     return torch.nn.functional.pad(wanted, (0, group - wanted.shape[2]), value=-1).int()
 
 
-@kernels.twin_of(kernels.stacks.match)
+@kernels.reference_for(kernels.stacks.match)
 def match(guide: Tensor, stride: int, group: int, likeness: float) -> Tensor:
     """The matches (B, references down, references across, group) in pictures (B, H, W), the reference itself first.
 

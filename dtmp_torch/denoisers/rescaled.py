@@ -62,12 +62,12 @@ def rescaled(
     shown = scaled * (contrast / 4).clamp_min(1).rsqrt() + mean.clamp(0.25, 0.75)  # bounded, so that nothing overflows
     removed = (shown - network(shown, level.flatten())) / level
     share = removed.square().mean((1, 2, 3), keepdim=True)
-    doubts = torch.stack([contrast, share / _MOST_REMOVED, 2 - share / _LEAST_REMOVED])
-    doubt = (doubts.amax(0) - 1).clamp(0, 1)
+    symptoms = torch.stack([contrast, share / _MOST_REMOVED, 2 - share / _LEAST_REMOVED])
+    fallback = (symptoms.amax(0) - 1).clamp(0, 1)
     learned = x - sigma * removed
-    if can_ask(x) and not bool((doubt > 0).any()):
+    if can_ask(x) and not bool((fallback > 0).any()):
         return learned
-    return learned.lerp(SlidingDCT()(x, sigma), doubt)
+    return learned.lerp(SlidingDCT()(x, sigma), fallback)
 
 
 @on_host
@@ -76,9 +76,8 @@ def _trial(channels: int) -> tuple[Tensor, Tensor, Tensor]:
     picture = landscape((48, 48), torch.Generator().manual_seed(4))
     clean = (0.5 + 0.25 * (picture - picture.mean()) / picture.std()).clamp(0.03, 0.97)
     levels = clean.new_tensor(_TRIED_LEVELS).view(-1, 1, 1, 1) / 255
-    noisy = clean + levels * torch.randn(
-        channels, *clean.shape, generator=torch.Generator().manual_seed(0), dtype=clean.dtype
-    )
+    seeded = torch.Generator().manual_seed(0)
+    noisy = clean + levels * torch.randn(channels, *clean.shape, generator=seeded, dtype=clean.dtype)
     return clean, levels, noisy
 
 

@@ -48,9 +48,8 @@ class SlidingDCT(KnownDivergence):
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
         level = per_sample(x, sigma) * self.threshold
         if kernels.serve(x, level):
-            output, alpha = kernels.patches.sliding_dct(
-                _lines(self.stride), self.stride, x, x.mean((2, 3), True), level
-            )
+            means = x.mean((2, 3), True)
+            output, alpha = kernels.patches.sliding_dct(_lines(self.stride), self.stride, x, means, level)
             return output, alpha.mean(1)
         runs = pieces(len(x), x[0].numel() * (4 // self.stride) ** 2, x.device)
         outputs, alphas = zip(*(self._shrink(x[run], level[run]) for run in runs), strict=True)

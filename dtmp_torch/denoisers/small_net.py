@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dtmp_torch._support import private
-from dtmp_torch._support import weights as weight_files
+from dtmp_torch._support import private, weights as weight_files
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.modules import borrowed, frugal

@@ -12,13 +12,13 @@ from dtmp_torch import kernels
 from dtmp_torch._support.modules import frugal
 
 
-@kernels.twin_of(kernels.networks.unshuffle)
+@kernels.reference_for(kernels.networks.unshuffle)
 def unshuffled(x: Tensor) -> Tensor:
     """Cells of 2×2 pixels as channels."""
     return F.pixel_unshuffle(x, 2)
 
 
-@kernels.twin_of(kernels.networks.shuffle)
+@kernels.reference_for(kernels.networks.shuffle)
 def shuffled(x: Tensor) -> Tensor:
     """The inverse of that."""
     return F.pixel_shuffle(x, 2)

@@ -1,4 +1,4 @@
-"""The one place that chooses between a kernel and its twin in plain torch."""
+"""The one place that chooses between a kernel and its reference in plain torch."""
 
 import functools
 from collections.abc import Callable
@@ -33,13 +33,13 @@ def serve(*values: Any, linear: bool = False) -> bool:
     return library.current() is not None
 
 
-def twin_of(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
+def reference_for(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
     """Mark a function as the specification of a kernel with the same arguments, which runs wherever it can."""
 
-    def decorate(twin: Function) -> Function:
-        @functools.wraps(twin)
+    def decorate(reference: Function) -> Function:
+        @functools.wraps(reference)
         def call(*arguments: Any) -> Any:
-            return kernel(*arguments) if serve(*arguments) else twin(*arguments)
+            return kernel(*arguments) if serve(*arguments) else reference(*arguments)
 
         return cast(Function, call)
 
@@ -47,6 +47,6 @@ def twin_of(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
 
 
 def path(like: Tensor) -> str:
-    """What solves for tensors like this one: "avx512", "avx2", "portable", or "torch" for the twins."""
+    """What solves for tensors like this one: "avx512", "avx2", "portable", or "torch" for the references."""
     found = library.current() if serve(like if like.numel() else like.new_empty(1)) else None
     return "torch" if found is None else found.name

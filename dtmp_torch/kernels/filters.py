@@ -1,4 +1,4 @@
-"""Window filters, and coarse maps with one value for each square cell of pixels. These are the twins of cells.py."""
+"""Window filters, and coarse maps with one value for each square cell of pixels: the references of cpu/cells.py."""
 
 import functools
 
@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support.tensors import can_ask, frame_runs
-from dtmp_torch.kernels.choice import serve, twin_of
+from dtmp_torch.kernels.choice import reference_for, serve
 from dtmp_torch.kernels.cpu import cells as compiled
 
 CELL = 4
@@ -40,7 +40,7 @@ def enlarge(cells: Tensor, shape: tuple[int, ...], size: int = CELL) -> Tensor:
     return pixels.view(*cells.shape[:-2], *pixels.shape[-2:])[..., : shape[-2], : shape[-1]]
 
 
-@twin_of(compiled.weighted_sum)
+@reference_for(compiled.weighted_sum)
 def weighted_sum(weights: Tensor, clip: Tensor) -> Tensor:
     """Sum a clip (..., T, H, W) over time, once for each of the k sets of weights (..., k, T, rows, columns)."""
     runs = frame_runs(clip, weights.shape[-4])
@@ -48,7 +48,7 @@ def weighted_sum(weights: Tensor, clip: Tensor) -> Tensor:
     return functools.reduce(torch.add, parts)
 
 
-@twin_of(compiled.median)
+@reference_for(compiled.median)
 def median(x: Tensor) -> Tensor:
     """The median of (N, T, ...) over T. Of two middle values, it is the lower."""
     return x.median(1).values
@@ -60,7 +60,7 @@ def extend(x: Tensor, margin: int) -> Tensor:
     return padded.view(*x.shape[:-2], *padded.shape[-2:])
 
 
-@twin_of(compiled.slide)
+@reference_for(compiled.slide)
 def slide(x: Tensor, kind: str, radius: int, margin: int) -> Tensor:
     """The "mean", "max" or "min" over the square windows that lie within `extend(x, margin)`."""
     side, padded = 2 * radius + 1, kind == "max" and margin <= radius and not can_ask(x)

@@ -13,9 +13,8 @@ from dtmp_torch.methods.tmp import TMP
 
 __all__ = ["CORPCA", "CORPCAOF", "TMP", "Best", "Fast", "Paper", "SpaRCS"]
 
-BY_NAME: dict[str, type[AnyMethod]] = {
-    method.name: method for method in (Fast, Best, Paper, TMP, SpaRCS, CORPCA, CORPCAOF)
-}
+_ALL = Fast, Best, Paper, TMP, SpaRCS, CORPCA, CORPCAOF
+BY_NAME: dict[str, type[AnyMethod]] = {method.name: method for method in _ALL}
 
 
 def resolve(method: str | AnyMethod, settings: dict[str, Any], mode: str) -> AnyMethod:

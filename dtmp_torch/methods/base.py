@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks
+from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
-from dtmp_torch.scene.masks import Look
-from dtmp_torch.scene.watch import Sighting
+from dtmp_torch.scene.masks import SegmenterSettings
 from dtmp_torch.turbo.loop import Solution, Task
 
 State = TypeVar("State")  # what a method's stream remembers: a named tuple of tensors, or of such tuples
@@ -26,7 +26,7 @@ class Traits(NamedTuple):
     batches: bool = True  # whether it takes colour, and several cameras
     passes_messages: bool = True
     on_kernels: bool = False  # whether the CPU kernels do its heavy work
-    anneals: bool = False  # whether it copes with operators that are not white, and defines the steps for that
+    anneals: bool = False  # whether it copes with operators that do not mix well, and defines the steps for that
     fuses: bool = False  # whether a step is short enough to be worth compiling
 
 
@@ -89,16 +89,16 @@ class Method(Generic[State]):
         """Solve all the frames at once."""
         raise NotImplementedError
 
-    def look(self) -> Look:
-        """How the mask is to look at the frames."""
-        return Look()
+    def segmenter_settings(self) -> SegmenterSettings:
+        """The method's choices for the segmenter."""
+        return SegmenterSettings()
 
-    def cleared(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
-        """A solved clip, once the mask has told how far each of its cells shows the background."""
+    def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
+        """Fit the background of a solved clip again, to the cells that the segmenter found `clear` of objects."""
         return clip
 
-    def opener(self) -> "AnyMethod":
-        """What solves the first frames of a stream."""
+    def for_warm_up(self) -> "AnyMethod":
+        """The method that solves the first frames of a stream."""
         return self
 
     def open_stream(self, clip: Solved, foreground: Tensor) -> State:
@@ -110,23 +110,23 @@ class Method(Generic[State]):
         raise NotImplementedError
 
     def anneal(self, task: Task, state: State) -> Solution[None]:
-        """Solve the next frames, one or several, for an operator that is not white. They get no background yet."""
+        """Solve the next frames, one or several, for an operator that does not mix well. They get no background yet."""
         raise NotImplementedError
 
     def place(self, frame: Solution[None], state: State) -> Solution[State]:
         """Give one of those frames its background and its memory, as `solve_frame` would."""
         raise NotImplementedError
 
-    def learn(self, before: State, solution: Solution[State], seen: Sighting) -> State:
+    def learn(self, before: State, solution: Solution[State], updates: UpdateRates) -> State:
         """The state after a solved frame, once its mask is known."""
         raise NotImplementedError
 
-    def is_untidy(self, count: int) -> bool:
-        """Whether `tidy` is due, `count` frames into a stream."""
+    def needs_upkeep(self, count: int) -> bool:
+        """Whether `upkeep` is due, `count` frames into a stream."""
         return False
 
-    def tidy(self, state: State) -> State:
-        """The state after upkeep that is needed only now and then."""
+    def upkeep(self, state: State) -> State:
+        """The state after work that is needed only now and then, such as denoising the background."""
         return state
 
     def store(self, state: State) -> Fields:

@@ -15,10 +15,10 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
 from dtmp_torch.scene import tracking
-from dtmp_torch.scene.background import believed
+from dtmp_torch.scene.background import clamp_gains
+from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
-from dtmp_torch.scene.masks import Look
-from dtmp_torch.scene.watch import Sighting
+from dtmp_torch.scene.masks import SegmenterSettings
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 
 # A zoom changes what detail the camera resolves, so the background ages: by this share of one frame's noise for a
@@ -54,8 +54,8 @@ class Best(Fast):
     def _denoiser(self) -> Denoiser:
         return shipped if self.image_denoiser is None else self.image_denoiser
 
-    def look(self) -> Look:
-        return super().look()._replace(follows=True, twice=True)
+    def segmenter_settings(self) -> SegmenterSettings:
+        return super().segmenter_settings()._replace(follows=True, twice=True)
 
     def _flow(self) -> Flow:
         return moving.coarse_flow if self.flow is None else self.flow
@@ -68,9 +68,8 @@ class Best(Fast):
         prior = moving.MovingClipPrior(still, self._flow(), guide(task))
         solution = turbo(task, prior, settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
         found = solution.memory.found
-        background, moved = tracking.registered_background(
-            solution.frames, solution.background, solution.observed.variance, guide(task)
-        )
+        pictures = solution.frames, solution.background
+        background, moved = tracking.registered_background(*pictures, solution.observed.variance, guide(task))
         # After a moving camera, a stream goes on from the last registered background alone.
         alone = (torch.arange(found.model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
         basis = (background[..., -1:, :, :] * alone[:, None, None]).where(moved, found.model.basis)
@@ -79,24 +78,23 @@ class Best(Fast):
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
         anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
-        prior = moving.MovingFramePrior(
-            self.weights(task.linear.y, "frame"), anchor, state.frame, state.excess, *motion
-        )
+        weights = self.weights(task.linear.y, "frame")
+        prior = moving.MovingFramePrior(weights, anchor, state.frame, state.excess, *motion)
         solution = turbo(task, prior, state.frame, settle=moving.FRAME_FLOWS[-1])
         found, view = solution.memory.found, solution.memory.view
         in_view = anchor._replace(basis=view.basis, gains=found.gains)
         state = state._replace(background=in_view, excess=found.excess, pose=view.pose)
         return moving.second_opinion(solution.remembering(state), task.linear, self._denoiser())
 
-    def learn(self, before: FastStream, solution: Solution[FastStream], seen: Sighting) -> FastStream:
+    def learn(self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates) -> FastStream:
         basis, pose = before.background.basis, solution.memory.pose
         zoom = (pose - before.pose).diagonal(0, -2, -1).sum(-1).abs()[..., None, None, None] * 50
-        aged = grey((_AGEING * zoom).sqrt().clamp_max(0.5), seen.rate)
-        state = super().learn(before, solution, seen._replace(rate=seen.rate.maximum(aged * seen.clear)))
-        if not seen.frozen:
+        aged = grey((_AGEING * zoom).sqrt().clamp_max(0.5), updates.rate)
+        state = super().learn(before, solution, updates._replace(rate=updates.rate.maximum(aged * updates.clear)))
+        if not updates.frozen:
             views = solution.memory.background.basis, state.background.basis
-            basis, pose = tracking.anchored(basis, pose, *views, frame_mean(seen.rate) > _NEW_SCENE)
-        known = state.background._replace(basis=basis, gains=believed(state.background.gains))
+            basis, pose = tracking.anchored(basis, pose, *views, frame_mean(updates.rate) > _NEW_SCENE)
+        known = state.background._replace(basis=basis, gains=clamp_gains(state.background.gains))
         return state._replace(background=known, pose=pose)
 
     def store(self, state: FastStream) -> Fields:

@@ -13,7 +13,7 @@ from dtmp_torch.motion import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors.baselines import corpca
 from dtmp_torch.priors.windows import Windows, slide
-from dtmp_torch.scene.watch import Sighting
+from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.turbo.loop import Solution, Task
 
 
@@ -76,9 +76,9 @@ class CORPCA(Windowed):
         rest = self.stiffness, softness, self.decay, self.least_mu, self.warm_start
         return corpca.corpca(task, state, corpca.Schedule(penalties, *rest))
 
-    def learn(self, before: Windows, solution: Solution[Windows], seen: Sighting) -> Windows:
+    def learn(self, before: Windows, solution: Solution[Windows], updates: UpdateRates) -> Windows:
         assert solution.foreground is not None
-        backgrounds = (before if seen.frozen else solution.memory).backgrounds
+        backgrounds = (before if updates.frozen else solution.memory).backgrounds
         foreground = solution.frames - solution.background if self.warm_start else solution.foreground
         return Windows(backgrounds, slide(before.foregrounds, foreground))
 

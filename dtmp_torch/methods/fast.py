@@ -13,7 +13,7 @@ from torch import Tensor
 from dtmp_torch._support import checks
 from dtmp_torch.denoisers import SlidingDCT, small_net
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.kernels import filters
+from dtmp_torch.kernels import constants, filters
 from dtmp_torch.methods.base import Fields, Method, Solved, Traits
 from dtmp_torch.motion import camera
 from dtmp_torch.motion.lucas_kanade import LucasKanade
@@ -28,9 +28,9 @@ from dtmp_torch.priors.repeated import solve_repeated
 from dtmp_torch.priors.shrinkage import Weights, no_excess
 from dtmp_torch.scene import background, tracking
 from dtmp_torch.scene.background import Background
-from dtmp_torch.scene.low_rank import LowRank, cleared, compose, fit_gains
-from dtmp_torch.scene.masks import Look
-from dtmp_torch.scene.watch import Pace, Sighting
+from dtmp_torch.scene.background_model import LearningRates, UpdateRates
+from dtmp_torch.scene.low_rank import LowRank, compose, fit_gains, refit_background
+from dtmp_torch.scene.masks import SegmenterSettings
 from dtmp_torch.turbo.annealing import Schedule, anneal
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message
@@ -99,7 +99,7 @@ class Fast(Method[FastStream]):
 
     def solve_clip(self, task: Task) -> Solved:
         sensing = task.linear.sensing
-        if not task.linear.white:
+        if not task.linear.well_mixing:
             return self._solve_annealed(task)
         if sensing.repeats and sensing.shape[-3] > 1:
             picture = ClipPrior(self.weights(task.linear.y, "clip"), 1, sensing.rate, self._denoiser(), 0, 0)
@@ -113,16 +113,8 @@ class Fast(Method[FastStream]):
         # The background alone is worth fitting only where the clip measures each of its pixels several times over.
         plain = min(2, last // 2) if sensing.rate * task.peers.frames(sensing.shape[-3]) >= 3 else 0
         narrow = min(4, last) if rank > 1 else 0
-        prior = ClipPrior(
-            self.weights(task.linear.y, "clip"),
-            rank,
-            sensing.rate,
-            self._denoiser(),
-            plain,
-            narrow,
-            self.choose_rank,
-            task.peers,
-        )
+        weights = self.weights(task.linear.y, "clip")
+        prior = ClipPrior(weights, rank, sensing.rate, self._denoiser(), plain, narrow, self.choose_rank, task.peers)
         return prior, max(plain + 2, narrow + 1)
 
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
@@ -137,15 +129,8 @@ class Fast(Method[FastStream]):
         # One picture has no neighbours to lean on, and time for the better denoiser.
         alone = self.image_denoiser is None and before is None and task.linear.sensing.shape[-3] == 1
         denoiser = small_net.shipped if alone else self._denoiser()
-        return AnnealedPrior(
-            self.weights(task.linear.y, "clip"),
-            denoiser,
-            self._fine_flow(),
-            guide(task),
-            not task.linear.sensing.repeats,
-            before,
-            known,
-        )
+        weights, fresh = self.weights(task.linear.y, "clip"), not task.linear.sensing.repeats
+        return AnnealedPrior(weights, denoiser, self._fine_flow(), guide(task), fresh, before, known)
 
     def _solve_annealed(self, task: Task) -> Solution[LowRank]:
         found, model = anneal(task, self._annealed_prior(task), task.linear.blank(), Schedule()), None
@@ -165,24 +150,24 @@ class Fast(Method[FastStream]):
     def place(self, frame: Solution[None], state: FastStream) -> Solution[FastStream]:
         known = state.background
         gains = fit_gains(filters.pool(frame.frames), known.weight, filters.pool(known.basis))
-        placed = frame._replace(
-            background=compose(gains, known.basis), observed=frame.observed._replace(mean=frame.frames)
-        )
+        observed = frame.observed._replace(mean=frame.frames)
+        placed = frame._replace(background=compose(gains, known.basis), observed=observed)
         return placed.remembering(state._replace(background=known._replace(gains=gains)))
 
-    def look(self) -> Look:
-        return Look(Pace(self.adapt_frames, self.absorb_frames))
+    def segmenter_settings(self) -> SegmenterSettings:
+        return SegmenterSettings(LearningRates(self.adapt_frames, self.absorb_frames))
 
-    def cleared(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
+    def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
         assert clip.memory is not None
-        model, mended = cleared(clip.memory, clip.frames, clip.background, clear, task.peers)
+        model, mended = refit_background(clip.memory, clip.frames, clip.background, clear, task.peers)
         return clip._replace(background=mended).remembering(model)
 
     def open_stream(self, clip: Solved, foreground: Tensor) -> FastStream:
         assert clip.memory is not None
         frame = clip.frames[..., -1:, :, :]
         change = frame - clip.background[..., -1:, :, :]
-        return FastStream(background.opened(clip.memory, self.rank), frame, change, no_excess(frame), _at_rest(frame))
+        known = background.from_clip(clip.memory, self.rank)
+        return FastStream(known, frame, change, no_excess(frame), _at_rest(frame))
 
     def frame_prior(self, task: Task, weights: Weights, state: FastStream) -> FramePrior:
         known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)
@@ -193,32 +178,28 @@ class Fast(Method[FastStream]):
         found, known = solution.memory, state.background
         return solution.remembering(state._replace(background=known._replace(gains=found.gains), excess=found.excess))
 
-    def learn(self, before: FastStream, solution: Solution[FastStream], seen: Sighting) -> FastStream:
+    def learn(self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates) -> FastStream:
         state, frame = solution.memory, solution.frames
         basis, gains, _, grain = state.background
-        if seen.frozen:
-            weight, grain, change = seen.clear + background.FAINT_WEIGHT, 0 * grain, frame - solution.background
+        if updates.frozen:
+            weight, grain, change = updates.clear + constants.COVERED_WEIGHT, 0 * grain, frame - solution.background
         else:
             pictures = frame, *solution.observed, solution.background
-            basis, gains, weight, grain, change = background.followed(
-                basis, gains, grain, *pictures, seen.clear, seen.rate
-            )
+            rates = updates.clear, updates.rate
+            basis, gains, weight, grain, change = background.update(basis, gains, grain, *pictures, *rates)
         return FastStream(Background(basis, gains, weight, grain), frame, change, state.excess, state.pose)
 
-    def is_untidy(self, count: int) -> bool:
-        return not count % (
-            _POLISH_FRAMES if count > _POLISH_FRAMES else 2
-        )  # a young stream learns fast, and noise with it
+    def needs_upkeep(self, count: int) -> bool:
+        period = _POLISH_FRAMES if count > _POLISH_FRAMES else 2  # a new stream learns fast, and so learns more noise
+        return count % period == 0
 
-    def tidy(self, state: FastStream) -> FastStream:
-        return state._replace(background=background.polish(state.background, self._denoiser()))
+    def upkeep(self, state: FastStream) -> FastStream:
+        return state._replace(background=background.denoise(state.background, self._denoiser()))
 
     def store(self, state: FastStream) -> Fields:
         known = state.background
-        return {
-            "scene.basis": known.basis,
-            "scene.gains": known.gains,
-            "scene.weight": known.weight,
+        scene = {"scene.basis": known.basis, "scene.gains": known.gains, "scene.weight": known.weight}
+        return scene | {
             "scene.grain": known.grain,
             "frame": state.frame,
             "change": state.change,

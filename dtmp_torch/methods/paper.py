@@ -15,7 +15,7 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import windows
 from dtmp_torch.priors.paper import Factor, PaperPrior, first_split
 from dtmp_torch.priors.windows import Windows
-from dtmp_torch.scene.watch import Sighting
+from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.turbo import extrinsic
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 
@@ -45,14 +45,11 @@ class Windowed(Method[Windows]):
                 f"warm_up_method must be an offline method, such as methods.Fast(); got {self.warm_up_method!r}"
             )
 
-    def opener(self) -> AnyMethod:
+    def for_warm_up(self) -> AnyMethod:
         if self.warm_up_method is None:
             return self
-        return (
-            self.warm_up_method
-            if self.noise_std is None
-            else dataclasses.replace(self.warm_up_method, noise_std=self.noise_std)
-        )
+        first = self.warm_up_method
+        return first if self.noise_std is None else dataclasses.replace(first, noise_std=self.noise_std)
 
     def open_stream(self, clip: Solved, foreground: Tensor) -> Windows:
         return Windows.ending(clip.background, foreground, (self.backgrounds, self.foregrounds))
@@ -96,9 +93,8 @@ class Paper(Windowed):
         self, task: Task, low_rank: Factor, sparse: Factor, frames: int, guess: Tensor, foreground: Tensor
     ) -> Solution[None]:
         image = functools.partial(extrinsic.each_frame, BM3D() if self.image_denoiser is None else self.image_denoiser)
-        prior = PaperPrior(
-            task.linear, image, low_rank, sparse, self.rank, frames, first_split(task.linear, guess, foreground)
-        )
+        split = first_split(task.linear, guess, foreground)
+        prior = PaperPrior(task.linear, image, low_rank, sparse, self.rank, frames, split)
         solution = turbo(task, prior, guess)
         return solution._replace(foreground=solution.memory.foreground).remembering(None)
 
@@ -115,16 +111,12 @@ class Paper(Windowed):
         low_rank, sparse = self._parts(windows.THRESHOLD)
         flow = LucasKanade(iterations=1) if self.flow is None else self.flow  # more gain nothing on so noisy a picture
         background, foreground = (window[..., -1:, :, :] for window in state)
-        return self._solve(
-            task,
-            functools.partial(windows.window_low_rank, low_rank, windows.Bordered(state.backgrounds)),
-            functools.partial(windows.compensated_sparse, sparse, flow, state.foregrounds),
-            self.backgrounds + 1,
-            background + foreground,
-            foreground,
-        ).remembering(state)
+        in_window = functools.partial(windows.window_low_rank, low_rank, windows.Bordered(state.backgrounds))
+        along_flow = functools.partial(windows.compensated_sparse, sparse, flow, state.foregrounds)
+        solution = self._solve(task, in_window, along_flow, self.backgrounds + 1, background + foreground, foreground)
+        return solution.remembering(state)
 
-    def learn(self, before: Windows, solution: Solution[Windows], seen: Sighting) -> Windows:
+    def learn(self, before: Windows, solution: Solution[Windows], updates: UpdateRates) -> Windows:
         assert solution.foreground is not None
-        backgrounds = before.backgrounds if seen.frozen else windows.slide(before.backgrounds, solution.background)
+        backgrounds = before.backgrounds if updates.frozen else windows.slide(before.backgrounds, solution.background)
         return Windows(backgrounds, windows.slide(before.foregrounds, solution.foreground))

@@ -11,17 +11,14 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support.tensors import constant, frame_mean
-from dtmp_torch.kernels import filters
+from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.motion.lucas_kanade import gradient, pyramid
 from dtmp_torch.motion.warping import pixel_grid, warp, within
 
 Stage = Literal["coarse", "fine", "both"]
 
 _STEPS = 3  # of Gauss-Newton at each level
-_LONGEST_STEP = 0.1  # in each number of a pose
 _SMALLEST, _LARGEST = 20, 200  # the short sides of the levels that are used; finer ones add only time
-_INLIER = 3.0  # a pixel's weight is a quarter once its squared misfit is this many times the typical one
-_GRAIN = 0.005  # a misfit below this share of the picture's brightness is as good as none
 # A pose must leave less than this share of the misfit that no motion leaves. Otherwise traffic would pull it along,
 # and resampling would cost a still camera more than it gained.
 _CONVINCING = 0.9
@@ -69,13 +66,13 @@ def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Te
     weight = inside
     for _ in range(2):  # the light may have changed; the second fit leaves out the objects that the first found
         moved = moved * (frame_mean(weight * frames * moved) / (frame_mean(weight * moved.square()) + 1e-12))
-        error = filters.blur((frames - moved).square()) + _GRAIN**2
+        error = filters.blur((frames - moved).square()) + K.POSE_GRAIN**2
         typical = (frame_mean(inside * error.log()) / (frame_mean(inside) + 1e-6)).exp()  # objects barely raise it
-        weight = inside / (1 + error / (_INLIER * typical)).square()
+        weight = inside / (1 + error / (K.POSE_INLIER * typical)).square()
     return moved, weight, typical
 
 
-@kernels.twin_of(kernels.motion.pose_step)
+@kernels.reference_for(kernels.motion.pose_step)
 def step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
     """For frames and references (N, 2, H, W): a step of Gauss and Newton, and the typical squared misfit before it."""
     (height, width), (frames, reference) = pairs.shape[-2:], pairs.split(1, 1)
@@ -86,7 +83,7 @@ def step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
     normal, pull = system.split(6, -1)
     # The ridge holds the pose still along directions that the picture's texture says nothing of.
     ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None].expand(-1, 6).diag_embed()
-    change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3).clamp(-_LONGEST_STEP, _LONGEST_STEP)
+    change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3).clamp(-K.POSE_MAX_STEP, K.POSE_MAX_STEP)
     return torch.baddbmm(pose, pose[..., :2], change), typical[:, 0]
 
 

@@ -8,14 +8,10 @@ from dtmp_torch import kernels
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.tensors import constant, frame_mean
-from dtmp_torch.kernels import filters
+from dtmp_torch.kernels import constants, filters
 from dtmp_torch.motion.warping import check_pair, warp, within
 
 _SMALLEST = 6  # pixels along the short side of the coarsest level
-# Where a window has no texture, the flow comes from a wider one and at last from the whole picture. These are the
-# weights of the two.
-_WIDE, _WHOLE = 0.1, 0.01
-_OUTLIER = 0.3  # a pixel counts half once its misfit, squared, is this many times the picture's mean
 
 
 @constant
@@ -24,7 +20,7 @@ def _binomial(dtype: torch.dtype, device: torch.device) -> Tensor:
     return line[:, None] * line
 
 
-@kernels.twin_of(kernels.motion.halve)
+@kernels.reference_for(kernels.motion.halve)
 def halve(pictures: Tensor) -> Tensor:
     """Blur pictures (B, C, H, W), and bring them to half their size."""
     # As channels of one picture they meet a depthwise convolution, which is many times faster.
@@ -58,7 +54,7 @@ def resize_flow(flow: Tensor, shape: torch.Size) -> Tensor:
     return F.interpolate(scaled, shape[-2:], mode="bilinear")
 
 
-@kernels.twin_of(kernels.motion.refine_flow)
+@kernels.reference_for(kernels.motion.refine_flow)
 def refine(pairs: Tensor, flow: Tensor, radius: int) -> Tensor:
     """Linearise about `flow`, and solve each window's least squares for the whole displacement."""
     first, second = pairs.split(1, 1)
@@ -67,11 +63,11 @@ def refine(pairs: Tensor, flow: Tensor, radius: int) -> Tensor:
     misfit = first - moved
     target = torch.addcmul(torch.addcmul(misfit, dx, flow[:, :1]), dy, flow[:, 1:])
     error = misfit.square()
-    weight = within(flow) / (1 + error / (frame_mean(error) / _OUTLIER * 10 + 1e-12))
+    weight = within(flow) / (1 + error / (frame_mean(error) / constants.FLOW_OUTLIER * 10 + 1e-12))
     wx, wy = weight * dx, weight * dy
     sums = filters.pool(torch.cat([wx * dx, wx * dy, wy * dy, wx * target, wy * target], 1), 2)
     wide = filters.enlarge(filters.blur(filters.pool(sums, 4)), sums.shape, 4)
-    sums = filters.blur(sums, radius) + _WIDE * wide + _WHOLE * frame_mean(wide)
+    sums = filters.blur(sums, radius) + constants.FLOW_WIDE * wide + constants.FLOW_WHOLE * frame_mean(wide)
     xx, xy, yy, xt, yt = sums.split(1, 1)
     # A ridge toward the present flow, for edges along which nothing can be told.
     ridge = 1e-3 * (xx + yy) + 1e-9

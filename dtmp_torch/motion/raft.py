@@ -30,8 +30,7 @@ class RAFT(nn.Module):
         check_pair(first, second)
         height, width = first.shape[-2:]
         below, right = (max(_SMALLEST - size, -size % _STRIDE) for size in (height, width))
-        pair = F.pad(torch.cat([first, second]).float() * 2 - 1, (0, right, 0, below), "replicate").expand(
-            -1, 3, -1, -1
-        )
+        signed = torch.cat([first, second]).float() * 2 - 1
+        pair = F.pad(signed, (0, right, 0, below), "replicate").expand(-1, 3, -1, -1)
         flow: Tensor = borrowed(self.model, pair)(*pair.chunk(2), num_flow_updates=self.updates)[-1]
         return flow[..., :height, :width].to(first.dtype)

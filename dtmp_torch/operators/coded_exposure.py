@@ -1,4 +1,4 @@
-"""Snapshot video cameras, which sum several frames behind changing masks."""
+"""Snapshot video cameras, which sum several frames behind changing patterns."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from dtmp_torch.operators.sensing import GeneralSensing, Sensing
 
 
 class CodedExposure:
-    """Measure each B frames as one snapshot: their sum, each frame times its mask.
+    """Measure each B frames as one snapshot: their sum, each frame times its pattern.
 
     Args:
         masks: (B, H, W), binary or grey. Every snapshot is taken with the same ones.
@@ -66,7 +66,7 @@ def _spread(y: Tensor, masks: Tensor) -> Tensor:
 class _Exposed(GeneralSensing):
     """No two readings share a pixel, so A Aᵀ is diagonal."""
 
-    white, local = False, True
+    well_mixing, local = False, True
 
     def __init__(self, masks: Tensor, shots: int) -> None:
         light = masks.square().sum(0).flatten()

@@ -17,9 +17,8 @@ from dtmp_torch.operators.sensing import Sensing
 def _opponent(dtype: torch.dtype, device: torch.device) -> Tensor:
     """The orthonormal map from RGB: the DCT of three points."""
     k = torch.arange(3, dtype=torch.float64, device=HOST)
-    return (torch.cos(torch.pi * (k + 0.5) * k[:, None] / 3) * ((1 + k.clamp_max(1)[:, None]) / 3).sqrt()).to(
-        device, dtype
-    )
+    cosines = torch.cos(torch.pi * (k + 0.5) * k[:, None] / 3)
+    return (cosines * ((1 + k.clamp_max(1)[:, None]) / 3).sqrt()).to(device, dtype)
 
 
 def _mixed(matrix: Tensor, x: Tensor) -> Tensor:

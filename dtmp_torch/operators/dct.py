@@ -46,9 +46,8 @@ def _tables(height: int, width: int, dtype: torch.dtype, device: torch.device) -
     # which irfft2 requires.
     edge = (j == 0) | (2 * j == width)
     sine = torch.where(edge, 0, across.sin * flip)
-    row_index = (
-        2 * columns * torch.stack([k, k, -k % height, -k % height]) + (torch.arange(4, device=device) % 2)[:, None]
-    )
+    rows = torch.stack([k, k, -k % height, -k % height])
+    row_index = 2 * columns * rows + (torch.arange(4, device=device) % 2)[:, None]
     row_cos = torch.stack([down.cos, down.sin, down.cos, -down.sin]) / 2
     row_sin = torch.stack([-down.sin, down.cos, down.sin, down.cos]) / 2
     back = torch.where(edge, 2, 1).to(dtype) * (height * width / 2)
@@ -91,16 +90,15 @@ def sample(x: Tensor, chosen: Taps) -> Tensor:
     """The chosen DCT coefficients of pictures (..., H, W), as (..., m)."""
     height, width = x.shape[-2:]
     spectrum = torch.view_as_real(torch.fft.rfft2(_reorder(x, _order(height, width, x.device)[0]))).flatten(-3)
-    entries = spectrum.gather(-1, chosen.where.expand(*x.shape[:-2], -1))
+    entries = spectrum.gather(-1, chosen.where.long().expand(*x.shape[:-2], -1))
     return (entries.unflatten(-1, (4, -1)) * chosen.weight).sum(-2)
 
 
 def spread(y: Tensor, chosen: Taps, height: int, width: int) -> Tensor:
     """The adjoint of `sample`: the pictures whose DCT is `y` where chosen and zero elsewhere."""
-    entries = (
-        y[..., None, :] * (chosen.weight * chosen.back if chosen.weight_back is None else chosen.weight_back)
-    ).flatten(-2)
-    index = chosen.where.expand_as(entries)
+    weight = chosen.weight * chosen.back if chosen.weight_back is None else chosen.weight_back
+    entries = (y[..., None, :] * weight).flatten(-2)
+    index = chosen.where.long().expand_as(entries)
     size = height * (width // 2 + 1) * 2
     if can_ask(y):
         spectrum = y.new_zeros(*y.shape[:-1], size).scatter_add_(-1, index, entries)

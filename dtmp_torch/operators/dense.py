@@ -104,7 +104,7 @@ def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
 class _Orthogonal(GeneralSensing):
     """Rows that are orthogonal, though not of one length."""
 
-    white = None
+    well_mixing = None
 
     def __init__(self, shape: tuple[int, ...], groups: int, rows: Tensor, strength: Tensor, repeats: bool) -> None:
         super().__init__(shape, groups, rows.shape[-2], repeats)

@@ -26,9 +26,8 @@ class Foreign:
             hint = "; wrap a matrix as DenseOperator(matrix, shape)" if hasattr(op, "shape") else ""
             raise TypeError(f"op must have the methods A and A_adjoint, got a {type(op).__name__}{hint}")
         self.op, self.name = op, type(op).__name__
-        self.numbered = (inspect.isfunction(op.A) or inspect.ismethod(op.A)) and "start" in inspect.signature(
-            op.A
-        ).parameters
+        is_python = inspect.isfunction(op.A) or inspect.ismethod(op.A)
+        self.numbered = is_python and "start" in inspect.signature(op.A).parameters
 
     def bind(self, y: Tensor, start: int, present: Tensor | None = None) -> tuple[Tensor, Sensing]:
         """`present` has the shape of `y`, and is 0 where a reading is to be left out."""
@@ -65,7 +64,7 @@ def _clip_axes(shape: torch.Size) -> tuple[int, bool] | None:
 
 
 class _Tried(GeneralSensing):
-    white = None
+    well_mixing = None
 
     def __init__(self, foreign: Foreign, y: Tensor, start: int, present: Tensor | None) -> None:
         self.foreign, self.start, self.y_shape, self.present = foreign, start, y.shape, present
@@ -81,7 +80,7 @@ class _Tried(GeneralSensing):
             super().__init__((frames, *back.shape[-2:]), groups, 0, framewise and self._repeats(probe))
             self.rate = y.numel() / (channels * math.prod(self.shape))
             if self.rate > 1 or (self.repeats and present is not None):
-                self.rate, self.white = min(self.rate, 1), False
+                self.rate, self.well_mixing = min(self.rate, 1), False
             self._dot_test(probe, back)
             self._examine(self._flat(probe))
 

@@ -32,9 +32,8 @@ class FrameDCT(Framewise):
     def draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
         height, width = self.shape[-2:]
         drawn = compiled.draw(self.seed, frames, height * width, self.m, channel)
-        return compiled.CompiledSensing(
-            Transform(drawn, (height, width)), lambda: self._draw(frames, channel, torch.float32)
-        )
+        transform = Transform(drawn, (height, width))
+        return compiled.CompiledSensing(transform, lambda: self._draw(frames, channel, torch.float32))
 
 
 @fusable

@@ -4,10 +4,11 @@ import abc
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
@@ -32,9 +33,8 @@ class Framewise(abc.ABC):
         self.shape = checks.sizes("shape", shape, "3, H, W" if coloured else "H, W")
         if coloured and self.shape[0] != 3:
             raise ValueError(f"shape must be that of one frame, (H, W) or (3, H, W), got {self.shape}")
-        pixels = checks.integer(
-            f"the pixels in a frame of {self.shape}", math.prod(self.shape[-2:]), 1, MOST_FRAME_PIXELS
-        )
+        pixels = math.prod(self.shape[-2:])
+        checks.integer(f"the pixels in a frame of {self.shape}", pixels, 1, MOST_FRAME_PIXELS)
         self.m = patterns.measurement_count(pixels, rate)
         self.rate = float(rate)
         self.seed = checks.integer("seed", seed, 0, patterns.LARGEST_SEED)
@@ -52,15 +52,10 @@ class Framewise(abc.ABC):
         """The same patterns, for the kernels."""
 
     def describe(self) -> dict[str, Any]:
-        return {
-            "operator": type(self).__name__,
-            "shape": self.shape,
-            "rate": self.rate,
-            "seed": self.seed,
-            "repeat": self.repeat,
-        }
+        settings = {"shape": self.shape, "rate": self.rate, "seed": self.seed, "repeat": self.repeat}
+        return {"operator": type(self).__name__, **settings}
 
-    def suited(self, clip_axes: torch.Size) -> Self:
+    def match_channels(self, clip_axes: torch.Size) -> Self:
         """This operator, or its colour form where the axes before the picture's are (T, 3)."""
         if len(self.shape) == 3 or len(clip_axes) != 2 or clip_axes[1] != 3:
             return self
@@ -81,7 +76,7 @@ class Framewise(abc.ABC):
         Colour (T, 3, H, W) gives (T, 3, m). Axes before T are cameras. Integers are scaled to [0, 1] by their type.
         """
         x, start = checks.pixels("x", x), checks.integer("start", start, 0)
-        op = self.suited(x.shape[:-2])
+        op = self.match_channels(x.shape[:-2])
         if x.shape[-len(op.shape) :] != op.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures frames of {self.shape}")
         if x.ndim == len(op.shape):
@@ -93,7 +88,7 @@ class Framewise(abc.ABC):
     @public
     def A_adjoint(self, y: Tensor, start: int = 0) -> Tensor:
         """Apply the transpose of `A`."""
-        op, start = self.suited(checks.finite("y", y).shape[:-1]), checks.integer("start", start, 0)
+        op, start = self.match_channels(checks.finite("y", y).shape[:-1]), checks.integer("start", start, 0)
         if y.ndim == len(op.shape) - 1:
             return op.A_adjoint(y[None], start)[0]
         op.check_clip(y)

@@ -75,10 +75,8 @@ class FrameHadamard(Framewise):
     @public
     def patterns(self, frame: int, rows: slice = slice(None), channel: int = 0) -> Tensor:
         """The patterns (m, H, W) of one frame, as int8 +1 and -1, in the order of its measurements."""
-        frame, channel = (
-            checks.integer("frame", frame, 0, patterns.LAST_FRAME),
-            checks.integer("channel", channel, 0, 2),
-        )
+        frame = checks.integer("frame", frame, 0, patterns.LAST_FRAME)
+        channel = checks.integer("channel", channel, 0, 2)
         drawn = self._piece(frame, slice(0, 1), channel, torch.empty(0, dtype=torch.float32, device="cpu"))
         chosen = F.one_hot(torch.arange(self.m, device="cpu")[rows], self.m).float()[:, None]
         return drawn.adjoint(chosen)[:, 0].sign().to(torch.int8)

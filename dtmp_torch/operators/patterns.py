@@ -47,8 +47,7 @@ def draw(
     if isinstance(frames, Tensor):
         words = random.words(seed, random.Purpose.PATTERN, frames, sign_words + count, channel)
     else:
-        words = random.words_of_one(
-            seed, random.Purpose.PATTERN, frames.number, sign_words + count, channel, frames.device
-        )
+        total = sign_words + count
+        words = random.words_of_one(seed, random.Purpose.PATTERN, frames.number, total, channel, frames.device)
     first, width = _bins(pixels, count, frames.device)
     return random.signs(words[..., :sign_words], pixels, dtype), first + ((words[..., sign_words:] * width) >> 32)

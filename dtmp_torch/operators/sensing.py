@@ -18,7 +18,7 @@ class Sensing(abc.ABC):
     """
 
     orthonormal = True
-    white: bool | None = True  # whether it spreads any error as white noise; None if that has to be tried
+    well_mixing: bool | None = True  # whether it spreads any error as white noise; None if that has to be tried
     local = False  # whether each reading sees a few pixels of its own
     shots = 1  # the runs of frames within a group that have readings of their own
     colour = False  # whether clips have a channel axis before T, along which the measurements have size 1

@@ -66,9 +66,8 @@ class VideoDCT:
     def _sensing(self, like: Tensor) -> Sensing:
         frames, height, width = self.shape
         first = torch.arange(1, device=like.device)
-        return _Stacked(
-            self.shape, DrawnDCT(*draw(self.seed, first, (frames * height, width), self.m, like.dtype, 0)), self.m
-        )
+        drawn = DrawnDCT(*draw(self.seed, first, (frames * height, width), self.m, like.dtype, 0))
+        return _Stacked(self.shape, drawn, self.m)
 
 
 class _Stacked(Sensing):

@@ -17,27 +17,22 @@ def solve_clip(
     linear: LinearStep,
     callback: Callback | None,
     peers: Peers = ALONE,
-    look: masks.Look | None = None,
-) -> tuple[Solved, Result, masks.Lookout]:
+    settings: masks.SegmenterSettings | None = None,
+) -> tuple[Solved, Result, masks.SegmenterState]:
     """Solve a clip and find its mask. Also gives what the mask then remembers."""
     problem.check_batch(method, linear)
-    if not (linear.white or method.traits.anneals):
+    if not (linear.well_mixing or method.traits.anneals):
         finding = f"this operator does not spread errors as white noise, which method {method.name!r} needs"
         warnings.warn(trust.FitWarning(f"{finding}; use 'fast' or 'best'"), stacklevel=4)
     keep_heap()
     noise = problem.given_noise(method, linear)
-    task = Task(
-        linear,
-        noise,
-        problem.fits_noise(method, linear),
-        method.iterations,
-        problem.patient(method.tolerance, linear),
-        problem.watching(callback, linear),
-        peers,
-    )
+    tolerance, callback = problem.scale_tolerance(method.tolerance, linear), problem.wrap_callback(callback, linear)
+    task = Task(linear, noise, problem.fits_noise(method, linear), method.iterations, tolerance, callback, peers)
     with problem.threads_for(method, linear.y):
         solution = method.solve_clip(task)
         output.check_solved(solution.frames, method)
-        logit, clear, lookout = masks.of_clip(solution.denoised, linear.y.shape[:-2], look or method.look())
-        solution = method.cleared(task, solution, clear)
-        return solution, output.scored(output.result_of(solution, logit, method), solution, linear, method), lookout
+        settings = settings or method.segmenter_settings()
+        logit, clear, segmenter = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings)
+        solution = method.refit_background(task, solution, clear)
+        result = output.build_result(solution, logit, method)
+        return solution, output.attach_fit(result, solution, linear, method), segmenter

@@ -14,7 +14,9 @@ from dtmp_torch.results import Result
 FEWEST_READINGS = 0.1  # a frame with less than this share of its readings counts as dropped
 
 
-def without(y: Tensor, op: Bindable, lost: Tensor | None) -> tuple[Tensor, Bindable, Tensor | None, list[int] | None]:
+def drop_empty_frames(
+    y: Tensor, op: Bindable, lost: Tensor | None
+) -> tuple[Tensor, Bindable, Tensor | None, list[int] | None]:
     """The same arguments without the dropped frames, and the places of the others if there were any."""
     if not (
         isinstance(op, Framewise) and isinstance(lost, Tensor) and (lost.dtype, lost.shape) == (torch.bool, y.shape)
@@ -29,7 +31,7 @@ def without(y: Tensor, op: Bindable, lost: Tensor | None) -> tuple[Tensor, Binda
     return y.index_select(axis, kept.to(y.device)), op.only(kept.tolist()), lost.index_select(axis, kept), kept.tolist()
 
 
-def filled(result: Result, kept: list[int], count: int, start: int, threshold: float) -> Result:
+def fill_gaps(result: Result, kept: list[int], count: int, start: int, threshold: float) -> Result:
     """A result for all `count` frames, from that of the `kept` ones. The others have a fit of 0."""
     dropped = [start + t for t in sorted(set(range(count)) - set(kept))]
     message = f"{checks.frames_named(dropped)}: hardly any readings, so the pictures are from the frames on either side"
@@ -42,9 +44,8 @@ def filled(result: Result, kept: list[int], count: int, start: int, threshold: f
 
     def spread(x: Tensor) -> Tensor:
         axis = result.mask.ndim - 3
-        return x.index_select(axis, before).lerp(
-            x.index_select(axis, after), share.view(-1, *[1] * (x.ndim - 1 - axis))
-        )
+        weight = share.view(-1, *[1] * (x.ndim - 1 - axis))
+        return x.index_select(axis, before).lerp(x.index_select(axis, after), weight)
 
     frames, background, foreground = map(spread, (result.frames, result.background, result.foreground))
     probability = spread(result.probability)

@@ -22,25 +22,24 @@ def check_solved(frames: Tensor, method: AnyMethod) -> None:
         )
 
 
-def result_of(solution: Solution[Memory] | Solved, logit: Tensor, method: AnyMethod) -> Result:
+def build_result(solution: Solution[Memory] | Solved, logit: Tensor, method: AnyMethod) -> Result:
     """Split solved frames by the mask's log odds."""
     probability, mask, foreground = masks.split(logit, solution.frames, solution.background, method.mask_threshold)
     foreground = foreground if solution.foreground is None else solution.foreground
     return Result(solution.frames, solution.background, foreground, mask, solution.history, probability)
 
 
-def scored(result: Result, solution: Solution[Memory] | Solved, linear: LinearStep, method: AnyMethod) -> Result:
+def attach_fit(result: Result, solution: Solution[Memory] | Solved, linear: LinearStep, method: AnyMethod) -> Result:
     """A result with the history and the fit of the solution that it came from."""
     fit = None
-    if method.traits.passes_messages and (linear.white or method.traits.anneals):
+    if method.traits.passes_messages and (linear.well_mixing or method.traits.anneals):
         misfit = solution.history[-1].residual if solution.misfit is None else solution.misfit
         fit = trust.fit(linear, misfit, solution.frames)
-    return Result(
-        result.frames, result.background, result.foreground, result.mask, solution.history, result.probability, fit
-    )
+    pictures = result.frames, result.background, result.foreground
+    return Result(*pictures, result.mask, solution.history, result.probability, fit)
 
 
-def presented(result: Result, linear: LinearStep) -> Result:
+def to_user_layout(result: Result, linear: LinearStep) -> Result:
     """A result as users get it: for colour, in RGB and with one mask."""
     if not linear.sensing.colour:
         return result

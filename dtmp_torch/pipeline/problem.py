@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support import checks, threads
+from dtmp_torch._support.peers import ALONE
 from dtmp_torch._support.tensors import is_tracing
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators import VideoDCT
@@ -16,6 +17,7 @@ from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import footprint
 from dtmp_torch.results import Callback
 from dtmp_torch.turbo.linear import LinearStep
+from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.pairing import linear_step
 
 # Pixels in a frame, up to which torch's threads gain a stream little, and cost it much on a busy machine.
@@ -23,12 +25,12 @@ _SMALL = 2**17
 _LOW_RATE = 0.04
 
 
-def suited(op: Bindable, y: Tensor) -> Bindable:
+def match_channels(op: Bindable, y: Tensor) -> Bindable:
     """The operator in its colour form, if `y` is (T, 3, m)."""
-    return op.suited(checks.floating("y", y).shape[:-1]) if isinstance(op, Framewise) else op
+    return op.match_channels(checks.floating("y", y).shape[:-1]) if isinstance(op, Framewise) else op
 
 
-def clip_step(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tensor | None) -> LinearStep:
+def prepare_clip(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tensor | None) -> LinearStep:
     """`linear_step` for a clip that is to be solved offline, once it is known to fit."""
     if isinstance(op, (Framewise, VideoDCT)):
         op.check_clip(checks.floating("y", y))
@@ -68,20 +70,39 @@ def given_noise(method: AnyMethod, linear: LinearStep) -> Tensor:
 
 def fits_noise(method: AnyMethod, linear: LinearStep) -> bool:
     """Whether to estimate the noise. At rate 1 nothing is missing, and `y` is taken at its word."""
-    missing = linear.sensing.rate < 1 or not linear.white
+    missing = linear.sensing.rate < 1 or not linear.well_mixing
     return method.traits.passes_messages and method.noise_std is None and missing
 
 
-def patient(tolerance: float, linear: LinearStep) -> float:
-    """At a low rate an iteration gains little, however far the end is, so less is asked of it."""
+def scale_tolerance(tolerance: float, linear: LinearStep) -> float:
+    """Lower the tolerance at low rates, where every iteration gains little even far from the solution."""
     return tolerance * min(1, linear.sensing.rate / _LOW_RATE)
 
 
-def watching(callback: Callback | None, linear: LinearStep) -> Callback | None:
+def wrap_callback(callback: Callback | None, linear: LinearStep) -> Callback | None:
     """The callback, given RGB frames where they are in colour."""
     if callback is None or not linear.sensing.colour:
         return callback
-    return lambda told: callback(told._replace(frames=to_rgb(told.frames), observed=to_rgb(told.observed)))
+    return lambda now: callback(now._replace(frames=to_rgb(now.frames), observed=to_rgb(now.observed)))
+
+
+def needs_annealing(method: AnyMethod, linear: LinearStep) -> bool:
+    """Whether the annealed loop takes the place of the turbo loop."""
+    return method.traits.anneals and not linear.well_mixing
+
+
+def frame_task(method: AnyMethod, linear: LinearStep, noise: Tensor, callback: Callback | None) -> Task:
+    """The task of a stream's next step, given its running estimate of the noise's variance."""
+    noise, fit_noise = noise.clamp_min(0), False
+    if needs_annealing(method, linear):
+        noise, fit_noise = given_noise(method, linear), fits_noise(method, linear)
+    elif linear.sensing.shape[-3] > 1:
+        raise ValueError(
+            f"these are the readings of {linear.sensing.shape[-3]} frames, and a step takes one; "
+            "only 'fast' and 'best' take a snapshot of several"
+        )
+    tolerance, callback = scale_tolerance(method.frame_tolerance, linear), wrap_callback(callback, linear)
+    return Task(linear, noise, fit_noise, method.frame_iterations, tolerance, callback, ALONE)
 
 
 def threads_for(method: AnyMethod, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:

@@ -22,7 +22,7 @@ from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import frame
 from dtmp_torch.priors.shrinkage import Weights
 from dtmp_torch.results import Result
-from dtmp_torch.scene import background, mask_net, masks, steadying, watch
+from dtmp_torch.scene import background, background_model, mask_net, masks, steadying
 from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
@@ -51,62 +51,62 @@ class Replay:
         self._method, self._op, self._tape = method, op, Tape()
         self._number = torch.zeros(1, dtype=torch.int64, device="cpu")
         self._counter, self.steps = self._number.numpy(), 0
-        state = state._replace(lookout=state.lookout._replace(pose=camera.at_rest(1, state.lookout.pose)))
+        state = state._replace(segmenter=state.segmenter._replace(pose=camera.at_rest(1, state.segmenter.pose)))
         self.state = self._spare = _dense_copy(state)  # a graph of autograd may hold the tensors that it is given
 
     def _record(self, y: Tensor, weights: Weights, state: Stream[FastStream]) -> list[Tensor]:
         """Take the first step, and give the arrays that belong to its result."""
-        method, tape, (known, lookout, noise) = self._method, self._tape, state
+        method, tape, (known, segmenter, noise) = self._method, self._tape, state
         with tape.recording():
             self._linear = linear = LinearStep(y[None], self._op.draw_compiled(self._number, 0))
-            tolerance = problem.patient(method.frame_tolerance, linear)
+            tolerance = problem.scale_tolerance(method.frame_tolerance, linear)
             task = Task(linear, noise.variance, False, method.frame_iterations, tolerance)
             solved = frame.run_kernel(task, method.frame_prior(task, weights, known), known.frame)
 
             pooled = filters.pool(solved.denoised, masks.FINE)[None]
-            small = masks.evened(pooled)
+            small = masks.pad_to_even(pooled)
             if small is not pooled:
-                tape.also(lambda: small.copy_(masks.evened(pooled)))
-            shift = steadying.shake(small, lookout.watch.scale, lookout.watch.pictures)
+                tape.also(lambda: small.copy_(masks.pad_to_even(pooled)))
+            shift = steadying.shake(small, segmenter.model.scale, segmenter.model.pictures)
             layers = mask_net.shipped(y.dtype, y.device)
-            seeing, logit, seen = watch.watched(lookout.watch, small, layers, method.look().pace)
+            learning = method.segmenter_settings().learning
+            model, logit, updates = background_model.segment(segmenter.model, small, layers, learning)
             if problem.fits_noise(method, linear):
                 noise = updated(noise, Message(solved.noisy, solved.variance), solved.noise, linear.floor)
-            model = known.background.basis, solved.gains, known.background.grain
+            factors = known.background.basis, solved.gains, known.background.grain
             pictures = solved.frame, solved.noisy, solved.variance, solved.background
-            *learnt, change = background.followed(*model, *pictures, seen.clear[0], seen.rate[0])
+            *learnt, change = background.update(*factors, *pictures, updates.clear[0], updates.rate[0])
 
             split = masks.split(logit[0], solved.frame, solved.background, method.mask_threshold)
             frames, finite = steps.checked_copy(solved.frame)
 
         after = FastStream(background.Background(*learnt), solved.frame, change, solved.excess, known.pose)
-        self._spare, self._status = Stream(after, lookout._replace(watch=seeing), noise), (shift, finite, solved.ran)
+        self._spare, self._status = Stream(after, segmenter._replace(model=model), noise), (shift, finite, solved.ran)
         self._buffers = leaves(self.state), leaves(self._spare)
         outputs = [*(x[0] for x in (frames, solved.background, *split)), solved.history, solved.noise_std]
         self._makers = [maker(x.shape, x.dtype) for x in outputs]
         tape.vary([y, weights.packed, *leaves(state), *self._buffers[1], *outputs])
         return outputs
 
-    def step(self, y: Tensor, number: int, tidy: bool) -> Result | None:
+    def step(self, y: Tensor, number: int, upkeep: bool) -> Result | None:
         """Separate the frame with this number and move `state` on, unless the step turns out not to be plain."""
         weights = self._method.weights(y, "frame")
-        state = _dense_copy(self.state._replace(method=self._method.tidy(self.state.method))) if tidy else self.state
+        state = self.state
+        state = _dense_copy(state._replace(method=self._method.upkeep(state.method))) if upkeep else state
         if y.shape != (self._op.m,) or not kernels.serve(y, weights.packed, state.method.background.basis):
             return None
         y, self._counter[0] = y.resolve_neg().contiguous(), 0 if self._op.repeat else number
         if self.steps:
-            outputs, before = [make() for make in self._makers], leaves(state) if tidy else self._buffers[0]
+            outputs, before = [make() for make in self._makers], leaves(state) if upkeep else self._buffers[0]
             self._tape.replay([y, weights.packed, *before, *self._buffers[1], *outputs])
         else:
             outputs = self._record(y.clone(), weights, state)
 
-        (frames, behind, probability, mask, foreground, figures, noise_std), (shift, finite, ran) = (
-            outputs,
-            self._status,
-        )
+        (frames, behind, probability, mask, foreground, figures, noise_std) = outputs
+        (shift, finite, ran) = self._status
         history = frame.history_of(figures, ran, noise_std)
         fit = trust.fit(self._linear, history[-1].residual, self._spare.method.frame)
-        dimmed = watch.may_have_dimmed(state.lookout.watch, self._spare.lookout.watch)
+        dimmed = background_model.may_have_dimmed(state.segmenter.model, self._spare.segmenter.model)
         if dimmed or not (steadying.is_at_rest(shift) and finite.item() and fit.item() >= trust.FAILED):
             return None
         self.state, self._spare, self._buffers = self._spare, self.state, self._buffers[::-1]

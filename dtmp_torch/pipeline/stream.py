@@ -1,21 +1,22 @@
 """A stream as pure functions of its state."""
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic
 
 import torch
 from torch import Tensor
+from typing_extensions import NamedTuple
 
 from dtmp_torch._support.fusion import fusable
-from dtmp_torch._support.peers import ALONE
 from dtmp_torch._support.tensors import map_tensors
+from dtmp_torch.io.stored.stream_state import SEGMENTER_FIELDS
 from dtmp_torch.methods.base import Fields, Method, State
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.pipeline import clip, output, problem
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.scene import masks
-from dtmp_torch.scene.watch import Watch
+from dtmp_torch.scene.background_model import BackgroundModel
 from dtmp_torch.turbo.linear import LinearStep
-from dtmp_torch.turbo.loop import Solution, Task
+from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Message
 from dtmp_torch.turbo.noise import RunningNoise, last_sampled, updated
 
@@ -24,85 +25,88 @@ class Stream(NamedTuple, Generic[State]):
     """All that a stream remembers."""
 
     method: State
-    lookout: masks.Lookout
+    segmenter: masks.SegmenterState
     noise: RunningNoise
 
 
 def begin(method: Method[State], linear: LinearStep, callback: Callback | None) -> tuple[Stream[State], Result]:
     """Solve a clip offline, and make the state in which a stream goes on from it."""
     problem.check_batch(method, linear)
-    solution, result, lookout = clip.solve_clip(method.opener(), linear, callback, look=method.look())
+    settings = method.segmenter_settings()
+    solution, result, segmenter = clip.solve_clip(method.for_warm_up(), linear, callback, settings=settings)
     age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
     variance = solution.noise if method.noise_std is None else problem.given_noise(method, linear)
     noise = RunningNoise(variance, age.clamp_max(16), last_sampled(solution.observed, solution.noise))
-    state = Stream(
-        method.open_stream(solution, result.foreground),
-        lookout,
-        noise,
-    )
+    state = Stream(method.open_stream(solution, result.foreground), segmenter, noise)
     # Copies, so that the slices do not keep the whole clip alive.
-    return map_tensors(lambda x: x.detach().clone(), state), output.presented(result, linear)
+    return map_tensors(lambda x: x.detach().clone(), state), output.to_user_layout(result, linear)
+
+
+def check_readings(state: Stream[State], y: Tensor, axis: int | None) -> None:
+    """Refuse readings of another dtype, device or set of cameras than before. Their frames lie along `axis`."""
+    held = state.noise.variance
+    if (y.dtype, y.device) != (held.dtype, held.device):
+        raise ValueError(f"y is {y.dtype} on {y.device}, but the stream is {held.dtype} on {held.device}")
+    if axis and (cameras := y.shape[:axis]) != (wanted := held.shape[: axis - 1]):
+        raise ValueError(f"y has the leading axes {tuple(cameras)}, but this stream's cameras are {tuple(wanted)}")
+
+
+def check_size(state: Stream[State], linear: LinearStep) -> None:
+    """Refuse frames of another size than before, which a user's own operator may give."""
+    size = linear.sensing.shape[-2:]
+    if tuple(-(-side // 4) for side in size) != state.segmenter.model.clear.shape[-2:]:
+        raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
 
 
 def advance(
     method: Method[State], state: Stream[State], linear: LinearStep, callback: Callback | None, frozen: bool = False
 ) -> tuple[Stream[State], Result]:
-    """Solve the next frame, as a clip of one, or the frames of the next snapshot."""
-    noise, told = state.noise.variance.clamp_min(0), problem.watching(callback, linear)
-    tolerance = problem.patient(method.frame_tolerance, linear)
-    task = Task(linear, noise, False, method.frame_iterations, tolerance, told, ALONE)  # older torch traces no default
-    fit_noise = problem.fits_noise(method, linear)
-    if not linear.white and method.traits.anneals:
-        state, result = _annealed(
-            method, state, task._replace(noise=problem.given_noise(method, linear), fit_noise=fit_noise), frozen
-        )
-    elif linear.sensing.shape[-3] > 1:
-        raise ValueError(
-            f"these are the readings of {linear.sensing.shape[-3]} frames, and a step takes one; "
-            "only 'fast' and 'best' take a snapshot of several"
-        )
+    """One step: the next frame, as a clip of one, or the frames of the next snapshot."""
+    # Check the readings against the method, and set up the solve.
+    task = problem.frame_task(method, linear, state.noise.variance, callback)
+    anneals = problem.needs_annealing(method, linear)
+
+    # Recover the frames.
+    solution: Solution[Any] = method.anneal(task, state.method) if anneals else method.solve_frame(task, state.method)
+
+    # Update the scene: find the mask, and learn the background where it is clear.
+    if anneals:
+        state, result = _update_frame_by_frame(method, state, solution, linear.floor, frozen)
     else:
-        solution = method.solve_frame(task, state.method)
-        # The history's length varies from frame to frame, and would have `_digest` compiled for each.
-        state, result = _digest(method, state, solution._replace(history=[]), linear.floor, fit_noise, frozen)
-        result = output.scored(result, solution, linear, method)
-    return state, output.presented(result, linear)
+        bare = solution._replace(history=[])  # its length varies, and `update_scene` would be compiled for each
+        state, result = update_scene(method, state, bare, linear.floor, problem.fits_noise(method, linear), frozen)
+
+    # Build the result.
+    return state, output.to_user_layout(output.attach_fit(result, solution, linear, method), linear)
 
 
-def _annealed(method: Method[State], state: Stream[State], task: Task, frozen: bool) -> tuple[Stream[State], Result]:
-    """Solve the frames together, and then find their masks and learn from them one by one."""
-    found, results = method.anneal(task, state.method), []
+def _update_frame_by_frame(
+    method: Method[State], state: Stream[State], found: Solution[None], floor: Tensor, frozen: bool
+) -> tuple[Stream[State], Result]:
+    """`update_scene` for frames that were annealed together."""
+    results = []
     for t in range(found.frames.shape[-3]):
         frames, denoised, *observed = (x[..., t : t + 1, :, :] for x in (found.frames, found.denoised, *found.observed))
-        frame = method.place(
-            found._replace(frames=frames, denoised=denoised, observed=Message(*observed)), state.method
-        )
-        state, result = _digest(method, state, frame, task.linear.floor, False, frozen)
+        frame = found._replace(frames=frames, denoised=denoised, observed=Message(*observed))
+        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, frozen)
         results.append((result.frames, result.background, result.foreground, result.mask, result.probability))
     frames, background, foreground, mask, probability = (torch.cat(parts, -3) for parts in zip(*results, strict=True))
-    return state, output.scored(
-        Result(frames, background, foreground, mask, [], probability), found, task.linear, method
-    )
+    return state, Result(frames, background, foreground, mask, [], probability)
 
 
 @fusable
-def _digest(
-    method: Method[State],
-    state: Stream[State],
-    solution: Solution[State],
-    floor: Tensor,
-    fit_noise: bool,
-    frozen: bool,
+def update_scene(
+    method: Method[State], state: Stream[State], solution: Solution[State], floor: Tensor, fit_noise: bool, frozen: bool
 ) -> tuple[Stream[State], Result]:
     """Find a solved frame's mask, and learn from it."""
-    look = method.look()
-    look = look._replace(pace=look.pace._replace(frozen=True)) if frozen else look
-    lookout, logit, seen = masks.of_frame(state.lookout, solution.denoised, floor.shape[:-3], look)
+    settings = method.segmenter_settings()
+    settings = settings._replace(learning=settings.learning._replace(frozen=True)) if frozen else settings
+    segmenter, logit, updates = masks.segment_frame(state.segmenter, solution.denoised, floor.shape[:-3], settings)
     noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
-    state = Stream(method.learn(state.method, solution, seen), lookout, noise)
+    state = Stream(method.learn(state.method, solution, updates), segmenter, noise)
     if solution.frames.requires_grad:
         state = map_tensors(Tensor.detach, state)
-    return state, output.result_of(solution, logit, method)
+    return state, output.build_result(solution, logit, method)
 
 
 @fusable
@@ -113,29 +117,23 @@ def whole_step(
     return advance(method, state, LinearStep(*op.bind(y, frame)), None, frozen)
 
 
-def stored(method: Method[State], state: Stream[State]) -> Fields:
+def to_fields(method: Method[State], state: Stream[State]) -> Fields:
     """A state's tensors under the names that `io.stored.stream_state` fixes."""
-    (watch, pose, drift), noise = state.lookout, state.noise
-    seen = watch._asdict() | {"pose": pose, "drift": drift}
-    return {f"method.{name}": x for name, x in method.store(state.method).items()} | {
-        **{f"watch.{name}": x for name, x in seen.items()},
-        "noise.variance": noise.variance,
-        "noise.certainty": noise.certainty,
-        "noise.sampled.mean": noise.sampled.mean,
-        "noise.sampled.variance": noise.sampled.variance,
-    }
+    (model, pose, drift), noise = state.segmenter, state.noise
+    seen = dict(zip(SEGMENTER_FIELDS, (*model, pose, drift), strict=True))
+    own = {f"method.{name}": x for name, x in method.store(state.method).items()}
+    own |= {f"watch.{name}": x for name, x in seen.items()}
+    own |= {"noise.variance": noise.variance, "noise.certainty": noise.certainty}
+    return own | {"noise.sampled.mean": noise.sampled.mean, "noise.sampled.variance": noise.sampled.variance}
 
 
-def restored(method: Method[State], fields: Fields) -> Stream[State]:
-    """The state that `stored` gave these tensors for, or that an earlier release did."""
+def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
+    """The state that `to_fields` gave these tensors for, or that an earlier release did."""
     if "past.background" in fields:
-        lookout = masks.revived(fields["past.background"], fields["past.square"], fields["past.chance"])
+        segmenter = masks.migrate_v1(fields["past.background"], fields["past.square"], fields["past.chance"])
     else:
-        watch = Watch(**{name: fields[f"watch.{name}"] for name in Watch._fields})
-        lookout = masks.Lookout(watch, fields["watch.pose"], fields["watch.drift"])
+        *parts, pose, drift = (fields[f"watch.{name}"] for name in SEGMENTER_FIELDS)
+        segmenter = masks.SegmenterState(BackgroundModel(*parts), pose, drift)
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
-    return Stream(
-        method.restore({name.removeprefix("method."): x for name, x in fields.items()}),
-        lookout,
-        RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled),
-    )
+    own = method.restore({name.removeprefix("method."): x for name, x in fields.items()})
+    return Stream(own, segmenter, RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled))

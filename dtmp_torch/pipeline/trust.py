@@ -14,14 +14,14 @@ from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.turbo import annealing
 from dtmp_torch.turbo.linear import LinearStep, rounding
 
-FAILED = 3.0  # dB: a frame with a lower fit has failed. Readings that have nothing to do with the masks give 0
-_SUSPECT = 15.0  # dB: where each reading sees few pixels, even wrong masks predict their brightness this well
-_NO_BETTER = 1.3  # right masks predict the readings at least this many times better than shifted ones
+FAILED = 3.0  # dB: a frame with a lower fit has failed. Readings that have nothing to do with the patterns give 0
+_SUSPECT = 15.0  # dB: where each reading sees few pixels, even wrong patterns predict their brightness this well
+_NO_BETTER = 1.3  # right patterns predict the readings at least this many times better than shifted ones
 _SURE = 5.0  # standard deviations by which an explanation must stand out from chance
 
 
 class FitWarning(UserWarning):
-    """The readings do not fit the masks, so the pictures are likely to be wrong."""
+    """The readings do not fit the patterns, so the pictures are likely to be wrong."""
 
     def __init__(self, message: str, frames: Sequence[int] = ()) -> None:
         super().__init__(message)
@@ -31,7 +31,7 @@ class FitWarning(UserWarning):
 def fit(linear: LinearStep, misfit: Tensor, frames: Tensor) -> Tensor:
     """In dB for each frame (..., T), from the size (..., runs of frames) of the error on readings left out."""
     count, y, floor = frames.shape[-3], linear.y, linear.floor
-    if linear.sensing.rate > 0.9 and linear.white and min(frames.shape[-2:]) > 2:
+    if linear.sensing.rate > 0.9 and linear.well_mixing and min(frames.shape[-2:]) > 2:
         # Nothing is missing, so the pixels are the readings, and their neighbours predict them.
         rough = linear.sensing.pooled(frame_mean(frames.detach().diff(2).square()))
         misfit = misfit.maximum(rough[..., 0, 0].sqrt() / 2)
@@ -55,7 +55,7 @@ def _explanations(op: Framewise, y: Tensor, number: int) -> Iterator[tuple[str, 
     flat = y.new_ones(op.shape)
     for shift in (1, -1, 2, -2, 3, -3, 4, -4):
         when = f"{abs(shift)} {'late' if shift > 0 else 'early'}"
-        yield f"the readings are shifted against the masks: they come {when}", y.roll(-shift, -1), op.A(flat, number)
+        yield f"the readings are shifted against the patterns: they come {when}", y.roll(-shift, -1), op.A(flat, number)
     for other in {0, *range(max(number - 4, 0), number + 5)} - {number}:
         advice = "give both sides the same start" + ", as in op.A(frame, start=stream.next_frame)" * (other == 0)
         yield f"frame {number} was measured as frame {other}: {advice}", y, op.A(flat, other)
@@ -75,7 +75,7 @@ def _cause(op: object, y: Tensor, place: list[int], number: int) -> str:
         likeliest = max(scores, key=scores.__getitem__)
         if scores[likeliest] > _SURE:
             return likeliest
-    return "the seed or the masks are wrong, the readings are shifted against them, or they are mostly noise"
+    return "the seed or the patterns are wrong, the readings are shifted against them, or they are mostly noise"
 
 
 def _no_better_than_shifted(linear: LinearStep) -> bool:
@@ -84,9 +84,9 @@ def _no_better_than_shifted(linear: LinearStep) -> bool:
 
 
 def check_fit(
-    fits: Tensor | None, op: object, y: Tensor, linear: LinearStep | None, start: int, told: bool = False
+    fits: Tensor | None, op: object, y: Tensor, linear: LinearStep | None, start: int, warned: bool = False
 ) -> list[int]:
-    """The numbers of the frames that failed. They are warned of, unless the user has just been `told` of others."""
+    """The numbers of the frames that failed. They are warned of, unless the user has just been `warned`."""
     if fits is None or is_tracing() or fits.is_meta:
         return []
     worst = float(fits if fits.numel() == 1 else fits.min())
@@ -96,9 +96,9 @@ def check_fit(
         least = _SUSPECT if linear is not None and linear.sensing.local and _no_better_than_shifted(linear) else FAILED
         places = (fits < least).nonzero().tolist()
         numbers = [_number(op, start, t) for t in sorted({place[-1] for place in places})]
-        if places and not told:
+        if places and not warned:
             cause = _cause(op, y, places[0], _number(op, start, places[0][-1]))
-            finding = f"the readings of {checks.frames_named(numbers)} do not fit the masks (fit {worst:.1f} dB)"
+            finding = f"the readings of {checks.frames_named(numbers)} do not fit the patterns (fit {worst:.1f} dB)"
             warnings.warn(FitWarning(f"{finding}. Most likely {cause}", numbers), stacklevel=4)
     return numbers
 
@@ -112,5 +112,5 @@ def check_sign(frames: Tensor) -> None:
     """Warn of pictures that are negative nearly everywhere."""
     some = frames[..., ::3, ::3].contiguous()
     if not (is_tracing() or frames.is_meta) and some.mean() < -some.std(correction=0):
-        message = "the pictures are negative. Most likely the detector is inverted, or the masks are: negate y"
+        message = "the pictures are negative. Most likely the detector is inverted, or the patterns are: negate y"
         warnings.warn(message, FitWarning, stacklevel=4)

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from dtmp_torch._support import private
-from dtmp_torch._support import weights as weight_files
+from dtmp_torch._support import private, weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
 from dtmp_torch.priors.shrinkage import Gains, Weights

@@ -52,14 +52,10 @@ def run_kernel(task: Task, prior: FramePrior, previous: Tensor) -> kernels.frame
     """The whole loop in one call, for one grey camera at rank 1."""
     linear, sensing = task.linear, task.linear.sensing
     assert isinstance(sensing, CompiledSensing)
-    network, numbers = (
-        (kernel_lines(), prior.weights.packed, prior.limits),
-        (sensing.rate, sensing.fill, task.tolerance),
-    )
-    measured, known = (
-        (linear.y, linear.floor, task.noise),
-        (previous, prior.basis, prior.weight, prior.prediction, prior.excess),
-    )
+    network = (kernel_lines(), prior.weights.packed, prior.limits)
+    numbers = (sensing.rate, sensing.fill, task.tolerance)
+    measured = (linear.y, linear.floor, task.noise)
+    known = (previous, prior.basis, prior.weight, prior.prediction, prior.excess)
     return kernels.frame.solve(sensing.transform, network, task.iterations, numbers, measured, known)
 
 
@@ -72,16 +68,13 @@ def history_of(figures: Tensor, ran: Tensor, noise_std: Tensor) -> list[Iteratio
 def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution[FrameMemory]:
     """Run the turbo loop from the previous frame. In the plainest case, one kernel stands in for all of it."""
     linear, known = task.linear, (previous, prior.basis, prior.weight, prior.prediction, prior.excess)
-    alone = (
-        prior.basis.shape[:-2] == (1,) and type(linear) is LinearStep and isinstance(linear.sensing, CompiledSensing)
-    )
+    compiled = type(linear) is LinearStep and isinstance(linear.sensing, CompiledSensing)
+    alone = compiled and prior.basis.shape[:-2] == (1,)
     plain = task.callback is None and not task.fit_noise and task.iterations <= MOST_ITERATIONS
     if not (alone and plain and kernels.serve(linear.y, prior.weights.packed, known)):
         return turbo(task, prior, previous, steady=True)
     found = run_kernel(task, prior, previous)
-    memory, history = (
-        FrameMemory(found.gains, found.background, found.excess),
-        history_of(found.history, found.ran, found.noise_std),
-    )
+    memory = FrameMemory(found.gains, found.background, found.excess)
+    history = history_of(found.history, found.ran, found.noise_std)
     observed = Message(found.noisy, found.variance)
     return Solution(found.frame, found.background, found.denoised, observed, task.noise, memory, history)

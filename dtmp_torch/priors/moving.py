@@ -55,9 +55,8 @@ def second_opinion(solution: Solution[Memory], linear: LinearStep, denoiser: Den
     planes = observed.mean.reshape(-1, 1, *observed.mean.shape[-2:])
     sigma = observed.variance.sqrt().expand(*observed.mean.shape[:-2], 1, 1).flatten()
     denoised = solution.denoised.lerp(denoise(denoiser, planes, sigma).view(observed.mean.shape), share)
-    return solution._replace(
-        frames=linear.correct(denoised, linear.residual(denoised), solution.noise), denoised=denoised
-    )
+    frames = linear.correct(denoised, linear.residual(denoised), solution.noise)
+    return solution._replace(frames=frames, denoised=denoised)
 
 
 class MovingFrameMemory(NamedTuple):
@@ -90,9 +89,8 @@ class MovingFramePrior:
         else:
             found, frame, view, prediction, done = memory
         if done in CAMERA_FITS:
-            pose = tracking.refined(
-                self.background.basis, self.background.gains, view.pose, frame, self.guide, CAMERA_FITS[done]
-            )
+            basis, gains = self.background[:2]
+            pose = tracking.refined(basis, gains, view.pose, frame, self.guide, CAMERA_FITS[done])
             view = tracking.view(self.background.basis, self.background.gains, pose, frame)
         if done in FRAME_FLOWS:
             background = compose(self.background.gains, view.basis)

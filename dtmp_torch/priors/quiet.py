@@ -11,10 +11,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support.tensors import can_ask, constant, frame_mean
-from dtmp_torch.kernels import filters
+from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.turbo.messages import Message
 
-_TILE = 8  # patches
 _LEAST_RATE = 0.07
 
 
@@ -71,8 +70,9 @@ def find(observed: Message, background: Tensor, prediction: Tensor, limits: Limi
     margins = torch.addmm(bias, matrix, flat)
     margins[:3].addcmul_(flat[:3], flat[:3])
 
-    beside = F.pad(margins.amax(0).view(-1, rows, columns), (1, 1 + -columns % _TILE, 1, 1))
-    tiles = F.max_pool2d(beside, (3, _TILE + 2), (1, _TILE)).le(0).repeat_interleave(_TILE, -1)[..., :columns]
+    beside = F.pad(margins.amax(0).view(-1, rows, columns), (1, 1 + -columns % K.QUIET_TILE, 1, 1))
+    worst = F.max_pool2d(beside, (3, K.QUIET_TILE + 2), (1, K.QUIET_TILE))
+    tiles = worst.le(0).repeat_interleave(K.QUIET_TILE, -1)[..., :columns]
     quiet = tiles.to(miss.dtype).view(*shape[:-2], rows, columns)
     total = sums.view(7, *quiet.shape)[0] * quiet
     power = total.square().sum((-2, -1), keepdim=True) / (quiet.sum((-2, -1), keepdim=True) + 1)

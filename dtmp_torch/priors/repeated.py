@@ -23,9 +23,8 @@ def _mean_frame(task: Task, picture: Prior[Memory]) -> Solution[Memory]:
     def prior(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
         belief = picture(Message(*(x[..., :1, :, :] for x in observed)), noise, memory)
         assert belief.alpha is not None
-        return belief._replace(
-            frames=belief.frames.expand_as(observed.mean), alpha=belief.alpha.expand_as(observed.variance)
-        )
+        frames, alpha = belief.frames.expand_as(observed.mean), belief.alpha.expand_as(observed.variance)
+        return belief._replace(frames=frames, alpha=alpha)
 
     y = task.linear.y
     linear = type(task.linear)(y.mean(-2, keepdim=True).expand_as(y), task.linear.sensing)
@@ -46,11 +45,7 @@ def solve_repeated(task: Task, picture: Prior[Memory], solve: Callable[[Task], S
     found = solve(task._replace(linear=changes, callback=None if told is None else callback))
     background, model = found.background + mean, found.memory
     model = model._replace(basis=background[..., -1:, :, :], gains=torch.ones_like(model.gains[..., :1]))
-    return found._replace(
-        frames=found.frames + mean,
-        background=background,
-        denoised=found.denoised + mean,
-        observed=found.observed._replace(mean=found.observed.mean + mean),
-        memory=model,
-        misfit=still.history[-1].residual.hypot(found.history[-1].residual),
-    )
+    observed = found.observed._replace(mean=found.observed.mean + mean)
+    misfit = still.history[-1].residual.hypot(found.history[-1].residual)
+    found = found._replace(frames=found.frames + mean, denoised=found.denoised + mean, observed=observed)
+    return found._replace(background=background, memory=model, misfit=misfit)

@@ -1,9 +1,9 @@
 """Learned shrinkage: a network looks at band energies, and mixes each band from three pictures.
 
 With `r` the noisy frame less its background, `p` a prediction of that, and `b` the background's own detail, a band
-of a patch becomes `gain * r + (1 - gain) * (p - doubt * (p + cover * b))`. Where the prediction is in `doubt`, it falls
-back on the background or, where something `cover`s that, on nothing. The network sees energies only over the noise's
-variance, so it knows no scale.
+of a patch becomes `gain * r + (1 - gain) * (p - discount * (p + cover * b))`. A `discount` of 1 drops the prediction,
+and leaves the background; a `cover` of 1 then drops the background's detail too. The network's inputs are energies
+divided by the noise's variance, so it works at any scale.
 """
 
 from typing import NamedTuple
@@ -16,18 +16,14 @@ from dtmp_torch import kernels
 from dtmp_torch._support import threads
 from dtmp_torch._support.tensors import assemble_each, can_ask, constant, frame_runs, neighbours, scalar
 from dtmp_torch.denoisers import lapped
+from dtmp_torch.kernels import constants as K
 from dtmp_torch.priors import bands, quiet
 from dtmp_torch.priors.bands import BANDS, STRIDE
 from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.messages import Message
 
-# The compiled kernel has these numbers too, and stored weights depend on them.
-WIDTH = 24
+WIDTH = K.PRIOR_WIDTH
 _FEATURES = 6 * BANDS
-_FAINT, _LOUD = 0.15, 3000.0  # the range, in noise variances, over which energies are told apart
-_MEMORY = 0.5  # the weight of the earlier frames in a stream's `excess`
-_LARGEST_DOUBT = 1.6  # above 1 it turns a band of the prediction round, as motion by half a wave does
-_LARGEST_EXTRA = 0.25  # the most that a patch adds to alpha by choosing its gains from the noise
 
 
 class Weights(NamedTuple):
@@ -80,9 +76,8 @@ def _network(weights: tuple[Tensor, ...], features: Tensor, grid: torch.Size, bu
     hidden = F.linear(features, *weights[:2]).relu_()
     for near, bias, mix in (weights[2:5], weights[5:8]):
         hidden = hidden if busy is None else hidden * busy
-        around = F.conv2d(
-            hidden.view(-1, *grid, WIDTH).permute(0, 3, 1, 2), near, bias, padding=1, groups=WIDTH
-        ).relu_()
+        planes = hidden.view(-1, *grid, WIDTH).permute(0, 3, 1, 2)
+        around = F.conv2d(planes, near, bias, padding=1, groups=WIDTH).relu_()
         hidden = torch.addmm(hidden, around.permute(0, 2, 3, 1).reshape(-1, WIDTH), mix.T)
     return F.linear(hidden.relu_(), *weights[8:10])
 
@@ -94,7 +89,7 @@ class _Tables(NamedTuple):
     repeat: Tensor  # (3, 16, 64)
     second: Tensor  # (3, 1, 1): 1 for p and for b
     shares: Tensor  # (2, 49): from the three factors of each band, and the extra, to alpha and to `removed`
-    doubts: Tensor  # (49,): 1 for the second of those factors
+    discounts: Tensor  # (49,): 1 for the second of those factors
     flat: Tensor  # (1,): the first coefficient of a patch of ones
 
 
@@ -104,13 +99,13 @@ def _tables(dtype: torch.dtype, device: torch.device) -> _Tables:
     noisy, p, b = torch.eye(3, dtype=dtype, device=device)
     r = noisy - b
     detail = (torch.arange(BANDS, device=device) > 0).to(dtype)  # the background's brightness is left out
-    alpha = torch.cat([share, 0 * share, 0 * share, torch.full_like(share[:1], _LARGEST_EXTRA)])
-    removed = _LARGEST_DOUBT * torch.cat([0 * share, share, -share * detail, 0 * share[:1]])
+    alpha = torch.cat([share, 0 * share, 0 * share, torch.full_like(share[:1], K.MAX_EXTRA_ALPHA)])
+    removed = K.MAX_DISCOUNT * torch.cat([0 * share, share, -share * detail, 0 * share[:1]])
     return _Tables(
         atoms,
         torch.stack([r - p, p, b, r, r + b]),
         torch.stack([average, average, average * detail, average, average * detail]),
-        torch.stack([repeat, -_LARGEST_DOUBT * repeat, -_LARGEST_DOUBT * repeat * detail[:, None]]),
+        torch.stack([repeat, -K.MAX_DISCOUNT * repeat, -K.MAX_DISCOUNT * repeat * detail[:, None]]),
         (p + b).view(3, 1, 1),
         torch.stack([alpha, removed]),
         (torch.arange(3 * BANDS + 1, device=device) // BANDS == 1).to(dtype),
@@ -157,16 +152,16 @@ def _shrink(
         stacked = (tables.signals @ flat.flatten(1)).view(5, *flat.shape[1:])
         energies = list(((stacked * stacked) @ tables.average).view(5, *excess.shape))
     variance = variance[..., None]
-    ratios = torch.addcdiv(scalar(_FAINT, noisy), torch.cat([*energies, excess], -1), variance)
-    features = ratios.clamp(_FAINT, _LOUD).log2().view(-1, _FEATURES)
+    ratios = torch.addcdiv(scalar(K.MIN_ENERGY, noisy), torch.cat([*energies, excess], -1), variance)
+    features = ratios.clamp(K.MIN_ENERGY, K.MAX_ENERGY).log2().view(-1, _FEATURES)
     out = _network(weights, features, excess.shape[-3:-1], busy)
 
     out[:, :BANDS].addcmul_(features[:, :BANDS], weights[10])
-    gain, doubt, cover, extra = out.sigmoid().split(BANDS, 1)
-    lost = torch.addcmul(doubt, doubt, gain, value=-1)
+    gain, discount, cover, extra = out.sigmoid().split(BANDS, 1)
+    lost = torch.addcmul(discount, discount, gain, value=-1)
     gains = torch.cat([gain, lost, lost * cover, extra], 1)
     if limits is not None and busy is not None:
-        gains = torch.lerp(tables.doubts * ((1 - limits.kept) / _LARGEST_DOUBT), gains, busy)
+        gains = torch.lerp(tables.discounts * ((1 - limits.kept) / K.MAX_DISCOUNT), gains, busy)
     # The frame has b + p + gain * (r - p) - lost * p - lost * cover * b. The tables hold the signs and scales.
     factors = torch.baddbmm(tables.second, gains[:, :-1].unflatten(1, (3, BANDS)).transpose(0, 1), tables.repeat)
     if can_ask(noisy):
@@ -198,13 +193,12 @@ def shrink(
     """
     if kernels.serve(weights.packed, observed, background, prediction, excess):
         taken = (prediction, None), (excess, None)
-        frames, _, excess, slopes = kernels.patches.shrink(
-            kernel_lines(), weights.packed, *observed, None, background, *taken, limits
-        )
+        inputs = *observed, None, background, *taken
+        frames, _, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs, limits)
         return Shrunk(frames, excess, *slopes.chunk(2, -1))
     with threads.torch_freed():  # these operations are large enough to share out
         shrunk = _shrink(weights.parts, observed, background, prediction, excess, limits)
-    return shrunk._replace(excess=shrunk.excess.lerp(excess, _MEMORY))
+    return shrunk._replace(excess=shrunk.excess.lerp(excess, K.EXCESS_MEMORY))
 
 
 class Nearby(NamedTuple):
@@ -224,9 +218,8 @@ def shrink_clip(
     if kernels.serve(weights.packed, observed, gains, basis, nearby):
         guess = nearby and ((nearby.change, nearby.offset) if nearby.moved is None else (nearby.moved, None))
         taken = guess, nearby and (nearby.excess, nearby.offset)
-        frames, change, excess, slopes = kernels.patches.shrink(
-            kernel_lines(), weights.packed, *observed, gains, basis, *taken
-        )
+        inputs = *observed, gains, basis, *taken
+        frames, change, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs)
         assert change is not None
         return Shrunk(frames, excess, *slopes.chunk(2, -1)), change
     variance = observed.variance.expand(*clip.shape[:-2], 1, 1)

@@ -70,9 +70,8 @@ def window_low_rank(denoiser: Denoiser, window: Bordered, noisy: Message) -> Den
         whole, alpha = as_matrix(denoiser, Message(torch.cat([window.window, frame], -3), variance))
         return Denoised(whole[..., -1:, :, :] / NEW_WEIGHT, alpha[..., -1:, :, :])
     products = window.gram(frame)
-    mixing, alpha = denoiser.mixing(
-        products.reshape(-1, *products.shape[-2:]), variance.sqrt(), frame.shape[-2:].numel()
-    )
+    grams = products.reshape(-1, *products.shape[-2:])
+    mixing, alpha = denoiser.mixing(grams, variance.sqrt(), frame.shape[-2:].numel())
     estimate = window.mix(mixing.view(products.shape)[..., -1:, :] / NEW_WEIGHT, frame)
     return Denoised(estimate, alpha[:, -1].to(frame).view(variance.shape))
 

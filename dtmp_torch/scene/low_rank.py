@@ -115,7 +115,8 @@ def _orthogonal(gains: Tensor, basis: Tensor, peers: Peers) -> Tensor:
     identity = torch.eye(rank, dtype=torch.float64, device=gains.device)
     # A trace of the cosines keeps the columns independent where the scene has a lower rank, or is black.
     gains = gains + 1e-4 * _cosines(count, rank, gains, peers)
-    lower = torch.linalg.cholesky_ex(peers.mean(gains.mT @ gains / count) + 1e-12 * identity).L
+    gram = peers.mean(gains.mT @ gains / count)  # against a black basis, it is so large that rounding hides that trace
+    lower = torch.linalg.cholesky_ex(gram + (1e-12 + 1e-14 * gram.detach()) * identity).L
     whitened = torch.linalg.solve_triangular(lower, gains.mT, upper=False).mT
     pictures = lower.mT @ pictures
     rotated: Tensor = whitened @ spectrum(pictures @ pictures.mT)[1]
@@ -138,9 +139,8 @@ def _scenery(coarse: Tensor) -> Tensor:
 
 def trust(misfit: Tensor, variance: Tensor) -> Tensor:
     """The weight, from 0 to 1, of cells that miss the background by `misfit` under pixel noise of `variance`."""
-    excess = (filters.blur(misfit.square()) * (filters.CELL**2 / variance) - _WEIGHTING.quiet).clamp(
-        0, _WEIGHTING.largest
-    )
+    power = filters.blur(misfit.square()) * (filters.CELL**2 / variance)
+    excess = (power - _WEIGHTING.quiet).clamp(0, _WEIGHTING.largest)
     return (1 + _WEIGHTING.fall * excess).square().reciprocal()
 
 
@@ -216,7 +216,9 @@ def denoise_basis(basis: Tensor, sigma: Tensor, denoiser: Denoiser) -> tuple[Ten
     return denoised.view(basis.shape) - grey, slope.reshape(sigma.shape)
 
 
-def cleared(model: LowRank, frames: Tensor, background: Tensor, clear: Tensor, peers: Peers) -> tuple[LowRank, Tensor]:
+def refit_background(
+    model: LowRank, frames: Tensor, background: Tensor, clear: Tensor, peers: Peers
+) -> tuple[LowRank, Tensor]:
     """Mend the first basis image from the cells of a clip that are `clear`, and give its background again.
 
     The fit goes to what a place shows most often, which in a crowd is not the background.

@@ -9,8 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dtmp_torch._support import private
-from dtmp_torch._support import weights as weight_files
+from dtmp_torch._support import private, weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
 
@@ -44,9 +43,8 @@ class MaskNet(nn.Module):
         a, b, c, d, last = widths
         sizes = [(a, FEATURES, 2), (b, a, 3), (c, b, 3), (d, c, 3), (c, d, 3), (b, c, 3), (a, b, 3), (last, a, 3)]
         shapes = [shape for n, m, side in [*sizes, (5, last, 1)] for shape in ((n, m, side, side), (n,))]
-        self.parts = nn.ParameterList(
-            torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in [*shapes, (FEATURES,)]
-        )
+        shapes = [*shapes, (FEATURES,)]
+        self.parts = nn.ParameterList(torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in shapes)
         if weights is not None:
             weight_files.load(weights, self, "MaskNet")
         self.requires_grad_(False).eval()

@@ -21,10 +21,10 @@ def find(mask: Tensor, probability: Tensor, min_area: int) -> list[Object]:
     from scipy import ndimage  # slow to import
 
     count, found = mask.shape[-3] if mask.ndim > 2 else 1, []
-    masks, chances = (x.detach().reshape(-1, *x.shape[-2:]).cpu().numpy() for x in (mask, probability))
-    for index, (plane, chance) in enumerate(zip(masks, chances, strict=True)):
+    masks, probabilities = (x.detach().reshape(-1, *x.shape[-2:]).cpu().numpy() for x in (mask, probability))
+    for index, (plane, probability) in enumerate(zip(masks, probabilities, strict=True)):
         labels = ndimage.label(plane, np.ones((3, 3)))[0]
-        areas, sums = np.bincount(labels[plane]), np.bincount(labels[plane], chance[plane])
+        areas, sums = np.bincount(labels[plane]), np.bincount(labels[plane], probability[plane])
         for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
             if areas[label] >= min_area:
                 box, area = (columns.start, rows.start, columns.stop, rows.stop), int(areas[label])

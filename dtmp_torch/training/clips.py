@@ -41,8 +41,8 @@ class Dice:
         """Uniform in its logarithm."""
         return self.uniform(math.log(low), math.log(high)).exp()
 
-    def coin(self, chance: float) -> Tensor:
-        return (self.uniform(0, 1) < chance).float()
+    def coin(self, probability: float) -> Tensor:
+        return (self.uniform(0, 1) < probability).float()
 
     def normal(self, channels: int = 1, height: int = 1, width: int = 1) -> Tensor:
         return torch.randn(self.count, channels, height, width, generator=self.rng)
@@ -129,16 +129,16 @@ def _setting(pictures: list[Tensor], dice: Dice, times: Tensor) -> Tensor:
     return frames * light + water * waves
 
 
-def _with_object(frames: Tensor, pictures: list[Tensor], dice: Dice, times: Tensor, chance: float) -> Tensor:
+def _with_object(frames: Tensor, pictures: list[Tensor], dice: Dice, times: Tensor, probability: float) -> Tensor:
     """Add something that moves, turns, grows and bends, and may cast a shadow or stop."""
     skin = (_texture(pictures, dice) * dice.scale(0.12, 1.8) + dice.uniform(0.03, 0.9)).clamp(0, 1)
-    cover, pace = _outline(dice) * dice.coin(chance), dice.scale(0.08, 8)
+    cover, speed = _outline(dice) * dice.coin(probability), dice.scale(0.08, 8)
     times = times.minimum(dice.uniform(-12, 5) + 100 * dice.coin(0.8))
-    path = dice.uniform(-32, 32, 2) + pace * times * (dice.normal(2) + 0.03 * dice.normal(2) * times)
+    path = dice.uniform(-32, 32, 2) + speed * times * (dice.normal(2) + 0.03 * dice.normal(2) * times)
     stride = dice.uniform(0.1, 0.7) * times + 2 * dice.field(1, 4)
-    bend = dice.coin(0.6) * dice.scale(0.3, 3) * pace.clamp_max(1.5) * dice.field(2, 6) * stride.sin()
-    places = (_places(SIDE) - path + bend) * dice.uniform(0.7, 1.15) * (0.006 * pace * dice.normal() * times).exp()
-    turn = 0.008 * pace * dice.normal() * dice.coin(0.5) * times
+    bend = dice.coin(0.6) * dice.scale(0.3, 3) * speed.clamp_max(1.5) * dice.field(2, 6) * stride.sin()
+    places = (_places(SIDE) - path + bend) * dice.uniform(0.7, 1.15) * (0.006 * speed * dice.normal() * times).exp()
+    turn = 0.008 * speed * dice.normal() * dice.coin(0.5) * times
     places = places + turn * torch.stack([-places[:, :, 1], places[:, :, 0]], 2)
     spread = dice.uniform(0.6, 4)
     shadow = _seen(softened(cover, spread, spread), places - 10 * dice.normal(2), "bilinear", "zeros")
@@ -151,8 +151,8 @@ def _generate(pictures: list[Tensor], dice: Dice) -> Clips:
     times = torch.cat([torch.arange(FRAMES) - FRAMES / 2, torch.linspace(-28, 28, 20)]).view(-1, 1, 1, 1, 1)
     empty = _setting(pictures, dice, times)
     frames, background = empty[:FRAMES], empty[FRAMES:].mean(0, keepdim=True)
-    for chance in _OBJECTS:
-        frames = _with_object(frames, pictures, dice, times[:FRAMES], chance)
+    for probability in _OBJECTS:
+        frames = _with_object(frames, pictures, dice, times[:FRAMES], probability)
     ghost = _with_object(background, pictures, dice, times[:1], 0.25)
     ghost = softened(ghost - background, dice.scale(0.3, 4), dice.scale(0.3, 4))
     background = background + dice.uniform(0, 1.3).clamp_max(1) * ghost

@@ -68,14 +68,13 @@ def _solved(task: Task, prior: Prior[Memory], guess: Tensor, truth: Tensor) -> t
     """Run the loop. The loss is the error of its frames, and of the last alpha against the noise that got through."""
     beliefs: list[Belief[Memory]] = []
 
-    def watched(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
+    def recording_prior(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
         beliefs[:] = [prior(observed, noise, memory)]
         return beliefs[0]
 
-    solution = turbo(task, watched, guess)
-    final, own = (
-        ((x - truth).square().mean((1, 2, 3)) + 1e-14).log().mean() for x in (solution.frames, solution.denoised)
-    )
+    solution = turbo(task, recording_prior, guess)
+    errors = ((x - truth).square().mean((1, 2, 3)) for x in (solution.frames, solution.denoised))
+    final, own = ((error + 1e-14).log().mean() for error in errors)
     loss = final.lerp(own, _OWN)
     noise, error = (x.detach() - truth for x in (solution.observed.mean, solution.denoised))
     passed = frame_mean(noise * error) / (frame_mean(noise.square()) + 1e-20)

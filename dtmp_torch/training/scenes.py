@@ -107,15 +107,12 @@ class Scenes:
     def _draw_shadows(self, dice: Dice) -> None:
         sunny = dice.coin(0.35)
         self.darkness = torch.where(sunny > 0, dice.uniform(0.3, 0.72), dice.coin(0.7) * dice.uniform(0.05, 0.45))
-        self.halo = dice.coin(0.6) * (
-            0.07 * dice.normal() - 0.05
-        )  # the light that an object takes from all around it, or gives
+        # The light that an object takes from all around it, or gives.
+        self.halo = dice.coin(0.6) * (0.07 * dice.normal() - 0.05)
         self.penumbra = torch.where(sunny > 0, dice.scale(0.2, 0.8), dice.scale(0.2, 5))
         # It lies on the ground from the object's foot, or is the outline again, moved aside as on a wall.
-        self.grounded, self.aside = (
-            dice.coin(0.65),
-            (dice.normal(2) * 0.5 + dice.coin(0.3) * torch.arange(2).view(2, 1, 1) * 0.7) * RADIUS,
-        )
+        self.grounded = dice.coin(0.65)
+        self.aside = (dice.normal(2) * 0.5 + dice.coin(0.3) * torch.arange(2).view(2, 1, 1) * 0.7) * RADIUS
         self.flat = dice.scale(0.15, 0.7) * (1 - 2 * dice.coin(0.35))
         self.lean = dice.normal() * 0.8 * dice.coin(0.7)
         noon = dice.coin(0.28)  # short, sharp and straight below
@@ -126,17 +123,12 @@ class Scenes:
 
     def _draw_unrest(self, pictures: list[Tensor], dice: Dice) -> None:
         crown = dice.field(1, 3, _CANVAS) + dice.uniform(-0.4, 1.2)
-        crown = (
-            crown
-            + dice.field(1, 14, _CANVAS) * dice.uniform(0.1, 0.6)
-            + dice.field(1, 48, _CANVAS) * dice.uniform(0.1, 0.7)
-        )
-        leaves = dice.field(1, 56, _CANVAS) * dice.scale(0.02, 0.15) + sprites.texture(
-            pictures, dice, _CANVAS
-        ) * dice.uniform(0, 0.7)
-        leaves = sprites.coloured(
-            (dice.uniform(0.08, 0.55) + leaves).clamp(0.01, 1), 0.15 * dice.normal(2), self.channels
-        )
+        crown = crown + dice.field(1, 14, _CANVAS) * dice.uniform(0.1, 0.6)
+        crown = crown + dice.field(1, 48, _CANVAS) * dice.uniform(0.1, 0.7)
+        leaves = dice.field(1, 56, _CANVAS) * dice.scale(0.02, 0.15)
+        leaves = leaves + sprites.texture(pictures, dice, _CANVAS) * dice.uniform(0, 0.7)
+        leaves = (dice.uniform(0.08, 0.55) + leaves).clamp(0.01, 1)
+        leaves = sprites.coloured(leaves, 0.15 * dice.normal(2), self.channels)
         self.foliage = torch.cat([(3 * crown).clamp(0, 1), leaves], 1)
         self.gust = dice.scale(0.3, 7) * (0.6 * dice.field(2, 3) + dice.normal(2))
         self.flutter = dice.scale(0.1, 1.2) * dice.field(2, 16)
@@ -144,15 +136,11 @@ class Scenes:
         height = dice.scale(0.4, 1.6)
         waves = softened(dice.normal(2, _CANVAS, _CANVAS), height, height * dice.scale(1, 6))
         self.waves = waves / waves.std((1, 2, 3), keepdim=True)
-        self.swell, self.current, self.sparkle = (
-            dice.scale(0.1, 1.3),
-            dice.normal(2) * dice.scale(0.05, 0.7),
-            dice.uniform(-0.2, 0.4),
-        )
-        self.squalls, self.veering = (
-            dice.field(2, 5).lerp(dice.field(2, 12), dice.uniform(0, 0.7)),
-            dice.scale(0.02, 0.25),
-        )
+        self.swell = dice.scale(0.1, 1.3)
+        self.current = dice.normal(2) * dice.scale(0.05, 0.7)
+        self.sparkle = dice.uniform(-0.2, 0.4)
+        self.squalls = dice.field(2, 5).lerp(dice.field(2, 12), dice.uniform(0, 0.7))
+        self.veering = dice.scale(0.02, 0.25)
         self.water = dice.scale(0.025, 0.2) * (2 * dice.field(1, 3) + dice.uniform(0, 4)).clamp(0, 1)
 
     def _draw_light(self, dice: Dice) -> None:
@@ -167,16 +155,14 @@ class Scenes:
         self.breeze = dice.scale(0.02, 0.15)
         self.cut = torch.where(dice.coin(0.15) > 0, dice.uniform(-20, FRAMES), 1e3)
         self.glitch = torch.where(dice.coin(0.06) > 0, dice.uniform(-2, FRAMES - 5), 1e3)
-        self.glitching, self.blank, self.snow = (
-            dice.scale(1, 5),
-            dice.uniform(-1, 2).clamp(0, 1),
-            dice.scale(0.01, 0.5),
-        )
+        self.glitching = dice.scale(1, 5)
+        self.blank = dice.uniform(-1, 2).clamp(0, 1)
+        self.snow = dice.scale(0.01, 0.5)
 
     def _draw_camera(self, dice: Dice) -> None:
         # Most of a camera's motion is taken out before the network sees a frame. This is what is left.
         self.shake = dice.coin(0.28) * dice.scale(0.08, 1.3)
-        self.warp, self.pace = dice.field(2, 2), dice.uniform(0.3, 2.5, 2)
+        self.warp, self.speed = dice.field(2, 2), dice.uniform(0.3, 2.5, 2)
         self.rustle = dice.coin(0.25) * dice.scale(0.15, 1.2) * dice.field(2, 12) * dice.field(1, 3).clamp(0, 1)
         self.creep = dice.coin(0.08) * dice.scale(0.005, 0.08) * dice.field(2, 2)
         self.zoom, self.lens = dice.uniform(0.75, 1.15), dice.uniform(0.2, 0.6)
@@ -194,10 +180,8 @@ class Scenes:
 
     def _restless(self, frame: Tensor, t: float, grid: Tensor, dice: Dice) -> None:
         beat = self.wind * t + self.lag
-        sway = (
-            self.gust * (beat.sin() + 0.5 * (2.3 * beat).sin())
-            + self.flutter * (3.1 * beat + 4 * self.flutter.flip(1)).sin()
-        )
+        gusts = self.gust * (beat.sin() + 0.5 * (2.3 * beat).sin())
+        sway = gusts + self.flutter * (3.1 * beat + 4 * self.flutter.flip(1)).sin()
         leaves = _seen(self.foliage, grid[_LEAVES] + sway)
         frame[_LEAVES] = frame[_LEAVES].lerp(leaves[:, 1:], leaves[:, :1])
         first, second = _seen(self.waves, grid[_WATER] + self.current * t).split(1, 1)
@@ -230,10 +214,10 @@ class Scenes:
     def film(self, t: float, rng: torch.Generator) -> Shot:
         """The scenes at time `t`, before any recovery."""
         dice, rest = Dice(rng, BATCH), _GRID
-        grid = rest + self.shake * ((self.pace * t).sin() * self.warp + 0.4 * dice.normal(2)) + self.creep * t
+        grid = rest + self.shake * ((self.speed * t).sin() * self.warp + 0.4 * dice.normal(2)) + self.creep * t
         canvas = self.canvas.lerp(self.canvas.roll(1, 0), (t > self.cut).float())
         calm = _seen(canvas, grid * self.zoom)
-        frame = _seen(canvas, (grid + self.rustle * (0.3 * self.pace * t + 3 * self.warp).sin()) * self.zoom)
+        frame = _seen(canvas, (grid + self.rustle * (0.3 * self.speed * t + 3 * self.warp).sin()) * self.zoom)
         self._restless(frame, t, grid, dice)
         foliage = _seen(self.foliage, grid[_LEAVES])
         calm[_LEAVES] = calm[_LEAVES].lerp(foliage[:, 1:], foliage[:, :1])

@@ -64,22 +64,21 @@ def bodies(pictures: list[Tensor], dice: Dice, channels: int) -> Tensor:
     depth, paint = torch.full_like(grid[:, :1], -1e3), torch.zeros(dice.count, 3, SPRITE, SPRITE)
     tone, variety, vivid = dice.uniform(0.15, 1) ** 2, dice.uniform(-0.2, 1.3).clamp(0, 1), dice.scale(0.04, 0.7)
     for k, plan in enumerate(plans.unbind(1)):
-        *_, wide, tall, turn, chance = plan[..., None, None].split(1, 1)
+        *_, wide, tall, turn, probability = plan[..., None, None].split(1, 1)
         x, y = (grid - plan[:, :2, None, None] - dice.normal(2) * (0.025 + 0.3 * blob * (k > 0))).split(1, 1)
         turn, wide, tall = turn * dice.normal(), wide * dice.scale(0.8, 1.3), tall * dice.scale(0.9, 1.15)
         u, v = (x * turn.cos() + y * turn.sin()) / wide, (y * turn.cos() - x * turn.sin()) / tall
         distance = u.hypot(v).lerp(u.abs().maximum(v.abs()), (dice.uniform(0, 1.3) + 0.7 * slab).clamp_max(1))
         inside = (1 - distance) * RADIUS * (wide * tall).sqrt().minimum(2 * wide.minimum(tall))
-        inside = inside - 1e3 * (dice.uniform(0, 1) > chance)
+        inside = inside - 1e3 * (dice.uniform(0, 1) > probability)
         shade = tone.lerp(dice.uniform(0.12, 1) ** 2, variety * dice.coin(0.75))
         shade = shade * (
             1 + (1 - slab) * (dice.normal() * 0.1 * u.clamp(-1, 1) - dice.uniform(0, 0.3) * distance.clamp_max(1) ** 3)
         )
         paint = paint.lerp(coloured(shade, vivid * dice.normal(2), 3), (inside + 0.5).clamp(0, 1) if k else 1.0)
         depth = depth.maximum(inside)
-    cloth = texture(pictures, dice, SPRITE) * dice.scale(0.12, 1.8) + dice.field(1, 24, SPRITE) * dice.scale(
-        0.003, 0.06
-    )
+    cloth = texture(pictures, dice, SPRITE) * dice.scale(0.12, 1.8)
+    cloth = cloth + dice.field(1, 24, SPRITE) * dice.scale(0.003, 0.06)
     cloth = cloth + dice.coin(0.1) * dice.scale(0.02, 0.15) * dice.normal(1, SPRITE, SPRITE)
     cloth = cloth * (1 - slab * dice.coin(0.4))
     luma = (paint[:, :1] + cloth * (0.3 + paint[:, :1])).clamp(0.01, 1)
@@ -90,11 +89,8 @@ def settings(pictures: list[Tensor], dice: Dice, channels: int, side: int) -> Te
     """Empty scenes (count, channels, side, side): detail, and plain ground or walls with a few marks on them."""
     detail = texture(pictures, dice, side) * dice.scale(0.4, 1.8) + dice.uniform(0.2, 0.65)
     plain = dice.uniform(0.25, 0.85) * (1 + dice.field(1, 3, side) * dice.uniform(0, 0.15))
-    plain = (
-        plain
-        + texture(pictures, dice, side) * dice.scale(0.04, 0.7)
-        + dice.normal(1, side, side) * dice.scale(0.001, 0.02)
-    )
+    plain = plain + texture(pictures, dice, side) * dice.scale(0.04, 0.7)
+    plain = plain + dice.normal(1, side, side) * dice.scale(0.001, 0.02)
     grid = places(side)
 
     def line() -> Tensor:
@@ -106,9 +102,8 @@ def settings(pictures: list[Tensor], dice: Dice, channels: int, side: int) -> Te
     for _ in range(4):
         mark = (dice.scale(0.3, 6) - line().abs() + 0.5).clamp(0, 1) * (line() + 10).clamp(0, 1) * dice.coin(0.5)
         plain = plain + mark * dice.normal() * 0.18
-    zone = (line().minimum(line() + 25) + dice.uniform(-15, 35) + dice.field(1, 8, side) * dice.scale(0.1, 6)).clamp(
-        0, 1
-    )
+    edge = line().minimum(line() + 25) + dice.uniform(-15, 35)
+    zone = (edge + dice.field(1, 8, side) * dice.scale(0.1, 6)).clamp(0, 1)
     luma = detail.lerp(plain, zone * dice.coin(0.8))
     shade = dice.coin(0.2) * dice.uniform(0.3, 0.85) * (line() / dice.scale(0.5, 8)).sigmoid()
     # A whole picture mostly has something nearly black in it, which a small part of one would not.

@@ -56,7 +56,7 @@ class Trainer:
         with torch.enable_grad():
             loss = self.objective(torch.Generator().manual_seed((self.seed * 1_000_003 + self.done) % 2**63))
             gradients = torch.autograd.grad(loss, list(self._parameters.values()), materialize_grads=True)
-        size = torch.nn.utils.get_total_norm(gradients)
+        size = torch.stack([gradient.norm() for gradient in gradients]).norm()
         if not checks.is_finite(size):
             raise FloatingPointError(f"the gradient is not finite at step {self.done}; lower the learning rate")
         rate = self.learning_rate * min(

@@ -6,11 +6,12 @@ start is a smooth linear estimate. A few readings are left out until the last it
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from typing_extensions import NamedTuple
 
 from dtmp_torch._support.tensors import power
 from dtmp_torch.operators.krylov import conjugate_gradients

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
-from dtmp_torch.turbo.messages import LARGEST_ALPHA, Message
+from dtmp_torch.kernels import constants
+from dtmp_torch.turbo.messages import Message
 
 # For a denoiser that is tuned to its noise, c is 1 / (1 - alpha). Far above that, it only magnifies alpha's error.
 _LARGEST_C = 2.0
@@ -55,7 +56,7 @@ def extrinsic(denoised: Denoised, noisy: Message) -> tuple[Tensor, Tensor]:
     alpha = like(denoised.alpha, noisy.variance)
     free = denoised.estimate - alpha * noisy.mean
     size = like(frame_mean(free.square()), noisy.variance) + noisy.variance * torch.finfo(free.dtype).eps
-    alpha = alpha.clamp(0, LARGEST_ALPHA)
+    alpha = alpha.clamp(0, constants.MAX_ALPHA)
     c = (like(frame_mean(free * noisy.mean), noisy.variance) / size).clamp_min(0).minimum(_LARGEST_C / (1 - alpha))
     return free * c, alpha
 

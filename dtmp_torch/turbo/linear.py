@@ -17,7 +17,7 @@ def grouped(per_group: Tensor) -> Tensor:
     return per_group.view(*per_group.shape, 1, 1)
 
 
-@kernels.twin_of(kernels.loop.rounding)
+@kernels.reference_for(kernels.loop.rounding)
 def rounding(y: Tensor) -> Tensor:
     """The variance (..., G, 1, 1) of rounding errors. Black frames get one too, whose gradients stay finite."""
     info = torch.finfo(y.dtype)
@@ -27,7 +27,7 @@ def rounding(y: Tensor) -> Tensor:
 class LinearStep:
     """Measurements `y` (..., G, m), taken with orthonormal rows. `noise` is always the variance (..., 1, 1, 1) on y."""
 
-    white = True  # whether the messages have white noise, as the turbo loop needs
+    well_mixing = True  # whether the messages have white noise, as the turbo loop needs
 
     def __init__(self, y: Tensor, sensing: Sensing) -> None:
         self.y, self.sensing, self.floor = y, sensing, rounding(y.detach() if y.requires_grad else y)

@@ -1,10 +1,11 @@
 """The one turbo loop. A method is a prior handed to it."""
 
-from typing import Generic, NamedTuple, cast
+from typing import Generic, cast
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
+from typing_extensions import NamedTuple
 
 from dtmp_torch._support.fusion import fusable, fusion_wanted
 from dtmp_torch._support.peers import ALONE, Peers

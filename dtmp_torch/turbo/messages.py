@@ -1,15 +1,13 @@
 """Gaussian messages, and what a prior answers to one."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from torch import Tensor
+from typing_extensions import NamedTuple
 
 Memory = TypeVar("Memory")  # what a prior hands from one iteration to the next: a tuple of tensors
 Other = TypeVar("Other")
-
-# The extrinsic step divides by 1 - alpha. Past this, a denoiser has hardly removed anything.
-LARGEST_ALPHA = 0.95
 
 
 class Message(NamedTuple):

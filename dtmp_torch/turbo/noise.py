@@ -8,17 +8,14 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support.tensors import constant, scalar
+from dtmp_torch.kernels import constants
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.turbo.messages import Message
 
 _EM_STEPS = 20
 _PIXELS = 1_200_000  # in pairs of frames; enough to know the noise to a tenth of the residual's power
 _SCATTER = 7.0  # an estimate from n pixels is off by about this many times the stated variance, over sqrt(n)
-# What changes in a real scene, grain included, fades toward the highest frequencies. Going on from "high" through
-# "highest" by this many times their difference brings it to about zero, and leaves white noise as it is.
-_EXTRAPOLATION = 1.25
 _NOISE_ROWS = 96  # of each frame; over that many frames they are plenty
-_NOISE_FRAMES = 64  # the time over which a stream averages its estimate of the noise
 
 
 @constant
@@ -29,7 +26,7 @@ def _differences(dtype: torch.dtype, device: torch.device) -> Tensor:
     return lines[:, None, :, None] * lines[:, None, None, :]
 
 
-@kernels.twin_of(kernels.loop.roughness)
+@kernels.reference_for(kernels.loop.roughness)
 def roughness(clip: Tensor, stride: int) -> Tensor:
     """The mean square (..., pairs, 1, 2), under those filters, of the change after every `stride`th frame of a clip."""
     change = clip[..., 1::stride, :, :] - clip[..., :-1:stride, :, :]
@@ -46,7 +43,11 @@ def white_floor(clip: Tensor, stride: int, stated: Tensor) -> Tensor:
         return stated.new_zeros(*stated.shape[:-3], 1, 1, 1)
     high, highest = roughness(clip, stride).chunk(2, -1)
     # The divisors are the filters' gains for white noise: 2 in time, and 2 or 70 along each axis.
-    estimates = highest.mul((1 + _EXTRAPOLATION) / 9800).sub_(high, alpha=_EXTRAPOLATION / 8).sub_(stated)
+    estimates = (
+        highest.mul((1 + constants.NOISE_EXTRAPOLATION) / 9800)
+        .sub_(high, alpha=constants.NOISE_EXTRAPOLATION / 8)
+        .sub_(stated)
+    )
     if estimates.shape[-3] == 1:
         return estimates
     total = stated + torch.finfo(stated.dtype).tiny
@@ -97,9 +98,9 @@ def updated(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tens
     sampled = last_sampled(observed, assumed)
     # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
     ratio = ((sampled.variance + floor) / (noise.sampled.variance + floor)).clamp_max(1e3)
-    certainty = torch.addcmul(scalar(1, floor), noise.certainty * ratio, ratio, value=1 - 1 / _NOISE_FRAMES).clamp_max(
-        1e4
-    )
+    certainty = torch.addcmul(
+        scalar(1, floor), noise.certainty * ratio, ratio, value=1 - 1 / constants.NOISE_FRAMES
+    ).clamp_max(1e4)
     pair, stated = torch.cat([noise.sampled.mean, sampled.mean], -3), noise.sampled.variance.lerp(sampled.variance, 0.5)
     found = grey(white_floor(pair, 1, stated), floor)
     return RunningNoise(noise.variance.lerp(found, certainty.reciprocal()), certainty, sampled)

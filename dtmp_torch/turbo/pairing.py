@@ -11,7 +11,7 @@ from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.operators.partial import PartialSensing
 from dtmp_torch.operators.sensing import Sensing
 from dtmp_torch.turbo.linear import GeneralLinearStep, LinearStep
-from dtmp_torch.turbo.whiteness import is_white
+from dtmp_torch.turbo.mixing import mixes_well
 
 
 def _without(y: Tensor, op: Bindable, start: int, lost: Tensor) -> tuple[Tensor, Sensing]:
@@ -32,5 +32,5 @@ def linear_step(y: Tensor, op: Bindable, start: int, lost: Tensor | None = None)
     """Check that `y` holds a clip's measurements by `op`, and pair the two."""
     y, sensing = op.bind(checks.finite("y", y), start) if lost is None else _without(y, op, start, lost)
     linear = (LinearStep if sensing.orthonormal else GeneralLinearStep)(y, sensing)
-    linear.white = (is_tracing() or is_white(linear)) if sensing.white is None else sensing.white
+    linear.well_mixing = (is_tracing() or mixes_well(linear)) if sensing.well_mixing is None else sensing.well_mixing
     return linear

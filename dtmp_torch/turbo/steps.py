@@ -7,8 +7,8 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support.tensors import is_tracing, power
+from dtmp_torch.kernels import constants
 from dtmp_torch.turbo.linear import grouped
-from dtmp_torch.turbo.messages import LARGEST_ALPHA
 
 
 class Step(NamedTuple):
@@ -33,7 +33,7 @@ def search(residual: Tensor, overshoot: Tensor, unexplained: Tensor, alpha: Tens
     """Find the step from the residuals of the guess, of the noisy frames and of the denoised. It needs no transform."""
     if kernels.serve(residual, overshoot, unexplained, alpha):
         return Step(*kernels.loop.search(residual, overshoot, unexplained, alpha, floor))
-    alpha = alpha.clamp(0, LARGEST_ALPHA)
+    alpha = alpha.clamp(0, constants.MAX_ALPHA)
     reach = (1 - alpha).reciprocal()
     change = residual - overshoot.lerp(unexplained, reach[..., 0])
     size = line_search(residual, change, floor)
@@ -42,7 +42,7 @@ def search(residual: Tensor, overshoot: Tensor, unexplained: Tensor, alpha: Tens
     return Step(residual, alpha, reach, size[..., None], after, after.detach().sqrt())
 
 
-@kernels.twin_of(kernels.loop.blend)
+@kernels.reference_for(kernels.loop.blend)
 def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, size: Tensor, spent: bool = False) -> Tensor:
     """Take a step of this size from the guess. One that is `spent` may be overwritten, which saves a clip."""
     message = noisy.lerp(denoised, reach)
@@ -51,7 +51,7 @@ def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, size: T
     return torch.lerp(guess, message, size, out=guess if spent else message)
 
 
-@kernels.twin_of(kernels.loop.checked_copy)
+@kernels.reference_for(kernels.loop.checked_copy)
 def checked_copy(x: Tensor) -> tuple[Tensor, Tensor]:
     """A copy, and whether it is finite."""
     return x.clone(), x.isfinite().all()

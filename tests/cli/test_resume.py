@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.cli import pipeline
+from dtmp_torch.cli import pipeline, resuming
 from dtmp_torch.cli.report import Report
 from tests.helpers import encode
 
@@ -81,3 +81,14 @@ def test_colour_through_the_command_line(dtmp_command, scene, mode):
     assert dtmp_command(f"separate rgb.npz {mode}")[0] == 0
     recovered = dtmp.read_video("rgb_dtmp/separated.mp4", color=True)[-1, :, 16:, :80]
     assert dtmp.psnr(recovered, scene[0][9] * torch.tensor([1, 0.6, 0.3])[:, None, None]) > 28
+
+
+@pytest.mark.parametrize("place", [0, 2**18 + 5, 3 * 2**18 - 1])
+def test_the_checksum_sees_a_changed_byte_in_any_block_and_not_the_name(tmp_path, place):
+    content = bytearray(3 * 2**18)
+    for name in ("a", "b"):
+        (tmp_path / name).write_bytes(content)
+    content[place] = 1
+    (tmp_path / "c").write_bytes(content)
+    a, b, c = (resuming.checksum([tmp_path / name]) for name in "abc")
+    assert a == b != c

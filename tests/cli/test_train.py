@@ -9,11 +9,11 @@ from dtmp_torch import kernels
 from dtmp_torch.cli import train
 from dtmp_torch.priors import BandNet
 from dtmp_torch.scene.mask_net import MaskNet
-from dtmp_torch.training import clips, watching
+from dtmp_torch.training import clips, segmenter
 from dtmp_torch.training.courses import Course
 from dtmp_torch.training.trainer import Trainer
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import STORED, randn, twins
+from tests.helpers import STORED, randn, references
 
 
 def weights(path):
@@ -66,7 +66,7 @@ def test_a_prior_is_named_by_flag_or_config_and_the_path_is_reported(dtmp_comman
     Path("lab/my.toml").write_text("prior = 'net.npz'", "utf-8")
     for name, option in (("config", "--config lab/my.toml"), ("flag", "--prior lab/net.npz"), ("plain", "")):
         assert dtmp_command(f"run clip.avi --stop 6 --device cpu {option} -o {name}")[0] == 0
-    with twins():
+    with references():
         assert dtmp_command("run clip.avi --stop 6 -o off")[0] == 0
     config, flag, plain, off = (
         json.loads(Path(f"{name}/figures.json").read_text("utf-8")) for name in ("config", "flag", "plain", "off")
@@ -111,8 +111,8 @@ def test_a_denoiser_is_named_by_flag_or_config(dtmp_command, spec):
 
 
 def test_the_mask_resumes_with_its_streams_to_the_same_weights(dtmp_command, monkeypatch):
-    monkeypatch.setattr(watching, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
-    monkeypatch.setattr(watching, "_STREAMS", 2)
+    monkeypatch.setattr(segmenter, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
+    monkeypatch.setattr(segmenter, "_STREAMS", 2)
     line = "train --network mask --steps 5"
     assert dtmp_command(line)[0] == 0
     interrupt(dtmp_command, monkeypatch, f"{line} -o cut.npz", Trainer, 3)

@@ -1,7 +1,6 @@
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import probed

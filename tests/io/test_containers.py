@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LONG = np.tile(EIGHT, (6, 1, 1))
 
 
+@pytest.mark.skipif(not hasattr(av.VideoStream, "set_display_rotation"), reason="this PyAV cannot write such a file")
 @pytest.mark.parametrize("turns", range(4))
 @pytest.mark.parametrize("flip", ["", "hflip", "vflip"])
 def test_turns_and_mirrors_are_applied(tmp_path, turns, flip):

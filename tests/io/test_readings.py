@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from PIL import Image
 
 import dtmp_torch as dtmp
@@ -24,7 +23,7 @@ Y = OP.A(VIDEO)
 
 def film(scheme, video=VIDEO, op=OP):
     display = detector.Display(op, scheme, len(video))
-    light = [(torch.cat(list(display.masks(t))) * frame.double()).sum((1, 2)) for t, frame in enumerate(video)]
+    light = [(torch.cat(list(display.patterns(t))) * frame.double()).sum((1, 2)) for t, frame in enumerate(video)]
     return display, (torch.stack(light) * GAIN + OFFSET).numpy().round(7)
 
 
@@ -130,7 +129,7 @@ FAULTS = {
     "late by one": (
         ["0.2", *COLUMN[:-1]],
         0,
-        "shifted against the masks, and were moved back: the recording starts 1 early",
+        "shifted against the patterns, and were moved back: the recording starts 1 early",
     ),
     "long lead": (["0.2"] * 37 + COLUMN, 0, "starts 37 early"),
     "starts late": (COLUMN[3:], 1, "starts 3 late"),
@@ -246,3 +245,18 @@ def test_masks_of_ones_own(tmp_path, kind, form):
     assert lost is None
     torch.testing.assert_close(y, op.A(VIDEO), atol=1e-4, rtol=0)
     assert dtmp.psnr(dtmp.separate(y, op).frames, VIDEO) > 22
+
+
+def test_under_repeated_patterns_a_lost_reading_is_interpolated_and_a_lost_frame_stays_lost():
+    rows = np.array([[np.nan, 2], [np.nan, np.nan], [4, np.nan], [5, 8]])
+    found = detector._bridged(rows, np.array([1.0, 0]))  # noqa: SLF001
+    np.testing.assert_array_equal(found, [[2, 2], [np.nan, np.nan], [4, 6], [5, 8]])
+
+
+def test_rows_that_come_in_batches_keep_their_frame_numbers():
+    table, notes = TABLE.copy(), []
+    table[9, 6] += 50
+    convert = detector._Converter(PAIRS, GAIN, "r", lambda text, frame: notes.append(frame))  # noqa: SLF001
+    y = torch.cat([convert(list(rows)) for rows in (table[:5], table[5:8], table[8:])])
+    assert notes == [9]
+    torch.testing.assert_close(y[:9], Y[:9], atol=1e-4, rtol=0)

@@ -1,4 +1,4 @@
-"""When the kernels run and when their twins do, and that a solve comes out the same either way."""
+"""When the kernels run and when their references do, and that a solve comes out the same either way."""
 
 import concurrent.futures
 import os
@@ -11,7 +11,7 @@ import dtmp_torch as dtmp
 from dtmp_torch import kernels
 from dtmp_torch.kernels.cpu import compilation, library
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import rand, run_apart, stacked, stream_through, twins
+from tests.helpers import rand, references, run_apart, stacked, stream_through
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def test_without_them_it_says_so_once_and_solves(unloaded, monkeypatch, tmp_path
     assert dtmp.psnr(frames, video) > 37
 
 
-def test_the_twins_serve_what_kernels_cannot(compiled):
+def test_the_references_serve_what_kernels_cannot(compiled):
     x, op = rand(2, 6, 8), dtmp.FrameDCT((6, 8), 0.5)
     assert kernels.path(x) == compiled.name
     assert {kernels.path(other) for other in (x.double(), x.to("meta"), x.clone().requires_grad_())} == {"torch"}
@@ -57,10 +57,10 @@ def test_the_twins_serve_what_kernels_cannot(compiled):
 
 
 @pytest.mark.parametrize("method", ["fast", "best"])
-def test_a_stream_is_the_same_on_the_twins(compiled, scene, method):
+def test_a_stream_is_the_same_on_the_references(compiled, scene, method):
     video = scene[0][:12, :37, :51]
     found = stacked(stream_through(video, 8, method=method, tolerance=0))
-    with twins():
+    with references():
         wanted = stacked(stream_through(video, 8, method=method, tolerance=0))
     assert dtmp.psnr(found, wanted) > dtmp.psnr(wanted, video[8:]) + 25
 

@@ -3,8 +3,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch import denoisers as D
-from dtmp_torch import online
+from dtmp_torch import denoisers as D, online
 from dtmp_torch.methods import Fast, Paper
 from dtmp_torch.priors.windows import Bordered, moved_foregrounds, window_low_rank
 from dtmp_torch.training.videos import GeneratedVideo

@@ -1,8 +1,7 @@
 import pytest
 import torch
 import torch_dct
-from hypothesis import example, given
-from hypothesis import strategies as st
+from hypothesis import example, given, strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch.operators import patterns

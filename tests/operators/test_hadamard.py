@@ -4,8 +4,7 @@ import math
 import pytest
 import scipy.linalg
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch.operators import hadamard

@@ -30,8 +30,8 @@ def test_the_fit_is_that_of_readings_that_were_never_seen(scene, method):
     ("spoil", "cause"),
     [
         (lambda video: dtmp.FrameDCT((64, 80), 0.2, seed=7).A(video), "fit seed 7, and not 3"),
-        (lambda video: dtmp.FrameDCT((64, 80), 0.2, seed=12345).A(video), "the seed or the masks are wrong"),
-        (lambda video: OP.A(video).roll(1, -1), "shifted against the masks: they come 1 late"),
+        (lambda video: dtmp.FrameDCT((64, 80), 0.2, seed=12345).A(video), "the seed or the patterns are wrong"),
+        (lambda video: OP.A(video).roll(1, -1), "shifted against the patterns: they come 1 late"),
         (lambda video: OP.A(video, start=1), "frame 0 was measured as frame 1"),
     ],
 )

@@ -1,12 +1,12 @@
 """Operators that break the loop's assumption are found out, and still give a good picture."""
 
 import warnings
+from unittest import mock
 
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch.denoisers.lapped import dct_matrix
@@ -14,6 +14,8 @@ from dtmp_torch.metrics import Confusion
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.training.videos import GeneratedVideo
+from dtmp_torch.turbo import annealing
+from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import gpu_branches, rand, randn, stacked
 
@@ -57,7 +59,7 @@ WHITE = {
 @pytest.mark.parametrize("kind", [*UNEVEN, *WHITE])
 def test_whiteness_is_found_from_the_operator(kind):
     op = UNEVEN[kind] if kind in UNEVEN else WHITE[kind]()
-    assert linear_step(op.A(VIDEO[:4]), bindable(op), 0).white == (kind in WHITE)
+    assert linear_step(op.A(VIDEO[:4]), bindable(op), 0).well_mixing == (kind in WHITE)
 
 
 @pytest.mark.filterwarnings("error")
@@ -153,7 +155,8 @@ def test_black_snapshots_are_black():
 def test_deepinv_physics_plugs_in_unchanged(kind, channels):
     physics = pytest.importorskip("deepinv").physics
     size, rng = (channels, 32, 32), torch.Generator().manual_seed(0)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         op = {
             "inpainting": lambda: physics.Inpainting(size, mask=0.4, rng=rng),
             "single pixel": lambda: physics.SinglePixelCamera(256, size, ordering="cake_cutting", rng=rng),
@@ -190,3 +193,19 @@ def test_a_sudden_change_of_motion_is_believed():
     prior = AnnealedPrior(None, None, dtmp.motion.LucasKanade(), torch.positive, True)
     velocity = prior._velocity(clip)[:, 2, 0, 6:-6, 6:-6].mean((1, 2))  # noqa: SLF001
     assert velocity.tolist() == pytest.approx([0, 3], abs=0.25)
+
+
+def test_only_the_last_iteration_uses_the_readings_that_score_the_fit():
+    op = dtmp.CodedExposure(rand(4, 16, 16) > 0.5)
+    linear, used, progress = linear_step(op.A(rand(4, 16, 16, seed=1)), op, 0), [], []
+    inverse = linear.pseudo_inverse
+
+    def refine(observed, estimate, done, memory):
+        progress.append(done)
+        used.append(spy.call_args.args[0].count_nonzero().item())
+        return observed.mean / 2, None
+
+    with mock.patch.object(linear, "pseudo_inverse", wraps=inverse) as spy:
+        annealing.anneal(Task(linear, torch.zeros(1, 1, 1), False, 2, 0), refine, linear.blank(), annealing.Schedule())
+    assert progress == pytest.approx(torch.linspace(0, 1, 2 * annealing.STEPS).tolist())
+    assert max(used[: annealing.STEPS]) < min(used[annealing.STEPS :])

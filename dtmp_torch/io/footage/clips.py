@@ -23,9 +23,8 @@ def _usual_axes(array: arrays.Array, path: Path, channel: int | None) -> str:
     usual, other = ("HWT", "THW") if matlab else ("THW", "HWT")
     if len(array.shape) == 4:
         sizes = (1, 3, 4) if channel is None else range(1, 9)
-        fitting = [
-            axes for axes in (("HWCT",) if matlab else ("THWC", "TCHW")) if array.shape[axes.index("C")] in sizes
-        ]
+        orders = ("HWCT",) if matlab else ("THWC", "TCHW")
+        fitting = [axes for axes in orders if array.shape[axes.index("C")] in sizes]
         if len(fitting) == 1:
             return fitting[0]
         usual, other = "THWC", "TCHW"
@@ -41,7 +40,7 @@ def _usual_axes(array: arrays.Array, path: Path, channel: int | None) -> str:
     )
 
 
-def of_array(array: arrays.Array, path: Path, choices: Choices, white: float | None = None) -> Source:
+def of_array(array: arrays.Array, path: Path, choices: Choices, peak: float | None = None) -> Source:
     """The frames of an array, which need not be in memory."""
     shape = array.shape
     if array.dtype.kind not in "buif" or len(shape) not in (3, 4, 5) or 0 in shape:
@@ -63,7 +62,7 @@ def of_array(array: arrays.Array, path: Path, choices: Choices, white: float | N
             wanted = {"T": slice(start, start + step), "Z": slice(plane, plane + 1)}
             block = array[tuple(wanted.get(axis, slice(None)) for axis in axes)]
             block = block[(..., *[None] * (5 - block.ndim))].transpose([whole.index(axis) for axis in "ZTCHW"])
-            yield from (Picture(colours(frame, choices.channel, path), white) for frame in block[0])
+            yield from (Picture(colours(frame, choices.channel, path), peak) for frame in block[0])
 
     return Source(pictures, sizes["T"])
 

@@ -16,6 +16,7 @@ from dtmp_torch.io.footage import decoding, lengths
 from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, upright
 
 _FULL_RANGE, _HDR = 2, {16: "PQ", 18: "HLG"}  # FFmpeg's numbers for them
+_EXACT = 0x2 | 0x2000 | 0x40000  # swscale's BILINEAR, FULL_CHR_H_INT and ACCURATE_RND, which older PyAV cannot name
 # EXIF's orientation for the signs of a display matrix's first two rows and columns.
 _ORIENTATIONS = {
     (-1, 0, 0, 1): 2,
@@ -100,11 +101,9 @@ def _pixels(frame: Any) -> np.ndarray:
     deep = max(component.bits for component in frame.format.components) > 8
     grey = frame.format.name.startswith(("gray", "ya"))
     target = ("gray16le" if deep else "gray") if grey else ("rgb48le" if deep else "rgb24")
-    flags = av.video.reformatter.Interpolation
-    exact = flags.BILINEAR | flags.ACCURATE_RND | flags.FULL_CHR_H_INT
-    pixels = np.atleast_3d(frame.reformat(format=target, interpolation=exact).to_ndarray())
+    pixels = np.atleast_3d(frame.reformat(format=target, interpolation=_EXACT).to_ndarray())
     if deep and not (grey or frame.format.is_rgb) and frame.color_range != _FULL_RANGE:
-        # FFmpeg brings the white of limited range to 255 * 256, one 8-bit step short of the type's.
+        # FFmpeg brings the peak of limited range to 255 * 256, one 8-bit step short of the type's.
         pixels = np.minimum(pixels * (257 / 256), 65535).round().astype(np.uint16)
     return np.moveaxis(pixels, 2, 0)
 

@@ -44,9 +44,8 @@ def _pixels(image: Image.Image, path: Path, color: bool) -> np.ndarray:
         image.draft("L", None)  # its own luma is more exact than one rebuilt from RGB
     if _is_deep(image):
         return containers.deep_picture(path)
-    plain = (
-        image if image.mode.startswith(("I", "F")) else image.convert("L" if image.mode in ("L", "LA", "1") else "RGB")
-    )
+    deep, grey = image.mode.startswith(("I", "F")), image.mode in ("L", "LA", "1")
+    plain = image if deep else image.convert("L" if grey else "RGB")
     pixels = np.moveaxis(np.atleast_3d(np.array(plain)), 2, 0)
     if image.format == "PNG" and not np.asarray(image.crop((0, image.height - 1, *image.size))).any():
         _check_rows(path)

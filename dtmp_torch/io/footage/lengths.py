@@ -23,7 +23,7 @@ def _matroska(file: BinaryIO, size: int) -> int:
         if not length or not name[0] or not length[0]:
             break
         unknown = (1 << 7 * len(length)) - 1
-        stated = int.from_bytes(length) & unknown
+        stated = int.from_bytes(length, "big") & unknown
         end = file.tell() + (0 if stated == unknown else stated)
         if name == _SEGMENT and stated != unknown:
             break
@@ -39,8 +39,10 @@ def _riff(file: BinaryIO, size: int) -> int:
 
 def _boxes(file: BinaryIO, size: int) -> int:
     end = 0
-    while file.seek(end) < size and (head := file.read(16))[4:8] in _BOXES and (length := int.from_bytes(head[:4])):
-        end += max(8, int.from_bytes(head[8:]) if length == 1 else length)
+    while (
+        file.seek(end) < size and (head := file.read(16))[4:8] in _BOXES and (length := int.from_bytes(head[:4], "big"))
+    ):
+        end += max(8, int.from_bytes(head[8:], "big") if length == 1 else length)
     return end + 8 * (0 < size - end < 8 and end > 0 and not head[0])  # the cut may be within a box's header
 
 
@@ -56,7 +58,7 @@ def _asf(file: BinaryIO) -> int:
 def _flv(file: BinaryIO, size: int) -> int:
     end = 13
     while file.seek(end) < size and (head := file.read(4))[0] in (8, 9, 18):
-        end += 15 + int.from_bytes(head[1:].ljust(3, b"\0"))
+        end += 15 + int.from_bytes(head[1:].ljust(3, b"\0"), "big")
     return end
 
 

@@ -21,17 +21,17 @@ class Levels:
 
     def __init__(self, name: str, black: float | None, peak: float | None) -> None:
         self._name, self._black, self._peak = name, black, peak
-        self._trusted = True  # the white that the file states
+        self._trusted = True  # the peak that the file states
         self._seen, self._lowest, self._highest = 0, 0.0, 0.0
-        self._assumed: int | None = None  # the white of an integer type, where nothing else said
+        self._assumed: int | None = None  # the peak of an integer type, where nothing else said
 
-    def _white(self, picture: Picture, highest: float) -> float:
+    def _find_peak(self, picture: Picture, highest: float) -> float:
         if self._peak is not None:
             return self._peak
         # Some cameras state their depth, and yet shift their values to the top of the type.
-        self._trusted &= picture.white is None or highest <= picture.white or self._seen > 0
-        if picture.white is not None and self._trusted:
-            return picture.white
+        self._trusted &= picture.peak is None or highest <= picture.peak or self._seen > 0
+        if picture.peak is not None and self._trusted:
+            return picture.peak
         dtype = picture.pixels.dtype
         if dtype.kind in "ui" and dtype.itemsize <= 2:
             self._assumed = int(np.iinfo(dtype).max)
@@ -42,19 +42,19 @@ class Levels:
         """The frame as float32 (C, H, W)."""
         frame = torch.from_numpy(np.array(picture.pixels, np.float32, order="C"))
         lowest, highest = map(float, checks.finite(f"a frame of {self._name}", frame).aminmax())
-        black, white = self._black or 0, self._white(picture, highest)
-        if white <= black:
-            raise ValueError(f"black must be below the value of white, {white:g}; got {black:g}")
-        if self._peak is None and highest - black > OVERSHOOT * (white - black):
+        black, peak = self._black or 0, self._find_peak(picture, highest)
+        if peak <= black:
+            raise ValueError(f"black must be below the value of white, {peak:g}; got {black:g}")
+        if self._peak is None and highest - black > OVERSHOOT * (peak - black):
             raise ValueError(
                 f"a frame of {self._name} is {picture.pixels.dtype} up to {highest:g}; "
                 "give the value of white with peak= or --peak"
             )
-        self._lowest, self._highest = min(self._lowest, lowest / white), max(self._highest, highest)
+        self._lowest, self._highest = min(self._lowest, lowest / peak), max(self._highest, highest)
         self._seen += 1
         if self._seen == _JUDGED_FRAMES:
             self._judge()
-        return (frame.sub_(black) if black else frame).div_(white - black)
+        return (frame.sub_(black) if black else frame).div_(peak - black)
 
     def finish(self) -> None:
         """Say what there is to say of a short clip."""

@@ -84,10 +84,8 @@ def _parsed(paths: list[Path]) -> list[_Name]:
     pieces = [re.split(rf"((?:(?<![^_= ])-)?\d+{decimal})", stem) for stem in stems]
     if all(any(number.startswith("-") for number in parts[1::2]) for parts in pieces):  # then it is a dash
         pieces = [re.split(rf"(\d+{decimal})", stem) for stem in stems]
-    return [
-        _Name(path, tuple(parts[::2]), tuple(map(Decimal, parts[1::2])))
-        for path, parts in zip(paths, pieces, strict=True)
-    ]
+    named = zip(paths, pieces, strict=True)
+    return [_Name(path, tuple(parts[::2]), tuple(map(Decimal, parts[1::2]))) for path, parts in named]
 
 
 def _consecutive(rising: Sequence[Decimal | int]) -> bool:
@@ -172,15 +170,9 @@ def numbered(folder: Path, suffixes: Sequence[str], match: str | None = None) ->
 
     `match` is a pattern of the names to take. "*" takes all that hold a number, in the order of their text and numbers.
     """
-    paths = [
-        path
-        for path in sorted(folder.iterdir())
-        if path.suffix.lower() in suffixes
-        and re.search(r"\d", path.stem)
-        and not path.name.startswith(".")
-        and fnmatch.fnmatch(path.name, match or "*")
-        and path.is_file()
-    ]
+    matching = (path for path in sorted(folder.iterdir()) if fnmatch.fnmatch(path.name, match or "*"))
+    visible = (path for path in matching if not path.name.startswith(".") and path.suffix.lower() in suffixes)
+    paths = [path for path in visible if re.search(r"\d", path.stem) and path.is_file()]
     if not paths:
         return {}
     names, place = _parsed(paths), None

@@ -24,7 +24,7 @@ class Picture(NamedTuple):
     """One frame as it is stored, but upright."""
 
     pixels: np.ndarray  # (C, H, W), with 1 or 3 channels
-    white: float | None = None  # where the file states it
+    peak: float | None = None  # where the file states it
 
 
 class Source(NamedTuple):

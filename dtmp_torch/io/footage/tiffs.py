@@ -117,7 +117,7 @@ def _places(series: Any, path: Path, choices: Choices) -> tuple[np.ndarray, int 
     return np.arange(count).reshape(shape[:lead])[tuple(index)].reshape(-1), channel
 
 
-def _white(file: Any, page: Any) -> float | None:
+def _find_peak(file: Any, page: Any) -> float | None:
     """The largest value that the camera could give, where that is stated and is not the type's."""
     bits = page.bitspersample
     if page.dtype.kind not in "ui" or not isinstance(bits, int):
@@ -131,28 +131,28 @@ def _white(file: Any, page: Any) -> float | None:
     return 2 ** min(depths) - 1 if depths else None
 
 
-def _picture(values: np.ndarray, page: Any, white: float | None, channel: int | None, path: Path) -> Picture:
+def _picture(values: np.ndarray, page: Any, peak: float | None, channel: int | None, path: Path) -> Picture:
     planes, depth, height, width, samples = page.shaped
     pixels = np.moveaxis(values.reshape(planes * depth, height, width, samples), 3, 1).reshape(-1, height, width)
     if page.photometric == _PALETTE:
         table = page.colormap
-        pixels, white = table[:, pixels[0]], 255 if table.max() < 256 else 65535 if (table & 255).any() else 65280
+        pixels, peak = table[:, pixels[0]], 255 if table.max() < 256 else 65535 if (table & 255).any() else 65280
     elif page.photometric in (_WHITE_IS_ZERO, _GREY):
         alpha = bool(page.extrasamples) and page.extrasamples[0] != 0
         pixels = pixels[picked(path, "channel", channel, len(pixels) - alpha), None]
         if page.photometric == _WHITE_IS_ZERO:
-            top = white or (1 if pixels.dtype.kind in "bf" else np.iinfo(pixels.dtype).max)
+            top = peak or (1 if pixels.dtype.kind in "bf" else np.iinfo(pixels.dtype).max)
             pixels = ~pixels if pixels.dtype == bool else (top - pixels).astype(pixels.dtype)
         channel = None
     pixels = colours(pixels if channel is not None else pixels[:3], channel, path)
-    return Picture(upright(pixels, page.tags.valueof(_ORIENTATION)), white)
+    return Picture(upright(pixels, page.tags.valueof(_ORIENTATION)), peak)
 
 
 def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
     with _opened(path) as file:
         for series in _parts(file, path, choices.variable):
             (places, channel), page = _places(series, path, choices), series.keyframe
-            white, start = _white(file, page), series.dataoffset
+            peak, start = _find_peak(file, page), series.dataoffset
             for place in places[first:].tolist():
                 with _decoding(path):
                     if start is not None:  # ImageJ gives a large stack only one page
@@ -161,9 +161,10 @@ def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
                     elif series[place] is None:
                         raise ValueError(f"picture {place} is missing, or lies in a file that is")
                     else:
-                        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of opening such a file
+                        with warnings.catch_warnings():
+                            warnings.simplefilter("ignore", UserWarning)  # of opening such a file
                             values = series[place].asarray(maxworkers=1)
-                yield _picture(values, page, white, channel, path)
+                yield _picture(values, page, peak, channel, path)
             first = max(0, first - len(places))
 
 
@@ -187,6 +188,6 @@ def source(path: Path, choices: Choices) -> Source | None:
             require_host_memory(parts[0].nbytes, f"reading {path}", "leave out --axes")
             with _decoding(path):
                 array = parts[0].asarray()
-            return clips.of_array(array, path, choices, _white(file, page))
+            return clips.of_array(array, path, choices, _find_peak(file, page))
         count = sum(len(_places(series, path, choices)[0]) for series in parts)
     return Source(lambda first: _pictures(path, choices, first), count)

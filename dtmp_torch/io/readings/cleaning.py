@@ -19,7 +19,7 @@ def _median(x: np.ndarray) -> float:
 
 
 def without_spikes(row: np.ndarray) -> np.ndarray:
-    """For masks that all pass about as much light."""
+    """For patterns that all pass about as much light."""
     deviations = row - _median(row)
     spread = _spread(deviations)
     return np.where(abs(deviations) > _FAR * spread, np.nan, row) if spread > 0 else row
@@ -28,7 +28,7 @@ def without_spikes(row: np.ndarray) -> np.ndarray:
 def mended_pairs(row: np.ndarray, scattered: bool) -> tuple[np.ndarray, bool]:
     """A pair adds up to the whole light, which shows a fault and replaces it. Also says whether there was one.
 
-    If the masks are `scattered`, a reading that is far from the others is the faulty one of its pair.
+    If the patterns are `scattered`, a reading that is far from the others is the faulty one of its pair.
     """
     from scipy import ndimage  # slow to import
 

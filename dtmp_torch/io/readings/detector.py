@@ -18,7 +18,7 @@ from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.io.footage import arrays
 from dtmp_torch.io.readings import cleaning, flicker, framing, tables
-from dtmp_torch.io.readings.displays import Display, OwnMasks, read_manifest, read_patterns
+from dtmp_torch.io.readings.displays import Display, OwnPatterns, read_manifest, read_patterns
 from dtmp_torch.operators import DenseOperator, FrameHadamard
 
 __all__ = ["Display", "Readings", "read_manifest", "read_readings"]
@@ -111,10 +111,10 @@ def _narrowed(rows: Iterator[np.ndarray], name: str, widths: tuple[int, ...]) ->
 
 
 def _frames(
-    path: Path, display: Display | OwnMasks, decimal: str | None, choices: Choices, note: _Notes
+    path: Path, display: Display | OwnPatterns, decimal: str | None, choices: Choices, note: _Notes
 ) -> Iterator[np.ndarray]:
     """A row of readings for each frame."""
-    width, name, live = display.masks_a_frame, files.name_of(path), files.is_live(path)
+    width, name, live = display.patterns_a_frame, files.name_of(path), files.is_live(path)
     widths = (width, width - 1) if display.scheme == "single" else (width,)  # it may leave out its all-off reading
     samples = None if choices.samples is None else checks.integer("samples", choices.samples, 1)
     rows, wide = _table(path, widths, decimal, choices)
@@ -145,31 +145,31 @@ def _frames(
         if number == display.frames and not display.repeat:
             if np.isfinite(row).mean() > 0.5:
                 raise ValueError(
-                    f"{name} has more frames than the {display.frames} that patterns were made for; if each mask "
+                    f"{name} has more frames than the {display.frames} that patterns were made for; if each pattern "
                     "has several samples, give samples= or --samples"
                 )
-            note("what comes after the last mask was left out", number - 1)
+            note("what comes after the last pattern was left out", number - 1)
             return
-        yield np.pad(row, (display.masks_a_frame - width, 0), constant_values=np.nan)
+        yield np.pad(row, (display.patterns_a_frame - width, 0), constant_values=np.nan)
 
 
-def _mended(row: np.ndarray, display: Display | OwnMasks, frame: int, note: _Notes) -> np.ndarray:
-    scattered, skipped = not isinstance(display, OwnMasks) or display.scattered, 2 * (display.scheme == "single")
+def _mended(row: np.ndarray, display: Display | OwnPatterns, frame: int, note: _Notes) -> np.ndarray:
+    scattered, skipped = not isinstance(display, OwnPatterns) or display.scattered, 2 * (display.scheme == "single")
     lost = np.isnan(row[skipped:])
     if lost.any():
         note("all the readings are lost" if lost.all() else "some readings are lost", frame)
     if display.scheme == "pairs":
         row, faulty = cleaning.mended_pairs(row, scattered)
     else:
-        lit = cleaning.without_spikes(row[skipped:]) if scattered else row[skipped:]
-        row, faulty = np.append(row[:skipped], lit), bool((np.isnan(lit) != lost).any())
+        exposed = cleaning.without_spikes(row[skipped:]) if scattered else row[skipped:]
+        row, faulty = np.append(row[:skipped], exposed), bool((np.isnan(exposed) != lost).any())
     if faulty:
         note("a spike or a dead reading was left out", frame)
     return row
 
 
 def _bridged(rows: np.ndarray, before: np.ndarray | None) -> np.ndarray:
-    """Under the same masks in every frame, a lost reading is like those of the frames around it."""
+    """Under the same patterns in every frame, a lost reading is like those of the frames around it."""
     joined = rows.copy() if before is None else np.vstack([before, rows])
     time = np.arange(len(joined))
     for series in (joined[:, j] for j in np.flatnonzero(np.isnan(joined).any(0) & np.isfinite(joined).any(0))):
@@ -180,7 +180,7 @@ def _bridged(rows: np.ndarray, before: np.ndarray | None) -> np.ndarray:
 class _Converter:
     """Turns rows of readings into `y`: a whole file at once, or live, a row at a time."""
 
-    def __init__(self, display: Display | OwnMasks, gain: float | None, name: str, note: _Notes) -> None:
+    def __init__(self, display: Display | OwnPatterns, gain: float | None, name: str, note: _Notes) -> None:
         if gain is not None and not (math.isfinite(gain) and gain):
             raise ValueError(f"gain must be finite and not zero, got {gain}")
         self.display, self.gain, self.name, self.note, self.done = display, gain, name, note, 0
@@ -192,8 +192,8 @@ class _Converter:
         y = y[known]
         size, likeness = float(y.square().mean().sqrt()), float(torch.cosine_similarity(y, flat, 0, 1e-300))
         if not size > 0:
-            raise ValueError(f"the readings in {self.name} do not change with the masks")
-        if isinstance(op, DenseOperator) and abs(likeness) > 0.5:  # a few masks may have nearly all the light
+            raise ValueError(f"the readings in {self.name} do not change with the patterns")
+        if isinstance(op, DenseOperator) and abs(likeness) > 0.5:  # a few patterns may have nearly all the light
             size = float(y.norm() / flat.norm())
         if likeness * len(y) ** 0.5 < _INVERTED:
             self.note(
@@ -205,7 +205,7 @@ class _Converter:
     def __call__(self, table: list[np.ndarray]) -> Tensor:
         display, first = self.display, self.done
         rows = np.stack([_mended(row, display, first + t, self.note) for t, row in enumerate(table)])
-        if isinstance(display, OwnMasks):
+        if isinstance(display, OwnPatterns):
             rows = _bridged(rows, self.last) if display.repeat else rows
             sums, self.last = display.combined(torch.from_numpy(rows)), rows[-1]
         elif display.scheme == "pairs":
@@ -220,15 +220,13 @@ class _Converter:
 
 
 def read_measurements(
-    path: Path, display: Display | OwnMasks, gain: float | None, decimal: str | None, choices: Choices | None = None
+    path: Path, display: Display | OwnPatterns, gain: float | None, decimal: str | None, choices: Choices | None = None
 ) -> Tensor:
     """Turn a detector's readings into `y` (T, m) for `display.op`, with NaN where a reading is missing."""
     name = files.name_of(path)
     note = _Notes(name, live=False)
-    convert, rows = (
-        _Converter(display, gain, name, note),
-        list(_frames(path, display, decimal, choices or Choices(), note)),
-    )
+    convert = _Converter(display, gain, name, note)
+    rows = list(_frames(path, display, decimal, choices or Choices(), note))
     if not any(np.isfinite(row).any() for row in rows):
         raise ValueError(f"every reading in {name} is lost")
     if len(rows[0]) > 16 and (np.diff(np.concatenate(rows)) > 0).mean() > 0.99:
@@ -241,7 +239,7 @@ def read_measurements(
 
 
 def follow_measurements(
-    path: Path, display: Display | OwnMasks, gain: float | None, decimal: str | None, choices: Choices
+    path: Path, display: Display | OwnPatterns, gain: float | None, decimal: str | None, choices: Choices
 ) -> Iterator[Tensor]:
     """The same, a frame at a time as a pipe gives them. An unknown gain is fitted to the first frame."""
     note = _Notes(files.name_of(path), live=True)
@@ -265,12 +263,12 @@ def read_readings(
 
     Args:
         path: a table as text, or a `.npy`, `.npz` or `.mat`: a row for each frame, or one long column.
-        patterns: the folder from `dtmp patterns`, or masks of your own, as an array or a folder of pictures.
+        patterns: the folder from `dtmp patterns`, or patterns of your own, as an array or a folder of pictures.
         gain: what one white pixel adds to a reading. By default the frames get a root mean square of about 0.45.
         decimal: "." or ",", where a table leaves it unclear.
         variable: the readings' name in a `.mat` or `.npz`.
         column: which column holds the readings, counted from 1.
-        samples: how many values in a long column belong to each mask. By default it is found from them.
+        samples: how many values in a long column belong to each pattern. By default it is found from them.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")

@@ -1,4 +1,4 @@
-"""The masks that a single-pixel camera shows: ours, from a manifest, or a user's own."""
+"""The patterns that a single-pixel camera shows: ours, from a manifest, or a user's own."""
 
 import functools
 import json
@@ -24,8 +24,8 @@ _PIXELS_AT_ONCE = 2**24
 class Display(NamedTuple):
     """What a camera shows for each frame.
 
-    With "pairs", each mask is followed by its complement. With "single", all-off and all-on come first, and then
-    each mask once.
+    With "pairs", each pattern is followed by its complement. With "single", all-off and all-on come first, and then
+    each pattern once.
     """
 
     op: FrameHadamard
@@ -33,11 +33,11 @@ class Display(NamedTuple):
     frames: int
 
     @property
-    def masks_a_frame(self) -> int:
+    def patterns_a_frame(self) -> int:
         return 2 * self.op.m if self.scheme == "pairs" else self.op.m + 2
 
-    def masks(self, frame: int) -> Iterator[Tensor]:
-        """One frame's masks (k, H, W) of 0 and 1, a few at a time, in the order in which they are shown."""
+    def patterns(self, frame: int) -> Iterator[Tensor]:
+        """One frame's patterns (k, H, W) of 0 and 1, a few at a time, in the order in which they are shown."""
         if self.scheme == "single":
             yield torch.arange(2, dtype=torch.uint8).view(2, 1, 1).expand(2, *self.op.shape)
         size = max(1, _PIXELS_AT_ONCE // math.prod(self.op.shape))
@@ -50,13 +50,13 @@ class Display(NamedTuple):
         return self.op.repeat
 
     def flat(self, frame: int) -> np.ndarray:
-        """What a frame's masks pass of a flat picture, up to a gain and an offset; NaN for all-off and on."""
+        """What a frame's patterns pass of a flat picture, up to a gain and an offset; NaN for all-off and on."""
         signed = self.op.A(torch.ones(self.op.shape, dtype=torch.float32, device="cpu"), frame).double().numpy()
         return np.stack([signed, -signed], 1).ravel() if self.scheme == "pairs" else np.append([np.nan] * 2, signed)
 
     def manifest(self) -> str:
         """The text of `patterns.json`."""
-        own = {"scheme": self.scheme, "frames": self.frames, "masks_a_frame": self.masks_a_frame}
+        own = {"scheme": self.scheme, "frames": self.frames, "masks_a_frame": self.patterns_a_frame}
         return json.dumps({"format": _FORMAT, "version": _VERSION, **self.op.describe(), **own}, indent=2) + "\n"
 
 
@@ -69,9 +69,8 @@ def read_manifest(path: Path) -> Display:
             raise ValueError("it is not from `dtmp patterns`")
         if found["version"] != _VERSION:
             raise ValueError(f"it has version {found['version']!r}; upgrade dtmp_torch")
-        op = FrameHadamard(
-            checks.sizes("shape", found["shape"], "H, W"), found["rate"], found["seed"], repeat=found["repeat"]
-        )
+        shape = checks.sizes("shape", found["shape"], "H, W")
+        op = FrameHadamard(shape, found["rate"], found["seed"], repeat=found["repeat"])
         return Display(op, found["scheme"], checks.integer("frames", found["frames"], 1))
     except (ValueError, TypeError, KeyError) as error:
         raise ValueError(
@@ -79,18 +78,18 @@ def read_manifest(path: Path) -> Display:
         ) from error
 
 
-class OwnMasks:
-    """A user's masks (T, count, H, W), or (1, count, H, W) if every frame has the same.
+class OwnPatterns:
+    """A user's patterns (T, count, H, W), or (1, count, H, W) if every frame has the same.
 
-    The `scheme` says how the detector's offset is got rid of: by "pairs" of a mask and its complement, by a "dark"
-    mask, or by taking away the "mean" reading. Masks of +1 and -1 are "plain", and so are those that all pass the same
-    light: there an offset only brightens the picture.
+    The `scheme` says how the detector's offset is got rid of: by "pairs" of a pattern and its complement, by a "dark"
+    pattern, or by taking away the "mean" reading. Patterns of +1 and -1 are "plain", and so are those that all pass
+    the same light: there an offset only brightens the picture.
     """
 
-    def __init__(self, masks: Tensor) -> None:
-        self.shape, self.masks_a_frame = tuple(masks.shape[2:]), masks.shape[1]
-        self.repeat, self.frames = len(masks) == 1, len(masks) if len(masks) > 1 else None
-        self.rows = rows = masks.flatten(2) / masks.abs().max()
+    def __init__(self, patterns: Tensor) -> None:
+        self.shape, self.patterns_a_frame = tuple(patterns.shape[2:]), patterns.shape[1]
+        self.repeat, self.frames = len(patterns) == 1, len(patterns) if len(patterns) > 1 else None
+        self.rows = rows = patterns.flatten(2) / patterns.abs().max()
         self.light = rows.sum(2)
         self._dark = ~rows.any(2).any(0)
         if rows.shape[1] % 2 == 0 and (sums := rows[:, ::2] + rows[:, 1::2]).max() - sums.min() < 1e-6:
@@ -101,7 +100,7 @@ class OwnMasks:
             self.scheme = "plain" if rows.min() < 0 or self.light.max() - self.light.min() < 1e-3 else "mean"
 
     def combined(self, x: Tensor) -> Tensor:
-        """Readings (T, count), or masks (T, count, pixels), without the offset."""
+        """Readings (T, count), or patterns (T, count, pixels), without the offset."""
         if self.scheme == "pairs":
             return x[:, ::2] - x[:, 1::2]
         if self.scheme == "dark":
@@ -122,31 +121,33 @@ class OwnMasks:
         return bool(sizes.max() < 3 * sizes.quantile(0.9))
 
     def flat(self, frame: int) -> np.ndarray:
-        """What each mask of a frame passes of a flat picture."""
+        """What each pattern of a frame passes of a flat picture."""
         return self.light[min(frame, len(self.light) - 1)].double().numpy()
 
 
-def _own_masks(path: Path) -> np.ndarray:
+def _own_patterns(path: Path) -> np.ndarray:
     if not path.is_dir():
         if path.suffix.lower() not in arrays.SUFFIXES:
-            raise ValueError(f"{path} must be a folder of masks, patterns.json, or one of {', '.join(arrays.SUFFIXES)}")
-        masks = arrays.choose(path, None, lambda shape: len(shape) in (3, 4), "masks (count, H, W)", "--patterns")
+            raise ValueError(
+                f"{path} must be a folder of patterns, patterns.json, or one of {', '.join(arrays.SUFFIXES)}"
+            )
+        patterns = arrays.choose(path, None, lambda shape: len(shape) in (3, 4), "patterns (count, H, W)", "--patterns")
         matlab = path.suffix.lower() == ".mat"
-        return masks.transpose(*range(masks.ndim - 1, 1, -1), 0, 1) if matlab else masks
+        return patterns.transpose(*range(patterns.ndim - 1, 1, -1), 0, 1) if matlab else patterns
     if pictures := images.numbered(path):
         parts = [images.read_image(file, False)[0].numpy() for file in pictures.values()]
     else:
         parts = [arrays.load_npy(file) for file in sorted(path.glob("*.npy"), key=lambda file: (len(file.name), file))]
     if len({part.shape for part in parts}) != 1:
-        raise ValueError(f"{path} must hold {MANIFEST}, or masks of one size as numbered pictures or .npy files")
+        raise ValueError(f"{path} must hold {MANIFEST}, or patterns of one size as numbered pictures or .npy files")
     return np.stack(parts)
 
 
-def read_patterns(path: Path) -> Display | OwnMasks:
-    """Read what `dtmp patterns` wrote, or a user's masks: an array, or a folder of pictures or of arrays."""
+def read_patterns(path: Path) -> Display | OwnPatterns:
+    """Read what `dtmp patterns` wrote, or a user's patterns: an array, or a folder of pictures or of arrays."""
     if existing(path).suffix.lower() == ".json" or (path / MANIFEST).exists():
         return read_manifest(path)
-    masks = checks.finite(f"the masks in {path}", torch.from_numpy(np.array(_own_masks(path), np.float32)))
-    if masks.ndim not in (3, 4) or not masks.any():
-        raise ValueError(f"{path} must hold masks (count, H, W) or (T, count, H, W) that are not all zero")
-    return OwnMasks(masks.view(-1, *masks.shape[-3:]))
+    patterns = checks.finite(f"the patterns in {path}", torch.from_numpy(np.array(_own_patterns(path), np.float32)))
+    if patterns.ndim not in (3, 4) or not patterns.any():
+        raise ValueError(f"{path} must hold patterns (count, H, W) or (T, count, H, W) that are not all zero")
+    return OwnPatterns(patterns.view(-1, *patterns.shape[-3:]))

@@ -91,28 +91,28 @@ def _steadied(rows: np.ndarray, flat: np.ndarray, op: FrameHadamard) -> np.ndarr
     """`_ripple`, made more exact: the scene is what hides it, so as much of that as can be is explained first."""
     found = _ripple(rows, flat)
     for _ in range(_REFITS if found.any() and len(rows) * math.prod(op.shape) <= _MOST_PIXELS else 0):
-        lit = torch.from_numpy((rows - found)[:, -op.m :])
+        exposed = torch.from_numpy((rows - found)[:, -op.m :])
         flat = flat.copy()
-        flat[:, -op.m :] = _rough_fit(lit - lit.nanmean(1, keepdim=True), op).numpy()
+        flat[:, -op.m :] = _rough_fit(exposed - exposed.nanmean(1, keepdim=True), op).numpy()
         found = _ripple(rows, flat)
     return found
 
 
 def signed_sums(rows: np.ndarray, display: Display, first: int, note: Note) -> Tensor:
-    """From frames that show all-off, all-on and then each mask once. The first has this number."""
+    """From frames that show all-off, all-on and then each pattern once. The first has this number."""
     flat = np.stack([display.flat(first + t) for t in range(len(rows))])
-    off, on, lit = torch.from_numpy(rows).split([1, 1, display.op.m], 1)
-    middle = lit.nanmean(1, keepdim=True)
+    off, on, exposed = torch.from_numpy(rows).split([1, 1, display.op.m], 1)
+    middle = exposed.nanmean(1, keepdim=True)
     # The signed sums average to zero, so without an all-off reading, what is left of their mean is the offset.
     dark = off.nanmedian() if off.isfinite().any() else (2 * middle - on).nanmean()
     if len(rows) > 1 and not display.repeat and dark.isfinite():
-        shown = slice(0 if off.isfinite().any() else 1, None)  # the masks that took time
+        shown = slice(0 if off.isfinite().any() else 1, None)  # the patterns that took time
         added = torch.from_numpy(_steadied(rows[:, shown], flat[:, shown], display.op))[:, -1 - display.op.m :]
         if added.any():
             note("the light flickers. Its steady ripple was taken out", first)
-            steady = dark + (torch.cat([on, lit], 1) - dark) / (1 + added / (middle - dark).nanmedian())
-            on, lit = steady.split([1, display.op.m], 1)
-            middle = lit.nanmean(1, keepdim=True)
-    _check_steady(lit.numpy(), flat[:, 2:], display.repeat, first, note)
-    reference, chance = on + dark, 2 * (lit - middle).square().nanmean(1, keepdim=True).sqrt() / display.op.m**0.5
-    return 2 * lit - reference.where((reference - 2 * middle).abs() < _FAR * chance, 2 * middle)
+            steady = dark + (torch.cat([on, exposed], 1) - dark) / (1 + added / (middle - dark).nanmedian())
+            on, exposed = steady.split([1, display.op.m], 1)
+            middle = exposed.nanmean(1, keepdim=True)
+    _check_steady(exposed.numpy(), flat[:, 2:], display.repeat, first, note)
+    reference, scatter = on + dark, 2 * (exposed - middle).square().nanmean(1, keepdim=True).sqrt() / display.op.m**0.5
+    return 2 * exposed - reference.where((reference - 2 * middle).abs() < _FAR * scatter, 2 * middle)

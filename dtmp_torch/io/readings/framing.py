@@ -1,7 +1,7 @@
-"""Finding which reading belongs to which mask.
+"""Finding which reading belongs to which pattern.
 
-Most of a picture is its mean brightness, so readings go up and down with the light that their masks pass. That tells
-how many samples each mask has, where a recording starts, where it slips, and whether an empty row is a lost one.
+Most of a picture is its mean brightness, so readings go up and down with the light that their patterns pass. That tells
+how many samples each pattern has, where a recording starts, where it slips, and whether an empty row is a lost one.
 """
 
 import itertools
@@ -12,15 +12,15 @@ import numpy as np
 
 from dtmp_torch.io.readings.tables import BLANK
 
-Flat = Callable[[int], np.ndarray]  # what each mask of a frame passes of a flat picture; NaN where that is no guide
+Flat = Callable[[int], np.ndarray]  # what each pattern of a frame passes of a flat picture; NaN where that is no guide
 Note = Callable[[str, int], None]  # takes what was found, and in which frame
 
-_PLAIN = 0.7  # readings that are this well correlated with their masks need no second look
+_PLAIN = 0.7  # readings that are this well correlated with their patterns need no second look
 _LIKELY = 0.6  # and at this, they have the right number of samples
 _BETTER = 0.25  # another reading of a file must raise the correlation by this much
 _SURE = 6.0  # and by this many standard deviations of chance
 _SLIP = 8  # readings: the largest slip within a recording
-_MOST_SAMPLES = 16  # for each mask, unless the size of a file suggests more
+_MOST_SAMPLES = 16  # for each pattern, unless the size of a file suggests more
 _MISSED_ROWS = 2
 
 
@@ -74,7 +74,7 @@ def from_rows(
             found = [abs(likeness(row, flat(frame + k))) for k in range(blanks + _MISSED_ROWS + 1)]
             passed = int(np.argmax(found)) if _clearly(max(found), usual, width) else passed
         if passed < blanks:
-            note("an empty row was passed over, since the next one fits its masks", frame + passed)
+            note("an empty row was passed over, since the next one fits its patterns", frame + passed)
         yield from itertools.repeat(nothing, passed)
         yield row
         frame, blanks = frame + passed + 1, 0
@@ -111,13 +111,12 @@ class _Tape:
         return self.window(start, stop)
 
     def rest(self, start: int) -> Iterator[float]:
-        return itertools.chain(
-            [math.nan] * max(self._first - start, 0), self._held[max(start - self._first, 0) :], self._values
-        )
+        missing = [math.nan] * max(self._first - start, 0)
+        return itertools.chain(missing, self._held[max(start - self._first, 0) :], self._values)
 
 
 def _lead(tape: _Tape, flat: np.ndarray, samples: list[int]) -> tuple[int, int]:
-    """How many samples each mask has, and how many come before the first. `samples` has the usual choice first."""
+    """How many samples each pattern has, and how many come before the first. `samples` has the usual choice first."""
     from scipy import signal  # slow to import
 
     def tried(each: int, lead: int) -> float:
@@ -132,9 +131,8 @@ def _lead(tape: _Tape, flat: np.ndarray, samples: list[int]) -> tuple[int, int]:
         if most > (_PLAIN if each == samples[0] else _LIKELY):
             break
         size = each * width
-        match = signal.correlate(
-            _standard(tape.window(-size // 2, 2 * size)), np.repeat(_standard(flat), each), "valid"
-        )
+        window = _standard(tape.window(-size // 2, 2 * size))
+        match = signal.correlate(window, np.repeat(_standard(flat), each), "valid")
         lead = int(abs(match).argmax()) + -size // 2
         if (found := tried(each, lead)) > most and _clearly(found, usual, width):
             best, most = (each, lead), found
@@ -150,7 +148,7 @@ def _without_gaps(tape: _Tape, start: int, flat: np.ndarray, frame: int, note: N
         layout = row[0] == BLANK or (row == BLANK).mean() > 0.4  # a gap between frames, or double spacing
         if abs(likeness(closed, flat)) > abs(likeness(row, flat)) + (-_BETTER if layout else 0.02):
             if not layout:
-                note("an empty line was passed over, since the readings after it fit their masks", frame)
+                note("an empty line was passed over, since the readings after it fit their patterns", frame)
             return closed, start + len(longer)
     return _lost(row), start + len(flat)
 
@@ -171,14 +169,13 @@ def _slip(around: np.ndarray, flat: np.ndarray) -> tuple[int, int]:
 def from_column(
     values: Iterable[float], flat: Flat, width: int, samples: int | None, likely: int, live: bool, note: Note
 ) -> Iterator[np.ndarray]:
-    """The frames of one long run of readings. Each mask has so many `samples`, or else `likely` so many."""
+    """The frames of one long run of readings. Each pattern has so many `samples`, or else `likely` so many."""
     tape = _Tape(values)
-    each, lead = _lead(
-        tape, flat(0), [samples] if samples else list(dict.fromkeys([likely, *range(1, _MOST_SAMPLES + 1)]))
-    )
+    candidates = [samples] if samples else list(dict.fromkeys([likely, *range(1, _MOST_SAMPLES + 1)]))
+    each, lead = _lead(tape, flat(0), candidates)
     if lead:
         when = f"{abs(lead)} {'early' if lead > 0 else 'late'}"
-        note(f"the readings are shifted against the masks, and were moved back: the recording starts {when}", 0)
+        note(f"the readings are shifted against the patterns, and were moved back: the recording starts {when}", 0)
     pending = tape.rest(lead)
     if each > 1:
         groups = iter(lambda: list(itertools.islice(pending, each)), [])
@@ -195,7 +192,7 @@ def from_column(
         if stop - start == width and _standard(guide).any() and not plain:
             place, lag = _slip(tape.window(start - _SLIP, stop + _SLIP), guide)
             if lag:
-                note("the readings slipped against the masks, and were moved to fit them", frame)
+                note("the readings slipped against the patterns, and were moved to fit them", frame)
                 row, stop = np.append(row[:place], _lost(tape.window(start + place + lag, stop + lag))), stop + lag
                 row[max(place - _SLIP, 0) : place + _SLIP] = np.nan
         if np.isfinite(row).any() or tape.reaches(stop):

@@ -55,10 +55,10 @@ def read_snapshots(path: Path, peak: float | None) -> Snapshots:
     if truth is not None and (truth.shape[1:] != y.shape[1:] or len(truth) < count):
         raise ValueError(f"in {path}, `orig` has shape {held['orig']}, but the snapshots are of {count} frames")
     light = masks.sum(0)
-    lit = light > light.mean() / 2
+    exposed = light > light.mean() / 2
     if peak is None:
-        brightest = float((y[:, lit] / light[lit]).max()) if lit.any() else 1.0
-        peak = next((white for white in (1.0, 255.0) if brightest < OVERSHOOT * white), brightest)
+        brightest = float((y[:, exposed] / light[exposed]).max()) if exposed.any() else 1.0
+        peak = next((level for level in (1.0, 255.0) if brightest < OVERSHOOT * level), brightest)
     peak = checks.number("peak", peak, above=True)
     if truth is not None:
         truth = truth[:count] / (peak if truth.max() > OVERSHOOT else 1)

@@ -29,7 +29,7 @@ def _checked(y: Tensor, op: Framewise | VideoDCT, start: int, fps: float | None)
     if type(op) not in _OPERATORS.values():
         raise TypeError(f"a measurement file holds one of {', '.join(_OPERATORS)}, not a {type(op).__name__}")
     if isinstance(op, Framewise):
-        op = op.suited(checks.floating("y", y).shape[:-1])
+        op = op.match_channels(checks.floating("y", y).shape[:-1])
     op.check_clip(checks.finite("y", y))
     start = checks.integer("start", start, 0, patterns.LAST_FRAME)
     return Measurements(y, op, start, None if fps is None else checks.number("fps", fps, above=True))
@@ -64,9 +64,8 @@ def scan(path: PathLike) -> tuple[Framewise | VideoDCT, int, float | None, int, 
     """One camera's file, read as it is used: its operator, start, fps and frame count, and each frame's `y`."""
     with archive.read(path, KIND, _VERSION) as file:
         op, start, fps, shape = _operator(file.header), file.header["start"], file.header["fps"], file.shape("y")
-        _checked(
-            torch.zeros(()).expand(1, *shape[1:]) if len(shape) > 1 else torch.zeros(()).expand(shape), op, start, fps
-        )
+        stand_in = torch.zeros(()).expand((1, *shape[1:]) if len(shape) > 1 else shape)
+        _checked(stand_in, op, start, fps)
         if len(shape) != (1 if isinstance(op, VideoDCT) else len(op.shape)) or 0 in shape:
             raise ValueError(f"y has shape {shape}, and the command line takes the frames of one camera")
 

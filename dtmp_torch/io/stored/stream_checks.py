@@ -61,9 +61,8 @@ def check_fields(fields: dict[str, Tensor], version: int, rank: int, frame: Shap
     """Refuse fields that no stream can have had. `frame` is the operator's (H, W) or (3, H, W), if it is known."""
     if len(dtypes := {x.dtype for x in fields.values()}) > 1:
         raise ValueError(f"its arrays differ in type: {' and '.join(sorted(map(str, dtypes)))}")
-    pictures = next(
-        fields[name] for name in ("method.frame", "method.still.frame", "method.backgrounds") if name in fields
-    )
+    places = "method.frame", "method.still.frame", "method.backgrounds"
+    pictures = next(fields[name] for name in places if name in fields)
     axes, size = tuple(pictures.shape[:-3]), tuple(pictures.shape[-2:])
     colour = len(frame) == 3 if frame else axes != fields["noise.variance"].shape[:-3]
     if pictures.ndim < 3 or (colour and axes[-1:] != (3,)) or (frame and frame[-2:] != size):

@@ -10,15 +10,15 @@ from dtmp_torch._support.archive import Archive
 from dtmp_torch.io.stored.stream_checks import check_fields
 
 KIND, VERSION = "stream state", 2
+# The record "watch" is a `SegmenterState`. These are the stored names of its model's fields in order, then of its own.
+SEGMENTER_FIELDS = "pictures spread chance clear youth doubt still scale offset pose drift".split()  # noqa: SIM905
 
 # A state is a tree of records. Each field is a tensor (None), or the record that it names; "*" is the method's record.
 # An array's name is the path to its field, such as "state.noise.sampled.mean". This table is the file format: to change
 # it, raise VERSION and migrate in `unpack`.
 _RECORDS: dict[str, dict[str, str | None]] = {
     "stream": {"method": "*", "watch": "watch", "noise": "noise"},
-    "watch": dict.fromkeys(
-        ("pictures", "spread", "chance", "clear", "youth", "doubt", "still", "scale", "offset", "pose", "drift")
-    ),
+    "watch": dict.fromkeys(SEGMENTER_FIELDS),
     "noise": {"variance": None, "certainty": None, "sampled": "message"},
     "message": dict.fromkeys(("mean", "variance")),
     "fast": {"scene": "scene", "frame": None, "change": None, "excess": None},
@@ -26,14 +26,11 @@ _RECORDS: dict[str, dict[str, str | None]] = {
     "best": {"still": "fast", "pose": None},
     "windows": dict.fromkeys(("backgrounds", "foregrounds")),
 }
-_VERSIONS = {
-    1: _RECORDS
-    | {
-        "watch": dict.fromkeys(("spread", "age", "chance")),
-        "scene": dict.fromkeys(("basis", "gains", "weight", "variance", "cells", "still", "grain")),
-    },
-    2: _RECORDS,
+_CHANGED_SINCE_1: dict[str, dict[str, str | None]] = {
+    "watch": dict.fromkeys(("spread", "age", "chance")),
+    "scene": dict.fromkeys(("basis", "gains", "weight", "variance", "cells", "still", "grain")),
 }
+_VERSIONS = {1: _RECORDS | _CHANGED_SINCE_1, 2: _RECORDS}
 _METHODS = {"fast": "fast", "best": "best", "paper": "windows", "corpca": "windows", "corpca-of": "windows"}
 
 
@@ -51,9 +48,8 @@ def _tree(version: int, record: str, method: str, fields: dict[str, Tensor], pat
 
 def pack(method: str, fields: dict[str, Tensor]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header's tree and the arrays, for tensors that are named by their paths."""
-    return _tree(VERSION, "stream", method, fields), {
-        f"state.{name}": x.cpu().numpy().copy() for name, x in fields.items()
-    }
+    arrays = {f"state.{name}": x.cpu().numpy().copy() for name, x in fields.items()}
+    return _tree(VERSION, "stream", method, fields), arrays
 
 
 def unpack(
@@ -76,8 +72,5 @@ def _from_version_1(fields: dict[str, Tensor]) -> dict[str, Tensor]:
     else:
         own = "method.still." if "method.pose" in fields else "method."
         background = fields[own + "frame"] - fields[own + "change"]
-    return fields | {
-        "past.background": background,
-        "past.square": fields["watch.spread"],
-        "past.chance": fields["watch.chance"],
-    }
+    past = {"background": background, "square": fields["watch.spread"], "chance": fields["watch.chance"]}
+    return fields | {f"past.{name}": x for name, x in past.items()}

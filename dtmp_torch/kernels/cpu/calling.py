@@ -1,7 +1,6 @@
 """Calling a kernel by its own signature, with arrays that have been checked."""
 
 import contextvars
-import ctypes
 import functools
 import math
 import operator
@@ -15,10 +14,11 @@ from torch import Tensor
 from dtmp_torch._support import threads
 from dtmp_torch._support.storage import address_of
 from dtmp_torch.kernels.cpu import library
-from dtmp_torch.kernels.cpu.signatures import CONSTANTS, INPUT, INTEGER, REAL
+from dtmp_torch.kernels.cpu.signatures import CONSTANTS, INPUT, INTEGER, REAL, packed
 
 Given = tuple[Tensor, Sequence[int]]  # an array, and the shape that it must have
 
+_packed = functools.lru_cache(64)(packed)
 _CPU = torch.device("cpu")
 _ON_THE_HEAP = range(2**23 + 2**20, 2**25)  # bytes: more than a 1080p frame, and less than glibc always maps
 _LARGEST = 2**48  # ctypes would drop the high bits of a larger integer in silence
@@ -42,11 +42,6 @@ def maker(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[], Tensor]:
         # torch asks for aligned blocks, which glibc cannot fit into the hole that one of the same size has left.
         return lambda: torch.frombuffer(np.empty(size, np.uint8), dtype=dtype).view(shape).detach()
     return functools.partial(torch.empty, shape, dtype=dtype, device=_CPU)
-
-
-@functools.lru_cache(64)
-def _packed(constants: Any, fields: tuple[str, ...]) -> Any:
-    return (ctypes.c_float * len(fields))(*(getattr(constants, name) for name in fields))
 
 
 def run(name: str, *arguments: Any) -> list[Tensor]:

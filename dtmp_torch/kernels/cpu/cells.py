@@ -1,4 +1,4 @@
-"""The doors to src/cells.cpp."""
+"""The bindings to src/cells.cpp."""
 
 from torch import Tensor
 

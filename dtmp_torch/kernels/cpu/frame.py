@@ -1,4 +1,4 @@
-"""The door to src/frame.cpp."""
+"""The binding to src/frame.cpp."""
 
 from typing import NamedTuple
 
@@ -47,8 +47,7 @@ def solve(
     outputs = picture, picture, picture, picture, (1, 1), bands, one, one, (), (4 * iterations, 1), ()
     order = 0 if transform.paley is None else len(transform.paley)
     operator = count, order, transform.sylvester, transform.matrix(False), transform.matrix(True), *transform.arrays()
-    found = run(
-        "solve_frame", height, width, *operator, *patches.network(*network), iterations, *numbers, *inputs, *outputs
-    )
+    prior = patches.network(*network)
+    found = run("solve_frame", height, width, *operator, *prior, iterations, *numbers, *inputs, *outputs)
     found[5] = found[5].mT
     return Solved(*found)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 
 from dtmp_torch._support import threads
+from dtmp_torch.kernels import constants
 from dtmp_torch.kernels.cpu import compilation
-from dtmp_torch.kernels.cpu.signatures import Kernels
+from dtmp_torch.kernels.cpu.signatures import Kernels, packed
 
 VARIABLE = "DTMP_KERNELS"
 _FOLDER = Path(__file__).parent
@@ -57,7 +58,10 @@ def opened(name: str, path: Path) -> Library:
     if functions.dtmp_digest() != compilation.digest():
         raise OSError(f"{path.name} was built from other sources")
     use_openmp(functions, threads.openmp())
-    return Library(name, Kernels(functions))
+    kernels = Kernels(functions)
+    set_constants, (struct,) = kernels["set_constants"]
+    set_constants(1, packed(constants, struct.dtype))
+    return Library(name, kernels)
 
 
 @functools.cache

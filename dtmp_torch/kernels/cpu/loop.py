@@ -1,4 +1,4 @@
-"""The doors to src/loop.cpp."""
+"""The bindings to src/loop.cpp."""
 
 from torch import Tensor
 

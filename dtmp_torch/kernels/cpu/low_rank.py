@@ -1,4 +1,4 @@
-"""The doors to src/low_rank.cpp."""
+"""The bindings to src/low_rank.cpp."""
 
 from torch import Tensor
 
@@ -11,22 +11,14 @@ def sweep(
     """The new weights and gains, and the basis image on cells."""
     *axes, frames, rows, columns = shape = cells.shape
     each = (*axes, frames, 1)
-    inputs = (
-        (cells, shape),
-        (weight, shape),
-        (gains, each),
-        broadcast(precision, (*each, 1)),
-        broadcast(variance, (*each, 1)),
-    )
-    return run(
-        "sweep", shape[:-3].numel(), frames, rows, columns, rule, *inputs, shape, each, (*axes, 1, rows, columns)
-    )
+    figures = broadcast(precision, (*each, 1)), broadcast(variance, (*each, 1))
+    inputs = (cells, shape), (weight, shape), (gains, each), *figures
+    outputs = shape, each, (*axes, 1, rows, columns)
+    return run("sweep", shape[:-3].numel(), frames, rows, columns, rule, *inputs, *outputs)
 
 
 def compose(gains: Tensor, basis: Tensor) -> Tensor:
     (*axes, rank, height, width), frames = basis.shape, gains.shape[-2]
-    sizes, inputs = (
-        (basis.shape[:-3].numel(), frames, rank, height * width),
-        ((gains, (*axes, frames, rank)), (basis, basis.shape)),
-    )
+    sizes = (basis.shape[:-3].numel(), frames, rank, height * width)
+    inputs = ((gains, (*axes, frames, rank)), (basis, basis.shape))
     return run("compose", *sizes, *inputs, (*axes, frames, height, width))[0]

@@ -1,4 +1,4 @@
-"""The doors to src/warp.cpp, src/flow.cpp and src/pose.cpp."""
+"""The bindings to src/warp.cpp, src/flow.cpp and src/pose.cpp."""
 
 from torch import Tensor
 

@@ -1,4 +1,4 @@
-"""The door to src/convolution.cpp."""
+"""The binding to src/convolution.cpp."""
 
 from torch import Tensor
 
@@ -14,9 +14,8 @@ def convolution(
         raise ValueError(f"the kernel takes 1x1 or 3x3 filters, in fours; got {tuple(weight.shape)}")
     filters = (weight, (outputs, inputs, side, side)), None if bias is None else (bias, (outputs,))
     sizes, out = (count, inputs, outputs, height, width, side), (count, outputs, height, width)
-    return run("convolution", *sizes, int(rectify), *filters, (x, x.shape), None if onto is None else (onto, out), out)[
-        0
-    ]
+    arrays = (x, x.shape), None if onto is None else (onto, out)
+    return run("convolution", *sizes, int(rectify), *filters, *arrays, out)[0]
 
 
 def unshuffle(x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The doors to src/patterns.cpp, src/dct.cpp and src/hadamard.cpp."""
+"""The bindings to src/patterns.cpp, src/dct.cpp and src/hadamard.cpp."""
 
 import math
 from typing import NamedTuple
@@ -26,9 +26,8 @@ def draw(key: int, frames: Tensor, pixels: int, count: int) -> Patterns:
     if not 1 <= count <= pixels < 2**31:
         raise ValueError(f"cannot choose {count} rows of {pixels}")
     total = len(frames)
-    return Patterns(
-        *run("draw", total, pixels, count, key, (frames, (total,)), (total, _words(pixels)), (total, count))
-    )
+    outputs = (total, _words(pixels)), (total, count)
+    return Patterns(*run("draw", total, pixels, count, key, (frames, (total,)), *outputs))
 
 
 class Transform(NamedTuple):

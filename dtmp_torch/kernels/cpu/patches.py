@@ -1,4 +1,4 @@
-"""The doors to src/shrink.cpp and src/sliding_dct.cpp. `lines` is the analysis, the synthesis and the shares."""
+"""The bindings to src/shrink.cpp and src/sliding_dct.cpp. `lines` is the analysis, the synthesis and the shares."""
 
 import torch
 from torch import Tensor
@@ -63,9 +63,8 @@ def shrink(
         model = (gains, (*clip, rank)), (basis, (*clip[:-1], rank, height, width))
     inputs = (noisy, noisy.shape), broadcast(variance, (*clip, 1, 1)), *model, *guess, *before
     outputs = noisy.shape, None if gains is None else noisy.shape, (*clip, *cells), (*clip, 1, 2)
-    frames, *change, new_excess, slopes = run(
-        "shrink", *sizes, height, width, rank, *network(lines, weights, quiet), *inputs, *outputs
-    )
+    prior = network(lines, weights, quiet)
+    frames, *change, new_excess, slopes = run("shrink", *sizes, height, width, rank, *prior, *inputs, *outputs)
     return frames, change[0] if change else None, new_excess.mT, slopes
 
 

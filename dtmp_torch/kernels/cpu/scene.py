@@ -1,4 +1,4 @@
-"""The doors to src/watch.cpp and src/scene.cpp."""
+"""The bindings to src/segment.cpp and src/scene.cpp."""
 
 import functools
 import itertools
@@ -22,19 +22,22 @@ def _network(widths: tuple[int, ...]) -> tuple[Given, int]:
     return (torch.tensor(widths, device="cpu"), (5,)), count
 
 
-def watch(
-    state: tuple[Tensor, ...], frame: Tensor, widths: tuple[int, ...], weights: Tensor, pace: tuple[float, float, bool]
+def segment(
+    state: tuple[Tensor, ...],
+    frame: Tensor,
+    widths: tuple[int, ...],
+    weights: Tensor,
+    learning: tuple[float, float, bool],
 ) -> list[Tensor]:
-    """The nine fields of the next `Watch`, the log odds, and the two maps of the `Sighting`."""
+    """The nine fields of the next `BackgroundModel`, the log odds, and the two maps of the `UpdateRates`."""
     count, channels, height, width = shape = frame.shape
     if channels not in (1, 3) or height % 2 or width % 2:
         raise ValueError(f"the mask takes 1 or 3 channels and even sides, got {tuple(shape)}")
     plane, cells = (count, 1, height, width), (count, 1, height // 2, width // 2)
     shapes = (count, 4, *shape[1:]), shape, plane, cells, cells, cells, cells, (count, 1, 1, 1), (count, channels, 1, 1)
     (sizes, total), inputs = _network(widths), zip((frame, *state), (shape, *shapes), strict=True)
-    return run(
-        "watch", *shape, sizes, (weights, (total,)), *pace[:2], int(pace[2]), *inputs, *shapes, plane, cells, cells
-    )
+    (adapt, absorb, frozen), outputs = learning, (*shapes, plane, cells, cells)
+    return run("segment", *shape, sizes, (weights, (total,)), adapt, absorb, int(frozen), *inputs, *outputs)
 
 
 def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:

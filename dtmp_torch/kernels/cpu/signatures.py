@@ -29,6 +29,11 @@ class Parameter(NamedTuple):
     nullable: bool
 
 
+def packed(constants: object, fields: tuple[str, ...]) -> Any:
+    """A struct of floats, each from the attribute of its name."""
+    return (ctypes.c_float * len(fields))(*(getattr(constants, name) for name in fields))
+
+
 class Kernels(dict[str, tuple[Any, list[Parameter]]]):
     """A library's functions by name, each with its parameters after the thread count."""
 

@@ -1,4 +1,4 @@
-"""The doors to src/match.cpp and src/stacks.cpp."""
+"""The bindings to src/match.cpp and src/stacks.cpp."""
 
 import torch
 from torch import Tensor

@@ -69,11 +69,8 @@ def _pass(task: Task, recorder: Recorder, windows: Windows, penalty: float, sche
         x, x_before, weights = priors[-1:], priors[-1:], torch.full_like(priors, 1 / len(priors))
     t = t_before = 1.0
     for index in range(task.iterations):
-        level = (
-            size
-            * max((_WARM_MU if schedule.warm_start else 0.99) * schedule.decay**index, schedule.least_mu)
-            / _LIPSCHITZ
-        )
+        mu = max((_WARM_MU if schedule.warm_start else 0.99) * schedule.decay**index, schedule.least_mu)
+        level = size * mu / _LIPSCHITZ
         x_ahead, v_ahead = x.lerp(x_before, (1 - t_before) / t), v.lerp(v_before, (1 - t_before) / t)
         residual = linear.residual(x_ahead + v_ahead)
         descent = linear.pseudo_inverse(residual / _LIPSCHITZ)

@@ -72,11 +72,8 @@ def sparcs(task: Task, rank: int, count: int, significance: float) -> Solution[N
         residual = linear.residual(background + foreground)
         recorder.add(background + foreground, residual)
         score = residual.norm() / (1 - bool(significance) * _FREEDOM * support.sum() / residual.numel())
-        best = (
-            score.minimum(best[0]),
-            background.where(score < best[0], best[1]),
-            foreground.where(score < best[0], best[2]),
-        )
+        improved = score < best[0]
+        best = score.minimum(best[0]), background.where(improved, best[1]), foreground.where(improved, best[2])
         if below(residual.norm(), task.tolerance * linear.y.norm()):
             break
     return recorder.solution(*best[1:], None)

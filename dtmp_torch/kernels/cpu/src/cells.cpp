@@ -1,4 +1,4 @@
-// Pooling, enlarging and window filters. The twins are in kernels/filters.py.
+// Pooling, enlarging and window filters. The references are in kernels/filters.py.
 #include "parts.h"
 #include "runtime.h"
 

@@ -1,4 +1,5 @@
-// The layers of denoisers/unet.py. A convolution's twin is torch's own, which picks its algorithm by the thread count.
+// The layers of denoisers/unet.py. A convolution's reference is torch's own, which picks its algorithm by the thread
+// count.
 //
 // A 3×3 filter is applied by Winograd's F(4, 3) down the columns, which halves the products: six mixtures of six rows
 // each meet a 1×3 filter, and four rows of the output are mixed from their answers.

@@ -1,4 +1,4 @@
-// FrameDCT and its adjoint. The twin is operators/dct.py.
+// FrameDCT and its adjoint. The reference is operators/dct.py.
 //
 // A strip of 2 L neighbouring columns is transformed as one complex sequence of vectors, with Makhoul's reordering.
 // The result is turned on its side, tile by tile, and strips of 2 L rows follow in the same way.

@@ -1,10 +1,8 @@
-// One refinement of Lucas and Kanade's flow. The twin is motion/lucas_kanade.py, which names the constants.
+// One refinement of Lucas and Kanade's flow. The reference is motion/lucas_kanade.py.
 #include "plane.h"
 #include "warp.h"
 
 namespace {
-
-constexpr float WIDE = .1f, WHOLE = .01f, OUTLIER = .3f;
 
 void refine(Size height, Size width, Size radius, const float* first, const float* second, const float* flow,
             float* out) {
@@ -15,7 +13,7 @@ void refine(Size height, Size width, Size radius, const float* first, const floa
         const V misfit = load(first, i, n) - load(moved[0], i, n);
         return misfit * misfit;
     });
-    const float precision = 1 / (float(error / double(n)) / OUTLIER * 10 + 1e-12f);
+    const float precision = 1 / (float(error / double(n)) / K.FLOW_OUTLIER * 10 + 1e-12f);
     each_slope(first, moved[0], height, width, [&](Size y, Size x, V dx, V dy) {
         const auto at = [&](const float* picture) { return load(picture + y * width, x, width); };
         const V misfit = at(first) - at(moved[0]), u = at(flow), v = at(flow + n), target = misfit + dx * u + dy * v;
@@ -36,9 +34,12 @@ void refine(Size height, Size width, Size radius, const float* first, const floa
     succeed(dtmp_pool(1, 2, height, width, 2, flow, present[0]));
     float whole[5];
     for (int k = 0; k < 5; k++)
-        whole[k] = WHOLE * float(sum_over(cells, [&](Size i) { return load(wide[k], i, cells); }) / double(cells));
+        whole[k] =
+            K.FLOW_WHOLE * float(sum_over(cells, [&](Size i) { return load(wide[k], i, cells); }) / double(cells));
     for (Size i = 0; i < cells; i += L) {
-        const auto sum = [&](int k) { return load(near[k], i, cells) + WIDE * load(wide[k], i, cells) + whole[k]; };
+        const auto sum = [&](int k) {
+            return load(near[k], i, cells) + K.FLOW_WIDE * load(wide[k], i, cells) + whole[k];
+        };
         const V ridge = 1e-3f * (sum(0) + sum(2)) + 1e-9f, xx = sum(0) + ridge, xy = sum(1), yy = sum(2) + ridge;
         const V xt = sum(3) + ridge * load(present[0], i, cells), yt = sum(4) + ridge * load(present[1], i, cells);
         const V determinant = xx * yy - xy * xy;

@@ -1,6 +1,7 @@
 // One frame of a stream, solved in one call. Python between the parts would take as long as the parts.
 //
-// It decides nothing of its own: the twin is the turbo loop with a steady FramePrior, for one grey camera at rank 1.
+// It decides nothing of its own: the reference is the turbo loop with a steady FramePrior, for one grey camera at
+// rank 1.
 #include <cfloat>
 #include <cmath>
 

@@ -1,4 +1,4 @@
-// FrameHadamard and its adjoint. The twin is operators/hadamard.py.
+// FrameHadamard and its adjoint. The reference is operators/hadamard.py.
 //
 // The matrix is Paley's of some order times Sylvester's of some length, so a picture is `order` rows of `length`.
 #include <cmath>

@@ -1,4 +1,4 @@
-// The transform of 8×8 patches every 4 pixels, streamed down a picture. The twin is denoisers/lapped.py.
+// The transform of 8×8 patches every 4 pixels, streamed down a picture. The reference is denoisers/lapped.py.
 //
 // Neighbouring patches of a row are the lanes of a vector. Patch (r, c) starts at pixel (4 r - top, 4 c - left).
 #pragma once

@@ -5,14 +5,13 @@
 
 #include "plane.h"
 
-// The twin is `search` in turbo/steps.py. Residuals are (count, m), and `stepped` is (5, count), in the order of
+// The reference is `search` in turbo/steps.py. Residuals are (count, m), and `stepped` is (5, count), in the order of
 // `Step`.
 KERNEL(search, Size count, Size m, const float* residual, const float* overshoot, const float* unexplained,
        const float* alpha, const float* floor, float* left, float* stepped) {
-    constexpr float LARGEST_ALPHA = .95f;
     constexpr Size BLOCK = 1024;  // sums are float within a block, and double over the blocks
     parallel_rows(threads, count, 1, 2 * m, [=](Size i, Size, Size) {
-        const float share = std::min(std::max(alpha[i], 0.f), LARGEST_ALPHA), reach = 1 / (1 - share);
+        const float share = std::min(std::max(alpha[i], 0.f), K.MAX_ALPHA), reach = 1 / (1 - share);
         const float *old = residual + i * m, *noisy = overshoot + i * m, *clean = unexplained + i * m;
         float* out = left + i * m;
         double along = 0, size = 0, after = 0;
@@ -45,7 +44,7 @@ KERNEL(search, Size count, Size m, const float* residual, const float* overshoot
 }
 END_KERNEL
 
-// The twin is `blend` in turbo/steps.py. Pictures are (count, size), and reach and step are (count).
+// The reference is `blend` in turbo/steps.py. Pictures are (count, size), and reach and step are (count).
 KERNEL(blend, Size count, Size size, const float* guess, const float* noisy, const float* denoised, const float* reach,
        const float* step, float* out) {
     parallel_rows(threads, count, ceil_div(size, L), L, [&](Size i, Size first, Size stop) {
@@ -92,8 +91,8 @@ static void rough_pair(Size height, Size width, const float* first, const float*
     out[1] = float(highest / double((height - 4) * (width - 4)));
 }
 
-// The twin is `roughness` in turbo/noise.py. clip (count, T, height, width), with sides above 4 -> out (count, pairs,
-// 2).
+// The reference is `roughness` in turbo/noise.py. clip (count, T, height, width), with sides above 4 -> out (count,
+// pairs, 2).
 KERNEL(roughness, Size count, Size T, Size stride, Size height, Size width, const float* clip, float* out) {
     const Size pairs = ceil_div(T - 1, stride), n = height * width;
     parallel_rows(threads, count * pairs, 1, 2 * n, [&](Size i, Size, Size) {
@@ -104,7 +103,7 @@ KERNEL(roughness, Size count, Size T, Size stride, Size height, Size width, cons
 }
 END_KERNEL
 
-// The twin is `rounding` in turbo/linear.py. y (count, m) -> floor (count).
+// The reference is `rounding` in turbo/linear.py. y (count, m) -> floor (count).
 KERNEL(rounding, Size count, Size m, const float* y, float* floor) {
     parallel_rows(threads, count, 1, m, [&](Size i, Size, Size) {
         const float power =
@@ -115,30 +114,30 @@ KERNEL(rounding, Size count, Size m, const float* y, float* floor) {
 }
 END_KERNEL
 
-// The twin is `updated` in turbo/noise.py. `last` (cameras, channels, rows, width) is the top of the frame before.
+// The reference is `updated` in turbo/noise.py. `last` (cameras, channels, rows, width) is the top of the frame before.
 KERNEL(track_noise, Size cameras, Size channels, Size rows, Size height, Size width, const float* last,
        const float* frame, const float* estimate, const float* certainty, const float* last_variance,
        const float* variance, const float* noise, const float* floor, float* new_estimate, float* new_certainty,
        float* sample, float* sample_variance) {
-    constexpr float EXTRAPOLATION = 1.25f, FRAMES = 64;
     parallel(threads, cameras, [&](Size i) {
         float found = 0;
         for (Size k = i * channels; k < (i + 1) * channels; k++) {
             float rough[2];
             std::copy_n(frame + k * height * width, rows * width, sample + k * rows * width);
             rough_pair(rows, width, last + k * rows * width, sample + k * rows * width, rough);
-            found += (rough[1] * ((1 + EXTRAPOLATION) / 9800) - rough[0] * (EXTRAPOLATION / 8)) / float(channels);
+            found += (rough[1] * ((1 + K.NOISE_EXTRAPOLATION) / 9800) - rough[0] * (K.NOISE_EXTRAPOLATION / 8)) /
+                     float(channels);
         }
         const float stated = sample_variance[i] = std::max(variance[i] - noise[i], 0.f);
         const float ratio = std::min((stated + floor[i]) / (last_variance[i] + floor[i]), 1e3f);
-        new_certainty[i] = std::min(1 + certainty[i] * ratio * ratio * (1 - 1 / FRAMES), 1e4f);
+        new_certainty[i] = std::min(1 + certainty[i] * ratio * ratio * (1 - 1 / K.NOISE_FRAMES), 1e4f);
         new_estimate[i] = estimate[i] + (found - (last_variance[i] + stated) / 2 - estimate[i]) / new_certainty[i];
     });
     return 0;
 }
 END_KERNEL
 
-// The twin is `checked_copy` in turbo/steps.py. `finite` says whether all of the `size` floats are.
+// The reference is `checked_copy` in turbo/steps.py. `finite` says whether all of the `size` floats are.
 KERNEL(checked_copy, Size size, const float* x, float* out, uint8_t* finite) {
     std::atomic<bool> all{true};
     parallel_floats(threads, size, 2, [&](Size first, Size stop) {

@@ -1,4 +1,4 @@
-// Block matching. The twin is denoisers/matching.py, which names the constants.
+// Block matching. The reference is denoisers/matching.py.
 #include <vector>
 
 #include "match.h"

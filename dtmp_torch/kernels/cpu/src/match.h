@@ -3,7 +3,7 @@
 
 #include "simd.h"
 
-constexpr int REACH = 20, SIDE = 2 * REACH, ITSELF = REACH * SIDE + REACH;
+constexpr int REACH = MATCH_REACH, SIDE = 2 * REACH, ITSELF = REACH * SIDE + REACH;
 
 // Where the reference patches start along one axis. The last lies against the edge.
 struct References {

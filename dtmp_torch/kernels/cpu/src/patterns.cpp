@@ -1,4 +1,4 @@
-// The twin is operators/patterns.py, and docs/formats.md specifies the scheme.
+// The reference is operators/patterns.py, and docs/formats.md specifies the scheme.
 #include "runtime.h"
 #include "signs.h"
 

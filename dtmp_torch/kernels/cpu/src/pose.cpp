@@ -1,12 +1,10 @@
-// Fitting the camera's pose. The twin is motion/camera.py, which names the constants.
+// Fitting the camera's pose. The reference is motion/camera.py.
 #include <cmath>
 
 #include "plane.h"
 #include "warp.h"
 
 namespace {
-
-constexpr float INLIER = 3.f, GRAIN = .005f, LONGEST_STEP = .1f;
 
 void equations(Size height, Size width, const float* frame, const float* reference, const float* pose, float* system,
                float* typical) {
@@ -32,13 +30,13 @@ void equations(Size height, Size width, const float* frame, const float* referen
             mean([&](Size i) { return load(trusted, i, n) * load(frame, i, n) * load(moved, i, n); }) /
             (mean([&](Size i) { return load(trusted, i, n) * load(moved, i, n) * load(moved, i, n); }) + 1e-12f);
         for (Size i = 0; i < n; i += L) {
-            const V lit = load(moved, i, n) * light, misfit = load(frame, i, n) - lit;
-            store(moved, i, n, lit), store(square, i, n, misfit * misfit + GRAIN * GRAIN);
+            const V relighted = load(moved, i, n) * light, misfit = load(frame, i, n) - relighted;
+            store(moved, i, n, relighted), store(square, i, n, misfit * misfit + K.POSE_GRAIN * K.POSE_GRAIN);
         }
         succeed(dtmp_slide(1, 1, height, width, 0, 1, 1, square, error));
         *typical =
             std::exp2(mean([&](Size i) { return load(inside, i, n) * log2_of(load(error, i, n)); }) / (seen + 1e-6f));
-        const float precision = 1 / (INLIER * *typical);
+        const float precision = 1 / (K.POSE_INLIER * *typical);
         for (Size i = 0; i < n; i += L) {
             const V excess = 1.f + load(error, i, n) * precision;
             store(weight, i, n, load(inside, i, n) / (excess * excess));
@@ -68,7 +66,7 @@ void move(const float* system, const float* pose, float* out) {
             for (int j = 0; j < 7; j++) a[i][j] -= share * a[pivot][j];
         }
     float change[6];
-    for (int i = 0; i < 6; i++) change[i] = std::clamp(float(a[i][6] / a[i][i]), -LONGEST_STEP, LONGEST_STEP);
+    for (int i = 0; i < 6; i++) change[i] = std::clamp(float(a[i][6] / a[i][i]), -K.POSE_MAX_STEP, K.POSE_MAX_STEP);
     for (int i = 0; i < 9; i++)
         out[i] = pose[i] + pose[i / 3 * 3] * change[i % 3] + pose[i / 3 * 3 + 1] * change[3 + i % 3];
 }

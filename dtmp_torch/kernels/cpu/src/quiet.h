@@ -7,7 +7,7 @@
 
 CONSTANTS(QuietLimits, energy, deviations, prediction, kept);
 
-constexpr Size TILE = 8;  // patches along a row
+constexpr Size TILE = QUIET_TILE;  // patches along a row
 
 class Quiet {
    public:

@@ -1,4 +1,4 @@
-// Scratch memory, and the library's identity.
+// Scratch memory, the shared constants, and the library's identity.
 #include "runtime.h"
 
 #include <vector>
@@ -38,6 +38,14 @@ Scratch::~Scratch() {
     if (size_ <= LARGEST_SPARE) spares.push_back({data_, size_});
     else delete[] data_;
 }
+
+Constants K;
+EXPORT_CONSTANTS(Constants)
+KERNEL(set_constants, const Constants* given) {
+    (void)threads, K = *given;
+    return 0;
+}
+END_KERNEL
 
 // The build passes a digest of the sources, by which Python knows a library that is out of date.
 #ifndef DIGEST

@@ -7,8 +7,10 @@
 
 #ifdef _WIN32
 #define EXPORT extern "C" __declspec(dllexport)
+#define HIDDEN
 #else
 #define EXPORT extern "C" __attribute__((visibility("default")))
+#define HIDDEN __attribute__((visibility("hidden")))
 #endif
 
 // A kernel's definition is the one statement of its signature: the library also exports the parameters as text, and
@@ -33,6 +35,16 @@
     constexpr const char* Name##_FIELDS = #__VA_ARGS__
 #define EXPORT_CONSTANTS(Name) \
     EXPORT const char* dtmp_signature_##Name() { return Name##_FIELDS; }
+
+// The floats of kernels/constants.py, which Python sets when it loads the library. Its integers are macros.
+CONSTANTS(Constants, CLIP_LEVEL, MIN_SPREAD, LIGHT_INERTIA, MIN_CORRELATION, BLANK_CORRELATION, BLANK_DIMMING,
+          BLANK_GROWTH, BLANK_VARIANCE, MAX_OFFSET, BLACK_MARGIN, MAX_SHADOW, RECENT_RATE, SLOW_RATE, GHOST_RATE,
+          GHOST_THRESHOLD, GHOST_BOOST, GHOST_FRAMES, GHOST_MARGIN, SPREAD_LEAK, STILL_SHARE, UNUSUAL_UNIT, CHANGE_UNIT,
+          MOTION_UNIT, SPREAD_UNIT, NEW_EDGE_UNIT, OLD_EDGE_UNIT, DIMMING_UNIT, MAP_UNIT, RAW_SHARE, MAX_FOLD, MIN_GAIN,
+          COVERED_WEIGHT, SHAKE_DETAIL, SHAKE_MARGIN, SHAKE_PEAK, MIN_ENERGY, MAX_ENERGY, EXCESS_MEMORY, MAX_DISCOUNT,
+          MAX_EXTRA_ALPHA, MAX_ALPHA, NOISE_EXTRAPOLATION, NOISE_FRAMES, POSE_MAX_STEP, POSE_INLIER, POSE_GRAIN,
+          FLOW_WIDE, FLOW_WHOLE, FLOW_OUTLIER);
+extern HIDDEN Constants K;
 
 void run_tasks(Size threads, Size count, void (*task)(const void*, Size), const void* context);
 

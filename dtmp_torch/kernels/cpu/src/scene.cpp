@@ -3,18 +3,18 @@
 
 #include "plane.h"
 
-// The twin is `shake` in scene/steadying.py. `frame` (count, channels, height, width) -> shift (count, 2).
+// The reference is `shake` in scene/steadying.py. `frame` (count, channels, height, width) -> shift (count, 2).
 KERNEL(shake, Size count, Size channels, Size height, Size width, const float* frame, const float* scale,
        const float* pictures, float* shift) {
-    constexpr Size REACH = 8, ROWS = 24, SIDE = 2 * REACH + 1;
-    constexpr float FAINT = .05f, AT_REST = .1f, PEAK = .7f;
-    const Size reach = std::min(REACH, std::min(height, width) / 6), stride = std::max<Size>(1, height / ROWS);
+    constexpr Size SIDE = 2 * SHAKE_REACH + 1;
+    const Size reach = std::min<Size>(SHAKE_REACH, std::min(height, width) / 6),
+               stride = std::max<Size>(1, height / SHAKE_ROWS);
     const Size side = 2 * reach + 1, n = height * width, inner = width - 2 * reach;
     for (Size i = 0; i < count; i++) {
         const Planes details(2, 1, n + 2 * L + SIDE);
         for (Size k = 0; k < 2; k++) {
             const float *x = k ? pictures + i * 4 * channels * n : frame + i * channels * n,
-                        gain = (k ? 1 : scale[i]) / FAINT;
+                        gain = (k ? 1 : scale[i]) / K.SHAKE_DETAIL;
             const Size step = k ? 1 : stride, top = k ? 0 : reach;  // of the frame, only some rows are compared
             parallel_rows(threads, 1, ceil_div(height - 2 * top, step), 6 * width, [&](Size, Size first, Size stop) {
                 for (Size y = top + first * step; y < top + stop * step; y += step) {
@@ -43,11 +43,11 @@ KERNEL(shake, Size count, Size channels, Size height, Size width, const float* f
                 if (down == 0) perfect = total(power);
             }
         });
-        match[reach][reach] += AT_REST * perfect + 1e-6f;
+        match[reach][reach] += K.SHAKE_MARGIN * perfect + 1e-6f;
         float best = 0, whole = 0, across = 0, down = 0;
         for (Size j = 0; j < side * side; j++) best = std::max(best, match[j / side][j % side]);
         for (Size j = 0; j < side * side; j++) {
-            const float weight = std::max(match[j / side][j % side] - PEAK * best, 0.f);
+            const float weight = std::max(match[j / side][j % side] - K.SHAKE_PEAK * best, 0.f);
             whole += weight, across += weight * float(j % side - reach), down += weight * float(j / side - reach);
         }
         shift[2 * i] = across / std::max(whole, 1e-12f), shift[2 * i + 1] = down / std::max(whole, 1e-12f);
@@ -56,26 +56,25 @@ KERNEL(shake, Size count, Size channels, Size height, Size width, const float* f
 }
 END_KERNEL
 
-// The twin is `followed` in scene/background.py. Pictures are (count, height, width), the basis has `rank` for each,
+// The reference is `update` in scene/background.py. Pictures are (count, height, width), the basis has `rank` for each,
 // and each `rate`, on cells of 4×4, and each variance serves `channels` pictures in a row.
 KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
        const float* grain, const float* frame, const float* noisy, const float* variance, const float* background,
        const float* clear, const float* rate, float* new_basis, float* new_gains, float* weight, float* new_grain,
        float* change) {
-    constexpr float RAW_SHARE = .6f, FOLD = .1f, LEAST_LIGHT = .25f, FAINT_WEIGHT = 1e-3f;
     const Size n = height * width, rows = ceil_div(height, 4), columns = ceil_div(width, 4), cells = rows * columns;
     for (Size i = 0; i < count; i++) {
-        const float *pace = rate + i / channels * cells, *first = basis + i * rank * n;
-        const float typical = float(sum_over(cells, [&](Size j) { return load(pace, j, cells); }) / double(cells));
+        const float *rates = rate + i / channels * cells, *first = basis + i * rank * n;
+        const float typical = float(sum_over(cells, [&](Size j) { return load(rates, j, cells); }) / double(cells));
         const Planes raised(1, rows, columns);
         for (Size j = 0; j < cells; j += L) {
             const V shown = load(clear + i / channels * cells, j, cells);
-            store(raised[0], j, cells, vmax(load(pace, j, cells), typical * shown));
-            store(weight + i / channels * cells, j, cells, shown + FAINT_WEIGHT);
+            store(raised[0], j, cells, vmax(load(rates, j, cells), typical * shown));
+            store(weight + i / channels * cells, j, cells, shown + K.COVERED_WEIGHT);
         }
-        const float most = std::min(4 * typical, FOLD);
+        const float most = std::min(4 * typical, K.MAX_FOLD);
         const float fold = std::clamp(gains[i * rank], 1 - most, 1 + most), gain = gains[i * rank] / fold;
-        const float light = std::clamp(gain, LEAST_LIGHT, 1 / LEAST_LIGHT);
+        const float light = std::clamp(gain, K.MIN_GAIN, 1 / K.MIN_GAIN);
         float *learnt = new_basis + i * rank * n, *left = change + i * n;
         parallel_rows(threads, 1, height, 4 * width, [&](Size, Size top, Size stop) {
             enlarge_band(raised[0], rows, columns, 4, width, top, stop, left);
@@ -83,7 +82,7 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
                 const auto at = [&](const float* x) { return load(x + i * n, j, end); };
                 const V share = load(left, j, end), folded = fold * load(first, j, end),
                         miss = at(frame) - at(background);
-                const V raw = vmax(RAW_SHARE - 2 * RAW_SHARE * share, V{}) * (at(noisy) - at(frame));
+                const V raw = vmax(K.RAW_SHARE - 2 * K.RAW_SHARE * share, V{}) * (at(noisy) - at(frame));
                 const V step = share * (1 / light) * (miss + raw + (gain - light) * folded);
                 store(learnt, j, end, folded + step), store(left, j, end, miss - gain * step);
             }
@@ -91,29 +90,29 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
         std::copy(first + n, first + rank * n, learnt + n);
         std::copy_n(gains + i * rank, rank, new_gains + i * rank), new_gains[i * rank] = gain;
         const float kept = (1 - typical) * fold,
-                    let_in = typical * std::max(RAW_SHARE - 2 * RAW_SHARE * typical, 0.f) / light;
+                    let_in = typical * std::max(K.RAW_SHARE - 2 * K.RAW_SHARE * typical, 0.f) / light;
         new_grain[i] = kept * kept * grain[i] + let_in * let_in * variance[i / channels];
     }
     return 0;
 }
 END_KERNEL
 
-// The twin is `split` in scene/masks.py. `logit` (cameras, T, rows, columns) is on cells of 2×2, and the pictures are
-// (cameras, channels, T, height, width).
+// The reference is `split` in scene/masks.py. `logit` (cameras, T, rows, columns) is on cells of 2×2, and the pictures
+// are (cameras, channels, T, height, width).
 KERNEL(split, Size cameras, Size channels, Size T, Size rows, Size columns, Size height, Size width, double threshold,
        const float* logit, const float* frames, const float* background, float* probability, uint8_t* mask,
        float* foreground) {
     const Size n = height * width;
     parallel_rows(threads, cameras * T, height, 4 * width * channels, [&](Size i, Size top, Size stop) {
-        float* chance = probability + i * n;
+        float* probabilities = probability + i * n;
         const Planes coarse(1, rows, columns);
         for (Size j = std::max<Size>(top / 2 - 1, 0) * columns, last = std::min(stop / 2 + 2, rows) * columns; j < last;
              j += L)
             store(coarse[0], j, last, sigmoid(load(logit + i * rows * columns, j, last)));
-        enlarge_band(coarse[0], rows, columns, 2, width, top, stop, chance);
+        enlarge_band(coarse[0], rows, columns, 2, width, top, stop, probabilities);
         const Size end = stop * width;
         for (Size j = top * width; j < end; j += L) {
-            const V p = load(chance, j, end);
+            const V p = load(probabilities, j, end);
             for (Size c = 0; c < channels; c++) {
                 const Size at = ((i / T * channels + c) * T + i % T) * n;
                 const V change = load(frames + at, j, end) - load(background + at, j, end);
@@ -122,7 +121,7 @@ KERNEL(split, Size cameras, Size channels, Size T, Size rows, Size columns, Size
         }
         const float least = float(threshold);
         uint8_t* __restrict out = mask + i * n;
-        for (Size j = top * width; j < end; j++) out[j] = chance[j] > least;
+        for (Size j = top * width; j < end; j++) out[j] = probabilities[j] > least;
     });
     return 0;
 }

@@ -1,4 +1,4 @@
-// The learned prior. The twin is priors/shrinkage.py, which names the constants.
+// The learned prior. The reference is priors/shrinkage.py.
 //
 // Three stages follow one another down the rows of patches, a row apart, since each 3×3 block looks one row ahead.
 // Only three rows of anything are alive at a time, so the work stays in the cache.
@@ -11,8 +11,7 @@
 
 namespace {
 
-constexpr int WIDTH = 24, BANDS = 16, FEATURES = 6 * BANDS;
-constexpr float FAINT = .15f, LOUD = 3000.f, MEMORY = .5f, LARGEST_DOUBT = 1.6f, LARGEST_EXTRA = .25f;
+constexpr int WIDTH = PRIOR_WIDTH, BANDS = 16, FEATURES = 6 * BANDS;
 constexpr int OCTAVE[8] = {0, 1, 2, 2, 3, 3, 3, 3}, START[5] = {0, 1, 2, 4, 8};
 
 struct Layer {
@@ -87,18 +86,19 @@ class Band {
             if (lead < grid.rows) {
                 read(lead + 1);
                 in_pairs(
-                    lead, [&](const auto& n) { look(lead, n); }, [&](Size n) { forget(lead, n), clear(0, lead, n); });
+                    lead, [&](const auto& n) { extract(lead, n); },
+                    [&](Size n) { forget(lead, n), clear(0, lead, n); });
             } else {
                 clear(0, lead);
             }
             if (const Size r = lead - 1; r >= grid.rows) clear(1, r);
             else if (r >= std::max<Size>(first - 2, 0))
                 in_pairs(
-                    r, [&](const auto& n) { think(r, n); }, [&](Size n) { clear(1, r, n); });
+                    r, [&](const auto& n) { refine(r, n); }, [&](Size n) { clear(1, r, n); });
             if (const Size r = lead - 2; r >= std::max<Size>(first - 1, 0)) {
                 alpha = removed = V{};
                 in_pairs(
-                    r, [&](const auto& n) { answer(r, n); }, [&](Size n) { pass(r, n); });
+                    r, [&](const auto& n) { apply_gains(r, n); }, [&](Size n) { pass(r, n); });
                 if (r >= first) write(r);
             }
         }
@@ -210,7 +210,7 @@ class Band {
 
     // The transforms, the features and the first layer.
     template <int Groups>
-    void look(Size r, const Size (&vectors)[Groups]) {
+    void extract(Size r, const Size (&vectors)[Groups]) {
         V features[FEATURES][2];
         const float precision = 1 / frame.variance;
         for (int g = 0; g < Groups; g++) {
@@ -234,7 +234,8 @@ class Band {
             remember(r, n, all);
             for (int i = 0; i < FEATURES; i += 4) {  // several at once, or each would wait for its own polynomial
                 V four[4];
-                UNROLL_FOR (int j = 0; j < 4; j++) four[j] = vmin(all[i + j] * precision + FAINT, splat(LOUD));
+                UNROLL_FOR (int j = 0; j < 4; j++)
+                    four[j] = vmin(all[i + j] * precision + K.MIN_ENERGY, splat(K.MAX_ENERGY));
                 UNROLL_FOR (int j = 0; j < 4; j++) four[j] = log2_of(four[j]);
                 UNROLL_FOR (int j = 0; j < 4; j++) features[i + j][g] = four[j];
             }
@@ -273,7 +274,7 @@ class Band {
     }
 
     template <int Groups>
-    void think(Size r, const Size (&vectors)[Groups]) {
+    void refine(Size r, const Size (&vectors)[Groups]) {
         V* out = state(1, r);
         const Size step = pitch;
         block(0, r, vectors, [&](int k, int g, V x) { out[k * step + vectors[g]] = x; });
@@ -282,14 +283,15 @@ class Band {
 
     // The second block, the gains, and the first half of the inverse transform.
     template <int Groups>
-    void answer(Size r, const Size (&vectors)[Groups]) {
+    void apply_gains(Size r, const Size (&vectors)[Groups]) {
         V last[WIDTH][2], out[2][3 * BANDS];
         block(1, r, vectors, [&](int k, int g, V x) { last[k][g] = vmax(x, V{}); });
         dense<WIDTH, 3 * BANDS, Groups>(net.tail, last, [&](int k, int g, V x) { out[g][k] = x; });
         for (int g = 0; g < Groups; g++) {
             const Size n = vectors[g];
             const V* c = kept + (r % 3 * N + n) * KEPT;
-            V *gain = out[g], *trust = gain + BANDS, *cover = trust + BANDS, extra = splat(net.tail.bias[3 * BANDS]);
+            V *gain = out[g], *discount = gain + BANDS, *cover = discount + BANDS,
+              extra = splat(net.tail.bias[3 * BANDS]);
             for (int k = 0; k < WIDTH; k++) extra += net.tail.weight[3 * BANDS * WIDTH + k] * last[k][g];
             for (int band = 0; band < BANDS; band++) gain[band] += net.skip[band] * c[192 + band];
             for (int k = 0; k < 3 * BANDS; k += 4)
@@ -297,18 +299,18 @@ class Band {
             cover[0] = V{};
             V passed{}, dropped{};
             const V lanes = busy(r, n);
-            for (int band = 0; band < BANDS; band++) {  // from doubt and cover to the factors of p and b
-                const V rest = 1.f - gain[band], lost = LARGEST_DOUBT * trust[band] * rest;
-                trust[band] = rest - lost - frame.kept, cover[band] *= lost;
+            for (int band = 0; band < BANDS; band++) {  // from discount and cover to the factors of p and b
+                const V rest = 1.f - gain[band], lost = K.MAX_DISCOUNT * discount[band] * rest;
+                discount[band] = rest - lost - frame.kept, cover[band] *= lost;
                 passed += net.share[band] * gain[band], dropped += net.share[band] * (lost - cover[band]);
-                if constexpr (L > TILE) gain[band] *= lanes, trust[band] *= lanes, cover[band] *= lanes;
+                if constexpr (L > TILE) gain[band] *= lanes, discount[band] *= lanes, cover[band] *= lanes;
             }
-            alpha += lanes * (passed + LARGEST_EXTRA * sigmoid(extra)), removed += lanes * dropped;
+            alpha += lanes * (passed + K.MAX_EXTRA_ALPHA * sigmoid(extra)), removed += lanes * dropped;
             for (int u = 0; u < 8; u++) {
                 V mixed[8];
                 UNROLL_FOR (int v = 0; v < 8; v++) {
                     const int band = 4 * OCTAVE[v] + OCTAVE[u], i = 8 * u + v;
-                    mixed[v] = gain[band] * c[i] + trust[band] * c[64 + i] - cover[band] * c[128 + i];
+                    mixed[v] = gain[band] * c[i] + discount[band] * c[64 + i] - cover[band] * c[128 + i];
                 }
                 if (L > TILE && u == 0 && frame.quiet) mixed[0] += quiet_mean(r, n, inside(n) - lanes);
                 grid.up(mixed, r, n, u, rings + 3 * grid.ring_size());
@@ -406,7 +408,7 @@ KERNEL(shrink, Size clips, Size T, Size height, Size width, Size rank, const flo
                           taken(prediction, n, clip, t, predictions, prediction_offset),
                           taken(excess, patches * BANDS, clip, t, excesses, excess_offset),
                           variance[i],
-                          gains ? 0 : MEMORY,
+                          gains ? 0 : K.EXCESS_MEMORY,
                           quiet ? &*quiet : nullptr,
                           quiet ? limits->kept : 0,
                           frames + i * n,

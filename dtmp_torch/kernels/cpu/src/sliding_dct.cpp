@@ -1,4 +1,4 @@
-// The twin is denoisers/sliding_dct.py. A stride below 4 is the sum over shifted grids of stride 4.
+// The reference is denoisers/sliding_dct.py. A stride below 4 is the sum over shifted grids of stride 4.
 #include <vector>
 
 #include "lapped.h"

@@ -1,4 +1,4 @@
-// One stage of BM3D's filter. The twin is denoisers/bm3d.py.
+// One stage of BM3D's filter. The reference is denoisers/bm3d.py.
 //
 // The eight pixels from every place on are transformed once, and what the stacks give back is summed in that form. So a
 // patch is eight such rows, and only its transform down them is left to do.

@@ -1,4 +1,4 @@
-// Warping and halving pictures. The twins are in motion/warping.py and motion/lucas_kanade.py.
+// Warping and halving pictures. The references are in motion/warping.py and motion/lucas_kanade.py.
 #include "warp.h"
 #include "parts.h"
 

@@ -1,4 +1,4 @@
-// Sampling a picture between its pixels, with the edge repeated outward. The twin is motion/warping.py.
+// Sampling a picture between its pixels, with the edge repeated outward. The reference is motion/warping.py.
 #pragma once
 
 #include "runtime.h"

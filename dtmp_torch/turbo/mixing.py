@@ -8,7 +8,7 @@ from dtmp_torch._support import random
 from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.turbo.linear import LinearStep
 
-_UNEVEN = 1.8  # the most by which a white operator's noise is stronger in one quarter, or in coarse detail
+_UNEVEN = 1.8  # the most by which a well-mixing operator's noise is stronger in one quarter, or in coarse detail
 _CHANCE = 20.0  # and by this over the root of the pixels more, for a small picture
 
 
@@ -21,7 +21,7 @@ def _test_picture(like: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def is_white(linear: LinearStep) -> bool:
+def mixes_well(linear: LinearStep) -> bool:
     """Try the linear step on a generated picture. It waits for the device."""
     picture = _test_picture(linear.blank())
     trial = type(linear)(linear.sensing.forward(picture), linear.sensing)

@@ -1,4 +1,4 @@
-"""Every kernel gives what its twin does, at any size and layout, and the very same on any number of threads."""
+"""Every kernel gives what its reference does, at any size and layout, and the very same on any number of threads."""
 
 import contextlib
 import re
@@ -6,8 +6,7 @@ from unittest import mock
 
 import pytest
 import torch
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+from hypothesis import example, given, settings, strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
@@ -17,17 +16,16 @@ from dtmp_torch.denoisers import bm3d, matching, unet
 from dtmp_torch.kernels import filters
 from dtmp_torch.kernels.cpu import calling, compilation, library
 from dtmp_torch.motion import camera, lucas_kanade
-from dtmp_torch.operators import compiled as compiled_operators
-from dtmp_torch.operators import patterns
+from dtmp_torch.operators import compiled as compiled_operators, patterns
 from dtmp_torch.priors import quiet, shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
-from dtmp_torch.scene import background, low_rank, mask_net, masks, steadying, watch
+from dtmp_torch.scene import background, background_model, low_rank, mask_net, masks, steadying
 from dtmp_torch.turbo import linear, noise, steps
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.messages import Message
 from dtmp_torch.turbo.pairing import linear_step
-from tests.helpers import rand, randn, twins
+from tests.helpers import rand, randn, references
 
 pytestmark = pytest.mark.usefixtures("compiled")
 
@@ -48,7 +46,7 @@ def sides(least=1):
 
 def agree(function, *arguments, layout="dense", atol=2e-5, rtol=2e-5):
     arguments = [LAYOUTS[layout](x) if isinstance(x, torch.Tensor) else x for x in arguments]
-    with twins():
+    with references():
         wanted = function(*arguments)
     found = []
     for count in (1, 3):
@@ -197,7 +195,7 @@ def test_shrink_clip(shape, axes, frames, rank, border, moved, layout):
 )
 @example(kind=dtmp.FrameDCT, shape=(240, 320), rate=0.1, noise=0, stop=(3, 0.4), layout="dense")
 def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, noise, stop, layout):
-    # Near rate 1, alpha is at its cap and each iteration multiplies rounding by 20, in the twin as in the kernel.
+    # Near rate 1, alpha is at its cap and each iteration multiplies rounding by 20, in the reference as in the kernel.
     stop = (min(stop[0], 3), stop[1]) if rate > 0.9 else stop
     op, basis = kind(shape, rate), filters.blur(rand(1, *shape), 2)
     truth = 1.1 * basis + 0.3 * (filters.blur(randn(1, *shape), 3) > 0.1) + 0.01 * randn(1, *shape, seed=1)
@@ -235,17 +233,21 @@ def test_watch(cells, cameras, channels, widths, frozen, layout):
     net.parts[-2].copy_(torch.tensor([-2, -2, -2, -2, 0.5]))
     net.parts[-1].add_(randn(mask_net.FEATURES) / 20)
     room = filters.blur(randn(*shape))
-    state = watch.opened(room[:, None] + 0.05 * randn(cameras, 3, *shape[1:], seed=1))
+    state = background_model.initialise(room[:, None] + 0.05 * randn(cameras, 3, *shape[1:], seed=1))
     maps = [rand(*state.clear.shape, seed=seed) for seed in range(4)]
-    state = state._replace(clear=maps[0], youth=maps[1] / 2, doubt=maps[2], still=(21 * maps[3] ** 30).round())
+    state = state._replace(
+        clear=maps[0], learning_rate=maps[1] / 2, ghost_score=maps[2], still=(21 * maps[3] ** 30).round()
+    )
     frame = 1.3 * room + 0.2 + 0.05 * randn(*shape, seed=2) + (filters.blur(randn(*shape, seed=3), 4) > 0.1)
 
     def step(frame, *fields):
         layers = mask_net.Layers.of(list(net.parts))
-        return watch.watched(watch.Watch(*fields), frame, layers, watch.Pace(30, 20.25, frozen))
+        return background_model.segment(
+            background_model.BackgroundModel(*fields), frame, layers, background_model.LearningRates(30, 20.25, frozen)
+        )
 
-    state = state._replace(chance=rand(*state.chance.shape))
-    with twins():  # where the mask only just covers a cell, rounding decides whether its clock runs
+    state = state._replace(probability=rand(*state.probability.shape))
+    with references():  # where the mask only just covers a cell, rounding decides whether its clock runs
         edge = torch.nn.functional.max_pool2d(step(frame, *state)[1], 4, 2, 1).abs() < 2e-3
     sure = ~filters.dilate(edge.float()).bool()
 
@@ -280,7 +282,7 @@ def test_following_a_frame_and_splitting_it(shape, axes, rank, colour, layout):
     frame, noisy, behind = (randn(*axes, 1, *shape, seed=seed) for seed in range(3))
     known = randn(*axes, rank, *shape, seed=4), 1 + 2 * randn(*axes, 1, rank), rand(*axes, 1, 1, 1)
     rate = filters.pool(rand(*lead, 1, *shape))
-    agree(background.followed, *known, frame, noisy, rand(*lead, 1, 1, 1), behind, 1 - rate, rate, layout=layout)
+    agree(background.update, *known, frame, noisy, rand(*lead, 1, 1, 1), behind, 1 - rate, rate, layout=layout)
 
     def split(*tensors):
         probability, mask, foreground = masks.split(*tensors, 0.3)
@@ -372,7 +374,7 @@ def test_search_and_blend(shape, axes, groups, layout):
     agree(steps.search, *residuals, alpha, 1e-3 * size, layout=layout, atol=1e-4, rtol=1e-4)
     agree(steps.blend, *(randn(*axes, 3, *shape, seed=i) for i in range(3)), 1 + alpha, size, layout=layout)
     guess, *rest = *(randn(*axes, 3, *shape, seed=i) for i in range(3)), 1 + alpha, size
-    for path in (contextlib.nullcontext(), twins()):
+    for path in (contextlib.nullcontext(), references()):
         with path:
             spent = guess.clone()
             assert steps.blend(spent, *rest, True) is spent
@@ -472,7 +474,7 @@ def test_bm3d(shape, channels, layout):
     for stage, guide in ((bm3d.HARD, None), (bm3d.WIENER, pilot)):
         picture = LAYOUTS[layout]((noisy if guide is None else guide)[:, 0])
         matches = matching.match(picture, *stage[:3])
-        with twins():
+        with references():
             wanted = matching.match(picture, *stage[:3])
         # Distances are compared to 12 bits, so near ties fall either way.
         assert (matches.sort().values != wanted.sort().values).any(-1).float().mean() < 0.12

@@ -1,30 +1,26 @@
-// One frame through the mask and the background that it steers. The twin is scene/watch.py, which names the constants.
+// Segmenting one frame, and updating the background model. The reference is scene/background_model.py.
 #include <cmath>
 
 #include "mask_net.h"
 
 namespace {
 
-constexpr float LARGEST = 30, QUIETEST = .01f, INERTIA = .01f, LIKENESS = .7f, DEEPER = .2f, RECENT = .25f, SLOW = .15f;
-constexpr float DOUBTING = .25f, CONVINCED = .6f, HURRY = .25f, SPREAD_LEAK = .002f, STEADY = .2f, GHOST_FRAMES = 10,
-                UNSURE = .12f;
-constexpr float SHADE = .6f;
-constexpr float UNLIKE = .4f, DIMMING = 6, CREEP = 1.15f, BLANK = .05f, BRIGHTEST = 2e4f, LN2 = .69314718f;
+constexpr float LN2 = .69314718f;
 enum Picture { BACKGROUND, LAST, MEAN, SLOW_BACKGROUND };
 
-// One camera's `Watch`.
+// One camera's `BackgroundModel`.
 template <class Float>
-struct Watch {
-    Float *pictures, *spread, *chance, *clear, *youth, *doubt, *still, *scale, *offset;
+struct BackgroundModel {
+    Float *pictures, *spread, *probability, *clear, *learning_rate, *ghost_score, *still, *scale, *offset;
 
-    Watch of(Size i, Size channels, Size n) const {
+    BackgroundModel of(Size i, Size channels, Size n) const {
         const Size cells = i * n / 4;
         return {pictures + i * 4 * channels * n,
                 spread + i * channels * n,
-                chance + i * n,
+                probability + i * n,
                 clear + cells,
-                youth + cells,
-                doubt + cells,
+                learning_rate + cells,
+                ghost_score + cells,
                 still + cells,
                 scale + i,
                 offset + i * channels};
@@ -34,21 +30,21 @@ struct Watch {
 struct Step {
     const Size threads, channels, height, width, n = height * width;
     const Size rows = height / 2, columns = width / 2, cells = rows * columns;
-    const Watch<const float> old;
-    const Watch<float> next;
+    const BackgroundModel<const float> old;
+    const BackgroundModel<float> next;
     float* const seen = next.pictures + LAST * channels * n;  // the frame, in standard units
-    float lit = 1, black = 0, white = 0;
+    float exposed = 1, black = 0, peak = 0;
 
     const float* picture(Picture k, Size c = 0) const { return old.pictures + (k * channels + c) * n; }
 
-    void relight(const float* frame) {
+    void match_light(const float* frame) {
         const Planes pooled(2 * channels + 1, rows, columns);
         succeed(dtmp_pool(threads, channels, height, width, 2, frame, pooled[0]));
         succeed(dtmp_pool(threads, channels, height, width, 2, picture(BACKGROUND), pooled[channels]));
         const auto at = [&](Size k, Size i) { return load(pooled[k], i, cells); };
         const auto inside = [&](Size i) { return first_lanes(cells - i); };
         const auto miss = [&](Size i) {
-            return vclamp(vabs(at(0, i) * *old.scale + *old.offset - at(channels, i)), QUIETEST, LARGEST);
+            return vclamp(vabs(at(0, i) * *old.scale + *old.offset - at(channels, i)), K.MIN_SPREAD, K.CLIP_LEVEL);
         };
         const double typical = sum_over(cells, [&](Size i) { return log2_of(miss(i)) * inside(i); }) / double(cells);
         const float per_typical = float(std::exp2(-typical));
@@ -70,23 +66,27 @@ struct Step {
         const double variance =
             sum_over(cells, [&](Size i) { return (at(0, i) - plain) * (at(0, i) - plain) * inside(i); });
         const double last = 1 / double(*old.scale), least = 1e-10 * mean[0] * mean[0] + 1e-30;
-        const double own = std::max(moment(0, 0) + INERTIA * last * last, least + .01 * variance / double(cells));
-        const double known = moment(channels, channels) + INERTIA, product = moment(0, channels) + INERTIA * last;
-        const double perfect = std::sqrt(own * known), fitted = known / std::max(product, LIKENESS * perfect);
+        const double own =
+            std::max(moment(0, 0) + K.LIGHT_INERTIA * last * last, least + .01 * variance / double(cells));
+        const double known = moment(channels, channels) + K.LIGHT_INERTIA,
+                     product = moment(0, channels) + K.LIGHT_INERTIA * last;
+        const double perfect = std::sqrt(own * known), fitted = known / std::max(product, K.MIN_CORRELATION * perfect);
         const float scale = *next.scale =
-            float(product > UNLIKE * perfect && fitted < DIMMING / last ? fitted : std::min(fitted, CREEP / last));
-        lit = float(std::clamp(own * scale * scale / known / (2 * BLANK) - .5, 0., 1.));
+            float(product > K.BLANK_CORRELATION * perfect && fitted < K.BLANK_DIMMING / last
+                      ? fitted
+                      : std::min(fitted, K.BLANK_GROWTH / last));
+        exposed = float(std::clamp(own * scale * scale / known / (2 * K.BLANK_VARIANCE) - .5, 0., 1.));
         for (Size c = 0; c < channels; c++) {
             const float offset = next.offset[c] = mean[channels + c] - mean[c] * scale;
             parallel_floats(threads, n, 2, [&](Size first, Size stop) {
                 for (Size i = first; i < stop; i += L) {
-                    const V value = vclamp(load(frame + c * n, i, n) * scale + offset, -LARGEST, LARGEST);
+                    const V value = vclamp(load(frame + c * n, i, n) * scale + offset, -K.CLIP_LEVEL, K.CLIP_LEVEL);
                     store(seen + c * n, i, n,
-                          lit < 1 ? lit * value + (1 - lit) * load(picture(BACKGROUND, c), i, n) : value);
+                          exposed < 1 ? exposed * value + (1 - exposed) * load(picture(BACKGROUND, c), i, n) : value);
                 }
             });
         }
-        black = -largest(pooled[channels], cells, -1) - DEEPER, white = largest(seen, n, 1);
+        black = -largest(pooled[channels], cells, -1) - K.BLACK_MARGIN, peak = largest(seen, n, 1);
     }
 
     void features(const Tile<1>& tile, Size first, Size stop) const {
@@ -97,7 +97,7 @@ struct Step {
             for (Size y = 0; y < tall; y++) {
                 const float* from = (k ? picture(BACKGROUND) : seen) + clamped(2 * first + y - 1, height) * width;
                 float* row = lumas[k] + y * pitch + L;
-                for (Size x = 0; x < width; x += L) store(row, x, width, vmin(load(from, x, width), splat(white)));
+                for (Size x = 0; x < width; x += L) store(row, x, width, vmin(load(from, x, width), splat(peak)));
                 row[-1] = row[0], std::fill(row + width, row + pitch - L, row[width - 1]);
             }
         const auto size = [](V x) { return LN2 * log2_of(x + 1.f); };
@@ -117,31 +117,36 @@ struct Step {
                         edges[0] += vabs(own), edges[1] += vabs(known), edges[2] += vabs(own - known);
                     }
                     for (Size c = 1; c < channels; c++)
-                        tint +=
-                            vabs(at(seen + c * n) - at(picture(BACKGROUND, c))) / (at(old.spread + c * n) + QUIETEST);
+                        tint += vabs(at(seen + c * n) - at(picture(BACKGROUND, c))) /
+                                (at(old.spread + c * n) + K.MIN_SPREAD);
                     tint = vmax(tint - 2.f, V{});
-                    const auto clipped = [&](Picture k) { return vmin(at(picture(k)), splat(white)); };
-                    const V spread = at(old.spread) + QUIETEST, unusual = .5f / spread, mean = clipped(MEAN);
-                    const V light = vmax(background - black, splat(DEEPER)),
+                    const auto clipped = [&](Picture k) { return vmin(at(picture(k)), splat(peak)); };
+                    const V spread = at(old.spread) + K.MIN_SPREAD, unusual = K.UNUSUAL_UNIT / spread,
+                            mean = clipped(MEAN);
+                    const V light = vmax(background - black, splat(K.BLACK_MARGIN)),
                             lingers = vabs(mean - background) * unusual;
-                    const V unshadowed = vmax(vmax(change, -SHADE * light - change), V{}), gained = edges[0] - edges[1];
+                    const V unshadowed = vmax(vmax(change, -K.MAX_SHADOW * light - change), V{}),
+                            gained = edges[0] - edges[1];
                     V* f = found[half];
                     f[0] = size(vabs(change) * unusual), f[1] = size(vabs(luma - mean) * unusual);
                     f[2] = size(vabs(luma - clipped(SLOW_BACKGROUND)) * unusual);
-                    f[3] = size(lingers), f[4] = size(unshadowed * unusual + .5f * tint);
-                    f[5] = with_sign(5.f * change), f[6] = size(20.f * vabs(luma - clipped(LAST)));
-                    f[7] = size(10.f * spread), f[9] = size(5.f * edges[1]);
-                    f[8] = size(4.f * vabs(edges[2] + gained)), f[10] = size(4.f * vabs(edges[2] - gained));
-                    const V borne_out = vclamp(2.f * lingers + .25f * tint - 1.f, 0, 1);
-                    f[11] = with_sign(luma), f[12] = 2.f * at(old.chance) * borne_out, f[13] = borne_out;
-                    f[14] = 3.f * vclamp(change / light, -1, 1);
+                    f[3] = size(lingers), f[4] = size(unshadowed * unusual + K.UNUSUAL_UNIT * tint);
+                    f[5] = with_sign(K.CHANGE_UNIT * change), f[6] = size(K.MOTION_UNIT * vabs(luma - clipped(LAST)));
+                    f[7] = size(K.SPREAD_UNIT * spread), f[9] = size(K.OLD_EDGE_UNIT * edges[1]);
+                    f[8] = size(K.NEW_EDGE_UNIT * vabs(edges[2] + gained)),
+                    f[10] = size(K.NEW_EDGE_UNIT * vabs(edges[2] - gained));
+                    const V confirmed = vclamp(1 / K.UNUSUAL_UNIT * lingers + .25f * tint - 1.f, 0, 1);
+                    f[11] = with_sign(luma), f[12] = K.MAP_UNIT * at(old.probability) * confirmed, f[13] = confirmed;
+                    f[14] = K.DIMMING_UNIT * vclamp(change / light, -1, 1);
                     f[15] = splat(1);
                 }
                 for (int k = 0; k < FEATURES; k++) {
                     V even = found[0][k], odd = found[1][k];
                     unzip(even, odd);
                     if (k == 13 || k == 15) {  // these have a factor that is on cells
-                        const V factor = 2.f * load((k == 13 ? old.doubt : old.youth) + y / 2 * columns, cell, columns);
+                        const V factor =
+                            K.MAP_UNIT *
+                            load((k == 13 ? old.ghost_score : old.learning_rate) + y / 2 * columns, cell, columns);
                         even *= factor, odd *= factor;
                     }
                     store(tile.in(4 * k + y % 2 * 2, y / 2 - first), cell, columns, even);
@@ -167,7 +172,7 @@ struct Step {
         parallel_rows(threads, 1, rows, 12 * width * channels, [&](Size, Size first, Size stop) { task(first, stop); });
     }
 
-    void judge(const float* logit, const float* wrong, float absorb, bool frozen) const {
+    void score_ghosts(const float* logit, const float* ghost, float absorb, bool frozen) const {
         const Planes around(1, height, width), unsure(1, rows, columns);
         succeed(dtmp_slide(threads, 1, height, width, 1, 1, 1, logit, around[0]));
         in_bands([&](Size first, Size stop) {
@@ -175,35 +180,37 @@ struct Step {
             each_cell(
                 first, stop, nearby, [](V a, V b) { return vmax(a, b); },
                 [&](Size i, Size end, V most) {
-                    const V clear = vmax(1.f - 2.f * sigmoid(most), V{}), doubt = load(old.doubt, i, end);
+                    const V clear = vmax(1.f - 2.f * sigmoid(most), V{}), ghost_score = load(old.ghost_score, i, end);
                     store(next.clear, i, end, clear);
-                    store(unsure[0], i, end, vmin((1.f - sigmoid(most)) * (1 / UNSURE), splat(1)));
-                    store(next.doubt, i, end, doubt + DOUBTING * (sigmoid(load(wrong, i, end)) - doubt));
+                    store(unsure[0], i, end, vmin((1.f - sigmoid(most)) * (1 / K.GHOST_MARGIN), splat(1)));
+                    store(next.ghost_score, i, end,
+                          ghost_score + K.GHOST_RATE * (sigmoid(load(ghost, i, end)) - ghost_score));
                 });
-            const auto unrest = [&](Size y, Size x) {
+            const auto variation = [&](Size y, Size x) {
                 V sum{};
                 for (Size c = 0; c < channels; c++) {
                     const auto at = [&](const float* plane) { return load(plane + y * width, x, width); };
                     const V frame = at(seen + c * n);
-                    sum += vabs(frame - at(picture(LAST, c))) - STEADY * vabs(frame - at(picture(BACKGROUND, c))) -
-                           2.f * at(old.spread + c * n);
+                    sum += vabs(frame - at(picture(LAST, c))) -
+                           K.STILL_SHARE * vabs(frame - at(picture(BACKGROUND, c))) - 2.f * at(old.spread + c * n);
                 }
                 return sum;
             };
             each_cell(
-                first, stop, unrest, [](V a, V b) { return a + b; },
+                first, stop, variation, [](V a, V b) { return a + b; },
                 [&](Size i, Size end, V sum) {
-                    const V still = load(old.still, i, end), restless = positive(sum);
-                    const V ticks = load(unsure[0], i, end) * vmax(load(next.doubt, i, end) - CONVINCED, V{}) *
-                                        (absorb / GHOST_FRAMES / (1 - CONVINCED)) +
-                                    1.f;
-                    const V counted = restless * (.5f * still) + (1.f - restless) * (still + ticks);
+                    const V still = load(old.still, i, end), moving = positive(sum);
+                    const V increment = load(unsure[0], i, end) *
+                                            vmax(load(next.ghost_score, i, end) - K.GHOST_THRESHOLD, V{}) *
+                                            (absorb / K.GHOST_FRAMES / (1 - K.GHOST_THRESHOLD)) +
+                                        1.f;
+                    const V counted = moving * (.5f * still) + (1.f - moving) * (still + increment);
                     store(next.still, i, end, frozen ? still : counted * (1.f - positive(load(next.clear, i, end))));
                 });
         });
     }
 
-    void learn(const float* logit, const float* wrong, float adapt, float absorb, bool frozen, float* known,
+    void learn(const float* logit, const float* ghost, float adapt, float absorb, bool frozen, float* known,
                float* rate) const {
         const Planes maps(2, rows, columns);
         float *longest = maps[0], *spreading = maps[1];
@@ -211,24 +218,31 @@ struct Step {
         in_bands([&](Size first, Size stop) {
             for (Size i = first * columns, end = stop * columns; i < end; i += L) {
                 const auto at = [&](const float* map) { return load(map, i, end); };
-                const V clear = at(next.clear), doubt = at(next.doubt), absorbed = 1.f - positive(absorb - at(longest));
-                const V fresh = vmax(
-                    vmax(doubt - CONVINCED, V{}) * (.5f / (1 - CONVINCED)) * vmin(2.f * clear, splat(lit)), absorbed);
-                const V sure = clear * vclamp(1.f - 2.f * (sigmoid(at(wrong)) - at(old.doubt)), 0, lit);
-                const V youth = vmax(vmax(at(old.youth) / (1.f + sure * at(old.youth)), splat(1 / adapt)), fresh);
-                store(known, i, end, frozen ? clear : sure), store(next.youth, i, end, frozen ? at(old.youth) : youth);
-                store(rate, i, end, frozen ? V{} : vclamp(vmax(sure * (youth + HURRY * doubt * doubt), fresh), 0, 1));
-                store(spreading, i, end, frozen ? V{} : .5f * sure * youth + SPREAD_LEAK);
+                const V clear = at(next.clear), ghost_score = at(next.ghost_score),
+                        absorbed = 1.f - positive(absorb - at(longest));
+                const V fresh = vmax(vmax(ghost_score - K.GHOST_THRESHOLD, V{}) * (.5f / (1 - K.GHOST_THRESHOLD)) *
+                                         vmin(2.f * clear, splat(exposed)),
+                                     absorbed);
+                const V sure = clear * vclamp(1.f - 2.f * (sigmoid(at(ghost)) - at(old.ghost_score)), 0, exposed);
+                const V learning_rate =
+                    vmax(vmax(at(old.learning_rate) / (1.f + sure * at(old.learning_rate)), splat(1 / adapt)), fresh);
+                store(known, i, end, frozen ? clear : sure),
+                    store(next.learning_rate, i, end, frozen ? at(old.learning_rate) : learning_rate);
+                store(rate, i, end,
+                      frozen ? V{}
+                             : vclamp(vmax(sure * (learning_rate + K.GHOST_BOOST * ghost_score * ghost_score), fresh),
+                                      0, 1));
+                store(spreading, i, end, frozen ? V{} : .5f * sure * learning_rate + K.SPREAD_LEAK);
             }
             for (Size y = 2 * first; y < 2 * stop; y++)
                 for (Size cell = 0; cell < columns; cell += L) {
-                    V pace[2], spreads[2];
-                    pace[0] = pace[1] = load(rate + y / 2 * columns, cell, columns);
+                    V rates[2], spreads[2];
+                    rates[0] = rates[1] = load(rate + y / 2 * columns, cell, columns);
                     spreads[0] = spreads[1] = load(spreading + y / 2 * columns, cell, columns);
-                    interleave<2>(pace), interleave<2>(spreads);
+                    interleave<2>(rates), interleave<2>(spreads);
                     for (int half = 0; half < 2; half++) {
                         const Size i = y * width + 2 * cell + half * L, end = (y + 1) * width;
-                        store(next.chance, i, end, sigmoid(load(logit, i, end)) * positive(1.f - pace[half]));
+                        store(next.probability, i, end, sigmoid(load(logit, i, end)) * positive(1.f - rates[half]));
                         for (Size c = 0; c < channels; c++) {
                             const V frame = load(seen + c * n, i, end), spread = load(old.spread + c * n, i, end);
                             const auto follow = [&](Picture k, V share) {
@@ -238,8 +252,8 @@ struct Step {
                                 return before;
                             };
                             const V size =
-                                vmin(vabs(frame - follow(BACKGROUND, pace[half])), 3.f * (spread + QUIETEST));
-                            follow(MEAN, splat(RECENT)), follow(SLOW_BACKGROUND, SLOW * pace[half]);
+                                vmin(vabs(frame - follow(BACKGROUND, rates[half])), 3.f * (spread + K.MIN_SPREAD));
+                            follow(MEAN, splat(K.RECENT_RATE)), follow(SLOW_BACKGROUND, K.SLOW_RATE * rates[half]);
                             store(next.spread + c * n, i, end, spread + spreads[half] * (size - spread));
                         }
                     }
@@ -254,10 +268,10 @@ struct Step {
         float mean[3];
         for (Size c = 0; c < channels; c++) mean[c] = average(next.pictures + c * n);
         const double power = sum_over(n, [&](Size i) { return load(next.pictures, i, n) * load(next.pictures, i, n); });
-        const float unrest = average(next.spread) + QUIETEST;
+        const float variation = average(next.spread) + K.MIN_SPREAD;
         const float wanted =
-            float(1 / std::sqrt(std::max(power / double(n) - mean[0] * mean[0], 0.) + 4 * unrest * unrest));
-        const float unit = std::min(wanted, BRIGHTEST / (std::abs(*next.offset) + 1));
+            float(1 / std::sqrt(std::max(power / double(n) - mean[0] * mean[0], 0.) + 4 * variation * variation));
+        const float unit = std::min(wanted, K.MAX_OFFSET / (std::abs(*next.offset) + 1));
         in_bands([&](Size first, Size stop) {
             for (Size k = 0; k < 5 * channels; k++) {
                 float* x = k < 4 * channels ? next.pictures + k * n : next.spread + (k - 4 * channels) * n;
@@ -273,29 +287,30 @@ struct Step {
 
 }  // namespace
 
-// `frame` is (count, channels, height, width), with 1 or 3 channels and even sides. Then come the fields of the `Watch`
-// before, and of the one after.
-KERNEL(watch, Size count, Size channels, Size height, Size width, const int64_t* widths, const float* weights,
+// `frame` is (count, channels, height, width), with 1 or 3 channels and even sides. Then come the fields of the
+// `BackgroundModel` before, and of the one after.
+KERNEL(segment, Size count, Size channels, Size height, Size width, const int64_t* widths, const float* weights,
        double adapt, double absorb, Size frozen, const float* frame, const float* pictures, const float* spread,
-       const float* chance, const float* clear, const float* youth, const float* doubt, const float* still,
-       const float* scale, const float* offset, float* new_pictures, float* new_spread, float* new_chance,
-       float* new_clear, float* new_youth, float* new_doubt, float* new_still, float* new_scale, float* new_offset,
-       float* logit, float* known, float* rate) {
-    const Watch<const float> old{pictures, spread, chance, clear, youth, doubt, still, scale, offset};
-    const Watch<float> next{new_pictures, new_spread, new_chance, new_clear, new_youth,
-                            new_doubt,    new_still,  new_scale,  new_offset};
+       const float* probability, const float* clear, const float* learning_rate, const float* ghost_score,
+       const float* still, const float* scale, const float* offset, float* new_pictures, float* new_spread,
+       float* new_probability, float* new_clear, float* new_learning_rate, float* new_ghost_score, float* new_still,
+       float* new_scale, float* new_offset, float* logit, float* known, float* rate) {
+    const BackgroundModel<const float> old{pictures,    spread, probability, clear, learning_rate,
+                                           ghost_score, still,  scale,       offset};
+    const BackgroundModel<float> next{new_pictures,    new_spread, new_probability, new_clear, new_learning_rate,
+                                      new_ghost_score, new_still,  new_scale,       new_offset};
     const Size n = height * width, rows = height / 2, columns = width / 2;
     parallel(threads, count, [&](Size i) {
         Step step{
             threads, channels, height, width, n, rows, columns, n / 4, old.of(i, channels, n), next.of(i, channels, n)};
-        const Planes wrong(1, rows, columns);
-        step.relight(frame + i * channels * n);
+        const Planes ghost(1, rows, columns);
+        step.match_light(frame + i * channels * n);
         mask_net(
             threads, widths, weights, rows, columns,
             [&](const Tile<1>& tile, Size first, Size stop) { step.features(tile, first, stop); }, logit + i * n,
-            wrong[0]);
-        step.judge(logit + i * n, wrong[0], float(absorb), frozen);
-        step.learn(logit + i * n, wrong[0], float(adapt), float(absorb), frozen, known + i * n / 4, rate + i * n / 4);
+            ghost[0]);
+        step.score_ghosts(logit + i * n, ghost[0], float(absorb), frozen);
+        step.learn(logit + i * n, ghost[0], float(adapt), float(absorb), frozen, known + i * n / 4, rate + i * n / 4);
         if (!frozen) step.standardise();
     });
     return 0;
