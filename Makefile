@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-KERNELS := setup.py dtmp_torch/kernels/cpu/compilation.py $(wildcard dtmp_torch/kernels/cpu/src/*)
+KERNELS := setup.py dtmp_torch/kernels/constants.py dtmp_torch/kernels/cpu/compilation.py $(wildcard dtmp_torch/kernels/cpu/src/*)
 
 .PHONY: demo test test-slow test-lowest check-gpu sanitize lint paper bench
 
@@ -14,11 +14,12 @@ test: .venv/.installed-dev
 test-slow: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
-# With every dependency at its lower bound, in an environment of its own.
+# With every dependency at its lower bound, in an environment of its own: make test-lowest PYTHON=python3.10
 LOWEST ?= .venv-lowest
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
-	$(LOWEST)/bin/pip install --editable '.[dev]' $$($(PYTHON) tests/lowest.py)
+	$(PYTHON) tests/lowest.py > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install --editable '.[test]' --requirement $(LOWEST)/lowest.txt
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest --numprocesses 2
 
 # The tests that take a device, on the GPU, and then the quick benchmark there.

@@ -38,10 +38,10 @@ setup(
             depends=[path.as_posix() for path in Path(compilation["SOURCES"]).glob("*.h")],
             language="c++",
             py_limited_api=True,
-            optional=not os.getenv("DTMP_REQUIRE_KERNELS"),  # without a compiler, the twins serve
+            optional=not os.getenv("DTMP_REQUIRE_KERNELS"),  # without a compiler, the references serve
         )
         for target in (compilation["TARGETS"] if X86 else ["portable"])
     ],
     cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )
