@@ -21,6 +21,7 @@ from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through
 
 OP = dtmp.FrameDCT((24, 32), 0.3)
 PAPER = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(stride=4), iterations=4, frame_iterations=2)
+traces_a_step = pytest.mark.skipif(torch.__version__ < "2.10", reason="compile=True needs torch 2.10")
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +53,7 @@ def test_a_batch_of_whole_clips(scene):
         dtmp.separate(op.A(videos), op, "sparcs")
 
 
+@traces_a_step
 @pytest.mark.slow
 def test_a_step_is_one_graph_for_all_frames(cameras, device):
     graphs, y = [], cameras[0].to(device)
@@ -110,6 +112,7 @@ def test_inductor_draws_the_same_patterns(monkeypatch, device):
     torch.testing.assert_close(fused, frame_dct.draw(*arguments))
 
 
+@traces_a_step
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:torch.compile failed")
 def test_inductor_compiles_a_whole_step(cameras, device):

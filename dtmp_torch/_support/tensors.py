@@ -55,7 +55,10 @@ def wide(x: Tensor) -> Tensor:
 
 
 def constant(build: Builder) -> Builder:
-    """Cache a function that builds constant tensors from hashable arguments."""
+    """Cache a function that builds constant tensors from hashable arguments.
+
+    None of them may be a named tuple: `torch.compile` hands over an empty one if it was made during the trace.
+    """
 
     @functools.lru_cache(maxsize=64, typed=True)
     def cached(*args: Any) -> Any:

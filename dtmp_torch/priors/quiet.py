@@ -49,11 +49,13 @@ def _patch_sums(x: Tensor) -> Tensor:
 
 
 @constant
-def _bounds(limits: Limits, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+def _bounds(
+    energy: float, deviations: float, prediction: float, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
     """A matrix and a bias from the seven sums of `find` to five margins, but for the squares of the first three."""
-    each, bound = torch.eye(7, dtype=dtype, device=device), limits.deviations**2
+    each, bound = torch.eye(7, dtype=dtype, device=device), deviations**2
     matrix = torch.stack([0 * each[0], -bound * each[5], -bound * each[6], each[3], each[4]])
-    return matrix, -64 * (bound * each[0] + limits.energy * each[3] + limits.prediction * each[4])[:5, None]
+    return matrix, -64 * (bound * each[0] + energy * each[3] + prediction * each[4])[:5, None]
 
 
 def find(observed: Message, background: Tensor, prediction: Tensor, limits: Limits) -> Tiles:
@@ -66,7 +68,7 @@ def find(observed: Message, background: Tensor, prediction: Tensor, limits: Limi
     # If there is only noise, the first three sums are Gaussian, and 64 and the last two are their variances.
     sums = _patch_sums(torch.cat([unit[:1], unit[2:] * unit[:1], unit * unit]).view(-1, *shape[-2:]))
     (rows, columns), flat = sums.shape[-2:], sums.detach().view(7, -1)
-    matrix, bias = _bounds(limits, flat.dtype, flat.device)
+    matrix, bias = _bounds(limits.energy, limits.deviations, limits.prediction, flat.dtype, flat.device)
     margins = torch.addmm(bias, matrix, flat)
     margins[:3].addcmul_(flat[:3], flat[:3])
 
