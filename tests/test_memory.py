@@ -1,6 +1,7 @@
 """The memory that a solve is said to need is what it takes, on a CPU and with a GPU's pieces and held state."""
 
 import contextlib
+import errno
 import weakref
 from unittest import mock
 
@@ -11,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import memory, private, tensors
+from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch.methods import TMP, Best, Fast
 from dtmp_torch.pipeline import footprint
 from dtmp_torch.training.videos import GeneratedVideo
@@ -91,3 +93,9 @@ def test_the_tightest_of_nested_cgroups_counts(monkeypatch, tmp_path, line, root
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     assert memory.available(torch.device("cpu")) == 5000 - 400
+
+
+def test_a_lack_of_memory_is_told_from_other_errors():
+    lacks = MemoryError(), OSError(errno.ENOMEM, "full"), RuntimeError("DefaultCPUAllocator: can't allocate memory")
+    others = ValueError("out of memory"), OSError(errno.ENOSPC, "full"), RuntimeError("shapes differ")
+    assert [is_out_of_memory(error) for error in (*lacks, *others)] == [True] * 3 + [False] * 3

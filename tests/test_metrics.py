@@ -16,6 +16,7 @@ def test_cdnet_scores_of_a_case_worked_by_hand():
     mask = torch.tensor([1, 1, 1, 0, 0, 1, 1, 1, 0, 0, 0, 0, 1, 1, 0, 0]).bool()
     counts = Confusion.of(mask[:7], labels[:7]) + Confusion.of(mask[7:], labels[7:])
     assert counts == Confusion(tp=3, fp=3, fn=2, tn=4)
+    assert Confusion(1, 2, 3, 4) + Confusion(10, 20, 30, 40) == Confusion(11, 22, 33, 44)
     expected = {"recall": 3 / 5, "specificity": 4 / 7, "fpr": 3 / 7, "fnr": 2 / 5, "pwc": 500 / 12, "precision": 1 / 2}
     assert counts.scores() == pytest.approx(expected | {"f_measure": 6 / 11})
 

@@ -114,3 +114,11 @@ def test_a_young_background_meets_the_image_denoiser_every_other_frame(measured)
     stream.warm_up(y[:5])
     flattening.append(True)
     assert [stream.step(row).background.std() < 1e-4 for row in y[5:7]] == [False, True]
+
+
+@pytest.mark.parametrize(("frozen", "due"), [(False, [1]), (True, [])])
+def test_the_background_is_denoised_once_in_32_frames_unless_it_is_frozen(monkeypatch, frozen, due):
+    calls, video = [], GeneratedVideo((16, 20)).clip(72)[0]
+    monkeypatch.setattr(dtmp.methods.Fast, "upkeep", lambda self, state: calls.append(1) or state)
+    stream_through(video.double(), 40, frozen=frozen)
+    assert calls == due

@@ -47,6 +47,8 @@ def test_run_writes_what_the_api_gives(dtmp_command):
     with av.open("clip_dtmp/separated.mp4") as file, Image.open("clip_dtmp/contact_sheet.png") as sheet:
         assert (file.streams.video[0].codec_context.name, file.streams.video[0].format.name) == ("h264", "yuv420p")
         assert sheet.size == (5 * 80, 16 + 4 * 64)
+        titles = np.array(sheet.convert("L"))[:16].reshape(16, 5, 80).max(0) > 100
+        assert set(titles.argmax(1)) <= {4, 5}  # each starts just inside its column
 
 
 @pytest.mark.parametrize("mode", ["", "--online --warm-up 10", "--online --warm-up 0", "--online"])

@@ -10,7 +10,7 @@ from dtmp_torch import denoisers as D
 from dtmp_torch.denoisers import matching
 from dtmp_torch.denoisers.base import probed
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import exact_divergence, rand, randn
+from tests.helpers import exact_divergence, rand, randn, references
 
 IMAGE = [D.BM3D(), D.SlidingDCT(), D.Wavelet()]
 LOW_RANK = [D.BestRank(2), D.SoftSVT(), D.HardSVT()]
@@ -126,3 +126,11 @@ def test_bm3d_beats_the_sliding_dct_and_shares_between_channels():
     assert (
         dtmp.psnr(together, PICTURE) - 1 > dtmp.psnr(alone, PICTURE) > dtmp.psnr(IMAGE[1](noisy[:, :1], 0.1), PICTURE)
     )
+
+
+def test_the_reference_of_bm3d_keeps_a_flat_picture_and_passes_only_its_mean():
+    flat = torch.full((1, 1, 24, 24), 0.6)
+    with references():
+        estimate, divergence = D.BM3D().with_divergence(flat, 0.1)
+    torch.testing.assert_close(estimate, flat, atol=1e-3, rtol=0)
+    assert 0 < divergence.item() < 1 / 64

@@ -43,6 +43,7 @@ def test_dates_and_times(tmp_path_factory, form, eve, step):
         lambda i: f"step_{i - 5}",
         lambda i: f"frame_-{i}",
         lambda i: f"{2000 - 10 * i}us_{i}",
+        lambda i: f"{50 - i}ms_{i}",
         lambda i: f"exp{50 - i}_img{10 * i}",
         lambda i: f"id{i * 7919 % 1009}_{i:03d}",
         lambda i: f"{10 * i}_{'abc'[i % 3] * 2}{i * 7 % 5}x",

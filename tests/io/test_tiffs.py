@@ -102,3 +102,10 @@ def test_the_reads_grow_as_the_pages_do(tmp_path):
             assert len(dtmp.read_video(tmp_path / "a.tif")) == count
         reads.append(read.call_count)
     assert reads[0] < reads[1] < 11 * reads[0]
+
+
+def test_a_file_with_one_directory_that_lacks_its_last_pixels_is_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", SIXTEEN, truncate=True)
+    (tmp_path / "a.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:-10])
+    with pytest.raises(ValueError, match="its pixels end early"):
+        dtmp.read_video(tmp_path / "a.tif")

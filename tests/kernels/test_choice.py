@@ -122,3 +122,15 @@ def test_the_kernels_run_without_openmp_and_on_the_runtime_of_macos_and_windows(
     if not found or compiled.name != "portable":
         pytest.skip("it needs LLVM's OpenMP runtime, and runs once")
     assert run_apart(ON_LLVM, found[0], OMP_NUM_THREADS="1") == ""
+
+
+@pytest.mark.parametrize("cells", [(3, 4), (4, 3)])
+def test_the_split_kernel_refuses_cells_that_are_too_few_along_one_side(cells):
+    with pytest.raises(ValueError, match="do not cover"):
+        kernels.scene.split(rand(1, *cells), rand(1, 8, 8), rand(1, 8, 8), 0.5)
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 8), (1, 7, 8), (1, 8, 7)])
+def test_the_mask_kernel_refuses_frames_that_it_cannot_take(shape):
+    with pytest.raises(ValueError, match="1 or 3 channels and even sides"):
+        kernels.scene.segment((), rand(1, *shape), (4,) * 5, rand(1), (40, 300, False))

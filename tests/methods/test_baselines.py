@@ -7,8 +7,10 @@ from benchmarks.trivial import Previous, Static
 from dtmp_torch.methods import CORPCA, CORPCAOF, TMP, SpaRCS
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.motion import LucasKanade
-from dtmp_torch.priors.baselines import corpca
+from dtmp_torch.priors.baselines import corpca, tmp
 from dtmp_torch.training.videos import GeneratedVideo
+from dtmp_torch.turbo.messages import Message
+from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import rand, randn, stacked, stream_through
 
 
@@ -153,3 +155,12 @@ def test_corpca_gains_from_weighing_its_priors(monkeypatch):
     weighed = dtmp.psnr(stacked(stream_through(video, 20, method="corpca")), video[20:])
     monkeypatch.setattr(corpca, "_weights", lambda distance, _: torch.full_like(distance, 1 / len(distance)))
     assert weighed > dtmp.psnr(stacked(stream_through(video, 20, method="corpca")), video[20:]) + 1
+
+
+def test_tmp_claims_the_variance_of_both_extrinsic_messages(monkeypatch):
+    """A denoiser whose mean derivative is alpha leaves alpha / (1 - alpha) of its input's variance."""
+    op, video = dtmp.VideoDCT((6, 8, 8), 0.5), rand(6, 8, 8)
+    monkeypatch.setattr(tmp, "extrinsic", lambda denoised, noisy: (denoised.estimate, 0 * noisy.variance + 0.2))
+    prior = tmp.TMPPrior(linear_step(op.A(video), op, 0), 1, 1.0)
+    belief = prior(Message(video, torch.full((1, 1, 1), 0.3)), torch.zeros(1, 1, 1), None)
+    torch.testing.assert_close(belief.claimed, belief.memory.low_rank.variance + belief.memory.inputs[1].variance / 4)
