@@ -86,7 +86,7 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
                 const V raw = vmax(K.RAW_SHARE - 2 * K.RAW_SHARE * share, V{}) * (at(noisy) - at(frame));
                 const V step = share * (1 / light) * (miss + raw + (gain - light) * folded);
                 const V settling = load(learnt, j, end), kept = fold * (1.f - share) * at(hidden);
-                const V moved = vmax(settling, V{}) * (1 / light) * miss + vmax(-settling, V{}) * kept;
+                const V moved = vmax(settling, V{}) * (1 / light) * miss + vmax(0.f - settling, V{}) * kept;
                 store(learnt, j, end, folded + step + moved), store(left, j, end, miss - gain * (step + moved));
                 store(new_hidden + i * n, j, end, kept - moved);
             }
