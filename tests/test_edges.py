@@ -73,10 +73,11 @@ def ramp(t):
 
 
 @pytest.mark.parametrize("method", ["fast", "best", "corpca"])
-def test_the_stored_version_1_states_go_on(method):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_stored_states_go_on(version, method):
     op = dtmp.FrameDCT((8, 12), 0.5)
     stream = dtmp.OnlineSeparator(op, method)
-    stream.load(STORED / f"stream_v1_{method}.npz")
+    stream.load(STORED / f"stream_v{version}_{method}.npz")
     assert stream.next_frame == 21
     assert dtmp.psnr(stream.step(op.A(ramp(21), start=21)).frames, ramp(21)) > 25
 
@@ -92,6 +93,14 @@ def test_a_version_1_state_is_as_good_as_one_made_today(method):
     assert old > new - 0.5
 
 
+@pytest.mark.parametrize(("method", "as_it_was"), [("fast", 30.15), ("best", 29.12)])
+def test_a_version_2_state_goes_on_as_well_as_before_it_needed_migrating(method, as_it_was):
+    op, video = dtmp.FrameDCT((8, 12), 0.5), torch.stack([ramp(t) for t in range(21, 61)])
+    stream = dtmp.OnlineSeparator(op, method)
+    stream.load(STORED / f"stream_v2_{method}.npz")
+    assert dtmp.psnr(stacked([stream.step(row) for row in op.A(video, start=21)]), video) > as_it_was - 0.2
+
+
 @pytest.mark.parametrize(("method", "as_it_was"), [("fast", 31.86), ("best", 33.92)])
 def test_a_version_1_state_goes_on_as_well_as_the_release_that_wrote_it(method, as_it_was):
     video, op = GeneratedVideo((32, 40)).clip(10, start=40)[0], dtmp.FrameDCT((32, 40), 0.2)
@@ -101,13 +110,18 @@ def test_a_version_1_state_goes_on_as_well_as_the_release_that_wrote_it(method, 
 
 
 @pytest.mark.parametrize("method", ["fast", "best", "corpca"])
-def test_the_stored_version_2_states_open_whole_and_go_on(method):
-    op, path = dtmp.FrameDCT((8, 12), 0.5), STORED / f"stream_v2_{method}.npz"
-    stream = dtmp.OnlineSeparator(op, method)
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_stored_states_open_whole(version, method):
+    stream, path = dtmp.OnlineSeparator(dtmp.FrameDCT((8, 12), 0.5), method), STORED / f"stream_v{version}_{method}.npz"
     stream.load(path)
     with np.load(path) as file:
-        np.testing.assert_equal(online.checkpoint(stream)[1], {name: file[name] for name in file if name != "header"})
-    assert dtmp.psnr(stream.step(op.A(ramp(21), start=21)).frames, ramp(21)) > 25
+        stored, found = {name: file[name] for name in file if name != "header"}, online.checkpoint(stream)[1]
+    if version == 2:  # its last answers go into the occupancy, and its slow background has no use
+        del stored["state.watch.chance"], stored["state.watch.clear"]
+        stored["state.watch.pictures"][:, 3] = stored["state.watch.pictures"][:, 2]
+        assert not any(x.any() for name, x in found.items() if name.endswith("hidden"))
+        found = {name: found[name] for name in stored}
+    np.testing.assert_equal(found, stored)
 
 
 def test_another_streams_state_is_refused():

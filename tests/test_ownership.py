@@ -99,15 +99,16 @@ MISFITS = {
     "whole": lambda x: x.astype(int),
 }
 OUT_OF_RANGE = {
-    -1.0: "spread chance clear youth doubt still scale age weight grain certainty sampled.variance pose drift",
-    2.0: "chance clear youth doubt weight pose drift",
+    -1.0: "spread activity occupancy chance clear youth doubt still scale age weight grain certainty "
+    "sampled.variance pose drift",
+    2.0: "occupancy chance clear youth doubt weight pose drift",
     0.0: "scale pose drift",
     1e30: "pictures offset certainty",
 }
 
 
 @pytest.mark.parametrize("method", ["fast", "best", "corpca"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_state_whose_parts_disagree_is_refused(tmp_path, version, method):
     source, stream = (
         STORED / f"stream_v{version}_{method}.npz",
@@ -117,7 +118,7 @@ def test_a_state_whose_parts_disagree_is_refused(tmp_path, version, method):
         names = [name for name in file if name != "header"]
     for name in names:
         bad = [value for value, ends in OUT_OF_RANGE.items() if name.endswith(tuple(ends.split()))]
-        dropped = name.endswith("scene.still")  # version 2 has no use for it
+        dropped = name.endswith("scene.still")  # later versions have no use for it
         for change in [*MISFITS.values(), *(lambda x, v=value: np.full_like(x, v) for value in bad if not dropped)]:
             with pytest.raises(ValueError, match="cannot read"):
                 stream.load(rewritten(source, tmp_path / "state.npz", name, change))

@@ -73,7 +73,7 @@ def test_a_step_is_one_graph_for_all_frames(cameras, device):
     assert len(graphs) == 1
 
 
-@pytest.mark.xfail(strict=True, reason="the learned mask takes about 300 operations on a GPU")
+@pytest.mark.xfail(strict=True, reason="the learned mask takes about 350 operations on a GPU")
 def test_a_gpu_step_takes_half_of_851_operations():
     assert scaling.launches() <= 425
 

@@ -1,8 +1,9 @@
 """Weight files: our own `.npz`, and the tensors of a PyTorch checkpoint."""
 
+import contextlib
 import pickle
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,8 @@ from dtmp_torch._support import archive, checks
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike, existing
 
-KIND, _VERSION = "weights", 1
+KIND = "weights"
+_VERSIONS = {"MaskNet": 2}  # each network has its own, which is 1 unless it is given here
 _WRAPPERS = ("state_dict", "model_state_dict", "params", "model", "net")
 
 
@@ -19,18 +21,26 @@ _WRAPPERS = ("state_dict", "model_state_dict", "params", "model", "net")
 def save(path: PathLike, module: nn.Module, network: str, dtype: torch.dtype = torch.float32) -> None:
     """Write the weights of a module, which is the named network."""
     arrays = {name: tensor.detach().to("cpu", dtype).numpy() for name, tensor in module.state_dict().items()}
-    archive.write(path, KIND, _VERSION, {"network": network}, arrays)
+    archive.write(path, KIND, _VERSIONS.get(network, 1), {"network": network}, arrays)
+
+
+@contextlib.contextmanager
+def opened(path: PathLike, network: str) -> Iterator[tuple[int, dict[str, Tensor]]]:
+    """The version and the tensors of a file that `save` wrote for the named network."""
+    with archive.read(path, KIND, max(_VERSIONS.values())) as file:
+        if file.header["network"] != network:
+            raise ValueError(f"it holds a {file.header['network']}, not a {network}")
+        if (version := file.header["version"]) > _VERSIONS.get(network, 1):
+            raise ValueError(f"it has version {version}, which this release cannot read; upgrade dtmp_torch")
+        names = (name for name in file.names if name != "header")
+        yield version, {name: checks.finite(name, torch.from_numpy(file.array(name)).float()) for name in names}
 
 
 @public
 def load(path: PathLike, module: nn.Module, network: str) -> None:
-    """Fill a module, which is the named network, from a file that `save` wrote."""
-    with archive.read(path, KIND, _VERSION) as file:
-        if file.header["network"] != network:
-            raise ValueError(f"it holds a {file.header['network']}, not a {network}")
-        names = module.state_dict()
-        tensors = {name: checks.finite(name, torch.from_numpy(file.array(name)).float()) for name in names}
-        module.load_state_dict(tensors)
+    """Fill a module, which is the named network, from such a file."""
+    with opened(path, network) as (_, tensors):
+        module.load_state_dict({name: tensors[name] for name in module.state_dict()})
 
 
 def read_checkpoint(path: PathLike, member: int | None = None) -> dict[str, Tensor]:

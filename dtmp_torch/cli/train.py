@@ -15,8 +15,8 @@ from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
 from dtmp_torch.scene.mask_net import MaskNet
 from dtmp_torch.training import clips, courses, objectives, pictures
-from dtmp_torch.training.segmenter import Rollouts
-from dtmp_torch.training.trainer import Trainer
+from dtmp_torch.training.segmenter import LAST_LEG, Rollouts
+from dtmp_torch.training.trainer import KIND, MASK_VERSION, Trainer
 
 _NETWORKS = {"small-net": SmallNet, "prior": BandNet, "mask": MaskNet}
 _SOLVER_ITERATIONS = 6
@@ -52,15 +52,24 @@ def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
     return courses.Course(net, stages, args.steps, args.learning_rate, args.seed)
 
 
+def _state(args: argparse.Namespace) -> Path:
+    return Path(args.output).with_suffix(".state.npz")
+
+
 def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trainer]:
     if args.input is not None:
         raise ValueError("the mask learns from generated scenes, whose objects are known; leave out the input")
     net, (steps, rate) = MaskNet(args.weights), flags.MASK
     if args.weights is None:
         net.randomise(rng)
+    if _state(args).exists():  # a run goes on with the widths and the length that it began with
+        with archive.read(_state(args), KIND, MASK_VERSION) as file:
+            archive.check_same(file.header["job"], {"network": "mask"})
+            net.restore(file.header["version"], {name: torch.from_numpy(file.array(name)) for name in net.state_dict()})
+            steps, rate = file.header["job"]["steps"], file.header["job"]["lr"]
     steps = steps if args.steps is None else args.steps
     rate = rate if args.learning_rate is None else args.learning_rate
-    return net, Trainer(net, Rollouts(net, args.seed), steps, rate, args.seed)
+    return net, Trainer(net, Rollouts(net, args.seed, steps), steps, rate, args.seed, last_leg=LAST_LEG)
 
 
 def _started(args: argparse.Namespace, fresh: bool) -> tuple[torch.nn.Module, Trainer | courses.Course]:
@@ -85,7 +94,7 @@ def execute(args: argparse.Namespace) -> None:
         raise ValueError(f"the output must end in .npz, got {args.output}")
     archive.refuse_other_kind(args.output, weights.KIND, network=_NETWORKS[args.network].__name__)
     fresh = args.input is None and args.weights is None
-    (net, trainer), state = _started(args, fresh), args.output.with_suffix(".state.npz")
+    (net, trainer), state = _started(args, fresh), _state(args)
     described = ("input", "start", "stop", "size", "weights", "through_solver", "rate", "seed", "method", "iterations")
     job = {name: str(getattr(args, name)) for name in described} | {"steps": trainer.steps, "lr": trainer.learning_rate}
     job |= {"network": args.network, "color": args.color}
@@ -105,7 +114,9 @@ def execute(args: argparse.Namespace) -> None:
             if time.monotonic() - saved > _SAVE_SECONDS * (6 if args.network == "mask" else 1):  # its streams are large
                 trainer.save(state, job)
                 saved = time.monotonic()
-    halved = fresh and isinstance(net, SmallNet)  # the wheel has a size limit
+    if isinstance(trainer, Trainer) and isinstance(trainer.objective, Rollouts):
+        net.load_state_dict(dict(zip(net.state_dict(), trainer.objective.averaged, strict=True)))
+    halved = fresh and isinstance(net, SmallNet | MaskNet)  # the wheel has a size limit
     weights.save(args.output, net, type(net).__name__, torch.float16 if halved else torch.float32)
     state.unlink(missing_ok=True)
     print(f"wrote {args.output}")

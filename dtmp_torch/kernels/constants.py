@@ -7,6 +7,7 @@ one needs a new build. The shipped weights were trained with these values.
 # scene/background_model.py. A "contrast" is the standard deviation of the background.
 CLIP_LEVEL = 30.0  # contrasts: pictures are clipped to this
 MIN_SPREAD = 0.01  # contrasts: the least spread that a difference is compared with
+HEALED_SPREAD = 0.5  # contrasts: the spread of a place that has just been replaced, whose recovery is still rough
 LIGHT_INERTIA = 0.01  # the light stays as it was where the background's variance is under this
 MIN_CORRELATION = 0.7  # a frame that is less correlated with the background gets its gain from its contrast
 # A frame may be blank if it is less correlated than the first of these, or if it is dimmer than the last frame by the
@@ -14,18 +15,33 @@ MIN_CORRELATION = 0.7  # a frame that is less correlated with the background get
 BLANK_CORRELATION, BLANK_DIMMING, BLANK_GROWTH = 0.4, 6.0, 1.15
 BLANK_VARIANCE = 0.05  # a frame with under this share of the background's is blank; from three times that it counts
 MAX_OFFSET = 2e4  # contrasts: beyond it, rounding would pass for detail
-BLACK_MARGIN = 0.2  # contrasts: how far black is taken to lie below the darkest cell of the background
-MAX_SHADOW = 0.6  # the largest share of the light that a shadow is taken to remove
-RECENT_RATE = 0.25  # the weight of a frame in the recent mean
-SLOW_RATE = 0.15  # the learning rate of the slow background, as a share of the other's
-GHOST_RATE, GHOST_THRESHOLD = 0.25, 0.6  # the weight of a frame in the ghost score, and the score from which it heals
-GHOST_BOOST = 0.25  # the learning rate is raised by this times the square of the ghost score
-GHOST_FRAMES, GHOST_MARGIN = 10.0, 0.12  # a still ghost is absorbed this soon, unless its probability is this near 1
-SPREAD_LEAK = 0.002  # the learning rate of the spread under the mask, so that no flicker stays masked for ever
+RECENT_RATE, SETTLED_RATE = 0.25, 0.04  # the weight of a frame in the recent mean, and in the settled one
+ACTIVITY_RATE = 0.02  # and in the activity
+GUARD_CELLS = 2  # the background does not learn this near an object
+OCCUPANCY_DECAY = 0.8  # a frame: nor for some three frames after one has gone
+GHOST_RATE, GHOST_THRESHOLD = 0.25, 0.55  # the weight of a frame in the ghost score, and the score from which it heals
+GHOST_FRAMES = 20.0  # that weight, and the boost below, are halved where an object has stood for this long
+GHOST_DISCOUNT = 0.3  # the share of the ghost answer that is not believed where one has stood for much longer
+GHOST_BOOST = 0.8  # the learning rate is raised by this times the cube of the ghost score
+# A scene is new if this share of it is masked or wrong, and the frame keeps under the second of the background.
+# The frame replaces the background once the mean ghost score is the third, which then takes four frames.
+NEW_SHARE, NEW_KEPT, NEW_THRESHOLD = 0.75, 0.3, 0.6
+MAX_LOGIT = 8.0  # the most log odds of an object where the background is surely right. It is 0 at a ghost score of 0.5
 STILL_SHARE = 0.2  # a masked cell is still while its change between frames is under this share of its difference
+SETTLE_FRAMES, SETTLE_RATE = 5.0, 0.1  # the solver's background takes in what has stood this long, at this rate
+
+# scene/features.py
+MAX_BLACK = 6.0  # contrasts: the most by which black lies below the darkest cell of the background
+MIN_LIGHT = 0.1  # contrasts: added to the light on a pixel, since the dimming of a black one is only noise
+MAX_SHADOW = 0.6  # the largest share of the light that a shadow is taken to remove
 # Factors that bring the typical values of the network's features to about 1.
 UNUSUAL_UNIT, CHANGE_UNIT, MOTION_UNIT, SPREAD_UNIT = 0.5, 5.0, 20.0, 10.0
-NEW_EDGE_UNIT, OLD_EDGE_UNIT, DIMMING_UNIT, MAP_UNIT = 4.0, 5.0, 3.0, 2.0
+NEW_EDGE_UNIT, OLD_EDGE_UNIT, DIMMING_EDGE_UNIT, DIMMING_UNIT, MAP_UNIT = 4.0, 5.0, 10.0, 3.0, 2.0
+
+# scene/mask_net.py
+MASK_FEATURES = 16
+MASK_ANSWERS = 7  # for a cell: its four pixels, whether its background is wrong, and the weights of two features
+GATED_SIZE, GATED_SIGN = 0, 4  # the two features whose weight in a pixel's answer is chosen for each cell
 
 # scene/background.py
 RAW_SHARE = 0.6  # of what the denoiser removed, the share that is learnt: 0 loses faint detail, and 1 keeps noise

@@ -117,6 +117,10 @@ class Method(Generic[State]):
         """Give one of those frames its background and its memory, as `solve_frame` would."""
         raise NotImplementedError
 
+    def empty_background(self, solution: Solution[State]) -> Tensor:
+        """The background that users get with a solved frame."""
+        return solution.background
+
     def learn(self, before: State, solution: Solution[State], updates: UpdateRates) -> State:
         """The state after a solved frame, once its mask is known."""
         raise NotImplementedError

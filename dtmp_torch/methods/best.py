@@ -15,7 +15,7 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
 from dtmp_torch.scene import tracking
-from dtmp_torch.scene.background import clamp_gains
+from dtmp_torch.scene.background import clamp_gains, emptied, uncover
 from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.scene.masks import SegmenterSettings
@@ -90,8 +90,13 @@ class Best(Fast):
         basis, pose = before.background.basis, solution.memory.pose
         zoom = (pose - before.pose).diagonal(0, -2, -1).sum(-1).abs()[..., None, None, None] * 50
         aged = grey((_AGEING * zoom).sqrt().clamp_max(0.5), updates.rate)
-        state = super().learn(before, solution, updates._replace(rate=updates.rate.maximum(aged * updates.clear)))
+        updates = updates._replace(rate=updates.rate.maximum(aged * updates.clear))
+        state = super().learn(before, solution, updates)
         if not updates.frozen:
+            # What stands is hidden in the frame's own view, so only a camera at rest can keep it.
+            known = emptied(state.background, tracking.has_moved(pose, basis.shape))
+            change = uncover(state.change, known.gains, known.hidden - state.background.hidden)
+            state = state._replace(background=known, change=change)
             views = solution.memory.background.basis, state.background.basis
             basis, pose = tracking.anchored(basis, pose, *views, frame_mean(updates.rate) > _NEW_SCENE)
         known = state.background._replace(basis=basis, gains=clamp_gains(state.background.gains))

@@ -36,6 +36,7 @@ from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message
 
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
+_STORED = "basis", "gains", "weight", "grain", "hidden"  # the stored names of the fields of a `Background`
 _NEXT_FRAME = Schedule(0.3, 0.15)  # one frame starts from the last, and so from less noise than a clip
 
 
@@ -77,7 +78,7 @@ class Fast(Method[FastStream]):
     image_denoiser: Denoiser | None = None
     prior: BandNet | None = None
     adapt_frames: float = 40.0
-    absorb_frames: float = 300.0
+    absorb_frames: float = 2000.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -178,16 +179,21 @@ class Fast(Method[FastStream]):
         found, known = solution.memory, state.background
         return solution.remembering(state._replace(background=known._replace(gains=found.gains), excess=found.excess))
 
+    def empty_background(self, solution: Solution[FastStream]) -> Tensor:
+        known = solution.memory.background
+        return background.uncover(solution.background, known.gains, known.hidden)
+
     def learn(self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates) -> FastStream:
         state, frame = solution.memory, solution.frames
-        basis, gains, _, grain = state.background
+        basis, gains, _, grain, hidden = state.background
         if updates.frozen:
             weight, grain, change = updates.clear + constants.COVERED_WEIGHT, 0 * grain, frame - solution.background
         else:
             pictures = frame, *solution.observed, solution.background
-            rates = updates.clear, updates.rate
-            basis, gains, weight, grain, change = background.update(basis, gains, grain, *pictures, *rates)
-        return FastStream(Background(basis, gains, weight, grain), frame, change, state.excess, state.pose)
+            rates = updates.clear, updates.rate, updates.settle
+            learnt = background.update(basis, gains, grain, hidden, *pictures, *rates)
+            basis, gains, weight, grain, hidden, change = learnt
+        return FastStream(Background(basis, gains, weight, grain, hidden), frame, change, state.excess, state.pose)
 
     def needs_upkeep(self, count: int) -> bool:
         period = _POLISH_FRAMES if count > _POLISH_FRAMES else 2  # a new stream learns fast, and so learns more noise
@@ -197,18 +203,11 @@ class Fast(Method[FastStream]):
         return state._replace(background=background.denoise(state.background, self._denoiser()))
 
     def store(self, state: FastStream) -> Fields:
-        known = state.background
-        scene = {"scene.basis": known.basis, "scene.gains": known.gains, "scene.weight": known.weight}
-        return scene | {
-            "scene.grain": known.grain,
-            "frame": state.frame,
-            "change": state.change,
-            "excess": state.excess,
-        }
+        scene = {f"scene.{name}": x for name, x in zip(_STORED, state.background, strict=True)}
+        return scene | {"frame": state.frame, "change": state.change, "excess": state.excess}
 
     def restore(self, fields: Fields) -> FastStream:
-        names = "basis", "gains", "weight", "grain"
-        known, frame = Background(*(fields[f"scene.{name}"] for name in names)), fields["frame"]
+        known, frame = Background(*(fields[f"scene.{name}"] for name in _STORED)), fields["frame"]
         return FastStream(known, frame, fields["change"], fields["excess"], _at_rest(frame))
 
 

@@ -73,17 +73,18 @@ class Replay:
             model, logit, updates = background_model.segment(segmenter.model, small, layers, learning)
             if problem.fits_noise(method, linear):
                 noise = updated(noise, Message(solved.noisy, solved.variance), solved.noise, linear.floor)
-            factors = known.background.basis, solved.gains, known.background.grain
+            factors = known.background.basis, solved.gains, known.background.grain, known.background.hidden
             pictures = solved.frame, solved.noisy, solved.variance, solved.background
-            *learnt, change = background.update(*factors, *pictures, updates.clear[0], updates.rate[0])
+            *learnt, change = background.update(*factors, *pictures, *(x[0] for x in updates[:3]))
 
-            split = masks.split(logit[0], solved.frame, solved.background, method.mask_threshold)
+            empty = background.uncover(solved.background, solved.gains, known.background.hidden)
+            split = masks.split(logit[0], solved.frame, empty, method.mask_threshold)
             frames, finite = steps.checked_copy(solved.frame)
 
         after = FastStream(background.Background(*learnt), solved.frame, change, solved.excess, known.pose)
         self._spare, self._status = Stream(after, segmenter._replace(model=model), noise), (shift, finite, solved.ran)
         self._buffers = leaves(self.state), leaves(self._spare)
-        outputs = [*(x[0] for x in (frames, solved.background, *split)), solved.history, solved.noise_std]
+        outputs = [*(x[0] for x in (frames, empty, *split)), solved.history, solved.noise_std]
         self._makers = [maker(x.shape, x.dtype) for x in outputs]
         tape.vary([y, weights.packed, *leaves(state), *self._buffers[1], *outputs])
         return outputs

@@ -54,7 +54,7 @@ def check_readings(state: Stream[State], y: Tensor, axis: int | None) -> None:
 def check_size(state: Stream[State], linear: LinearStep) -> None:
     """Refuse frames of another size than before, which a user's own operator may give."""
     size = linear.sensing.shape[-2:]
-    if tuple(-(-side // 4) for side in size) != state.segmenter.model.clear.shape[-2:]:
+    if tuple(-(-side // 4) for side in size) != state.segmenter.model.still.shape[-2:]:
         raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
 
 
@@ -106,7 +106,7 @@ def update_scene(
     state = Stream(method.learn(state.method, solution, updates), segmenter, noise)
     if solution.frames.requires_grad:
         state = map_tensors(Tensor.detach, state)
-    return state, output.build_result(solution, logit, method)
+    return state, output.build_result(solution._replace(background=method.empty_background(solution)), logit, method)
 
 
 @fusable

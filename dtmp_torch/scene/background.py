@@ -1,4 +1,8 @@
-"""The background of a stream, at full resolution. The mask says where it learns, and how fast."""
+"""The background of a stream, at full resolution. The mask says where it learns, and how fast.
+
+The solver's background is to predict the next frame, so it takes in whatever stands still. What that hides of the empty
+scene is kept beside it: their sum is what users see, and it is given back when the object leaves.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,6 +25,7 @@ class Background(NamedTuple):
     gains: Tensor  # (..., 1, rank): those of the last frame
     weight: Tensor  # (..., 1, rows, columns): how far each cell of the last frame was background
     grain: Tensor  # (..., 1, 1, 1): the variance of the noise learnt since the basis was last denoised
+    hidden: Tensor  # (..., 1, H, W): the empty scene less the first basis image
 
 
 def from_clip(model: LowRank, rank: int) -> Background:
@@ -32,7 +37,8 @@ def from_clip(model: LowRank, rank: int) -> Background:
         down, across = (torch.linspace(0, math.pi, n, dtype=basis.dtype, device=basis.device) for n in basis.shape[-2:])
         waves = torch.where(k % 2 == 0, across, down[:, None]).mul(k // 2 + 1).cos()
         basis, gains = torch.cat([basis, basis[..., :1, :, :] * waves], -3), F.pad(gains, (0, missing))
-    return Background(basis, gains, model.weight[..., -1:, :, :], torch.zeros_like(basis[..., :1, :1, :1]))
+    grain, hidden = torch.zeros_like(basis[..., :1, :1, :1]), torch.zeros_like(basis[..., :1, :, :])
+    return Background(basis, gains, model.weight[..., -1:, :, :], grain, hidden)
 
 
 def _with_first(basis: Tensor, first: Tensor) -> Tensor:
@@ -44,12 +50,14 @@ def update(
     basis: Tensor,
     gains: Tensor,
     grain: Tensor,
+    hidden: Tensor,
     frame: Tensor,
     noisy: Tensor,
     variance: Tensor,
     background: Tensor,
     clear: Tensor,
     rate: Tensor,
+    settle: Tensor,
 ) -> tuple[Tensor, ...]:
     """Learn from a frame at its `UpdateRates`. Gives the fields of the `Background`, and the frame minus it.
 
@@ -65,13 +73,30 @@ def update(
     fold = gains[..., :1, None].clamp(torch.rsub(most, 1, alpha=4), torch.rsub(most, 1, alpha=-4))
     first, gain = basis[..., :1, :, :] * fold, gains[..., :1, None] / fold
     light = gain.clamp(K.MIN_GAIN, 1 / K.MIN_GAIN)
-    share = filters.enlarge(rate, frame.shape)
+    share, settle = filters.enlarge(rate, frame.shape), filters.enlarge(settle, frame.shape)
     change = frame - background
     step = torch.addcmul(change, raw(share), noisy - frame).addcmul(gain - light, first) * (share / light)
     grain = torch.addcmul(((1 - typical) * fold).square() * grain, (typical * raw(typical) / light).square(), variance)
     gains = gain[..., 0] if gains.shape[-1] == 1 else torch.cat([gain[..., 0], gains[..., 1:]], -1)
+    hidden = torch.addcmul(hidden, hidden, share, value=-1) * fold
+    moved = settle * torch.where(settle > 0, change / light, -hidden)
+    step = step + moved
     change = torch.addcmul(change, gain, step, value=-1)
-    return _with_first(basis, first + step), gains, clear + K.COVERED_WEIGHT, grain, change
+    return _with_first(basis, first + step), gains, clear + K.COVERED_WEIGHT, grain, hidden - moved, change
+
+
+@kernels.reference_for(kernels.scene.uncover)
+def uncover(background: Tensor, gains: Tensor, hidden: Tensor) -> Tensor:
+    """The empty scene, from the solver's background for a frame and those fields of the `Background`."""
+    return torch.addcmul(background, gains[..., :1, None], hidden)
+
+
+def emptied(known: Background, where: Tensor) -> Background:
+    """Give the empty scene back to the solver's background, for the cameras `where` that is asked for."""
+    given = known.hidden * where
+    return known._replace(
+        basis=_with_first(known.basis, known.basis[..., :1, :, :] + given), hidden=known.hidden - given
+    )
 
 
 def clamp_gains(gains: Tensor) -> Tensor:

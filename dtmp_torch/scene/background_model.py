@@ -1,7 +1,7 @@
-"""The segmenter's background model: the features that its network takes, and the update that the network controls.
+"""The segmenter's background model: the empty scene, and its update, which the network controls.
 
 Pictures are (N, C, h, w), at half the frames' resolution and with even sides. C is 1, or a luma and two chromas. They
-are kept in standard units, in which the background has no mean and unit contrast, so no gain or offset matters.
+are kept in standard units, in which the background has no mean and unit contrast, so no gain matters.
 Maps on cells are (N, 1, h / 2, w / 2).
 """
 
@@ -12,11 +12,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import can_ask, constant, frame_mean, scalar
+from dtmp_torch._support.tensors import can_ask, frame_mean, scalar
 from dtmp_torch.kernels import constants as K, filters
+from dtmp_torch.scene.features import features
 from dtmp_torch.scene.mask_net import Layers, network
 
 _FIRST_SPREAD = 0.1  # contrasts: the spread of a scene that has been seen once
+_ALIKE = 0.04  # contrasts: places that differ by less than this are as good as the same
 _MIN_DIMMING = 1.05  # the least fall of the exposure that uncovers highlights
 _NEAR_PEAK = 0.4  # contrasts: how far noise lifts the brightest pixel above the peak
 
@@ -24,10 +26,10 @@ _NEAR_PEAK = 0.4  # contrasts: how far noise lifts the brightest pixel above the
 class BackgroundModel(NamedTuple):
     """What the segmenter knows of the scene. The order of the fields is stored in files."""
 
-    pictures: Tensor  # (N, 4, C, h, w): the background, the last frame, the recent mean and a slow background
+    pictures: Tensor  # (N, 4, C, h, w): the empty background, the last frame, and the recent and the settled mean
     spread: Tensor  # (N, C, h, w): the mean absolute difference from the background, while nothing passes
-    probability: Tensor  # (N, 1, h, w): the last frame's probability
-    clear: Tensor  # on cells: how far the last frame showed the background
+    activity: Tensor  # (N, 1, h, w): the typical difference from the recent mean, under the mask too
+    occupancy: Tensor  # on cells: the probability of an object, which fades once that has gone
     learning_rate: Tensor  # on cells: one over the number of frames that the background is a mean of
     ghost_score: Tensor  # on cells: the running probability that the background is wrong
     still: Tensor  # on cells: for how many frames an object has stood there
@@ -39,7 +41,7 @@ class LearningRates(NamedTuple):
     """How a background learns."""
 
     adapt_frames: float = 40.0
-    absorb_frames: float = 300.0
+    absorb_frames: float = 2000.0
     frozen: bool = False
 
 
@@ -48,7 +50,13 @@ class UpdateRates(NamedTuple):
 
     clear: Tensor  # how far it shows the background
     rate: Tensor  # the share of the background that it is to replace. It is high for a ghost or a new scene
+    settle: Tensor  # for a background that predicts: positive where an object stands, and negative where there is none
     frozen: bool  # whether the background is to stay as it is
+
+
+def _clear(probability: Tensor) -> Tensor:
+    """How far a place with this probability of an object shows the background."""
+    return torch.rsub(probability, 1, alpha=2).relu()
 
 
 def _standardise(model: BackgroundModel) -> BackgroundModel:
@@ -58,7 +66,8 @@ def _standardise(model: BackgroundModel) -> BackgroundModel:
     unit = torch.addcmul(variance[:, :1], variation, variation, value=4).rsqrt()
     unit = unit.minimum(scalar(K.MAX_OFFSET, unit) / (model.offset[:, :1].abs() + 1))
     pictures, offset = (model.pictures - mean[:, None]) * unit[:, None], (model.offset - mean) * unit
-    return model._replace(pictures=pictures, spread=model.spread * unit, scale=model.scale * unit, offset=offset)
+    spread, activity, scale = model.spread * unit, model.activity * unit, model.scale * unit
+    return model._replace(pictures=pictures, spread=spread, activity=activity, scale=scale, offset=offset)
 
 
 def _least_variance(mean: Tensor) -> Tensor:
@@ -66,8 +75,21 @@ def _least_variance(mean: Tensor) -> Tensor:
     return torch.addcmul(scalar(1e-30, mean), mean.detach(), mean.detach(), value=1e-10)
 
 
+def _recurrence(frames: Tensor) -> Tensor:
+    """How closely each place of frames (N, T, C, h, w) comes back in the others, from 0 to 1 for the closest.
+
+    The empty scene looks the same whenever it shows, and people do not. So this finds it where a median would not.
+    """
+    cells, others = filters.pool(frames, 2), 1 - torch.eye(frames.shape[1], dtype=frames.dtype, device=frames.device)
+    density = torch.ones_like(filters.pool(cells[:, :, :1], 2)) * 1e-3
+    for other, counts in zip(cells.split(1, 1), others, strict=True):
+        distance = filters.blur(filters.pool((cells - other).square().mean(2, keepdim=True), 2))
+        density = density + counts.view(-1, 1, 1, 1) / (distance + _ALIKE**2)
+    return filters.enlarge(density / density.amax(1, keepdim=True), frames.shape, 4)
+
+
 def initialise(frames: Tensor) -> BackgroundModel:
-    """Start from the median of some frames (N, T, C, h, w), with the last of them just seen."""
+    """Start from what recurs in some frames (N, T, C, h, w), with the last of them just seen."""
     variance, mean = torch.var_mean(frames, (3, 4), correction=0, keepdim=True)
     scale = variance[:, :, :1].maximum(_least_variance(mean[:, :, :1])).rsqrt()
     count, cells = frames.shape[1], torch.zeros_like(frames[:, 0, :1, ::2, ::2])
@@ -77,15 +99,16 @@ def initialise(frames: Tensor) -> BackgroundModel:
     lights = _fit_light(each[0], each[1], each[2], each[3], 1.0)
     scale, offset = (x.unflatten(0, frames.shape[:2]) for x in lights[:2])
     frames = torch.addcmul(offset, frames, scale).clamp(-K.CLIP_LEVEL, K.CLIP_LEVEL)
-    background, last = filters.median(frames), frames[:, -1]
-    spread = 1.2 * filters.blur(filters.median((frames - background[:, None]).abs()))
-    spread = spread + _FIRST_SPREAD / count**2
+    weight, last = _recurrence(frames), frames[:, -1]
+    background = (frames * weight**6).sum(1) / (weight**6).sum(1)
+    sizes = (frames - background[:, None]).abs()
+    spread = (1.2 * filters.median(sizes)).minimum(1.5 * (sizes * weight**2).sum(1) / (weight**2).sum(1))
+    spread = filters.blur(spread) + _FIRST_SPREAD / count**2
     # Blank frames give no units. Any picture will do in their place: the first real frame is then a new scene.
     blank = torch.cat([background, last], 1).detach().std((1, 2, 3), keepdim=True) < K.BLANK_VARIANCE
     background = background + blank * torch.linspace(-2, 2, last.shape[-1], dtype=last.dtype, device=last.device)
-    pictures, probability = torch.stack([background, last, last, background], 1), torch.zeros_like(last[:, :1])
-    maps = cells + 1, cells + 1 / count, cells, cells
-    return _standardise(BackgroundModel(pictures, spread, probability, *maps, scale[:, -1], offset[:, -1]))
+    pictures, maps = torch.stack([background, last, last, background], 1), (cells, cells + 1 / count, cells, cells)
+    return _standardise(BackgroundModel(pictures, spread, spread[:, :1], *maps, scale[:, -1], offset[:, -1]))
 
 
 def _fit_light(
@@ -120,93 +143,80 @@ def _fit_light(
 
 def match_light(model: BackgroundModel, frame: Tensor) -> tuple[BackgroundModel, Tensor, Tensor]:
     """Fit the light to a frame. Gives the frame in standard units, and its exposure: 0 if it is blank, up to 1."""
-    scale, offset, exposed = _fit_light(frame, model.pictures[:, 0], model.scale, model.offset, model.clear)
+    scale, offset, exposed = _fit_light(frame, model.pictures[:, 0], model.scale, model.offset, _clear(model.occupancy))
     frame = model.pictures[:, 0].lerp(torch.addcmul(offset, frame, scale).clamp(-K.CLIP_LEVEL, K.CLIP_LEVEL), exposed)
     return model._replace(scale=scale, offset=offset), frame, exposed
 
 
-def _edges(x: Tensor) -> Tensor:
-    """The sum of the absolute differences from the four neighbours."""
-    padded = F.pad(x, (1, 1, 1, 1), "replicate")
-    across, down = padded[..., 1:-1, :].diff(dim=-1).abs(), padded[..., 1:-1].diff(dim=-2).abs()
-    return across[..., 1:] + across[..., :-1] + down[..., 1:, :] + down[..., :-1, :]
-
-
-@constant
-def _feature_scales(dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The factor for each feature."""
-    sizes = K.CHANGE_UNIT, K.MOTION_UNIT, K.SPREAD_UNIT, K.NEW_EDGE_UNIT, K.OLD_EDGE_UNIT, K.NEW_EDGE_UNIT, 1
-    factors = *[K.UNUSUAL_UNIT] * 5, *sizes, K.MAP_UNIT, K.MAP_UNIT, K.DIMMING_UNIT, K.MAP_UNIT
-    return torch.cat([torch.full((1, 1, 1), factor, dtype=dtype, device=device) for factor in factors])
-
-
-def features(model: BackgroundModel, frame: Tensor) -> Tensor:
+def features_of(model: BackgroundModel, frame: Tensor) -> Tensor:
     """The network's input for a frame in standard units."""
-    luma, spread = frame[:, :1], model.spread + K.MIN_SPREAD
-    known = model.pictures[:, :, 0].minimum(luma.amax((2, 3), keepdim=True))  # highlights may have clipped
-    background, _, recent, _ = known.split(1, 1)
-    change, motion, drift, lasting = (luma - known).split(1, 1)
-    # No offset is known, so the darkest place stands in for black. A shadow dims all that it covers by one factor.
-    black = filters.pool(model.pictures[:, 0, :1], 2).amin((2, 3), keepdim=True) - K.BLACK_MARGIN
-    light = (background - black).clamp_min(K.BLACK_MARGIN)
-    dimming = (change / light).clamp(-1, 1)
-    unshadowed = change - change.clamp(-K.MAX_SHADOW * light, scalar(0, light))
-    unusual = torch.cat([change, drift, lasting, recent - background, unshadowed], 1).abs() / spread[:, :1]
-    lingers = unusual[:, 3:4]
-    if frame.shape[1] > 1:
-        tint = (((frame[:, 1:] - model.pictures[:, 0, 1:]).abs() / spread[:, 1:]).sum(1, keepdim=True) - 2).relu()
-        unusual, lingers = unusual + F.pad(tint, (0, 0, 0, 0, 4, 0)), lingers.add(tint, alpha=0.25)
-    own, old, changed = _edges(torch.cat([luma, background, change], 1)).split(1, 1)
-    # An object brings edges of its own, a ghost takes some away, and a shadow only weakens them.
-    gained = own - old
-    maps = torch.cat([model.learning_rate, model.ghost_score], 1)
-    learning_rate, ghost_score = F.interpolate(maps, scale_factor=2).split(1, 1)
-    # The previous mask is an input only where recent frames also differ from the background, or an error would persist.
-    confirmed = torch.cat([model.probability, ghost_score], 1) * (lingers - 1).clamp(0, 1)
-    sizes = [unusual, change, motion.abs(), spread[:, :1], changed + gained, old, changed - gained, luma]
-    scaled = torch.cat([*sizes, confirmed, dimming, learning_rate], 1) * _feature_scales(frame.dtype, frame.device)
-    return torch.cat([scaled[:, :-4].abs().log1p().copysign(scaled[:, :-4]), scaled[:, -4:]], 1)
+    return features(frame, model.pictures, model.spread, model.activity, model.learning_rate, model.offset)
+
+
+def _typical(last: Tensor, size: Tensor, rate: Tensor | float) -> Tensor:
+    """A running mean of sizes, in which a large one counts as three times the mean."""
+    return last.lerp(size.minimum(scalar(3 * K.MIN_SPREAD, size).add(last, alpha=3)), rate)
+
+
+def _is_new_scene(model: BackgroundModel, frame: Tensor, ghost: Tensor) -> Tensor:
+    """Nearby, a cut looks like a large object. Only the whole picture tells them apart."""
+    upset = frame_mean((model.occupancy + ghost.maximum(model.ghost_score)).clamp_max(1))
+    kept = frame_mean(frame[:, :1] * model.pictures[:, 0, :1])  # the background has no mean, and a variance of about 1
+    return (upset > K.NEW_SHARE) & (kept < K.NEW_KEPT)
 
 
 def update(
-    model: BackgroundModel, frame: Tensor, logit: Tensor, ghost: Tensor, exposed: Tensor, learning: LearningRates
-) -> tuple[BackgroundModel, UpdateRates]:
-    """Update the model with a frame in standard units, given the network's log odds of an object and of a ghost."""
-    background, last, recent, slow = model.pictures.unbind(1)
-    probability, ghost, change = logit.sigmoid(), ghost.sigmoid(), frame - background
-    cover = F.max_pool2d(probability, 4, 2, 1)
-    clear = torch.rsub(cover, 1, alpha=2).relu()
-    ghost_score = model.ghost_score.lerp(ghost, K.GHOST_RATE)
-    if learning.frozen:
-        pictures = torch.stack([background, frame, recent.lerp(frame, K.RECENT_RATE), slow], 1)
-        model = model._replace(pictures=pictures, probability=probability, clear=clear, ghost_score=ghost_score)
-        return model, UpdateRates(clear, 0 * clear, True)
+    model: BackgroundModel, frame: Tensor, differs: Tensor, wrong: Tensor, exposed: Tensor, learning: LearningRates
+) -> tuple[BackgroundModel, Tensor, UpdateRates]:
+    """The model after a frame in standard units, and the log odds of an object, given the network's two answers."""
+    background, last, recent, settled = model.pictures.unbind(1)
+    size, one = (frame - background).abs(), scalar(1, frame)
 
-    size, one = change.abs(), scalar(1, frame)
-    healing = (ghost_score - K.GHOST_THRESHOLD).relu()
-    unsure = torch.rsub(cover, 1 / K.GHOST_MARGIN, alpha=1 / K.GHOST_MARGIN).clamp_max(1)
-    ghost_speed = learning.absorb_frames / K.GHOST_FRAMES / (1 - K.GHOST_THRESHOLD)
-    increment = torch.addcmul(one, healing, unsure, value=ghost_speed)
+    # What differs is an object, unless the background is wrong. The longer it has stood, the longer that takes to show.
+    ghost, stood = wrong.sigmoid(), filters.dilate(model.still, K.GUARD_CELLS)
+    new = _is_new_scene(model, frame, ghost)
+    credence = (K.GHOST_FRAMES / (stood + K.GHOST_FRAMES)).maximum(new)
+    ghost = ghost.lerp(ghost * credence, K.GHOST_DISCOUNT).maximum(new)
+    ghost_score = model.ghost_score.lerp(ghost, K.GHOST_RATE * credence)
+    limit = torch.rsub(ghost.minimum(ghost_score), K.MAX_LOGIT, alpha=2 * K.MAX_LOGIT)
+    logit = differs.minimum(F.interpolate(limit, scale_factor=2))
+    cover = F.max_pool2d(logit, 4, 2, 1).sigmoid()
+    clear, occupancy = _clear(cover), cover.maximum(K.OCCUPANCY_DECAY * model.occupancy)
+
+    # The background learns away from objects, since the mask may miss a part of one.
+    away = _clear(filters.dilate(occupancy, K.GUARD_CELLS))
+    activity = _typical(model.activity, (frame - recent)[:, :1].abs(), K.ACTIVITY_RATE)
+    means = recent.lerp(frame, K.RECENT_RATE), settled.lerp(frame, K.SETTLED_RATE)
+    model = model._replace(activity=activity, occupancy=occupancy)
+    if learning.frozen:
+        model = model._replace(pictures=torch.stack([background, frame, *means], 1), ghost_score=ghost_score)
+        return model, logit, UpdateRates(away, 0 * away, 0 * away, True)
+
     variation = (frame - last).abs().sub(size, alpha=K.STILL_SHARE).sub(model.spread, alpha=2)
     moving = filters.pool(variation if frame.shape[1] == 1 else variation.mean(1, keepdim=True), 2) > 0
-    still = torch.where(moving, 0.5 * model.still, model.still + increment) * (clear == 0)
-    absorbed = filters.dilate(still, 2) >= learning.absorb_frames
-    free = (2 * clear).minimum(exposed)  # a ghost always keeps some foreground probability
-    fresh = (healing * free * (0.5 / (1 - K.GHOST_THRESHOLD))).maximum(absorbed)
+    still = torch.where(moving, 0.5 * model.still, model.still + 1) * (clear == 0)
+    healing = (ghost_score - K.GHOST_THRESHOLD).relu() * (2 * clear).minimum(exposed)
+    absorbed = stood >= learning.absorb_frames
+    # That spreads through what stands, so that the parts of an object which came to rest last go with the first.
+    joins = absorbed & (model.still > K.SETTLE_FRAMES) & (model.still < learning.absorb_frames)
+    still = stood.where(joins, still)
+    # Once most of the background is wrong, the rest goes with it, unless an object has stood there since before.
+    replaced = (((frame_mean(ghost_score) > K.NEW_THRESHOLD) & (credence > 0.5)) * exposed).maximum(absorbed)
+    fresh = (healing * (0.5 / (1 - K.GHOST_THRESHOLD))).maximum(replaced)
     # A sudden rise of the ghost score may be a corrupt frame, which must not be learnt.
-    known = clear * torch.rsub(ghost - model.ghost_score, 1, alpha=2).clamp(scalar(0, frame), exposed)
+    sound = torch.rsub(ghost - model.ghost_score, 1, alpha=2).clamp(scalar(0, frame), exposed)
+    known = away * sound
     decayed = model.learning_rate / torch.addcmul(one, known, model.learning_rate)
     learning_rate = decayed.clamp_min(1 / learning.adapt_frames).maximum(fresh)
-    rate = (known * torch.addcmul(learning_rate, ghost_score, ghost_score, value=K.GHOST_BOOST)).clamp(fresh, one)
-    spreading = torch.addcmul(scalar(K.SPREAD_LEAK, frame), known, learning_rate, value=0.5)
-    rates = F.interpolate(torch.cat([rate, spreading, K.SLOW_RATE * rate], 1), scale_factor=2)
-    background, slow = background.lerp(frame, rates[:, :1]), slow.lerp(frame, rates[:, 2:])
-    pictures = torch.stack([background, frame, recent.lerp(frame, K.RECENT_RATE), slow], 1)
-    spread = model.spread.lerp(size.minimum(scalar(3 * K.MIN_SPREAD, frame).add(model.spread, alpha=3)), rates[:, 1:2])
-    probability = probability * (rates[:, :1] < 1)
-    maps = clear, learning_rate, ghost_score, still
-    model = BackgroundModel(pictures, spread, probability, *maps, model.scale, model.offset)
-    return _standardise(model), UpdateRates(known, rate, False)
+    rate = torch.addcmul(known * learning_rate, clear * sound * credence, ghost_score**3, value=K.GHOST_BOOST)
+    rate = rate.clamp(fresh, one)
+    rates = F.interpolate(torch.cat([rate, known * learning_rate], 1), scale_factor=2)
+    pictures = torch.stack([background.lerp(frame, rates[:, :1]), frame, *means], 1)
+    maps = occupancy, learning_rate, ghost_score, still
+    spread = _typical(model.spread, size, rates[:, 1:]).maximum(K.HEALED_SPREAD * rates[:, :1])
+    model = BackgroundModel(pictures, spread, activity, *maps, model.scale, model.offset)
+    settle = (K.SETTLE_RATE * exposed) * (still > K.SETTLE_FRAMES) - clear
+    return _standardise(model), logit, UpdateRates(known, rate, settle, False)
 
 
 def segment(
@@ -214,12 +224,11 @@ def segment(
 ) -> tuple[BackgroundModel, Tensor, UpdateRates]:
     """Find the log odds (N, 1, h, w) that each pixel of a frame shows an object, and learn from the frame."""
     if kernels.serve(frame, model.pictures, layers.packed):
-        *state, logit, clear, rate = kernels.scene.segment(model, frame, layers.widths, layers.packed, learning)
-        return BackgroundModel(*state), logit, UpdateRates(clear, rate, learning.frozen)
+        found = kernels.scene.segment(model, frame, layers.widths, layers.packed, learning)
+        *state, logit, clear, rate, settle = found
+        return BackgroundModel(*state), logit, UpdateRates(clear, rate, settle, learning.frozen)
     model, frame, exposed = match_light(model, frame)
-    logit, ghost = network(layers.parts, features(model, frame))
-    model, updates = update(model, frame, logit, ghost, exposed, learning)
-    return model, logit, updates
+    return update(model, frame, *network(layers.parts, features_of(model, frame)), exposed, learning)
 
 
 def may_have_dimmed(before: BackgroundModel, model: BackgroundModel) -> bool:

@@ -1,6 +1,7 @@
 """The network that tells objects from shadows, ghosts, leaves and light."""
 
 import functools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,11 +13,14 @@ from torch import Tensor, nn
 from dtmp_torch._support import private, weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import constant
+from dtmp_torch.kernels import constants as K
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "mask_net.npz"
-FEATURES = 16
+FEATURES = K.MASK_FEATURES
 # The channels at each of the four levels on the way down, and of the last hidden layer. The kernel takes fours.
-WIDTHS = (16, 24, 32, 32, 12)
+WIDTHS = (16, 32, 40, 48, 12)
+# For each feature of weights of version 1, the nearest of today's. Its own last answers have none.
+_PLACES_SINCE_1 = 0, 1, 0, 0, 3, 4, 6, 7, 9, 11, 10, 13, None, None, 14, 15
 
 
 class Layers(NamedTuple):
@@ -28,38 +32,69 @@ class Layers(NamedTuple):
 
     @staticmethod
     def of(parts: list[Tensor]) -> "Layers":
-        widths = tuple(len(parts[2 * k]) for k in (0, 1, 2, 3, 7))
-        return Layers(tuple(parts), torch.cat([part.reshape(-1) for part in parts]), widths)
+        return Layers(tuple(parts), torch.cat([part.reshape(-1) for part in parts]), _widths(parts))
+
+
+def _widths(parts: list[Tensor]) -> tuple[int, ...]:
+    return tuple(len(parts[2 * k]) for k in (0, 1, 2, 3, 7))
+
+
+def _shapes(widths: tuple[int, ...]) -> list[tuple[int, ...]]:
+    a, b, c, d, last = widths
+    sizes = [(a, FEATURES, 2), (b, a, 3), (c, b, 3), (d, c, 3), (c, d, 3), (b, c, 3), (a, b, 3), (last, a, 3)]
+    sizes.append((K.MASK_ANSWERS, last, 1))
+    return [*(shape for n, m, side in sizes for shape in ((n, m, side, side), (n,))), (FEATURES,)]
+
+
+def _from_version_1(parts: list[Tensor]) -> list[Tensor]:
+    """It had other features, and five answers."""
+    first, *hidden, weight, bias, shortcut = parts
+    known = [k for k, place in enumerate(_PLACES_SINCE_1) if place is not None]
+    places = torch.tensor([place for place in _PLACES_SINCE_1 if place is not None], device="cpu")
+    first = torch.zeros_like(first).index_add(1, places, first[:, known])
+    shortcut = torch.zeros_like(shortcut).index_add(0, places, shortcut[known])
+    return [first, *hidden, F.pad(weight, (0, 0, 0, 0, 0, 0, 0, 2)), F.pad(bias, (0, 2)), shortcut]
 
 
 class MaskNet(nn.Module):
     """A U-Net of four levels, whose first has one place for each cell of 2×2 features.
 
-    A shortcut adds each pixel's own features to its answer, which keeps outlines sharp.
+    A shortcut adds each pixel's own features to its answer, two of them with weights that are chosen for each cell.
+    That keeps outlines sharp. A file of `weights` brings its own widths.
     """
 
     def __init__(self, weights: PathLike | None = SHIPPED, widths: tuple[int, ...] = WIDTHS) -> None:
         super().__init__()
-        a, b, c, d, last = widths
-        sizes = [(a, FEATURES, 2), (b, a, 3), (c, b, 3), (d, c, 3), (c, d, 3), (b, c, 3), (a, b, 3), (last, a, 3)]
-        shapes = [shape for n, m, side in [*sizes, (5, last, 1)] for shape in ((n, m, side, side), (n,))]
-        shapes = [*shapes, (FEATURES,)]
-        self.parts = nn.ParameterList(torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in shapes)
+        self.parts = nn.ParameterList(
+            torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in _shapes(widths)
+        )
         if weights is not None:
-            weight_files.load(weights, self, "MaskNet")
+            with weight_files.opened(weights, "MaskNet") as stored:
+                self.restore(*stored)
         self.requires_grad_(False).eval()
+
+    def restore(self, version: int, tensors: Mapping[str, Tensor]) -> None:
+        """Take the weights from a file of this version."""
+        parts = [tensors[name] for name in self.state_dict()]
+        parts = _from_version_1(parts) if version == 1 else parts
+        if [part.shape for part in parts] != _shapes(_widths(parts)) or any(width % 4 for width in _widths(parts)):
+            raise ValueError(f"its layers do not fit one another: {[tuple(part.shape) for part in parts]}")
+        self.parts = nn.ParameterList(parts)
 
     @torch.no_grad()
     def randomise(self, rng: torch.Generator) -> None:
         """Draw the weights from which training starts."""
         for weight in self.parts[:-1:2]:
             weight.copy_(torch.randn(weight.shape, generator=rng) / weight[0].numel() ** 0.5)
-        self.parts[-2].fill_(-3)
-        self.parts[-1][[0, 4]] = 0.7  # how unusual the change is, and how far no shadow explains it
+        self.parts[-3][5:] = 0
+        self.parts[-2][:5] = -3
+        self.parts[-1][[0, 3]] = 0.7  # how unusual the change is, and how far no shadow explains it
 
 
 def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor]:
-    """From features (N, FEATURES, h, w), the log odds of an object (N, 1, h, w), and on cells of a wrong background."""
+    """From features (N, FEATURES, h, w), the log odds that an object differs from the background (N, 1, h, w), and on
+    cells that the background is wrong.
+    """
 
     def layer(k: int, x: Tensor) -> Tensor:
         return F.conv2d(x, parts[2 * k], parts[2 * k + 1], padding=1).relu_()
@@ -72,7 +107,12 @@ def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor
     for k, level in zip((5, 6, 7), reversed(levels), strict=True):
         x = layer(k, level + F.interpolate(x, scale_factor=2)[..., : level.shape[-2], : level.shape[-1]])
     out = F.conv2d(x, parts[16], parts[17])
-    return F.pixel_shuffle(out[:, :4], 2) + (features.permute(0, 2, 3, 1) @ parts[18])[:, None], out[:, 4:]
+    differs = F.pixel_shuffle(out[:, :4], 2) + (features.permute(0, 2, 3, 1) @ parts[18])[:, None]
+    for weight, k in zip(
+        F.interpolate(out[:, 5:], scale_factor=2).split(1, 1), (K.GATED_SIZE, K.GATED_SIGN), strict=True
+    ):
+        differs = torch.addcmul(differs, weight, features[:, k : k + 1])
+    return differs, out[:, 4:5]
 
 
 @functools.cache

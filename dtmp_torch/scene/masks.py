@@ -21,7 +21,7 @@ from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, Up
 
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
-_SAMPLES = 23  # frames that a clip's first background is the median of
+_SAMPLES = 23  # frames that a clip's first background is found from
 _UNSEEN = -4.0  # the log odds where a moving camera shows what has no background yet
 _NEVER = 1e6  # frames
 
@@ -96,9 +96,9 @@ def _step(
     model, logit, updates = _segment_aligned(model, steadying.to_anchor(model, frame, pose), settings)
     logit = steadying.from_anchor(logit, pose)
     if settings.follows:  # so does the method's background, which learns in the frame's own view
-        clear, rate = steadying.from_anchor(torch.cat([updates.clear, updates.rate], 1), pose).split(1, 1)
+        clear, rate, settle = steadying.from_anchor(torch.cat(updates[:3], 1), pose).split(1, 1)
         logit = logit.where(steadying.in_sight(pose, logit.shape), _UNSEEN)
-        updates = UpdateRates(clear, rate, updates.frozen)
+        updates = UpdateRates(clear, rate, settle, updates.frozen)
     return SegmenterState(model, pose, drift), logit, updates
 
 
@@ -106,9 +106,9 @@ def segment_frame(
     segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings
 ) -> tuple[SegmenterState, Tensor, UpdateRates]:
     """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
-    segmenter, logit, (clear, rate, frozen) = _step(segmenter, _downscale(frame, lead).squeeze(2), settings)
-    logit, clear, rate = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, clear, rate))
-    return segmenter, logit, UpdateRates(clear, rate, frozen)
+    segmenter, logit, updates = _step(segmenter, _downscale(frame, lead).squeeze(2), settings)
+    logit, clear, rate, settle = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, *updates[:3]))
+    return segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen)
 
 
 def _initial_state(frames: Tensor) -> SegmenterState:
@@ -116,8 +116,8 @@ def _initial_state(frames: Tensor) -> SegmenterState:
     return SegmenterState(background_model.initialise(frames), rest, rest)
 
 
-def _state_from_median(small: Tensor, settings: SegmenterSettings) -> SegmenterState:
-    """Start from the median of frames from all over a clip, as its last frame sees them."""
+def _state_from_samples(small: Tensor, settings: SegmenterSettings) -> SegmenterState:
+    """Start from frames from all over a clip, as its last frame sees them."""
     count = small.shape[2]
     last = _initial_state(small[:, None, :, -1])
     samples: list[Tensor] = []
@@ -132,7 +132,7 @@ def _state_from_median(small: Tensor, settings: SegmenterSettings) -> SegmenterS
 def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) -> ClipMasks:
     """Learn the background from every other frame, going backward, and then segment all the frames in order."""
     small = _downscale(frames, lead)
-    count, segmenter = small.shape[2], _state_from_median(small, settings)
+    count, segmenter = small.shape[2], _state_from_samples(small, settings)
     settings = settings._replace(learning=settings.learning._replace(absorb_frames=_NEVER, frozen=False))
 
     def step(segmenter: SegmenterState, t: int) -> tuple[SegmenterState, Tensor, UpdateRates]:
@@ -162,7 +162,8 @@ def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> Segme
     maps = torch.cat([square.clamp_min(0).sqrt(), probability], -3).view(-1, 2, height, width)
     spread, probability = F.pad(maps, (0, width % 2, 0, height % 2), "replicate").split(1, 1)
     spread = (0.8 * spread * model.scale).expand_as(model.spread)
-    model = model._replace(spread=spread, probability=probability, learning_rate=model.learning_rate / 20)
+    model = model._replace(spread=spread, activity=spread[:, :1], occupancy=filters.pool(probability, 2))
+    model = model._replace(learning_rate=model.learning_rate / 20)
     return segmenter._replace(model=model)
 
 

@@ -56,7 +56,9 @@ def find_shake(model: BackgroundModel, frame: Tensor) -> Tensor | None:
     shift = shake(frame, model.scale, model.pictures)
     if is_at_rest(shift):
         return None
-    shift = F.hardshrink(shift, _LEAST)
+    # A blank frame matches at any shift, and would gain a border of background that passes for a picture.
+    variance = (frame[:, :1] * model.scale).detach().var((1, 2, 3), correction=0)[:, None]
+    shift = F.hardshrink(shift, _LEAST) * (variance > K.BLANK_VARIANCE)
     return camera.at_rest(1, frame).add(F.pad(shift[..., None], (2, 0, 0, 1)), alpha=2 / max(frame.shape[-2:]))
 
 
@@ -98,12 +100,12 @@ def move_anchor(
     known = filters.dilate((~within(flow)).to(frame.dtype), _RIM) == 0
     frame = torch.addcmul(model.offset, frame, model.scale)
     pictures = warp(model.pictures.flatten(1, 2), flow, "bicubic").view(model.pictures.shape)
-    maps = torch.cat([model.clear, model.learning_rate, model.ghost_score, model.still], 1)
+    maps = torch.cat([model.occupancy, model.learning_rate, model.ghost_score, model.still], 1)
     cells = F.interpolate(maps, scale_factor=2)
-    clear, learning_rate, ghost_score, still = filters.pool(warp(cells, flow), 2).split(1, 1)
+    occupancy, learning_rate, ghost_score, still = filters.pool(warp(cells, flow), 2).split(1, 1)
     new = 1 - filters.pool(known.to(frame.dtype), 2)
     pictures = pictures.where(known[:, None], frame[:, None])
-    spread, probability = warp(model.spread, flow), warp(model.probability, flow)
-    on_cells = clear, learning_rate.maximum(0.5 * new), ghost_score, still
-    moved = BackgroundModel(pictures, spread, probability, *on_cells, model.scale, model.offset)
+    spread, activity = warp(model.spread, flow), warp(model.activity, flow)
+    on_cells = occupancy, learning_rate.maximum(0.5 * new), ghost_score, still
+    moved = BackgroundModel(pictures, spread, activity, *on_cells, model.scale, model.offset)
     return select(far, moved, model), rest.where(far, pose), rest.where(far, drift)

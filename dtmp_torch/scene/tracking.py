@@ -35,7 +35,8 @@ def _planes(x: Tensor) -> Tensor:
     return x.reshape(-1, *x.shape[-3:])
 
 
-def _moved(pose: Tensor, shape: torch.Size, least: float) -> Tensor:
+def has_moved(pose: Tensor, shape: torch.Size, least: float = 0) -> Tensor:
+    """Whether poses (..., 3, 3) shift a corner by more than `least` pixels, as (..., 1, 1, 1)."""
     return (camera.reach(pose.reshape(-1, 3, 3), shape) > least).view(*pose.shape[:-2], 1, 1, 1)
 
 
@@ -47,7 +48,7 @@ def refined(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, guide: G
 
 def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
     """Look at the anchored basis from `pose`. What has come into view is filled in from `frame`."""
-    moved = _moved(pose, anchor.shape, 0)
+    moved = has_moved(pose, anchor.shape)
     if can_ask(moved) and not bool(moved.any()):
         return View(anchor, pose, torch.ones_like(frame, dtype=torch.bool))
     flow = camera.flow_of(pose.reshape(-1, 3, 3), anchor.shape)
@@ -59,7 +60,7 @@ def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
 
 def anchored(anchor: Tensor, pose: Tensor, seen: Tensor, learnt: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
     """Carry what the view `seen` has `learnt` back to the anchor, or make it the anchor. Gives the anchor and pose."""
-    follow = cut | _moved(pose, anchor.shape, _FAR * max(anchor.shape[-2:])) | ~_moved(pose, anchor.shape, 0)
+    follow = cut | has_moved(pose, anchor.shape, _FAR * max(anchor.shape[-2:])) | ~has_moved(pose, anchor.shape)
     change = learnt - seen
     if not (can_ask(follow) and bool(follow.all())):
         flow = camera.flow_of(camera.inverse(pose.reshape(-1, 3, 3)), anchor.shape)

@@ -10,6 +10,7 @@ from dtmp_torch._support.files import PathLike
 from dtmp_torch.training.objectives import Objective
 
 KIND, VERSION = "training state", 1
+MASK_VERSION = 2  # that of the mask's, which holds streams
 _MOMENTUM, _WEIGHT_DECAY, _WARM_UP_STEPS = 0.95, 0.02, 50
 
 
@@ -37,17 +38,26 @@ class Trainer:
     """Lowers an objective over a module's parameters, with a step size that warms up and then falls to zero.
 
     The optimiser is Muon, and for biases a step of fixed length. `torch.optim.Muon` takes no convolutions.
-    Given a `part`, it changes only that child of the module, and stores all of it.
+    Given a `part`, it changes only that child of the module, and stores all of it. `last_leg` is a share of the steps,
+    and a factor on the step size from there on.
     """
 
     def __init__(
-        self, module: nn.Module, objective: Objective, steps: int, learning_rate: float, seed: int, part: str = ""
+        self,
+        module: nn.Module,
+        objective: Objective,
+        steps: int,
+        learning_rate: float,
+        seed: int,
+        part: str = "",
+        last_leg: tuple[float, float] = (1, 1),
     ) -> None:
         self.module, self.objective = module, objective
         self.steps = checks.integer("steps", steps, 1)
         self.learning_rate = checks.number("learning_rate", learning_rate, above=True)
         self.seed = checks.integer("seed", seed, 0)
-        self.done = 0
+        self.done, self._version = 0, MASK_VERSION if isinstance(objective, Remembering) else VERSION
+        self._last_leg = last_leg
         self._parameters = dict(module.get_submodule(part).requires_grad_().named_parameters(part))
         self._momenta = {name: torch.zeros_like(parameter) for name, parameter in self._parameters.items()}
 
@@ -62,6 +72,8 @@ class Trainer:
         rate = self.learning_rate * min(
             (self.done + 1) / min(_WARM_UP_STEPS, self.steps / 10), 1 - self.done / self.steps
         )
+        if self.done >= self._last_leg[0] * self.steps:
+            rate *= self._last_leg[1]
         with torch.no_grad():
             for (name, parameter), gradient in zip(self._parameters.items(), gradients, strict=True):
                 gradient = gradient / (size + 1e-12)  # no one example may rule the momentum
@@ -83,14 +95,15 @@ class Trainer:
         """Write the state, with a description of the job that `resume` will ask for."""
         tensors = self._tensors() | (self.objective.pack() if isinstance(self.objective, Remembering) else {})
         arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
-        archive.write(path, KIND, VERSION, {"done": self.done, "job": job}, arrays)
+        archive.write(path, KIND, self._version, {"done": self.done, "job": job}, arrays)
 
     def resume(self, path: PathLike, job: dict[str, Any]) -> None:
         """Go on from a state that was saved for the same job."""
-        with archive.read(path, KIND, VERSION) as file, torch.no_grad():
+        with archive.read(path, KIND, self._version) as file, torch.no_grad():
             archive.check_same(file.header["job"], job)
-            for name, tensor in self._tensors().items():
-                tensor.copy_(torch.from_numpy(file.array(name)))
+            if file.header["version"] == self._version:  # of an older one, the caller has migrated the weights
+                for name, tensor in self._tensors().items():
+                    tensor.copy_(torch.from_numpy(file.array(name)))
             self.done = checks.integer("its step", file.header["done"], 0, self.steps)
             if isinstance(self.objective, Remembering):
                 self.objective.unpack(file, self.done)

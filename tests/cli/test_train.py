@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -119,3 +120,12 @@ def test_the_mask_resumes_with_its_streams_to_the_same_weights(dtmp_command, mon
     assert "resuming from step 3" in dtmp_command(f"{line} -o cut.npz")[1]
     torch.testing.assert_close(MaskNet("cut.npz").state_dict(), MaskNet("mask_net.npz").state_dict(), rtol=0, atol=0)
     assert "leave out the input" in dtmp_command("train clip.avi --network mask")[1]
+
+
+def test_a_mask_run_of_version_1_goes_on_from_its_weights(dtmp_command, monkeypatch):
+    monkeypatch.setattr(segmenter, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
+    monkeypatch.setattr(segmenter, "_STREAMS", 2)
+    shutil.copy(STORED / "training_v1_mask.npz", "mask_net.state.npz")
+    assert "resuming from step 2 of 3" in dtmp_command("train --network mask")[1]
+    before = MaskNet(STORED / "mask_net_v1.npz").state_dict()
+    torch.testing.assert_close(MaskNet("mask_net.npz").state_dict(), before, rtol=0, atol=0.01)

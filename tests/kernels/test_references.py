@@ -227,16 +227,17 @@ def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, 
     layout=layouts,
 )
 @example(cells=(60, 80), cameras=1, channels=1, widths=mask_net.WIDTHS, frozen=False, layout="dense")
-def test_watch(cells, cameras, channels, widths, frozen, layout):
+def test_segmenting_a_frame(cells, cameras, channels, widths, frozen, layout):
     shape, net = (cameras, channels, 2 * cells[0], 2 * cells[1]), mask_net.MaskNet(None, widths)
     net.randomise(torch.Generator().manual_seed(0))
-    net.parts[-2].copy_(torch.tensor([-2, -2, -2, -2, 0.5]))
+    net.parts[-2].copy_(torch.tensor([-2, -2, -2, -2, 0.5, 0.2, -0.1]))
+    net.parts[-3][5:] = net.parts[-3][:2] / 4
     net.parts[-1].add_(randn(mask_net.FEATURES) / 20)
     room = filters.blur(randn(*shape))
     state = background_model.initialise(room[:, None] + 0.05 * randn(cameras, 3, *shape[1:], seed=1))
-    maps = [rand(*state.clear.shape, seed=seed) for seed in range(4)]
+    maps = [rand(*state.still.shape, seed=seed) for seed in range(4)]
     state = state._replace(
-        clear=maps[0], learning_rate=maps[1] / 2, ghost_score=maps[2], still=(21 * maps[3] ** 30).round()
+        occupancy=maps[0] ** 30, learning_rate=maps[1] / 2, ghost_score=maps[2], still=(21 * maps[3] ** 30).round()
     )
     frame = 1.3 * room + 0.2 + 0.05 * randn(*shape, seed=2) + (filters.blur(randn(*shape, seed=3), 4) > 0.1)
 
@@ -246,7 +247,9 @@ def test_watch(cells, cameras, channels, widths, frozen, layout):
             background_model.BackgroundModel(*fields), frame, layers, background_model.LearningRates(30, 20.25, frozen)
         )
 
-    state = state._replace(probability=rand(*state.probability.shape))
+    state = state._replace(
+        activity=rand(*state.activity.shape) / 5, pictures=state.pictures + randn(*state.pictures.shape) / 20
+    )
     with references():  # where the mask only just covers a cell, rounding decides whether its clock runs
         edge = torch.nn.functional.max_pool2d(step(frame, *state)[1], 4, 2, 1).abs() < 2e-3
     sure = ~filters.dilate(edge.float()).bool()
@@ -281,8 +284,10 @@ def test_following_a_frame_and_splitting_it(shape, axes, rank, colour, layout):
     axes, lead = (*axes, *[3] * colour), (*axes, *[1] * colour)
     frame, noisy, behind = (randn(*axes, 1, *shape, seed=seed) for seed in range(3))
     known = randn(*axes, rank, *shape, seed=4), 1 + 2 * randn(*axes, 1, rank), rand(*axes, 1, 1, 1)
-    rate = filters.pool(rand(*lead, 1, *shape))
-    agree(background.update, *known, frame, noisy, rand(*lead, 1, 1, 1), behind, 1 - rate, rate, layout=layout)
+    hidden, rate = randn(*frame.shape, seed=5), filters.pool(rand(*lead, 1, *shape))
+    rates = 1 - rate, rate, rand(*rate.shape, seed=1) - 0.7
+    agree(background.update, *known, hidden, frame, noisy, rand(*lead, 1, 1, 1), behind, *rates, layout=layout)
+    agree(background.uncover, behind, known[1], hidden, layout=layout)
 
     def split(*tensors):
         probability, mask, foreground = masks.split(*tensors, 0.3)

@@ -7,30 +7,12 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.metrics import Confusion
-from dtmp_torch.scene import mask_net
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, randn, stacked, stream_through
+from tests.scene.helpers import CLOTH, OTHER, ROOM, WARM_UP, H, W, filmed, score, walker
 
-H, W, WARM_UP, UPSET = 72, 96, 20, 30
-ROOM, OTHER, CLOTH = (GeneratedVideo((H, W), seed).background for seed in (1, 2, 3))
+UPSET = 30
 DOWN, ACROSS = torch.meshgrid(torch.linspace(-1, 1, H), torch.linspace(-1, 1, W), indexing="ij")
-
-
-def walker(frames, height=20, width=10, speed=1.5, top=35):
-    """Where a box is that walks to and fro."""
-    left = (torch.arange(frames) * speed).long() % (2 * (W - width))
-    left = left.minimum(2 * (W - width) - left)[:, None, None]
-    rows, columns = torch.arange(H)[:, None], torch.arange(W)
-    return (rows >= top) & (rows < top + height) & (columns >= left) & (columns < left + width)
-
-
-def filmed(truth, room=ROOM):
-    return torch.where(truth, 0.05 + 0.2 * CLOTH, room) + 0.004 * randn(*truth.shape)
-
-
-def score(mask, truth):
-    return Confusion.of(mask, truth).scores()["f_measure"]
 
 
 def offline(video, rate=0.2):
@@ -119,7 +101,7 @@ def test_an_object_of_three_pixels_a_side():
     assert (mask & truth).flatten(1).any(1).float().mean() > 0.8
 
 
-@pytest.mark.xfail(strict=True, reason="the shipped weights mask two thirds of this hard shadow")
+@pytest.mark.xfail(strict=True, reason="the shipped weights mask half of this hard shadow")
 def test_the_shadow_is_out_and_the_object_in():
     shadow = walker(50, 8, 10, top=55)
     mask = offline(VIDEO[:50] * (1 - 0.4 * shadow)).mask
@@ -143,10 +125,3 @@ def test_a_shaking_camera():
     world, shifts = GeneratedVideo((H + 12, W + 12), 1).background, (rand(60, 2) * 12).long().tolist()
     video = filmed(TRUTH[:60], torch.stack([world[y : y + H, x : x + W] for x, y in shifts]))
     assert score(stacked(stream_through(video, WARM_UP, 0.4), "mask"), TRUTH[WARM_UP:60]) > 0.8
-
-
-def test_the_mirrored_weights_answer_as_to_a_mirror_image():
-    features, cpu = randn(1, mask_net.FEATURES, 16, 32), torch.device("cpu")
-    found = mask_net.network(mask_net.mirrored(torch.float32, cpu).parts, features)
-    expected = mask_net.network(mask_net.shipped(torch.float32, cpu).parts, features.flip(-1))
-    torch.testing.assert_close(found, tuple(x.flip(-1) for x in expected), atol=1e-3, rtol=1e-4)

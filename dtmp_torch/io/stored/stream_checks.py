@@ -13,8 +13,12 @@ _RANGES = {
     "watch.offset": (-_CONTRASTS, _CONTRASTS),
     "watch.scale": (math.ulp(0), math.inf),
     "noise.certainty": (0, 1e4),
-    **dict.fromkeys(("watch.chance", "watch.clear", "watch.youth", "watch.doubt", "scene.weight"), _SHARE),
-    **dict.fromkeys(("watch.spread", "watch.still", "watch.age", "scene.grain", "sampled.variance"), (0, math.inf)),
+    **dict.fromkeys(
+        ("watch.chance", "watch.clear", "watch.occupancy", "watch.youth", "watch.doubt", "scene.weight"), _SHARE
+    ),
+    **dict.fromkeys(
+        ("watch.spread", "watch.activity", "watch.still", "watch.age", "scene.grain", "sampled.variance"), (0, math.inf)
+    ),
 }
 _ON_CELLS = "scene.weight", "scene.variance", "scene.cells", "scene.still"  # one may serve all the colour channels
 
@@ -32,7 +36,7 @@ def _shapes(version: int, axes: Shape, lead: Shape, size: Shape, rank: int) -> d
         "scene.gains": (*axes, 1, rank),
         "scene.grain": (*axes, 1, 1, 1),
         **dict.fromkeys(_ON_CELLS, each_cell),
-        **dict.fromkeys(("method.frame", "method.change", "still.frame", "still.change"), frame),
+        **dict.fromkeys(("method.frame", "method.change", "still.frame", "still.change", "scene.hidden"), frame),
         **dict.fromkeys(("method.excess", "still.excess"), (*axes, 1, cells[0] + 1, cells[1] + 1, 16)),
         "method.pose": (*axes, 3, 3),
         **dict.fromkeys(("noise.variance", "noise.certainty", "sampled.variance", "watch.age"), figure),
@@ -43,8 +47,10 @@ def _shapes(version: int, axes: Shape, lead: Shape, size: Shape, rank: int) -> d
     return shapes | {
         "watch.pictures": (cameras, 4, channels, *fine),
         "watch.spread": (cameras, channels, *fine),
-        "watch.chance": (cameras, 1, *fine),
-        **dict.fromkeys(("watch.clear", "watch.youth", "watch.doubt", "watch.still"), (cameras, 1, *cells)),
+        **dict.fromkeys(("watch.chance", "watch.activity"), (cameras, 1, *fine)),
+        **dict.fromkeys(
+            ("watch.clear", "watch.occupancy", "watch.youth", "watch.doubt", "watch.still"), (cameras, 1, *cells)
+        ),
         "watch.scale": (cameras, 1, 1, 1),
         "watch.offset": (cameras, channels, 1, 1),
         **dict.fromkeys(("watch.pose", "watch.drift"), (cameras, 3, 3)),

@@ -3,15 +3,16 @@
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
 from dtmp_torch.io.stored.stream_checks import check_fields
 
-KIND, VERSION = "stream state", 2
+KIND, VERSION = "stream state", 3
 # The record "watch" is a `SegmenterState`. These are the stored names of its model's fields in order, then of its own.
-SEGMENTER_FIELDS = "pictures spread chance clear youth doubt still scale offset pose drift".split()  # noqa: SIM905
+SEGMENTER_FIELDS = "pictures spread activity occupancy youth doubt still scale offset pose drift".split()  # noqa: SIM905
 
 # A state is a tree of records. Each field is a tensor (None), or the record that it names; "*" is the method's record.
 # An array's name is the path to its field, such as "state.noise.sampled.mean". This table is the file format: to change
@@ -22,7 +23,7 @@ _RECORDS: dict[str, dict[str, str | None]] = {
     "noise": {"variance": None, "certainty": None, "sampled": "message"},
     "message": dict.fromkeys(("mean", "variance")),
     "fast": {"scene": "scene", "frame": None, "change": None, "excess": None},
-    "scene": dict.fromkeys(("basis", "gains", "weight", "grain")),
+    "scene": dict.fromkeys(("basis", "gains", "weight", "grain", "hidden")),
     "best": {"still": "fast", "pose": None},
     "windows": dict.fromkeys(("backgrounds", "foregrounds")),
 }
@@ -30,7 +31,11 @@ _CHANGED_SINCE_1: dict[str, dict[str, str | None]] = {
     "watch": dict.fromkeys(("spread", "age", "chance")),
     "scene": dict.fromkeys(("basis", "gains", "weight", "variance", "cells", "still", "grain")),
 }
-_VERSIONS = {1: _RECORDS | _CHANGED_SINCE_1, 2: _RECORDS}
+_CHANGED_SINCE_2: dict[str, dict[str, str | None]] = {
+    "watch": dict.fromkeys(("pictures", "spread", "chance", "clear", *SEGMENTER_FIELDS[4:])),
+    "scene": dict.fromkeys(("basis", "gains", "weight", "grain")),
+}
+_VERSIONS = {1: _RECORDS | _CHANGED_SINCE_1, 2: _RECORDS | _CHANGED_SINCE_2, 3: _RECORDS}
 _METHODS = {"fast": "fast", "best": "best", "paper": "windows", "corpca": "windows", "corpca-of": "windows"}
 
 
@@ -61,8 +66,26 @@ def unpack(
     if _tree(file.header["version"], "stream", method, fields) != file.header["tree"]:
         raise ValueError("the shapes or types of its arrays are not those that its header states")
     check_fields(fields, file.header["version"], rank, frame)
-    fields = _from_version_1(fields) if file.header["version"] == 1 else fields
+    if file.header["version"] < VERSION:
+        fields = _with_nothing_hidden(
+            _from_version_1(fields) if file.header["version"] == 1 else _from_version_2(fields)
+        )
     return {name: x.to(device) for name, x in fields.items()}
+
+
+def _with_nothing_hidden(fields: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Before version 3, the solver's background was also the empty scene."""
+    bases = {name.removesuffix("basis"): x for name, x in fields.items() if name.endswith("scene.basis")}
+    return fields | {f"{scene}hidden": torch.zeros_like(x[..., :1, :, :]) for scene, x in bases.items()}
+
+
+def _from_version_2(fields: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Its mask kept the last probability, and a slow background in place of the settled mean."""
+    return fields | {
+        "watch.pictures": fields["watch.pictures"][:, [0, 1, 2, 2]],
+        "watch.activity": fields["watch.spread"][:, :1].clone(),
+        "watch.occupancy": F.max_pool2d(fields["watch.chance"], 4, 2, 1),
+    }
 
 
 def _from_version_1(fields: dict[str, Tensor]) -> dict[str, Tensor]:

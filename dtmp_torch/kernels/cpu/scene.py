@@ -6,9 +6,8 @@ import itertools
 import torch
 from torch import Tensor
 
+from dtmp_torch.kernels import constants as K
 from dtmp_torch.kernels.cpu.calling import Given, run
-
-_FEATURES = 16
 
 
 @functools.cache
@@ -18,7 +17,7 @@ def _network(widths: tuple[int, ...]) -> tuple[Given, int]:
         raise ValueError(f"the kernel takes five widths, in fours; got {widths}")
     a, b, c, d, last = widths
     hidden = sum((9 * inputs + 1) * outputs for inputs, outputs in itertools.pairwise((a, b, c, d, c, b, a, last)))
-    count = (4 * _FEATURES + 1) * a + hidden + (last + 1) * 5 + _FEATURES
+    count = (4 * K.MASK_FEATURES + 1) * a + hidden + (last + 1) * K.MASK_ANSWERS + K.MASK_FEATURES
     return (torch.tensor(widths, device="cpu"), (5,)), count
 
 
@@ -29,14 +28,14 @@ def segment(
     weights: Tensor,
     learning: tuple[float, float, bool],
 ) -> list[Tensor]:
-    """The nine fields of the next `BackgroundModel`, the log odds, and the two maps of the `UpdateRates`."""
+    """The nine fields of the next `BackgroundModel`, the log odds, and the three maps of the `UpdateRates`."""
     count, channels, height, width = shape = frame.shape
     if channels not in (1, 3) or height % 2 or width % 2:
         raise ValueError(f"the mask takes 1 or 3 channels and even sides, got {tuple(shape)}")
     plane, cells = (count, 1, height, width), (count, 1, height // 2, width // 2)
     shapes = (count, 4, *shape[1:]), shape, plane, cells, cells, cells, cells, (count, 1, 1, 1), (count, channels, 1, 1)
     (sizes, total), inputs = _network(widths), zip((frame, *state), (shape, *shapes), strict=True)
-    (adapt, absorb, frozen), outputs = learning, (*shapes, plane, cells, cells)
+    (adapt, absorb, frozen), outputs = learning, (*shapes, plane, cells, cells, cells)
     return run("segment", *shape, sizes, (weights, (total,)), adapt, absorb, int(frozen), *inputs, *outputs)
 
 
@@ -59,20 +58,30 @@ def follow(
     basis: Tensor,
     gains: Tensor,
     grain: Tensor,
+    hidden: Tensor,
     frame: Tensor,
     noisy: Tensor,
     variance: Tensor,
     background: Tensor,
     clear: Tensor,
     rate: Tensor,
+    settle: Tensor,
 ) -> tuple[Tensor, ...]:
     *axes, rank, height, width = basis.shape
     picture, lead = torch.Size((*axes, 1, height, width)), rate.shape[:-2]
-    known = basis.shape, (*axes, 1, rank), (*axes, 1, 1, 1)
-    shapes = *known, picture, picture, (*lead, 1, 1), picture, *[(*lead, -(-height // 4), -(-width // 4))] * 2
-    inputs = zip((basis, gains, grain, frame, noisy, variance, background, clear, rate), shapes, strict=True)
+    known = basis.shape, (*axes, 1, rank), (*axes, 1, 1, 1), picture
+    shapes = *known, picture, picture, (*lead, 1, 1), picture, *[(*lead, -(-height // 4), -(-width // 4))] * 3
+    inputs = zip(
+        (basis, gains, grain, hidden, frame, noisy, variance, background, clear, rate, settle), shapes, strict=True
+    )
     sizes = picture[:-2].numel(), _sharing(picture, rate.shape), rank, height, width
-    return tuple(run("follow", *sizes, *inputs, *known[:2], shapes[-1], known[2], picture))
+    return tuple(run("follow", *sizes, *inputs, *known[:2], shapes[-1], *known[2:], picture))
+
+
+def uncover(background: Tensor, gains: Tensor, hidden: Tensor) -> Tensor:
+    *axes, _, height, width = shape = hidden.shape
+    inputs = (background, shape), (gains, (*axes, 1, gains.shape[-1])), (hidden, shape)
+    return run("uncover", shape[:-2].numel(), gains.shape[-1], height * width, *inputs, shape)[0]
 
 
 def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -> tuple[Tensor, Tensor, Tensor]:

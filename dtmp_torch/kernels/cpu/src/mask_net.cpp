@@ -81,12 +81,12 @@ void mask_net(Size threads, const int64_t* widths, const float* weights, Size ro
     const Planes a = level(widths[0], 0), b = level(widths[1], 1), c = level(widths[2], 2), d = level(widths[3], 3);
     const Planes for_c = level(c.count, 3), for_b = level(b.count, 2), for_a = level(a.count, 1);
 
-    const float* shortcut = weights + (4 * FEATURES + 1) * a.count + (widths[4] + 1) * 5;
+    const float* shortcut = weights + (4 * MASK_FEATURES + 1) * a.count + (widths[4] + 1) * MASK_ANSWERS;
     const Size chain[] = {a.count, b.count, c.count, d.count, c.count, b.count, a.count, widths[4]};
     for (int k = 1; k < 8; k++) shortcut += (9 * chain[k - 1] + 1) * chain[k];
-    const Planes direct(4, rows, columns);
+    const Planes direct(12, rows, columns);  // for each pixel of a cell: its shortcut, and the two gated features
 
-    const Layer head(weights, 4 * FEATURES, a.count, 1);
+    const Layer head(weights, 4 * MASK_FEATURES, a.count, 1);
     in_bands(threads, rows, head.inputs * columns, [&](Size first, Size stop) {
         const Tile<1> tile(head.inputs, head.outputs, stop - first, columns);
         features(tile, first, stop);
@@ -95,8 +95,10 @@ void mask_net(Size threads, const int64_t* widths, const float* weights, Size ro
         for (Size j = 0; j < 4; j++)
             for (Size i = 0, size = (stop - first) * columns; i < size; i += L) {
                 V sum{};
-                for (Size k = 0; k < FEATURES; k++) sum += shortcut[k] * load(tile.in(4 * k + j, 0) + i);
+                for (Size k = 0; k < MASK_FEATURES; k++) sum += shortcut[k] * load(tile.in(4 * k + j, 0) + i);
                 store(direct[j] + first * columns, i, size, sum);
+                store(direct[4 + j] + first * columns, i, size, load(tile.in(4 * GATED_SIZE + j, 0) + i));
+                store(direct[8 + j] + first * columns, i, size, load(tile.in(4 * GATED_SIGN + j, 0) + i));
             }
     });
     layer(a.count, pooled(a), b);
@@ -107,17 +109,18 @@ void mask_net(Size threads, const int64_t* widths, const float* weights, Size ro
     layer(c.count, joined(c, for_c), for_b);
     layer(b.count, joined(b, for_b), for_a);
 
-    const Layer last(weights, a.count, widths[4], 9), tail(weights, last.outputs, 5, 1);
+    const Layer last(weights, a.count, widths[4], 9), tail(weights, last.outputs, MASK_ANSWERS, 1);
     convolve(threads, last, rows, columns, joined(a, for_a), [&](const Tile<3>& tile, Size first, Size stop) {
         for (Size y = first; y < stop; y++)
             for (Size x = 0; x < columns; x += L) {
-                V out[5];
-                UNROLL_FOR (int j = 0; j < 5; j++) out[j] = splat(tail.bias[j]);
+                V out[MASK_ANSWERS];
+                UNROLL_FOR (int j = 0; j < MASK_ANSWERS; j++) out[j] = splat(tail.bias[j]);
                 for (Size k = 0; k < tail.inputs; k++) {
                     const V hidden = load(tile.out(k, y - first), x, columns);
-                    UNROLL_FOR (int j = 0; j < 5; j++) out[j] += tail.weight[j * tail.inputs + k] * hidden;
+                    UNROLL_FOR (int j = 0; j < MASK_ANSWERS; j++) out[j] += tail.weight[j * tail.inputs + k] * hidden;
                 }
-                UNROLL_FOR (int j = 0; j < 4; j++) out[j] += load(direct[j] + y * columns, x, columns);
+                const auto own = [&](int k) { return load(direct[k] + y * columns, x, columns); };
+                UNROLL_FOR (int j = 0; j < 4; j++) out[j] += own(j) + out[5] * own(4 + j) + out[6] * own(8 + j);
                 zip(out[0], out[1]), zip(out[2], out[3]);
                 UNROLL_FOR (int j = 0; j < 4; j++)
                     store(logit + (2 * y + j / 2) * 2 * columns, 2 * x + j % 2 * L, 2 * columns, out[j]);

@@ -6,8 +6,6 @@
 #include "plane.h"
 #include "tile.h"
 
-constexpr Size FEATURES = 16;
-
 // Fills rows [first, stop) of the first layer's input. Channel 4 f + 2 i + j is feature f at (i, j) within a cell.
 using Features = std::function<void(const Tile<1>&, Size first, Size stop)>;
 

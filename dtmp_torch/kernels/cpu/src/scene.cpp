@@ -59,9 +59,9 @@ END_KERNEL
 // The reference is `update` in scene/background.py. Pictures are (count, height, width), the basis has `rank` for each,
 // and each `rate`, on cells of 4×4, and each variance serves `channels` pictures in a row.
 KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
-       const float* grain, const float* frame, const float* noisy, const float* variance, const float* background,
-       const float* clear, const float* rate, float* new_basis, float* new_gains, float* weight, float* new_grain,
-       float* change) {
+       const float* grain, const float* hidden, const float* frame, const float* noisy, const float* variance,
+       const float* background, const float* clear, const float* rate, const float* settle, float* new_basis,
+       float* new_gains, float* weight, float* new_grain, float* new_hidden, float* change) {
     const Size n = height * width, rows = ceil_div(height, 4), columns = ceil_div(width, 4), cells = rows * columns;
     for (Size i = 0; i < count; i++) {
         const float *rates = rate + i / channels * cells, *first = basis + i * rank * n;
@@ -78,13 +78,17 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
         float *learnt = new_basis + i * rank * n, *left = change + i * n;
         parallel_rows(threads, 1, height, 4 * width, [&](Size, Size top, Size stop) {
             enlarge_band(raised[0], rows, columns, 4, width, top, stop, left);
+            enlarge_band(settle + i / channels * cells, rows, columns, 4, width, top, stop, learnt);
             for (Size j = top * width, end = stop * width; j < end; j += L) {
                 const auto at = [&](const float* x) { return load(x + i * n, j, end); };
                 const V share = load(left, j, end), folded = fold * load(first, j, end),
                         miss = at(frame) - at(background);
                 const V raw = vmax(K.RAW_SHARE - 2 * K.RAW_SHARE * share, V{}) * (at(noisy) - at(frame));
                 const V step = share * (1 / light) * (miss + raw + (gain - light) * folded);
-                store(learnt, j, end, folded + step), store(left, j, end, miss - gain * step);
+                const V settling = load(learnt, j, end), kept = fold * (1.f - share) * at(hidden);
+                const V moved = vmax(settling, V{}) * (1 / light) * miss + vmax(0.f - settling, V{}) * kept;
+                store(learnt, j, end, folded + step + moved), store(left, j, end, miss - gain * (step + moved));
+                store(new_hidden + i * n, j, end, kept - moved);
             }
         });
         std::copy(first + n, first + rank * n, learnt + n);
@@ -93,6 +97,18 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
                     let_in = typical * std::max(K.RAW_SHARE - 2 * K.RAW_SHARE * typical, 0.f) / light;
         new_grain[i] = kept * kept * grain[i] + let_in * let_in * variance[i / channels];
     }
+    return 0;
+}
+END_KERNEL
+
+// The reference is `uncover` in scene/background.py. The pictures are (count, size), and `gains` is (count, rank).
+KERNEL(uncover, Size count, Size rank, Size size, const float* background, const float* gains, const float* hidden,
+       float* empty) {
+    for (Size i = 0; i < count; i++)
+        parallel_floats(threads, size, 1, [&](Size first, Size stop) {
+            for (Size j = i * size + first, end = i * size + stop; j < end; j += L)
+                store(empty, j, end, load(background, j, end) + gains[i * rank] * load(hidden, j, end));
+        });
     return 0;
 }
 END_KERNEL
