@@ -5,6 +5,7 @@ from torch import Tensor
 from dtmp_torch import methods
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
+from dtmp_torch._support.files import PathLike
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod
@@ -33,6 +34,7 @@ def separate(
     mask_threshold: float | None = None,
     lost: Tensor | None = None,
     roi: Region | None = None,
+    mask_weights: PathLike | None = None,
 ) -> Result:
     """Recover a clip, its background, its foreground and a mask from `y = op.A(background + foreground) + noise`.
 
@@ -54,9 +56,15 @@ def separate(
         lost: True where a reading of `y` is missing. Its value there is ignored, and may be NaN.
         roi: the region of interest, outside which nothing is foreground: a box (left, top, right, bottom), or a
             picture (H, W) or its file, in which it is white.
+        mask_weights: a file from `teach_mask` or `dtmp train --network mask`, in place of the shipped weights.
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
-    parts = {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold}
+    parts = {
+        "image_denoiser": image_denoiser,
+        "prior": prior,
+        "mask_threshold": mask_threshold,
+        "mask_weights": mask_weights,
+    }
     chosen = methods.resolve(method, settings | parts, "offline")
     start, callback = checks.integer("start", start, 0), checks.function("callback", callback)
     present, own, lost, kept = gaps.drop_empty_frames(y, problem.match_channels(bindable(op), y), lost)

@@ -26,6 +26,7 @@ from dtmp_torch.pipeline.replay import Replay, replay_of
 from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result, frame_of, restrict_to_region
+from dtmp_torch.scene import masks
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.pairing import linear_step
 
@@ -71,6 +72,7 @@ class OnlineSeparator:
         frozen: bool = False,
         compile: bool = False,
         roi: Region | None = None,
+        mask_weights: PathLike | None = None,
     ) -> None:
         if isinstance(op, (VideoDCT, DenseOperator)) and len(op.shape) == 3:
             raise TypeError(
@@ -78,7 +80,12 @@ class OnlineSeparator:
             )
         settings = {"rank": rank, "noise_std": noise_std, "frame_iterations": iterations, "frame_tolerance": tolerance}
         self._op = own_copy(bindable(op))
-        parts = {"image_denoiser": image_denoiser, "prior": prior, "mask_threshold": mask_threshold}
+        parts = {
+            "image_denoiser": image_denoiser,
+            "prior": prior,
+            "mask_threshold": mask_threshold,
+            "mask_weights": mask_weights,
+        }
         self._method = methods.resolve(method, settings | parts, "online")
         self._callback = checks.function("callback", callback)
         self.frozen = frozen
@@ -180,7 +187,17 @@ class OnlineSeparator:
     ) -> tuple[Stream[Any], Result, LinearStep | None]:
         if not self.frozen and self._method.needs_upkeep(self._seen):
             state = state._replace(method=self._method.upkeep(state.method))
-        fuse = self._compile and not kernels.serve(y, self._method.parameters())
+        if self.frozen:
+            return self._attempt(state, y, lost, None)
+        pans = masks.panning_cameras(state.segmenter)
+        found = self._attempt(state, y, lost, pans)
+        pans = masks.starting_cameras(state.segmenter, found[0].segmenter, pans)
+        return found if pans is None else self._attempt(state, y, lost, pans)
+
+    def _attempt(
+        self, state: Stream[Any], y: Tensor, lost: Tensor | None, pans: Tensor | None
+    ) -> tuple[Stream[Any], Result, LinearStep | None]:
+        fuse = self._compile and pans is None and not kernels.serve(y, self._method.parameters())
         plain = can_ask(y) or self._callback is not None or lost is not None
         with fusing(fuse):
             if fuse and isinstance(self._op, FrameDCT) and not plain:
@@ -190,7 +207,7 @@ class OnlineSeparator:
             linear = linear_step(y, self._op, self._next, lost)
             if not isinstance(self._op, Framewise):
                 stream.check_size(state, linear)
-            return *stream.advance(self._method, state, linear, self._callback, bool(self.frozen)), linear
+            return *stream.advance(self._method, state, linear, self._callback, bool(self.frozen), pans), linear
 
     def skip(self, frames: int = 1) -> None:
         """Pass over frames that the camera dropped, so that the next is decoded with its own pattern."""
@@ -203,12 +220,13 @@ class OnlineSeparator:
 
     @public
     def load(self, path: PathLike, device: torch.device | str = "cpu") -> None:
-        """Go on from a file that a stream with the same operator, method and rank saved."""
+        """Go on from a file that a stream with the same operator, method, rank and mask weights saved."""
         with archive.read(path, stream_state.KIND, stream_state.VERSION) as file:
             self._unpack(file, torch.device(device))
 
     def _identity(self, op: object) -> dict[str, Any]:
         own = {"method": self._method.name, "rank": self._method.rank}
+        own["mask_weights"] = repr(self._method.mask_weights)
         return own | (op.describe() if isinstance(op, Framewise) else {"operator": type(op).__name__})
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Any]]:

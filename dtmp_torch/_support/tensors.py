@@ -42,6 +42,11 @@ def map_tensors(change: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tre
     return cast(Tree, tuple(parts) if type(tree) is tuple else type(tree)(*parts))
 
 
+def select(which: Tensor, first: Tree, second: Tree) -> Tree:
+    """Of two such trees, `first` where `which` holds, and else `second`. Its axes are their leading ones."""
+    return map_tensors(lambda a, b: a.where(which.view((*which.shape, 1, 1, 1, 1)[: a.ndim]), b), first, second)
+
+
 def leaves(tree: object) -> list[Tensor]:
     """The tensors in nested tuples, in order."""
     if isinstance(tree, tuple):

@@ -44,6 +44,7 @@ SOLVING = {
     "frame_iterations": _Option(int, None, "the most iterations for one frame of a stream"),
     "noise_std": _Option(float, None, "the standard deviation of the measurements' noise; estimated when absent"),
     "mask_threshold": _Option(float, None, "the foreground probability above which a pixel is in the mask"),
+    "mask_weights": _Option(str, None, "a weight file from dtmp train --network mask"),
     "roi": _Option(
         str, None, "the region of interest: LEFT,TOP,RIGHT,BOTTOM in pixels, or a picture in which it is white"
     ),

@@ -1,4 +1,4 @@
-"""Denoisers, priors and flow estimators, as a flag or a config names them."""
+"""Denoisers, priors, flow estimators and weights, as a flag or a config names them."""
 
 import importlib
 import re
@@ -10,7 +10,7 @@ from torch import nn
 
 from dtmp_torch import denoisers, motion, priors
 
-KEYS = ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow", "prior")
+KEYS = ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow", "prior", "mask_weights")
 _NAMED: dict[str, Any] = {
     name.lower(): getattr(denoisers, name) for name in denoisers.__all__ if name not in ("DnCNN", "Rescaled")
 }
@@ -36,6 +36,8 @@ def load(
     if not isinstance(spec, str):
         raise ValueError(f"{key} must be a string, got {spec!r}")
     plain, path = spec.lower().replace("-", "").replace("_", ""), folder / Path(spec).expanduser()
+    if key == "mask_weights":
+        return path
     if key == "prior":
         return priors.BandNet(path)
     if plain in _NAMED:

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.files import PathLike
+from dtmp_torch.scene import mask_net
 from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.scene.masks import SegmenterSettings
@@ -46,6 +48,7 @@ class Method(Generic[State]):
         frame_iterations: `iterations` for one frame of a stream.
         frame_tolerance: `tolerance` for one frame of a stream.
         mask_threshold: the foreground probability above which a pixel is in the mask.
+        mask_weights: a file of weights for the mask's network, as from `teach_mask`; the shipped ones when None.
     """
 
     name: ClassVar[str]
@@ -59,6 +62,7 @@ class Method(Generic[State]):
     frame_iterations: int = 4
     frame_tolerance: float = 0.4
     mask_threshold: float = 0.5
+    mask_weights: PathLike | mask_net.MaskWeights | None = None
 
     def __post_init__(self) -> None:
         for count in ("rank", "iterations", "frame_iterations"):
@@ -66,6 +70,7 @@ class Method(Generic[State]):
         for share in ("tolerance", "frame_tolerance", "mask_threshold"):
             self._convert(checks.number, share, 0, 1)
         self._convert(checks.number, "noise_std", optional=True)
+        self._convert(mask_net.read, "mask_weights", optional=True)
 
     def _convert(
         self, check: Callable[..., object], name: str, *bounds: float, optional: bool = False, **rest: bool
@@ -91,7 +96,7 @@ class Method(Generic[State]):
 
     def segmenter_settings(self) -> SegmenterSettings:
         """The method's choices for the segmenter."""
-        return SegmenterSettings()
+        return SegmenterSettings(weights=cast("mask_net.MaskWeights | None", self.mask_weights))
 
     def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
         """Fit the background of a solved clip again, to the cells that the segmenter found `clear` of objects."""
@@ -104,6 +109,10 @@ class Method(Generic[State]):
     def open_stream(self, clip: Solved, foreground: Tensor) -> State:
         """The state in which a stream goes on from a solved clip."""
         raise NotImplementedError
+
+    def follow(self, task: Task, state: State, pans: Tensor) -> State:
+        """The state as the next frame will see it, for the cameras that may have panned."""
+        return state
 
     def solve_frame(self, task: Task, state: State) -> Solution[State]:
         """Solve the next frame, as a clip of one. Its memory is the state, with what the solve has found put in."""

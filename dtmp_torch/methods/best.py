@@ -55,7 +55,8 @@ class Best(Fast):
         return shipped if self.image_denoiser is None else self.image_denoiser
 
     def segmenter_settings(self) -> SegmenterSettings:
-        return super().segmenter_settings()._replace(follows=True, twice=True)
+        # Taught weights know which way their scene's shadows fall, so they are not shown its mirror image.
+        return super().segmenter_settings()._replace(turns=True, twice=self.mask_weights is None)
 
     def _flow(self) -> Flow:
         return moving.coarse_flow if self.flow is None else self.flow

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.tensors import select
 from dtmp_torch.denoisers import SlidingDCT, small_net
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.kernels import constants, filters
@@ -31,6 +32,7 @@ from dtmp_torch.scene.background import Background
 from dtmp_torch.scene.background_model import LearningRates, UpdateRates
 from dtmp_torch.scene.low_rank import LowRank, compose, fit_gains, refit_background
 from dtmp_torch.scene.masks import SegmenterSettings
+from dtmp_torch.scene.predicting import find_pan
 from dtmp_torch.turbo.annealing import Schedule, anneal
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message
@@ -156,7 +158,7 @@ class Fast(Method[FastStream]):
         return placed.remembering(state._replace(background=known._replace(gains=gains)))
 
     def segmenter_settings(self) -> SegmenterSettings:
-        return SegmenterSettings(LearningRates(self.adapt_frames, self.absorb_frames))
+        return super().segmenter_settings()._replace(learning=LearningRates(self.adapt_frames, self.absorb_frames))
 
     def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
         assert clip.memory is not None
@@ -169,6 +171,19 @@ class Fast(Method[FastStream]):
         change = frame - clip.background[..., -1:, :, :]
         known = background.from_clip(clip.memory, self.rank)
         return FastStream(known, frame, change, no_excess(frame), _at_rest(frame))
+
+    def follow(self, task: Task, state: FastStream, pans: Tensor) -> FastStream:
+        (basis, gains, weight, grain, hidden), frame = state.background, state.frame
+        seen = tracking.view(basis, gains, state.pose, frame).basis
+        empty = background.uncover(compose(gains, seen), gains, hidden)
+        pan = find_pan(task.linear, task.noise, frame, empty.lerp(frame, filters.enlarge(weight, frame.shape)))
+        seen = pan.carry(seen).where(pan.known, tracking.basis_for(pan.frame, gains))
+        known = Background(
+            seen, gains, pan.carry(weight).clamp(constants.COVERED_WEIGHT, 1), grain, pan.carry(hidden) * pan.known
+        )
+        excess = pan.carry(state.excess.movedim(-1, -3)).relu().movedim(-3, -1)
+        carried = FastStream(known, pan.frame, pan.frame - compose(gains, seen), excess, _at_rest(frame))
+        return select(pan.moved & pans.view(pan.moved.shape), carried, state)
 
     def frame_prior(self, task: Task, weights: Weights, state: FastStream) -> FramePrior:
         known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)

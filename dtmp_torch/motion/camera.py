@@ -7,6 +7,7 @@ units of half the long side, so one pose serves a picture at any resolution.
 from typing import Literal
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
@@ -26,7 +27,8 @@ _SURELY, _GOOD = 0.75, 0.08  # the same for a wary fit, and the most that it may
 
 
 @constant
-def _places(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def places(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Each pixel's (x, y, 1) in the units of a pose, as (3, H, W)."""
     grid = pixel_grid(height, width, dtype, device)
     x, y = ((grid[i] - (size - 1) / 2) * (2 / max(height, width)) for i, size in enumerate((width, height)))
     return torch.stack([x, y, torch.ones_like(x)])
@@ -42,6 +44,11 @@ def at_rest(count: int, like: Tensor) -> Tensor:
     return _identities(count, like.dtype, like.device)
 
 
+def shifted(shift: Tensor, shape: torch.Size) -> Tensor:
+    """The poses for shifts (N, 2), in pixels of a picture of `shape`."""
+    return at_rest(1, shift).add(F.pad(shift[..., None], (2, 0, 0, 1)), alpha=2 / max(shape[-2:]))
+
+
 def inverse(pose: Tensor) -> Tensor:
     """The poses that lead back."""
     return torch.linalg.inv_ex(pose).inverse
@@ -51,7 +58,7 @@ def flow_of(pose: Tensor, shape: torch.Size) -> Tensor:
     """The flow (N, 2, H, W) that warps a reference picture into the frame."""
     height, width = shape[-2:]
     change = (pose - at_rest(1, pose))[:, :2] * (max(height, width) / 2)
-    return (change @ _places(height, width, pose.dtype, pose.device).flatten(1)).view(-1, 2, height, width)
+    return (change @ places(height, width, pose.dtype, pose.device).flatten(1)).view(-1, 2, height, width)
 
 
 def reach(pose: Tensor, shape: torch.Size) -> Tensor:
@@ -78,7 +85,7 @@ def step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
     (height, width), (frames, reference) = pairs.shape[-2:], pairs.split(1, 1)
     moved, weight, typical = _misfit(frames, reference, pose)
     slopes = torch.cat(gradient(frames.lerp(moved, 0.5)), 1) * (max(height, width) / 2)
-    jacobian = (slopes[:, :, None] * _places(height, width, frames.dtype, frames.device)).flatten(3).flatten(1, 2)
+    jacobian = (slopes[:, :, None] * places(height, width, frames.dtype, frames.device)).flatten(3).flatten(1, 2)
     system = (jacobian * weight.flatten(2)) @ torch.cat([jacobian, (frames - moved).flatten(2)], 1).mT
     normal, pull = system.split(6, -1)
     # The ridge holds the pose still along directions that the picture's texture says nothing of.
@@ -87,20 +94,33 @@ def step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
     return torch.baddbmm(pose, pose[..., :2], change), typical[:, 0]
 
 
+def _levels(frames: Tensor, reference: Tensor, stage: Stage) -> list[Tensor]:
+    pair = torch.cat(torch.broadcast_tensors(frames, reference), 1).detach()
+    scales = pyramid(pair / (frame_mean(pair.abs()) + torch.finfo(pair.dtype).tiny), _SMALLEST)
+    levels = [x for x in scales if min(x.shape[-2:]) <= _LARGEST]
+    return {"both": levels, "fine": levels[:1], "coarse": levels[1:] or levels}[stage]
+
+
+def _descend(levels: list[Tensor], pose: Tensor) -> Tensor:
+    for level in reversed(levels):
+        for _ in range(_STEPS):
+            pose = step(level, pose)[0]
+    return pose
+
+
+def fit(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
+    """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves."""
+    return _descend(_levels(frames, reference, "both"), pose)
+
+
 def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "both", wary: bool = False) -> Tensor:
-    """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves.
+    """`fit`, but a camera is at rest unless its pose fits clearly better.
 
     The "fine" stage is the finest level alone, and the "coarse" one the levels before it. A `wary` fit is
     accepted only if it is far better than no motion, and good: a new scene or running water gets no pose.
     """
-    pair = torch.cat(torch.broadcast_tensors(frames, reference), 1).detach()
-    scales = pyramid(pair / (frame_mean(pair.abs()) + torch.finfo(pair.dtype).tiny), _SMALLEST)
-    levels = [x for x in scales if min(x.shape[-2:]) <= _LARGEST]
-    levels = {"both": levels, "fine": levels[:1], "coarse": levels[1:] or levels}[stage]
-    for level in reversed(levels):
-        for _ in range(_STEPS):
-            pose = step(level, pose)[0]
-    rest = at_rest(len(pose), pose)
+    levels, rest = _levels(frames, reference, stage), at_rest(len(pose), pose)
+    pose = _descend(levels, pose)
     moved, still = (step(levels[0], each)[1] for each in (pose, rest))
     better = moved < ((_SURELY * still).clamp_max(_GOOD**2) if wary else _CONVINCING * still)
     return pose.where(better, rest)

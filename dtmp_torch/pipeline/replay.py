@@ -22,7 +22,7 @@ from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import frame
 from dtmp_torch.priors.shrinkage import Weights
 from dtmp_torch.results import Result
-from dtmp_torch.scene import background, background_model, mask_net, masks, steadying
+from dtmp_torch.scene import background, background_model, following, mask_net, masks, steadying
 from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
@@ -33,6 +33,8 @@ from dtmp_torch.turbo.noise import updated
 def replay_of(method: AnyMethod, op: object, state: Stream[FastStream]) -> "Replay | None":
     """A replay, if the stream is of the kind that has one."""
     if not (type(method) is Fast and isinstance(op, Framewise) and method.frame_iterations <= frame.MOST_ITERATIONS):
+        return None
+    if masks.panning_cameras(state.segmenter) is not None:
         return None
     one_grey_picture = state.method.background.basis.shape[:-2] == (1,)
     return Replay(method, op, state) if one_grey_picture and min(op.shape) >= 8 else None
@@ -53,6 +55,7 @@ class Replay:
         self._counter, self.steps = self._number.numpy(), 0
         state = state._replace(segmenter=state.segmenter._replace(pose=camera.at_rest(1, state.segmenter.pose)))
         self.state = self._spare = _dense_copy(state)  # a graph of autograd may hold the tensors that it is given
+        self._upset = following.upset(state.segmenter.model)
 
     def _record(self, y: Tensor, weights: Weights, state: Stream[FastStream]) -> list[Tensor]:
         """Take the first step, and give the arrays that belong to its result."""
@@ -68,8 +71,8 @@ class Replay:
             if small is not pooled:
                 tape.also(lambda: small.copy_(masks.pad_to_even(pooled)))
             shift = steadying.shake(small, segmenter.model.scale, segmenter.model.pictures)
-            layers = mask_net.shipped(y.dtype, y.device)
-            learning = method.segmenter_settings().learning
+            settings = method.segmenter_settings()
+            layers, learning = mask_net.layers(settings.weights, y), settings.learning
             model, logit, updates = background_model.segment(segmenter.model, small, layers, learning)
             if problem.fits_noise(method, linear):
                 noise = updated(noise, Message(solved.noisy, solved.variance), solved.noise, linear.floor)
@@ -108,8 +111,13 @@ class Replay:
         history = frame.history_of(figures, ran, noise_std)
         fit = trust.fit(self._linear, history[-1].residual, self._spare.method.frame)
         dimmed = background_model.may_have_dimmed(state.segmenter.model, self._spare.segmenter.model)
-        if dimmed or not (steadying.is_at_rest(shift) and finite.item() and fit.item() >= trust.FAILED):
+        upset = following.upset(self._spare.segmenter.model)
+        if (
+            dimmed
+            or following.is_sudden(self._upset, upset).item()
+            or not (steadying.is_at_rest(shift) and finite.item() and fit.item() >= trust.FAILED)
+        ):
             return None
         self.state, self._spare, self._buffers = self._spare, self.state, self._buffers[::-1]
-        self.steps += 1
+        self.steps, self._upset = self.steps + 1, upset
         return Result(frames, behind, foreground, mask, history, probability, fit[0])

@@ -59,36 +59,45 @@ def check_size(state: Stream[State], linear: LinearStep) -> None:
 
 
 def advance(
-    method: Method[State], state: Stream[State], linear: LinearStep, callback: Callback | None, frozen: bool = False
+    method: Method[State],
+    state: Stream[State],
+    linear: LinearStep,
+    callback: Callback | None,
+    frozen: bool = False,
+    pans: Tensor | None = None,
 ) -> tuple[Stream[State], Result]:
-    """One step: the next frame, as a clip of one, or the frames of the next snapshot."""
+    """One step: the next frame, as a clip of one, or the frames of the next snapshot. It follows the cameras `pans`."""
     # Check the readings against the method, and set up the solve.
     task = problem.frame_task(method, linear, state.noise.variance, callback)
     anneals = problem.needs_annealing(method, linear)
 
     # Recover the frames.
+    if pans is not None and not anneals:
+        state = state._replace(method=method.follow(task, state.method, pans))
     solution: Solution[Any] = method.anneal(task, state.method) if anneals else method.solve_frame(task, state.method)
 
     # Update the scene: find the mask, and learn the background where it is clear.
     if anneals:
-        state, result = _update_frame_by_frame(method, state, solution, linear.floor, frozen)
+        state, result = _update_frame_by_frame(method, state, solution, linear.floor, frozen, pans)
     else:
         bare = solution._replace(history=[])  # its length varies, and `update_scene` would be compiled for each
-        state, result = update_scene(method, state, bare, linear.floor, problem.fits_noise(method, linear), frozen)
+        state, result = update_scene(
+            method, state, bare, linear.floor, problem.fits_noise(method, linear), frozen, pans
+        )
 
     # Build the result.
     return state, output.to_user_layout(output.attach_fit(result, solution, linear, method), linear)
 
 
 def _update_frame_by_frame(
-    method: Method[State], state: Stream[State], found: Solution[None], floor: Tensor, frozen: bool
+    method: Method[State], state: Stream[State], found: Solution[None], floor: Tensor, frozen: bool, pans: Tensor | None
 ) -> tuple[Stream[State], Result]:
     """`update_scene` for frames that were annealed together."""
     results = []
     for t in range(found.frames.shape[-3]):
         frames, denoised, *observed = (x[..., t : t + 1, :, :] for x in (found.frames, found.denoised, *found.observed))
         frame = found._replace(frames=frames, denoised=denoised, observed=Message(*observed))
-        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, frozen)
+        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, frozen, pans)
         results.append((result.frames, result.background, result.foreground, result.mask, result.probability))
     frames, background, foreground, mask, probability = (torch.cat(parts, -3) for parts in zip(*results, strict=True))
     return state, Result(frames, background, foreground, mask, [], probability)
@@ -96,12 +105,20 @@ def _update_frame_by_frame(
 
 @fusable
 def update_scene(
-    method: Method[State], state: Stream[State], solution: Solution[State], floor: Tensor, fit_noise: bool, frozen: bool
+    method: Method[State],
+    state: Stream[State],
+    solution: Solution[State],
+    floor: Tensor,
+    fit_noise: bool,
+    frozen: bool,
+    pans: Tensor | None,
 ) -> tuple[Stream[State], Result]:
     """Find a solved frame's mask, and learn from it."""
     settings = method.segmenter_settings()
     settings = settings._replace(learning=settings.learning._replace(frozen=True)) if frozen else settings
-    segmenter, logit, updates = masks.segment_frame(state.segmenter, solution.denoised, floor.shape[:-3], settings)
+    segmenter, logit, updates = masks.segment_frame(
+        state.segmenter, solution.denoised, floor.shape[:-3], settings, pans
+    )
     noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
     state = Stream(method.learn(state.method, solution, updates), segmenter, noise)
     if solution.frames.requires_grad:
@@ -119,7 +136,7 @@ def whole_step(
 
 def to_fields(method: Method[State], state: Stream[State]) -> Fields:
     """A state's tensors under the names that `io.stored.stream_state` fixes."""
-    (model, pose, drift), noise = state.segmenter, state.noise
+    (model, pose, drift, _), noise = state.segmenter, state.noise
     seen = dict(zip(SEGMENTER_FIELDS, (*model, pose, drift), strict=True))
     own = {f"method.{name}": x for name, x in method.store(state.method).items()}
     own |= {f"watch.{name}": x for name, x in seen.items()}
@@ -133,7 +150,7 @@ def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
         segmenter = masks.migrate_v1(fields["past.background"], fields["past.square"], fields["past.chance"])
     else:
         *parts, pose, drift = (fields[f"watch.{name}"] for name in SEGMENTER_FIELDS)
-        segmenter = masks.SegmenterState(BackgroundModel(*parts), pose, drift)
+        segmenter = masks.SegmenterState(BackgroundModel(*parts), pose, drift, pose.new_zeros(len(pose), 1, 1))
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
     own = method.restore({name.removeprefix("method."): x for name, x in fields.items()})
     return Stream(own, segmenter, RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled))

@@ -251,9 +251,3 @@ def relearn_highlights(before: BackgroundModel, model: BackgroundModel) -> Backg
         spread=model.spread.add(uncovered, alpha=_NEAR_PEAK),
         learning_rate=model.learning_rate.maximum(filters.pool(uncovered.to(frame.dtype), 2)),
     )
-
-
-def select(which: Tensor, first: BackgroundModel, second: BackgroundModel) -> BackgroundModel:
-    """`first` for the cameras for which `which` holds, and `second` for the others."""
-    pairs = zip(first, second, strict=True)
-    return BackgroundModel(*(a.where(which.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))

@@ -1,6 +1,10 @@
 """The network that tells objects from shadows, ghosts, leaves and light."""
 
+import dataclasses
 import functools
+import hashlib
+import math
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -115,23 +119,50 @@ def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor
     return differs, out[:, 4:5]
 
 
-@functools.cache
-def _arrays() -> list[np.ndarray]:
+@dataclasses.dataclass(frozen=True, repr=False)
+class MaskWeights:
+    """A network's weights as a value, which settings can hold, compare and copy."""
+
+    data: bytes  # the parts end to end, in float32
+    widths: tuple[int, ...]
+
+    @staticmethod
+    def of(net: MaskNet) -> "MaskWeights":
+        parts = [part.detach().cpu().float() for part in net.parts]
+        return MaskWeights(b"".join(part.numpy().tobytes() for part in parts), _widths(parts))
+
+    def __repr__(self) -> str:
+        return f"<weights {hashlib.sha256(self.data).hexdigest()[:12]}>"
+
+
+def read(name: str, given: object) -> MaskWeights:
+    """The weights that a setting names."""
+    if isinstance(given, MaskWeights):
+        return given
+    if not isinstance(given, (str, os.PathLike)):
+        raise TypeError(f"{name} must be a file from teach_mask or dtmp train --network mask; got {given!r}")
     with private.outside_fake_mode():
-        return [weight.numpy() for weight in MaskNet().parts]
+        return MaskWeights.of(MaskNet(given))
+
+
+@functools.cache
+def _shipped() -> MaskWeights:
+    return read("", SHIPPED)
 
 
 @constant
-def shipped(dtype: torch.dtype, device: torch.device) -> Layers:
-    """The shipped weights."""
-    return Layers.of([torch.from_numpy(array).to(device, dtype) for array in _arrays()])
-
-
-@constant
-def mirrored(dtype: torch.dtype, device: torch.device) -> Layers:
-    """Weights that answer as the shipped ones would to the mirror image, mirrored back."""
-    parts = [torch.from_numpy(array).to(device, dtype) for array in _arrays()]
-    parts = [part.flip(-1) if part.ndim == 4 else part for part in parts]
-    for k in (16, 17):  # the last layer gives each cell's pixels, row by row
-        parts[k] = torch.cat([parts[k][:4].unflatten(0, (2, 2)).flip(1).flatten(0, 1), parts[k][4:]])
+def _layers(data: bytes, widths: tuple[int, ...], mirrored: bool, dtype: torch.dtype, device: torch.device) -> Layers:
+    data, shapes = data or _shipped().data, _shapes(widths or _shipped().widths)
+    flat = torch.from_numpy(np.frombuffer(data, np.float32).copy()).to(device, dtype)
+    parts = [x.view(shape) for x, shape in zip(flat.split(list(map(math.prod, shapes))), shapes, strict=True)]
+    if mirrored:
+        parts = [part.flip(-1) if part.ndim == 4 else part for part in parts]
+        for k in (16, 17):  # the last layer gives each cell's pixels, row by row
+            parts[k] = torch.cat([parts[k][:4].unflatten(0, (2, 2)).flip(1).flatten(0, 1), parts[k][4:]])
     return Layers.of(parts)
+
+
+def layers(weights: MaskWeights | None, like: Tensor, mirrored: bool = False) -> Layers:
+    """Some weights, or the shipped ones. If `mirrored`, they answer as to the mirror image, mirrored back."""
+    data, widths = (b"", ()) if weights is None else (weights.data, weights.widths)
+    return _layers(data, widths, mirrored, like.dtype, like.device)

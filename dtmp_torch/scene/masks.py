@@ -5,7 +5,7 @@ size one along their axis; `lead` is the shape before T of such a thing.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -13,17 +13,23 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs
+from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, is_tracing, select
 from dtmp_torch.kernels import filters
-from dtmp_torch.motion import camera
-from dtmp_torch.scene import background_model, mask_net, steadying
+from dtmp_torch.motion import camera, panning
+from dtmp_torch.motion.lucas_kanade import resize_flow
+from dtmp_torch.motion.warping import warp
+from dtmp_torch.scene import background_model, following, mask_net, steadying
 from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, UpdateRates, segment
 
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is found from
 _UNSEEN = -4.0  # the log odds where a moving camera shows what has no background yet
+_TOO_WIDE = 0.25  # a mask that grows by this share of the picture while the camera pans is taken for a misfit
 _NEVER = 1e6  # frames
+
+_State = TypeVar("_State")
+_Step = tuple[_State, Tensor, UpdateRates]  # the state after a frame, and its log odds
 
 
 class SegmenterState(NamedTuple):
@@ -31,15 +37,17 @@ class SegmenterState(NamedTuple):
 
     model: BackgroundModel
     pose: Tensor  # (N, 3, 3): of the last frame, against the model's anchor
-    drift: Tensor  # the running mean of that
+    drift: Tensor  # how far the camera has lately come, as a pose
+    lost: Tensor  # (N, 1, 1): for how many frames in a row it could not be found. This alone is not stored
 
 
 class SegmenterSettings(NamedTuple):
     """A method's choices for the segmenter."""
 
     learning: LearningRates = LearningRates()
-    follows: bool = False  # whether the camera may pan, turn and zoom, or only shakes
+    turns: bool = False  # whether a camera that does not pan may turn and zoom, or only shakes
     twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
+    weights: mask_net.MaskWeights | None = None  # the shipped ones when None
 
 
 class ClipMasks(NamedTuple):
@@ -71,49 +79,114 @@ def _downscale(frames: Tensor, lead: torch.Size) -> Tensor:
 def _find_pose(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Tensor | None:
     model = segmenter.model
     pose = segmenter.pose
-    return steadying.track_pose(model, frame, pose) if settings.follows else steadying.find_shake(model, frame)
+    return steadying.track_pose(model, frame, pose) if settings.turns else steadying.find_shake(model, frame)
 
 
-def _segment_aligned(
-    before: BackgroundModel, frame: Tensor, settings: SegmenterSettings
-) -> tuple[BackgroundModel, Tensor, UpdateRates]:
-    model, logit, updates = segment(before, frame, mask_net.shipped(frame.dtype, frame.device), settings.learning)
+def _segment_aligned(before: BackgroundModel, frame: Tensor, settings: SegmenterSettings) -> _Step[BackgroundModel]:
+    model, logit, updates = segment(before, frame, mask_net.layers(settings.weights, frame), settings.learning)
     if settings.twice:
-        mirrored = mask_net.mirrored(frame.dtype, frame.device)
+        mirrored = mask_net.layers(settings.weights, frame, mirrored=True)
         logit = logit.lerp(segment(before, frame, mirrored, settings.learning)[1], 0.5)
     return model if settings.learning.frozen else background_model.relearn_highlights(before, model), logit, updates
 
 
-def _step(
-    segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings
-) -> tuple[SegmenterState, Tensor, UpdateRates]:
-    (model, _, drift), pose = segmenter, _find_pose(segmenter, frame, settings)
+def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> _Step[SegmenterState]:
+    """For a camera that stays near its anchor."""
+    (model, last, drift, lost), pose = segmenter, _find_pose(segmenter, frame, settings)
     if pose is None:
         model, logit, updates = _segment_aligned(model, frame, settings)
-        return SegmenterState(model, camera.at_rest(len(frame), frame), drift), logit, updates
-    if settings.follows and not settings.learning.frozen:
-        model, pose, drift = steadying.move_anchor(model, frame, pose, drift)
-    model, logit, updates = _segment_aligned(model, steadying.to_anchor(model, frame, pose), settings)
+        return SegmenterState(model, camera.at_rest(len(frame), frame), drift, lost), logit, updates
+    model, logit, updates = _segment_aligned(
+        model, steadying.to_anchor(model, frame, camera.flow_of(camera.inverse(pose), frame.shape)), settings
+    )
     logit = steadying.from_anchor(logit, pose)
-    if settings.follows:  # so does the method's background, which learns in the frame's own view
+    if settings.turns:  # so does the method's background, which learns in the frame's own view
         clear, rate, settle = steadying.from_anchor(torch.cat(updates[:3], 1), pose).split(1, 1)
         logit = logit.where(steadying.in_sight(pose, logit.shape), _UNSEEN)
         updates = UpdateRates(clear, rate, settle, updates.frozen)
-    return SegmenterState(model, pose, drift), logit, updates
+    return SegmenterState(model, pose, following.drifted(drift, last, pose), lost), logit, updates
+
+
+def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> _Step[SegmenterState]:
+    """For a camera that may be anywhere. If it pans and cannot be found, all starts again, with an empty mask."""
+    (before, last, drift, lost), rest = segmenter, camera.at_rest(len(frame), frame)
+    motion, moved = following.locate(before, frame)
+    pans, found = moved | following.is_far(drift, frame.shape), motion.match > following.SURE
+    carried, left, pose = following.plan(motion, moved, frame.shape)
+    model, seen = select(carried.flatten(1).any(1), following.carry(before, carried), before), frame
+    if left.any():
+        seen = select(moved, steadying.to_anchor(model, frame, -left), frame)
+    ready, blurred, sharper = following.compare(model, seen)
+    model, logit, updates = _segment_aligned(select(pans, ready, model), seen, settings)
+    if left.any():
+        clear, rate, settle = warp(torch.cat(updates[:3], 1), resize_flow(left, updates.rate.shape)).split(1, 1)
+        logit, updates = warp(logit, left), UpdateRates(clear, rate, settle, False)
+    updates = updates._replace(rate=updates.rate.maximum(following.RESAMPLED_RATE * updates.clear * moved[..., None]))
+    blurred, zero = (
+        blurred & moved & (camera.reach(motion.pose - last + rest, frame.shape) > following.FAST),
+        torch.zeros_like(updates.rate),
+    )
+    rate = (ready.learning_rate == 1).to(frame.dtype)
+    held = ready, _UNSEEN + 0 * logit, UpdateRates(zero + 1, rate, zero - 1, False)
+    model, logit, updates = select(blurred, held, (model, logit, updates))
+    unsure = ~found | (sharper & ~blurred) | (following.upset(model) > following.upset(before) + _TOO_WIDE)
+    if unsure.any():
+        unsure = unsure & (background_model.match_light(before, frame)[2][:, 0] > 0)  # a blank frame says nothing
+        anew = background_model.initialise(frame[:, None]), held[1], held[2]._replace(rate=zero + 1)
+        model, logit, updates = select(pans & unsure, anew, (model, logit, updates))
+    if not found.all():  # after a cut, a frame is unlike the background too, but like the frame before
+        found = found | ~unsure | (panning.search(frame[:, :1], before.pictures[:, 1, :1]).match > following.SURE)
+    drift = following.drifted(drift, last, motion.pose.where(moved, last)).where(found, drift)
+    return SegmenterState(model, rest.where(pans & unsure, pose), drift, (lost + 1) * ~found), logit, updates
+
+
+def _step(
+    segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings, pans: Tensor | None
+) -> _Step[SegmenterState]:
+    if pans is None:
+        return _steady_step(segmenter, frame, settings)
+    found = _panning_step(segmenter, frame, settings)
+    return found if pans.all() else select(pans, found, _steady_step(segmenter, frame, settings))
+
+
+def _is_panning(segmenter: SegmenterState) -> Tensor:
+    shape = segmenter.model.spread.shape
+    return following.is_far(segmenter.drift, shape) | following.is_widely_upset(segmenter.model) | (segmenter.lost > 0)
+
+
+def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
+    """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
+    if is_tracing() or segmenter.pose.is_meta:
+        return None
+    pans = _is_panning(segmenter)
+    return pans if pans.any() else None
+
+
+def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor | None) -> Tensor | None:
+    """The same for a frame that is to be done again, because one that was not followed turns out to have panned."""
+    if is_tracing() or after.pose.is_meta:
+        return None
+    shape, others = after.model.spread.shape, True if pans is None else ~pans
+    far = (following.is_far(after.pose, shape) | following.is_far(after.drift, shape)) & others
+    sudden = following.is_sudden(following.upset(before.model), following.upset(after.model)) & others
+    if not (far | sudden).any():
+        return None
+    starts = far | (sudden & following.has_jumped(after.model.pictures[:, 1], before.model.pictures[:, 0]))
+    return None if not starts.any() else starts if pans is None else starts | pans
 
 
 def segment_frame(
-    segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings
-) -> tuple[SegmenterState, Tensor, UpdateRates]:
+    segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings, pans: Tensor | None = None
+) -> _Step[SegmenterState]:
     """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
-    segmenter, logit, updates = _step(segmenter, _downscale(frame, lead).squeeze(2), settings)
+    segmenter, logit, updates = _step(segmenter, _downscale(frame, lead).squeeze(2), settings, pans)
     logit, clear, rate, settle = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, *updates[:3]))
     return segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen)
 
 
 def _initial_state(frames: Tensor) -> SegmenterState:
     rest = camera.at_rest(len(frames), frames)
-    return SegmenterState(background_model.initialise(frames), rest, rest)
+    return SegmenterState(background_model.initialise(frames), rest, rest, frames.new_zeros(len(frames), 1, 1))
 
 
 def _state_from_samples(small: Tensor, settings: SegmenterSettings) -> SegmenterState:
@@ -124,7 +197,11 @@ def _state_from_samples(small: Tensor, settings: SegmenterSettings) -> Segmenter
     for t in range(count - 1, -1, -math.ceil(count / _SAMPLES)):
         frame = small[:, :, t]
         pose = _find_pose(last, frame, settings) if samples else None
-        samples.append(frame if pose is None else steadying.to_anchor(last.model, frame, pose))
+        samples.append(
+            frame
+            if pose is None
+            else steadying.to_anchor(last.model, frame, camera.flow_of(camera.inverse(pose), frame.shape))
+        )
         last = last if pose is None else last._replace(pose=pose)
     return _initial_state(torch.stack(samples[::-1], 1))
 
@@ -135,10 +212,16 @@ def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) 
     count, segmenter = small.shape[2], _state_from_samples(small, settings)
     settings = settings._replace(learning=settings.learning._replace(absorb_frames=_NEVER, frozen=False))
 
-    def step(segmenter: SegmenterState, t: int) -> tuple[SegmenterState, Tensor, UpdateRates]:
+    def attempt(*arguments: object) -> _Step[SegmenterState]:
         if small.requires_grad:  # keep only the state, and not the network's activations
-            return checkpoint(_step, segmenter, small[:, :, t], settings, use_reentrant=False, preserve_rng_state=False)
-        return _step(segmenter, small[:, :, t], settings)
+            return checkpoint(_step, *arguments, use_reentrant=False, preserve_rng_state=False)
+        return _step(*arguments)  # type: ignore[arg-type]
+
+    def step(before: SegmenterState, t: int) -> _Step[SegmenterState]:
+        pans = panning_cameras(before)
+        found = attempt(before, small[:, :, t], settings, pans)
+        pans = starting_cameras(before, found[0], pans)
+        return found if pans is None else attempt(before, small[:, :, t], settings, pans)
 
     for t in range(count - 1, -1, -2):
         segmenter = step(segmenter, t)[0]

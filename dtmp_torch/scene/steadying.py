@@ -13,12 +13,9 @@ from dtmp_torch._support.tensors import can_ask, constant
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.motion import camera
 from dtmp_torch.motion.warping import pixel_grid, warp, within
-from dtmp_torch.scene.background_model import BackgroundModel, select
+from dtmp_torch.scene.background_model import BackgroundModel
 
 _LEAST = 0.25  # of the mask's pixels: a shake under this is left in, since resampling would blur more
-_RIM = 2  # of the mask's pixels: this much of an old picture's rim is partly its repeated edge
-_FAR = 6.0  # of the mask's pixels: the anchor follows a camera that has gone this far and stayed there
-_STAYING = 0.2  # the weight of a frame in the running mean of the pose
 _GREY = 3.0  # contrasts: added to pictures in standard units, since `camera.register` expects a brightness
 
 
@@ -58,20 +55,18 @@ def find_shake(model: BackgroundModel, frame: Tensor) -> Tensor | None:
         return None
     # A blank frame matches at any shift, and would gain a border of background that passes for a picture.
     variance = (frame[:, :1] * model.scale).detach().var((1, 2, 3), correction=0)[:, None]
-    shift = F.hardshrink(shift, _LEAST) * (variance > K.BLANK_VARIANCE)
-    return camera.at_rest(1, frame).add(F.pad(shift[..., None], (2, 0, 0, 1)), alpha=2 / max(frame.shape[-2:]))
+    return camera.shifted(F.hardshrink(shift, _LEAST) * (variance > K.BLANK_VARIANCE), frame.shape)
 
 
 def track_pose(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor | None:
-    """The same for a camera that may also pan, turn and zoom, going on from its last pose."""
+    """The same for a camera that may also turn and zoom, going on from its last pose."""
     own, known = torch.addcmul(model.offset, frame, model.scale)[:, :1], model.pictures[:, 0, :1]
     pose = camera.register(own + _GREY, known + _GREY, pose, wary=True)
     return None if can_ask(pose) and not camera.reach(pose, frame.shape).any() else pose
 
 
-def to_anchor(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor:
+def to_anchor(model: BackgroundModel, frame: Tensor, flow: Tensor) -> Tensor:
     """A frame as the anchor sees it. Where it does not reach, it shows the background."""
-    flow = camera.flow_of(camera.inverse(pose), frame.shape)
     return warp(frame, flow, "bicubic").where(within(flow), (model.pictures[:, 0] - model.offset) / model.scale)
 
 
@@ -83,29 +78,3 @@ def from_anchor(maps: Tensor, pose: Tensor) -> Tensor:
 def in_sight(pose: Tensor, shape: torch.Size) -> Tensor:
     """Where a frame shows what the anchor does."""
     return within(camera.flow_of(pose, shape))
-
-
-def move_anchor(
-    model: BackgroundModel, frame: Tensor, pose: Tensor, drift: Tensor
-) -> tuple[BackgroundModel, Tensor, Tensor]:
-    """Make the present view the anchor, if the camera has gone far. `frame` fills what has come into view.
-
-    `drift` is the running mean of the pose. Both are given back as they then are.
-    """
-    drift = drift.lerp(pose, _STAYING)
-    far, rest = camera.reach(drift, frame.shape) > _FAR, camera.at_rest(1, pose)
-    if can_ask(far) and not far.any():
-        return model, pose, drift
-    flow = camera.flow_of(pose, frame.shape)
-    known = filters.dilate((~within(flow)).to(frame.dtype), _RIM) == 0
-    frame = torch.addcmul(model.offset, frame, model.scale)
-    pictures = warp(model.pictures.flatten(1, 2), flow, "bicubic").view(model.pictures.shape)
-    maps = torch.cat([model.occupancy, model.learning_rate, model.ghost_score, model.still], 1)
-    cells = F.interpolate(maps, scale_factor=2)
-    occupancy, learning_rate, ghost_score, still = filters.pool(warp(cells, flow), 2).split(1, 1)
-    new = 1 - filters.pool(known.to(frame.dtype), 2)
-    pictures = pictures.where(known[:, None], frame[:, None])
-    spread, activity = warp(model.spread, flow), warp(model.activity, flow)
-    on_cells = occupancy, learning_rate.maximum(0.5 * new), ghost_score, still
-    moved = BackgroundModel(pictures, spread, activity, *on_cells, model.scale, model.offset)
-    return select(far, moved, model), rest.where(far, pose), rest.where(far, drift)

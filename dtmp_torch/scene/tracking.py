@@ -46,6 +46,12 @@ def refined(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, guide: G
     return camera.register(_planes(guide(frame)), _planes(reference), pose.reshape(-1, 3, 3), stage).view(pose.shape)
 
 
+def basis_for(frame: Tensor, gains: Tensor) -> Tensor:
+    """Basis images that give a frame with these gains. All but the first are black."""
+    first = torch.arange(gains.shape[-1], device=gains.device)[:, None, None] == 0
+    return frame.detach() * (first / gains[..., :1, None].clamp_min(0.01))
+
+
 def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
     """Look at the anchored basis from `pose`. What has come into view is filled in from `frame`."""
     moved = has_moved(pose, anchor.shape)
@@ -53,9 +59,7 @@ def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
         return View(anchor, pose, torch.ones_like(frame, dtype=torch.bool))
     flow = camera.flow_of(pose.reshape(-1, 3, 3), anchor.shape)
     seen, known = warp(_planes(anchor), flow, "bicubic").view(anchor.shape), within(flow).view(frame.shape)
-    first = torch.arange(anchor.shape[-3], device=anchor.device)[:, None, None] == 0
-    fill = frame.detach() * (first / gains[..., :1, None].clamp_min(0.01))
-    return View(seen.where(known, fill).where(moved, anchor), pose, known)
+    return View(seen.where(known, basis_for(frame, gains)).where(moved, anchor), pose, known)
 
 
 def anchored(anchor: Tensor, pose: Tensor, seen: Tensor, learnt: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:

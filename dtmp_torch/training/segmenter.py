@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dtmp_torch._support import threads
 from dtmp_torch._support.archive import Archive
-from dtmp_torch._support.tensors import leaves
+from dtmp_torch._support.tensors import leaves, select
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.scene import background_model
 from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, UpdateRates
@@ -164,7 +164,7 @@ class Rollouts:
         warm = warm._replace(learning_rate=warm.learning_rate * dice.scale(0.1, 1), spread=spread)
         alone, taint = dice.coin(0.1) > 0, things.mean(1).mul(2).clamp_max(1).square()
         stride = _STRIDES[torch.randint(len(_STRIDES), (BATCH, 1, 1, 1), generator=rng)]
-        return _Stream(background_model.select(alone, cold, warm), past, shot.things.where(alone, taint), stride)
+        return _Stream(select(alone, cold, warm), past, shot.things.where(alone, taint), stride)
 
     @torch.no_grad()
     def _example(self, call: int) -> _Example:

@@ -10,9 +10,9 @@ from tests.helpers import STORED, randn
 
 
 def test_the_mirrored_weights_answer_as_to_a_mirror_image():
-    features, cpu = randn(1, mask_net.FEATURES, 16, 32), torch.device("cpu")
-    found = mask_net.network(mask_net.mirrored(torch.float32, cpu).parts, features)
-    expected = mask_net.network(mask_net.shipped(torch.float32, cpu).parts, features.flip(-1))
+    features = randn(1, mask_net.FEATURES, 16, 32)
+    found = mask_net.network(mask_net.layers(None, features, mirrored=True).parts, features)
+    expected = mask_net.network(mask_net.layers(None, features).parts, features.flip(-1))
     torch.testing.assert_close(found, tuple(x.flip(-1) for x in expected), atol=1e-3, rtol=1e-4)
 
 
