@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dtmp_torch.pipeline.trust import FitWarning
     from dtmp_torch.prediction import predict, rate_for
     from dtmp_torch.results import Iteration, Object, Progress, Result
+    from dtmp_torch.training.teaching import teach_mask
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "read_video",
     "save_measurements",
     "separate",
+    "teach_mask",
 ]
 
 # Each name is imported when it is first used, so that `dtmp --help` need not wait for torch.
@@ -59,6 +61,7 @@ _HOMES = {
     "prediction": ("predict", "rate_for"),
     "results": ("Iteration", "Object", "Progress", "Result"),
     "pipeline.trust": ("FitWarning",),
+    "training.teaching": ("teach_mask",),
 }
 
 

@@ -281,3 +281,9 @@ def checkpoint(separator: OnlineSeparator) -> tuple[dict[str, Any], dict[str, An
 def resume(separator: OnlineSeparator, file: archive.Archive, device: torch.device) -> None:
     """`load` from such a file."""
     separator._unpack(file, device)  # noqa: SLF001
+
+
+def segmenter_of(separator: OnlineSeparator) -> masks.SegmenterState | None:
+    """A copy of what the mask remembers, once the stream has begun."""
+    state = separator._state  # noqa: SLF001
+    return state and map_tensors(Tensor.clone, state.segmenter)

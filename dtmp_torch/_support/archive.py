@@ -121,14 +121,19 @@ def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
             raise ValueError(f"it was written with {key} = {saved[key]!r}, not {value!r}")
 
 
+def header_of(path: Path) -> dict[str, Any]:
+    """A file's header, which is empty if it is not one of ours."""
+    with contextlib.suppress(*_DAMAGE), zipfile.ZipFile(path) as zipped:
+        return Archive(zipped).header
+    return {}
+
+
 def refuse_other_kind(path: Path, kind: str, **stated: str) -> None:
     """Refuse an output that exists, unless it is a file of this kind whose header states these values."""
     refuse_folder(path)
     if not path.exists() or path.stat().st_size == 0:
         return
-    header: dict[str, Any] = {}
-    with contextlib.suppress(*_DAMAGE), zipfile.ZipFile(path) as zipped:
-        header = Archive(zipped).header
+    header = header_of(path)
     if any(header.get(key) != value for key, value in {"format": f"dtmp_torch {kind}", **stated}.items()):
         held = " ".join(str(header[key]) for key in ("format", "network") if key in header) or "something else"
         raise FileExistsError(f"{path} exists and holds {held}, which is not replaced; choose another --output")

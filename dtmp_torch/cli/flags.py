@@ -102,13 +102,7 @@ def _measure(parser: argparse.ArgumentParser) -> None:
     _add(parser, READING, MEASURING)
 
 
-def _separate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input",
-        type=Path,
-        help="an .npz of measurements or a .mat of snapshots; with --patterns, a file of readings, a pipe or -",
-    )
-    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
+def _readings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--patterns", type=Path, help="the patterns: the folder from `dtmp patterns`, or your own")
     parser.add_argument(
         "--gain", type=float, help="what one white pixel adds to a reading (default: fit the brightness)"
@@ -118,6 +112,16 @@ def _separate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--samples", type=int, help="how many values of a long column each pattern has (default: find out)"
     )
+
+
+def _separate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input",
+        type=Path,
+        help="an .npz of measurements or a .mat of snapshots; with --patterns, a file of readings, a pipe or -",
+    )
+    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
+    _readings(parser)
     parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
     _add(parser, {"peak": READING["peak"]}, SOLVING)
 
@@ -138,7 +142,12 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, nargs="?", help="frames to fine-tune on; without, train as it ships")
+    parser.add_argument(
+        "input",
+        type=Path,
+        nargs="?",
+        help="frames to fine-tune on, or for the mask measurements too; without, train as it ships",
+    )
     parser.add_argument("-o", "--output", type=Path, help=f"(default: {', '.join(FILES.values())})")
     parser.add_argument(
         "--network",
@@ -151,6 +160,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="lower the error of the recovered frames, as the prior always does",
     )
+    parser.add_argument("--labels", type=Path, help="teach the mask a scene from this folder of labelled frames")
     parser.add_argument("--weights", type=Path, help="start from this file, and not from the shipped weights")
     parser.add_argument(
         "--steps",
@@ -159,7 +169,17 @@ def _train(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--learning-rate", type=float)
     shared = MEASURING | SOLVING
-    _add(parser, READING, {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations")})
+    _add(parser, READING, {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations", "warm_up")})
+    _readings(parser)
+
+
+def _label(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="footage, an .npz of measurements, or with --patterns, readings")
+    parser.add_argument("-o", "--output", type=Path, help="a new folder (default: NAME_labels)")
+    parser.add_argument("--count", type=int, default=10, help="how many frames to pick (default: 10)")
+    shared = MEASURING | SOLVING
+    _add(parser, READING, {name: shared[name] for name in ("rate", "seed", "method", "warm_up", "mask_weights")})
+    _readings(parser)
 
 
 def _patterns(parser: argparse.ArgumentParser) -> None:
@@ -186,5 +206,6 @@ COMMANDS = {
     "run": (_run, "Measure a video, separate it from the measurements alone, and score the result."),
     "predict": (_predict, "Tell from a sample clip what PSNR each rate will give, and which rate a wanted PSNR needs."),
     "train": (_train, "Train the denoiser, the prior or the mask, or fine-tune on footage. Run it again to resume."),
+    "label": (_label, "Pick telling frames, and write each with its mask, for you to correct and teach the mask from."),
     "patterns": (_patterns, "Write the binary patterns that a micromirror camera is to show."),
 }

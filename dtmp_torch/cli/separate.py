@@ -23,7 +23,8 @@ from dtmp_torch.operators import VideoDCT
 _PATIENCE = datetime.timedelta(minutes=5)  # how long a process waits for one that has stopped answering
 
 
-def _readings(args: argparse.Namespace) -> Job:
+def readings(args: argparse.Namespace) -> Job:
+    """A detector's readings, for the patterns that the options name."""
     display = displays.read_patterns(args.patterns)
     source = args.input, display, args.gain, args.decimal, detector.Choices(args.variable, args.column, args.samples)
     if options.is_live(args):
@@ -41,7 +42,7 @@ def _snapshots(args: argparse.Namespace) -> Job:
 
 def _job(args: argparse.Namespace) -> Job:
     if args.patterns is not None:
-        return _readings(args)
+        return readings(args)
     if files.is_live(args.input) or args.input.suffix.lower() in (".csv", ".tsv", ".txt", ".lvm", ".npy"):
         raise ValueError(
             f"{files.name_of(args.input)} holds a detector's readings; name their patterns with --patterns"

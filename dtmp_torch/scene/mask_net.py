@@ -162,6 +162,13 @@ def _layers(data: bytes, widths: tuple[int, ...], mirrored: bool, dtype: torch.d
     return Layers.of(parts)
 
 
+def network_of(weights: MaskWeights | None) -> MaskNet:
+    """A network with a copy of some weights, or of the shipped ones."""
+    net, parts = MaskNet(None), layers(weights, torch.empty(0, dtype=torch.float32, device="cpu")).parts
+    net.parts = nn.ParameterList(part.clone() for part in parts)
+    return net
+
+
 def layers(weights: MaskWeights | None, like: Tensor, mirrored: bool = False) -> Layers:
     """Some weights, or the shipped ones. If `mirrored`, they answer as to the mirror image, mirrored back."""
     data, widths = (b"", ()) if weights is None else (weights.data, weights.widths)

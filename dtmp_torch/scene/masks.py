@@ -184,6 +184,15 @@ def segment_frame(
     return segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen)
 
 
+def shown(segmenter: SegmenterState, frame: Tensor) -> tuple[BackgroundModel, Tensor]:
+    """One camera's next frame (..., 1, H, W) in standard units, and the model as that frame sees it."""
+    model, small = segmenter.model, _downscale(frame, torch.Size()).squeeze(2)
+    motion, moved = following.locate(model, small)
+    if moved.any():
+        model = following.compare(following.carry(model, motion.flow(small.shape)), small).model
+    return background_model.match_light(model, small)[:2]
+
+
 def _initial_state(frames: Tensor) -> SegmenterState:
     rest = camera.at_rest(len(frames), frames)
     return SegmenterState(background_model.initialise(frames), rest, rest, frames.new_zeros(len(frames), 1, 1))

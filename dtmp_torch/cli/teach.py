@@ -1,0 +1,34 @@
+"""`dtmp train --network mask --labels`."""
+
+import argparse
+
+from dtmp_torch.cli import options, separate
+from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.training import feeds, teaching
+
+
+def feed_of(args: argparse.Namespace) -> feeds.Feed:
+    """The recording that the options name."""
+    if args.patterns is not None:
+        args.online = False  # so the readings are read whole, once
+        job = separate.readings(args)
+        rows = [shot[:2] for shot in job.shots]
+        return feeds.Feed(feeds.checked(job.op), job.start, lambda: rows)
+    stored = feeds.holds_measurements(args.input)
+    return feeds.feed_of(args.input if stored else options.footage_of(args), args.rate, args.seed)
+
+
+def execute(args: argparse.Namespace) -> None:
+    if args.network != "mask" or args.input is None:
+        raise ValueError("--labels teaches the mask a scene; give --network mask, and the footage or its measurements")
+    args.online = True
+    if args.weights is not None:
+        args.settings["mask_weights"] = str(args.weights)
+        args.folders.pop("mask_weights", None)
+    method = options.method_of(args)
+    steps = teaching.STEPS if args.steps is None else args.steps
+    rate = teaching.LEARNING_RATE if args.learning_rate is None else args.learning_rate
+    with progress(args, "teaching", "step", steps) as bar:
+        course = teaching.Course(method, args.warm_up, steps, rate, args.seed, args.device, bar.update)
+        taught = teaching.teach(feed_of(args), args.labels, args.output, course)
+    print(f"{taught}\nwrote {args.output}; use it with --mask-weights {args.output}")
