@@ -97,6 +97,7 @@ class OnlineSeparator:
         if roi is not None and isinstance(self._op, Framewise):
             self._roi = region_of(roi, self._op.shape)
         self._seen, self._failing = 0, False
+        self._was_lost = False  # whether the user has been warned of a lost camera
         self._inferred = False  # whether the state has tensors from inference mode, which autograd refuses
         self._wants_axis: bool | None = None  # whether a user's operator takes one frame's readings as a clip of one
         self._state: Stream[Any] | None = None
@@ -191,6 +192,8 @@ class OnlineSeparator:
             return self._attempt(state, y, lost, None)
         pans = masks.panning_cameras(state.segmenter)
         found = self._attempt(state, y, lost, pans)
+        if pans is not None and not self._was_lost:
+            self._was_lost = trust.check_camera(found[0].segmenter.lost, found[1].fit)
         pans = masks.starting_cameras(state.segmenter, found[0].segmenter, pans)
         return found if pans is None else self._attempt(state, y, lost, pans)
 

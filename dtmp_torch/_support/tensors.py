@@ -27,6 +27,11 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() or private.in_fake_mode()
 
 
+def has_values(x: Tensor) -> bool:
+    """Whether Python can branch on the values of `x` at all, if need be by waiting for its device."""
+    return not (x.is_meta or is_tracing())
+
+
 def can_ask(x: Tensor) -> bool:
     """Whether Python can branch on the values of `x` without stalling a device or breaking a graph."""
     return ("cpu" if x.is_cpu else x.device.type) in CHEAP_TO_ASK and not is_tracing()

@@ -98,6 +98,10 @@ class Method(Generic[State]):
         """The method's choices for the segmenter."""
         return SegmenterSettings(weights=cast("mask_net.MaskWeights | None", self.mask_weights))
 
+    def follow_clip(self, task: Task, clip: Solved) -> Solved:
+        """Give a solved clip, in which the camera turns out to pan, backgrounds that go with the camera."""
+        return clip
+
     def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
         """Fit the background of a solved clip again, to the cells that the segmenter found `clear` of objects."""
         return clip
@@ -110,8 +114,8 @@ class Method(Generic[State]):
         """The state in which a stream goes on from a solved clip."""
         raise NotImplementedError
 
-    def follow(self, task: Task, state: State, pans: Tensor) -> State:
-        """The state as the next frame will see it, for the cameras that may have panned."""
+    def follow(self, task: Task, state: State, sought: Tensor, pans: Tensor) -> State:
+        """The state as the next frame will see it, for the cameras that are `sought`. Some are known as `pans`."""
         return state
 
     def solve_frame(self, task: Task, state: State) -> Solution[State]:

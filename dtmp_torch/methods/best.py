@@ -3,13 +3,11 @@
 import dataclasses
 from typing import ClassVar
 
-import torch
-
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.small_net import shipped
-from dtmp_torch.methods.base import Fields, Traits
+from dtmp_torch.methods.base import Fields, Solved, Traits
 from dtmp_torch.methods.fast import Fast, FastStream, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
@@ -68,14 +66,10 @@ class Best(Fast):
         still, settle = self._clip_prior(task)
         prior = moving.MovingClipPrior(still, self._flow(), guide(task))
         solution = turbo(task, prior, settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
-        found = solution.memory.found
-        pictures = solution.frames, solution.background
-        background, moved = tracking.registered_background(*pictures, solution.observed.variance, guide(task))
-        # After a moving camera, a stream goes on from the last registered background alone.
-        alone = (torch.arange(found.model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
-        basis = (background[..., -1:, :, :] * alone[:, None, None]).where(moved, found.model.basis)
-        model = found.model._replace(basis=basis, gains=alone.where(moved[..., 0], found.model.gains))
-        return solution._replace(background=background).remembering(model)
+        return self._registered(task, solution.remembering(solution.memory.found.model))
+
+    def follow_clip(self, task: Task, clip: Solved) -> Solved:
+        return clip if task.linear.well_mixing else super().follow_clip(task, clip)  # otherwise that is done
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
         anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)

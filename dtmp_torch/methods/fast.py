@@ -160,6 +160,20 @@ class Fast(Method[FastStream]):
     def segmenter_settings(self) -> SegmenterSettings:
         return super().segmenter_settings()._replace(learning=LearningRates(self.adapt_frames, self.absorb_frames))
 
+    def follow_clip(self, task: Task, clip: Solved) -> Solved:
+        assert clip.memory is not None
+        return self._registered(task, clip.remembering(clip.memory))
+
+    def _registered(self, task: Task, clip: Solution[LowRank]) -> Solution[LowRank]:
+        model = clip.memory
+        pictures = clip.frames, clip.background
+        background, moved = tracking.registered_background(*pictures, clip.observed.variance, guide(task))
+        # After a moving camera, a stream goes on from the last registered background alone.
+        alone = (torch.arange(model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
+        basis = (background[..., -1:, :, :] * alone[:, None, None]).where(moved, model.basis)
+        model = model._replace(basis=basis, gains=alone.where(moved[..., 0], model.gains))
+        return clip._replace(background=background).remembering(model)
+
     def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
         assert clip.memory is not None
         model, mended = refit_background(clip.memory, clip.frames, clip.background, clear, task.peers)
@@ -172,18 +186,18 @@ class Fast(Method[FastStream]):
         known = background.from_clip(clip.memory, self.rank)
         return FastStream(known, frame, change, no_excess(frame), _at_rest(frame))
 
-    def follow(self, task: Task, state: FastStream, pans: Tensor) -> FastStream:
+    def follow(self, task: Task, state: FastStream, sought: Tensor, pans: Tensor) -> FastStream:
         (basis, gains, weight, grain, hidden), frame = state.background, state.frame
         seen = tracking.view(basis, gains, state.pose, frame).basis
         empty = background.uncover(compose(gains, seen), gains, hidden)
-        pan = find_pan(task.linear, task.noise, frame, empty.lerp(frame, filters.enlarge(weight, frame.shape)))
+        pan = find_pan(task.linear, task.noise, frame, empty.lerp(frame, filters.enlarge(weight, frame.shape)), pans)
         seen = pan.carry(seen).where(pan.known, tracking.basis_for(pan.frame, gains))
         known = Background(
             seen, gains, pan.carry(weight).clamp(constants.COVERED_WEIGHT, 1), grain, pan.carry(hidden) * pan.known
         )
         excess = pan.carry(state.excess.movedim(-1, -3)).relu().movedim(-3, -1)
         carried = FastStream(known, pan.frame, pan.frame - compose(gains, seen), excess, _at_rest(frame))
-        return select(pan.moved & pans.view(pan.moved.shape), carried, state)
+        return select(pan.moved & sought.view(pan.moved.shape), carried, state)
 
     def frame_prior(self, task: Task, weights: Weights, state: FastStream) -> FramePrior:
         known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)

@@ -19,14 +19,6 @@ _STIFFNESS = 2e-3  # holds the bend at zero where the picture says little of it
 _GREY = 3.0  # contrasts: the brightness that pictures are given, since `camera.register` expects one
 
 
-class Shift(NamedTuple):
-    """What `search` finds. The matches are correlations of detail, as (N, 1, 1)."""
-
-    pose: Tensor
-    match: Tensor
-    unmoved: Tensor  # the match without any shift
-
-
 def _paired(frames: Tensor, reference: Tensor) -> Tensor:
     """Both as (N, 2, H, W), with the same brightness and in units of the reference's contrast."""
     pair = torch.cat([frames, reference], 1).detach()
@@ -54,17 +46,16 @@ def _lags(height: int, width: int, dtype: torch.dtype, device: torch.device) -> 
     return torch.stack(torch.meshgrid(*lags, indexing="xy"), -1).flatten(0, 1), down[:, None] * across
 
 
-def search(frames: Tensor, reference: Tensor) -> Shift:
-    """The shift, of up to half their size, that takes pictures (N, 1, H, W) to their references."""
+def search(frames: Tensor, reference: Tensor) -> Tensor:
+    """The pose of the shift, by up to half their size, from pictures (N, 1, H, W) to their references."""
     detail = _detail(_small(_paired(frames, reference)))
     height, width = detail.shape[-2:]
     lags, overlap = _lags(height, width, detail.dtype, detail.device)
     own, known = torch.fft.rfft2(detail, overlap.shape).unbind(1)
-    sums = torch.fft.irfft2(known * own.conj(), overlap.shape).flatten(1) / (height * width)
+    sums = torch.fft.irfft2(known * own.conj(), overlap.shape).flatten(1)
     overlap = overlap.flatten()
-    best = (sums * overlap.rsqrt().where(overlap > 0, 0)).argmax(1, keepdim=True)  # the least likely to be chance
-    pose = camera.shifted(lags[best[:, 0]], detail.shape)
-    return Shift(pose, (sums.gather(1, best) / overlap[best])[..., None], sums[:, :1, None])
+    best = (sums * overlap.rsqrt().where(overlap > 0, 0)).argmax(1)  # the least likely to be chance
+    return camera.shifted(lags[best], detail.shape)
 
 
 @constant
@@ -80,8 +71,8 @@ def _bent(pose: Tensor, bend: Tensor, shape: torch.Size) -> Tensor:
     return camera.flow_of(pose, shape) + more.view(-1, 2, height, width)
 
 
-def _bend(pair: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
-    """What perspective and a lens add to a pose, as coefficients (N, 2, 10), and how well the detail then matches."""
+def _bend(pair: Tensor, pose: Tensor) -> Tensor:
+    """What perspective and a lens add to a pose, as coefficients (N, 2, 10)."""
     (height, width), bend = pair.shape[-2:], pose.new_zeros(len(pose), 2, 10)
     own, known = (pair - filters.blur(pair, 3)).split(1, 1)  # which leaves out the light
     terms = _terms(height, width, pair.dtype, pair.device)
@@ -96,8 +87,7 @@ def _bend(pair: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
         normal, pull = system.split(20, -1)
         ridge = (_STIFFNESS * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None].expand(-1, 20).diag_embed()
         bend = bend + torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 10)
-    own, moved = (_detail(torch.cat([own, moved], 1)) * inside).flatten(2).unbind(1)
-    return bend, F.cosine_similarity(own, moved).view(-1, 1, 1)
+    return bend
 
 
 class Motion(NamedTuple):
@@ -105,7 +95,6 @@ class Motion(NamedTuple):
 
     pose: Tensor  # (N, 3, 3)
     bend: Tensor
-    match: Tensor  # (N, 1, 1)
 
     def flow(self, shape: torch.Size) -> Tensor:
         """The flow that warps the references into the frames, at any resolution."""
@@ -116,4 +105,13 @@ def refine(frames: Tensor, reference: Tensor, pose: Tensor) -> Motion:
     """The camera's motion between pictures (N, 1, H, W) and their references, from a pose that is nearly right."""
     pair = _small(_paired(frames, reference))
     pose = camera.fit(pair[:, :1], pair[:, 1:], pose)
-    return Motion(pose, *_bend(pair, pose))
+    return Motion(pose, _bend(pair, pose))
+
+
+def matches(frames: Tensor, reference: Tensor, motion: Motion) -> tuple[Tensor, Tensor]:
+    """The correlation (N, 1, 1) of the detail in pictures and in their references: after a motion, and without it."""
+    own, known = _small(_paired(frames, reference)).split(1, 1)
+    flow = motion.flow(own.shape)
+    detail = (_detail(torch.cat([own, warp(known, flow, "bicubic"), known], 1)) * within(flow)).flatten(2)
+    moved, unmoved = F.cosine_similarity(detail[:, :1], detail[:, 1:], 2)[..., None].split(1, 1)
+    return moved, unmoved

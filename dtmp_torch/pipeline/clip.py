@@ -32,7 +32,10 @@ def solve_clip(
         solution = method.solve_clip(task)
         output.check_solved(solution.frames, method)
         settings = settings or method.segmenter_settings()
-        logit, clear, segmenter = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings)
+        logit, clear, segmenter, lost, panned = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings)
         solution = method.refit_background(task, solution, clear)
+        solution = method.follow_clip(task, solution) if panned else solution
         result = output.build_result(solution, logit, method)
-        return solution, output.attach_fit(result, solution, linear, method), segmenter
+        result = output.attach_fit(result, solution, linear, method)
+        trust.check_camera(lost, result.fit)
+        return solution, result, segmenter

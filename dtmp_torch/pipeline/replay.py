@@ -55,7 +55,7 @@ class Replay:
         self._counter, self.steps = self._number.numpy(), 0
         state = state._replace(segmenter=state.segmenter._replace(pose=camera.at_rest(1, state.segmenter.pose)))
         self.state = self._spare = _dense_copy(state)  # a graph of autograd may hold the tensors that it is given
-        self._upset = following.upset(state.segmenter.model)
+        self._upset = following.upset(state.segmenter.model).item()
 
     def _record(self, y: Tensor, weights: Weights, state: Stream[FastStream]) -> list[Tensor]:
         """Take the first step, and give the arrays that belong to its result."""
@@ -111,10 +111,10 @@ class Replay:
         history = frame.history_of(figures, ran, noise_std)
         fit = trust.fit(self._linear, history[-1].residual, self._spare.method.frame)
         dimmed = background_model.may_have_dimmed(state.segmenter.model, self._spare.segmenter.model)
-        upset = following.upset(self._spare.segmenter.model)
+        upset = following.upset(self._spare.segmenter.model).item()
         if (
             dimmed
-            or following.is_sudden(self._upset, upset).item()
+            or following.is_sudden(self._upset, upset)
             or not (steadying.is_at_rest(shift) and finite.item() and fit.item() >= trust.FAILED)
         ):
             return None

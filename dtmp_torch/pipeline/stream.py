@@ -73,7 +73,7 @@ def advance(
 
     # Recover the frames.
     if pans is not None and not anneals:
-        state = state._replace(method=method.follow(task, state.method, pans))
+        state = state._replace(method=method.follow(task, state.method, pans, masks.is_under_way(state.segmenter)))
     solution: Solution[Any] = method.anneal(task, state.method) if anneals else method.solve_frame(task, state.method)
 
     # Update the scene: find the mask, and learn the background where it is clear.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.tensors import can_ask, frame_mean, is_tracing
+from dtmp_torch._support.tensors import can_ask, frame_mean, has_values, is_tracing
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.turbo import annealing
 from dtmp_torch.turbo.linear import LinearStep, rounding
@@ -17,6 +17,7 @@ from dtmp_torch.turbo.linear import LinearStep, rounding
 FAILED = 3.0  # dB: a frame with a lower fit has failed. Readings that have nothing to do with the patterns give 0
 _SUSPECT = 15.0  # dB: where each reading sees few pixels, even wrong patterns predict their brightness this well
 _NO_BETTER = 1.3  # right patterns predict the readings at least this many times better than shifted ones
+_LOST_FRAMES = 4  # a glitch is shorter
 _SURE = 5.0  # standard deviations by which an explanation must stand out from chance
 
 
@@ -105,6 +106,18 @@ def check_fit(
 
 def _number(op: object, start: int, t: int) -> int:
     return start + (op.numbers[t] if isinstance(op, Framewise) and op.numbers is not None else t)
+
+
+def check_camera(lost: Tensor, fits: Tensor | None) -> bool:
+    """Warn of a camera that has been `lost` for some frames, unless the readings are at fault. Tells whether it did."""
+    if not has_values(lost) or lost.max() < _LOST_FRAMES or (fits is not None and fits.min() < FAILED):
+        return False
+    warnings.warn(
+        "the camera is lost: no frame is like the one before, so there is no mask until it rests. It may pan too fast, "
+        "or over too little detail; try a slower pan, more frames a second, a higher rate or method 'best'",
+        stacklevel=5,
+    )
+    return True
 
 
 @torch.no_grad()

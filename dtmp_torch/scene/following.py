@@ -4,7 +4,7 @@ Each resampling blurs the background a little, so it learns fast while it is car
 stays near one pose, and is cheaper and sharper.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -15,19 +15,26 @@ from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera, panning
 from dtmp_torch.motion.lucas_kanade import gradient, resize_flow
 from dtmp_torch.motion.warping import warp, warp_again, within
-from dtmp_torch.scene.background_model import BackgroundModel, match_light
+from dtmp_torch.scene.background_model import BackgroundModel, UpdateRates, match_light
 
 _FAR = 5.0  # of the mask's pixels: a camera pans if it is this far from its anchor, or has lately come this far
+_TURNING = 4.0
 _MEMORY = 0.95  # a frame: how long "lately" is
-_SUDDEN, _MOST = 0.06, 0.6  # the camera is sought if the upset rises by the first of these, or is above the second
-SURE = 0.4  # the least match of a camera that has been found
-FAST = 2.0  # of the mask's pixels a frame: a slower camera blurs no frame
+# The camera is sought if the upset rises by the first of these or passes the second, and while it is above the third.
+_SUDDEN, _MUCH, _MOST = 0.08, 0.38, 0.6
+_SURE = 0.4  # the least match of a camera that has been found
+_CONVINCING = 0.7  # a motion must leave less than this share of the mismatch, or traffic would pull it along
+_SLOW, _FAST = 0.1, 2.0  # of the mask's pixels a frame
 _LEAST = 0.3  # of the mask's pixels: a smaller motion is left to add up
 _MOST_LEFT = 3.0  # of the mask's pixels
-_RATE, RESAMPLED_RATE = 0.05, 0.15  # the least learning rates of a background that is carried, and of a method's
+_RATE, _METHOD_RATE = 0.05, 0.15  # the least learning rates of a background that is carried, and of a method's
 _UNKNOWN = 0.9  # from this learning rate on, a place has no background yet
+_TOO_WIDE = 0.25  # a mask that grows by this share of the picture in one frame is taken for a misfit
+UNSEEN = -4.0  # the log odds where nothing can be judged
 _EDGE = 0.5  # contrasts: steeper slopes count as this, or objects would decide how sharp a frame is
 _BLURRED, _SHARPER = 0.8, 1.5  # a frame's sharpness over its background's, beyond which the two cannot be compared
+
+Upset = TypeVar("Upset", Tensor, float)
 
 
 def upset(model: BackgroundModel) -> Tensor:
@@ -35,9 +42,9 @@ def upset(model: BackgroundModel) -> Tensor:
     return frame_mean(model.occupancy.maximum(model.ghost_score))[:, 0]
 
 
-def is_sudden(before: Tensor, after: Tensor) -> Tensor:
+def is_sudden(before: Upset, after: Upset) -> Tensor | bool:
     """Whether the `upset` of one step suggests that the camera has moved."""
-    return after > (before + _SUDDEN).clamp_max(_MOST)
+    return (after > before + _SUDDEN) | (after > _MOST) | ((after > _MUCH) & (before <= _MUCH))
 
 
 def is_widely_upset(model: BackgroundModel) -> Tensor:
@@ -46,8 +53,21 @@ def is_widely_upset(model: BackgroundModel) -> Tensor:
 
 
 def is_far(pose: Tensor, shape: torch.Size) -> Tensor:
-    """Whether poses or drifts are those of a pan."""
+    """Whether poses or drifts are those of a pan. A turn or a zoom counts more, since a shake does not take it out."""
+    rest = camera.at_rest(1, pose)
+    pose = torch.cat([rest.lerp(pose, _TURNING)[..., :2], pose[..., 2:]], -1)
     return camera.reach(pose, shape) > min(_FAR, min(shape[-2:]) / 9)
+
+
+def pace(last: Tensor, pose: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """Whether a camera that went from one pose to another in a frame rests, and whether it could blur that frame."""
+    speed = camera.reach(pose - last + camera.at_rest(1, pose), shape)
+    return speed < _SLOW, speed > _FAST
+
+
+def is_too_wide(before: BackgroundModel, after: BackgroundModel) -> Tensor:
+    """Whether one frame has upset more than objects would."""
+    return upset(after) > upset(before) + _TOO_WIDE
 
 
 def drifted(drift: Tensor, last: Tensor, pose: Tensor) -> Tensor:
@@ -55,28 +75,39 @@ def drifted(drift: Tensor, last: Tensor, pose: Tensor) -> Tensor:
     return camera.at_rest(1, drift).lerp(drift, _MEMORY) + (pose - last)
 
 
-def has_jumped(frame: Tensor, background: Tensor) -> Tensor:
-    """Whether pictures (N, C, h, w) show their backgrounds, but elsewhere."""
-    _, match, unmoved = panning.search(frame[:, :1], background[:, :1])
-    return (match > 0.5 * SURE) & (unmoved < 0.6 * match)
+class Found(NamedTuple):
+    """Where N cameras are."""
+
+    motion: panning.Motion
+    sure: Tensor  # (N, 1, 1): whether the picture shows its reference at all
+    moved: Tensor  # and whether it shows it elsewhere
 
 
-def locate(model: BackgroundModel, frame: Tensor) -> tuple[panning.Motion, Tensor]:
-    """How the camera has moved from the background, and whether that is sure and enough to count."""
-    own, known = torch.addcmul(model.offset, frame, model.scale)[:, :1], model.pictures[:, 0, :1]
-    motion = panning.refine(own, known, panning.search(own, known).pose)
-    return motion, (motion.match > SURE) & (camera.reach(motion.pose, frame.shape) > _LEAST)
+def locate(frame: Tensor, reference: Tensor, pans: Tensor | bool = False) -> Found:
+    """From pictures (N, C, h, w) with the same gain. It takes less to convince if the camera already `pans`."""
+    own, known = frame[:, :1], reference[:, :1]
+    motion = panning.refine(own, known, panning.search(own, known))
+    match, unmoved = panning.matches(own, known, motion)
+    better = (1 - match < _CONVINCING * (1 - unmoved)) | ((match > unmoved) & pans)
+    return Found(motion, match > _SURE, (match > _SURE) & better & (camera.reach(motion.pose, frame.shape) > _LEAST))
 
 
-def plan(motion: panning.Motion, moved: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
+def may_have_moved(frame: Tensor, reference: Tensor) -> Tensor:
+    """As `locate`, for a frame that was solved as if at rest. After a jump, that shows both views at once."""
+    motion, _, moved = locate(frame, reference)
+    match = panning.matches(frame[:, :1], reference[:, :1], motion)[0]
+    return moved | (is_far(motion.pose, frame.shape) & (match > _SURE / 2))
+
+
+def plan(motion: panning.Motion, moved: Tensor, rests: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
     """Split a motion into a flow that carries the model, and the flow and the pose of what that leaves.
 
-    A shift by whole cells loses nothing, so the model takes only that, until too much is left.
+    A shift by whole cells loses nothing, so the model takes only that, until too much is left or the camera `rests`.
     """
     flow, rest = motion.flow(shape) * moved[..., None], camera.at_rest(1, motion.pose)
     whole = 2 * (frame_mean(flow) / 2).round()
     left = camera.shifted(-whole.flatten(1), shape) @ motion.pose.where(moved, rest)
-    taken = (flow - whole).abs().amax((1, 2, 3), keepdim=True) > _MOST_LEFT
+    taken = ((flow - whole).abs().amax((1, 2, 3), keepdim=True) > _MOST_LEFT) | rests[..., None]
     carried = flow.where(taken, whole)
     return carried, flow - carried, rest.where(taken[:, 0], left)
 
@@ -117,3 +148,15 @@ def compare(model: BackgroundModel, frame: Tensor) -> Comparison:
     typical = (frame_mean(weight * share.log()) / frame_mean(weight)).exp()  # objects barely raise it
     model = model._replace(pictures=pictures, spread=model.spread.maximum(typical * edges))
     return Comparison(model, (own / known).amin(1) < _BLURRED, (own / known).amax(1) > _SHARPER)
+
+
+def in_view(logit: Tensor, updates: UpdateRates, left: Tensor) -> tuple[Tensor, UpdateRates]:
+    """The answers as the frame sees them. A method's background is resampled in every frame, and must learn faster."""
+    clear, rate, settle = warp(torch.cat(updates[:3], 1), resize_flow(left, updates.rate.shape)).split(1, 1)
+    return warp(logit, left), UpdateRates(clear, rate.maximum(_METHOD_RATE * clear), settle, False)
+
+
+def unjudged(model: BackgroundModel) -> tuple[Tensor, UpdateRates]:
+    """The answers for a frame that has no mask, and is learnt only where there is no background."""
+    new = (model.learning_rate > _UNKNOWN).to(model.learning_rate)
+    return torch.full_like(model.activity, UNSEEN), UpdateRates(torch.ones_like(new), new, -torch.ones_like(new), False)

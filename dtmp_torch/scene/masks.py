@@ -13,19 +13,15 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, is_tracing, select
+from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, has_values, select
 from dtmp_torch.kernels import filters
-from dtmp_torch.motion import camera, panning
-from dtmp_torch.motion.lucas_kanade import resize_flow
-from dtmp_torch.motion.warping import warp
+from dtmp_torch.motion import camera
 from dtmp_torch.scene import background_model, following, mask_net, steadying
 from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, UpdateRates, segment
 
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is found from
-_UNSEEN = -4.0  # the log odds where a moving camera shows what has no background yet
-_TOO_WIDE = 0.25  # a mask that grows by this share of the picture while the camera pans is taken for a misfit
 _NEVER = 1e6  # frames
 
 _State = TypeVar("_State")
@@ -56,6 +52,8 @@ class ClipMasks(NamedTuple):
     logit: Tensor  # (*lead, T, h, w): the log odds of an object, on the mask's pixels
     clear: Tensor  # on cells: how far each frame shows the background. It is 0 if the camera mostly moved
     segmenter: SegmenterState  # after the last frame
+    lost: Tensor  # the most that its `lost` has been
+    panned: bool  # whether any camera was followed
 
 
 def pad_to_even(small: Tensor) -> Tensor:
@@ -102,42 +100,41 @@ def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSe
     logit = steadying.from_anchor(logit, pose)
     if settings.turns:  # so does the method's background, which learns in the frame's own view
         clear, rate, settle = steadying.from_anchor(torch.cat(updates[:3], 1), pose).split(1, 1)
-        logit = logit.where(steadying.in_sight(pose, logit.shape), _UNSEEN)
+        logit = logit.where(steadying.in_sight(pose, logit.shape), following.UNSEEN)
         updates = UpdateRates(clear, rate, settle, updates.frozen)
     return SegmenterState(model, pose, following.drifted(drift, last, pose), lost), logit, updates
 
 
 def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> _Step[SegmenterState]:
-    """For a camera that may be anywhere. If it pans and cannot be found, all starts again, with an empty mask."""
+    """For a camera that may be anywhere."""
     (before, last, drift, lost), rest = segmenter, camera.at_rest(len(frame), frame)
-    motion, moved = following.locate(before, frame)
-    pans, found = moved | following.is_far(drift, frame.shape), motion.match > following.SURE
-    carried, left, pose = following.plan(motion, moved, frame.shape)
-    model, seen = select(carried.flatten(1).any(1), following.carry(before, carried), before), frame
-    if left.any():
-        seen = select(moved, steadying.to_anchor(model, frame, -left), frame)
+    lit, pans = torch.addcmul(before.offset, frame, before.scale), following.is_far(drift, frame.shape)
+    motion, sure, moved = following.locate(lit, before.pictures[:, 0], pans)
+    pans, reached = pans | moved, motion.pose.where(moved, last)
+    drift = following.drifted(drift, last, reached).where(sure, drift)
+    rests, fast = following.pace(last, reached, frame.shape)
+
+    # Bring the model and the frame together, segment, and bring the answers back.
+    carried, left, pose = following.plan(motion, moved, rests | ~following.is_far(drift, frame.shape), frame.shape)
+    model = select(carried.flatten(1).any(1), following.carry(before, carried), before)
+    seen = select(moved, steadying.to_anchor(model, frame, -left), frame)
     ready, blurred, sharper = following.compare(model, seen)
     model, logit, updates = _segment_aligned(select(pans, ready, model), seen, settings)
-    if left.any():
-        clear, rate, settle = warp(torch.cat(updates[:3], 1), resize_flow(left, updates.rate.shape)).split(1, 1)
-        logit, updates = warp(logit, left), UpdateRates(clear, rate, settle, False)
-    updates = updates._replace(rate=updates.rate.maximum(following.RESAMPLED_RATE * updates.clear * moved[..., None]))
-    blurred, zero = (
-        blurred & moved & (camera.reach(motion.pose - last + rest, frame.shape) > following.FAST),
-        torch.zeros_like(updates.rate),
-    )
-    rate = (ready.learning_rate == 1).to(frame.dtype)
-    held = ready, _UNSEEN + 0 * logit, UpdateRates(zero + 1, rate, zero - 1, False)
-    model, logit, updates = select(blurred, held, (model, logit, updates))
-    unsure = ~found | (sharper & ~blurred) | (following.upset(model) > following.upset(before) + _TOO_WIDE)
+    logit, updates = select(moved, following.in_view(logit, updates, left), (logit, updates))
+
+    # A frame that a fast camera has blurred is passed over. Where all is unsure, the background starts again.
+    blurred = blurred & fast
+    model, logit, updates = select(blurred, (ready, *following.unjudged(ready)), (model, logit, updates))
+    unsure = ~sure | (sharper & ~blurred) | following.is_too_wide(before, model)
     if unsure.any():
         unsure = unsure & (background_model.match_light(before, frame)[2][:, 0] > 0)  # a blank frame says nothing
-        anew = background_model.initialise(frame[:, None]), held[1], held[2]._replace(rate=zero + 1)
-        model, logit, updates = select(pans & unsure, anew, (model, logit, updates))
-    if not found.all():  # after a cut, a frame is unlike the background too, but like the frame before
-        found = found | ~unsure | (panning.search(frame[:, :1], before.pictures[:, 1, :1]).match > following.SURE)
-    drift = following.drifted(drift, last, motion.pose.where(moved, last)).where(found, drift)
-    return SegmenterState(model, rest.where(pans & unsure, pose), drift, (lost + 1) * ~found), logit, updates
+        anew = background_model.initialise(frame[:, None])
+        model, pose, logit, updates = select(
+            pans & unsure, (anew, rest, *following.unjudged(anew)), (model, pose, logit, updates)
+        )
+        # After a cut, a frame is unlike the background too, but it is like the frame before.
+        sure = sure | ~unsure | following.locate(lit, before.pictures[:, 1]).sure
+    return SegmenterState(model, pose, drift, (lost + 1) * ~sure), logit, updates
 
 
 def _step(
@@ -149,29 +146,29 @@ def _step(
     return found if pans.all() else select(pans, found, _steady_step(segmenter, frame, settings))
 
 
-def _is_panning(segmenter: SegmenterState) -> Tensor:
-    shape = segmenter.model.spread.shape
-    return following.is_far(segmenter.drift, shape) | following.is_widely_upset(segmenter.model) | (segmenter.lost > 0)
+def is_under_way(segmenter: SegmenterState) -> Tensor:
+    """Which cameras (N, 1, 1) have lately panned."""
+    return following.is_far(segmenter.drift, segmenter.model.spread.shape)
 
 
 def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
     """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
-    if is_tracing() or segmenter.pose.is_meta:
+    if not has_values(segmenter.pose):
         return None
-    pans = _is_panning(segmenter)
+    pans = is_under_way(segmenter) | following.is_widely_upset(segmenter.model) | (segmenter.lost > 0)
     return pans if pans.any() else None
 
 
 def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor | None) -> Tensor | None:
     """The same for a frame that is to be done again, because one that was not followed turns out to have panned."""
-    if is_tracing() or after.pose.is_meta:
+    if not has_values(after.pose):
         return None
     shape, others = after.model.spread.shape, True if pans is None else ~pans
     far = (following.is_far(after.pose, shape) | following.is_far(after.drift, shape)) & others
     sudden = following.is_sudden(following.upset(before.model), following.upset(after.model)) & others
     if not (far | sudden).any():
         return None
-    starts = far | (sudden & following.has_jumped(after.model.pictures[:, 1], before.model.pictures[:, 0]))
+    starts = far | (sudden & following.may_have_moved(after.model.pictures[:, 1], before.model.pictures[:, 0]))
     return None if not starts.any() else starts if pans is None else starts | pans
 
 
@@ -187,7 +184,7 @@ def segment_frame(
 def shown(segmenter: SegmenterState, frame: Tensor) -> tuple[BackgroundModel, Tensor]:
     """One camera's next frame (..., 1, H, W) in standard units, and the model as that frame sees it."""
     model, small = segmenter.model, _downscale(frame, torch.Size()).squeeze(2)
-    motion, moved = following.locate(model, small)
+    motion, _, moved = following.locate(small * model.scale, model.pictures[:, 0])
     if moved.any():
         model = following.compare(following.carry(model, motion.flow(small.shape)), small).model
     return background_model.match_light(model, small)[:2]
@@ -234,16 +231,26 @@ def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) 
 
     for t in range(count - 1, -1, -2):
         segmenter = step(segmenter, t)[0]
-    logits, poses = [], []
+    logits, poses, drifts, lost = [], [], [], []
     for t in range(count):
         segmenter, logit, _ = step(segmenter, t)
         logits.append(logit)
         poses.append(segmenter.pose)
+        drifts.append(segmenter.drift)
+        lost.append(segmenter.lost)
     logit, reach = torch.cat(logits, 1), camera.reach(torch.stack(poses, 1).flatten(0, 1), small.shape)
-    rested = reach.view(-1, count, 1, 1) == 0
+    pans = following.is_far(torch.stack(drifts, 1).flatten(0, 1), small.shape)
+    panned = has_values(pans) and bool(pans.any())
+    rested = ((reach == 0) & ~pans).view(-1, count, 1, 1)
     clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
     clear = clear * (rested & (rested.sum(1, keepdim=True) > count / 2))
-    return ClipMasks(logit.view(*lead, *logit.shape[1:]), clear.view(*lead, *clear.shape[1:]), segmenter)
+    return ClipMasks(
+        logit.view(*lead, *logit.shape[1:]),
+        clear.view(*lead, *clear.shape[1:]),
+        segmenter,
+        torch.stack(lost).amax(0),
+        panned,
+    )
 
 
 def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> SegmenterState:

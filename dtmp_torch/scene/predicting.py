@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from dtmp_torch.kernels import filters
@@ -11,7 +12,8 @@ from dtmp_torch.motion.warping import warp, warp_again, within
 from dtmp_torch.turbo.linear import LinearStep
 
 _LEAST = 0.2  # pixels
-_BETTER = 0.99  # a motion must leave less than this share of the residual's power
+_JUMP, _CLEARLY = 4.0, 1.5  # a pan begins only with so many pixels, and a match that is so much better
+_CHANCE = 7.0  # over the root of the number of pixels: the match that unrelated pictures may have
 
 
 class Pan(NamedTuple):
@@ -32,8 +34,8 @@ def _warped(x: Tensor, flow: Tensor) -> Tensor:
     return warp(x.reshape(len(flow), -1, *x.shape[-2:]), flow, "bicubic").view(x.shape)
 
 
-def find_pan(linear: LinearStep, noise: Tensor, last: Tensor, empty: Tensor) -> Pan:
-    """From the `last` frame, and the same with its objects taken out.
+def find_pan(linear: LinearStep, noise: Tensor, last: Tensor, empty: Tensor, pans: Tensor) -> Pan:
+    """From the `last` frame, and the same with its objects taken out. `pans` is True for a camera that is known to.
 
     The extrinsic estimate is the next frame in white noise, which averages out in a fit of a few numbers.
     """
@@ -42,16 +44,18 @@ def find_pan(linear: LinearStep, noise: Tensor, last: Tensor, empty: Tensor) -> 
     def luma(x: Tensor) -> Tensor:
         return filters.pool(x.detach().reshape(count, -1, *x.shape[-2:])[:, :1], 2)
 
-    def looked(guess: Tensor) -> tuple[Tensor, Tensor]:
-        residual = linear.residual(guess)
-        return linear.message(guess, residual, noise)[0].mean.detach(), linear.error(residual, noise)
+    def looked(guess: Tensor) -> Tensor:
+        return linear.message(guess, linear.residual(guess), noise)[0].mean.detach()
 
-    reference, (noisy, unmoved) = luma(empty), looked(last)
-    pose = panning.search(luma(noisy), reference).pose
-    noisy = looked(_warped(last, camera.flow_of(pose, last.shape)))[0]
+    reference = luma(empty)
+    pose = panning.search(luma(looked(last)), reference)
+    noisy = looked(_warped(last, camera.flow_of(pose, last.shape)))
     motion = panning.refine(luma(noisy), reference, pose)
     flow = motion.flow(last.shape)
     frame, known = _warped(last, flow), within(flow).view(*lead, 1, *last.shape[-2:])
-    frame = frame.where(known, frame + filters.blur(noisy - frame, 4))
-    moved = linear.error(linear.residual(frame), noise) < _BETTER * unmoved
-    return Pan(flow, moved & (camera.reach(motion.pose, last.shape) > _LEAST).view(moved.shape), known, frame)
+    near = (2 * filters.blur(known.to(frame.dtype), 3)).clamp_max(1)  # farther out, the repeated edge is only streaks
+    frame = frame.where(known, filters.blur(noisy, 4).lerp(frame, near))
+    reach, (match, still) = camera.reach(motion.pose, last.shape), panning.matches(luma(noisy), reference, motion)
+    moved = torch.where(pans, (reach > _LEAST) & (match > still), (reach > _JUMP) & (match > _CLEARLY * still))
+    moved = moved & (match > _CHANCE / reference[0].numel() ** 0.5)
+    return Pan(flow, moved.view(*lead, 1, 1, 1), known, frame)

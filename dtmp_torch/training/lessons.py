@@ -14,10 +14,11 @@ from dtmp_torch.scene.mask_net import MaskNet, network
 from dtmp_torch.training.clips import Dice
 from dtmp_torch.training.objectives import Objective
 
-_BATCH, _SIDE = 6, 56  # of the mask's pixels
+_KINDS = 0, 0, 0, 1, 1, 2  # the crops of a step, by the lists of `lessons_of`
+_SIDE = 56  # of a crop, in the mask's pixels
 _NEAR_OBJECTS = 0.75  # the share of the crops that are put on an object or on a mistake
 _KEPT = 1.0  # the weight of the second answer, which is to stay as it was
-_MOVES, _REACH = 4, 14
+_MOVES, _REACH = 4, 14  # how often each frame's objects are moved, and by up to how many of the mask's pixels
 
 
 class Lesson(NamedTuple):
@@ -74,9 +75,6 @@ def _crop(lesson: Lesson, rng: torch.Generator) -> Tensor:
     return lesson.planes[:, top : top + _SIDE, left : left + _SIDE]
 
 
-KINDS = 0, 0, 0, 1, 1, 2
-
-
 def objective(net: MaskNet, frames: list[list[list[Lesson]]]) -> Objective:
     """The loss on crops of some frames' lessons."""
 
@@ -85,7 +83,7 @@ def objective(net: MaskNet, frames: list[list[list[Lesson]]]) -> Objective:
         return _crop(lessons[int(torch.randint(len(lessons), (), generator=rng))], rng)
 
     def loss(rng: torch.Generator) -> Tensor:
-        planes = torch.stack([draw(kind, rng) for kind in KINDS]).float()
+        planes = torch.stack([draw(kind, rng) for kind in _KINDS]).float()
         truth, scored, was_wrong = planes[:, -3:].split(1, 1)
         differs, wrong = network(tuple(net.parts), planes[:, :-3])
         kept = F.binary_cross_entropy_with_logits(wrong, filters.pool(was_wrong, 2))
