@@ -161,8 +161,8 @@ def _typical(last: Tensor, size: Tensor, rate: Tensor | float) -> Tensor:
 def _is_new_scene(model: BackgroundModel, frame: Tensor, ghost: Tensor) -> Tensor:
     """Nearby, a cut looks like a large object. Only the whole picture tells them apart."""
     upset = frame_mean((model.occupancy + ghost.maximum(model.ghost_score)).clamp_max(1))
-    kept = frame_mean(frame[:, :1] * model.pictures[:, 0, :1])  # the background has no mean, and a variance of about 1
-    return (upset > K.NEW_SHARE) & (kept < K.NEW_KEPT)
+    background = model.pictures[:, 0, :1]  # it has no mean
+    return (upset > K.NEW_SHARE) & (frame_mean(frame[:, :1].sub(background, alpha=K.NEW_KEPT) * background) < 0)
 
 
 def update(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 
 import pytest
 import torch
@@ -67,6 +68,15 @@ def test_a_blank_first_frame(level):
     results = stream_through(VIDEO[:60].where(TIME[:60] != -UPSET, level), 0)
     assert score(stacked(results[40:], "mask"), TRUTH[40:60]) > 0.85
     assert (results[-1].background - ROOM).abs().mean() < 0.02
+
+
+def test_after_many_cuts_in_a_row_the_scene_is_not_new_for_ever():
+    rooms = torch.stack([(OTHER, CLOTH, ROOM)[t % 3].roll((17 * t, 41 * t), (0, 1)) for t in range(16)])
+    rooms = torch.cat([ROOM.expand(24, H, W), rooms, OTHER.expand(30, H, W)])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the camera is lost")
+        results = stream_through(filmed(TRUTH[:70], rooms), WARM_UP)
+    assert score(stacked(results[-10:], "mask"), TRUTH[60:70]) > 0.85
 
 
 def test_a_crowded_warm_up():

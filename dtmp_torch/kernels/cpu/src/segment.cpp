@@ -200,8 +200,11 @@ struct Step {
             const V ghost = vmax(sigmoid(load(wrong, i, cells)), load(old.ghost_score, i, cells));
             return vmin(load(old.occupancy, i, cells) + ghost, splat(1)) * first_lanes(cells - i);
         });
-        const auto kept = [&](Size i) { return load(seen, i, n) * load(picture(BACKGROUND), i, n); };
-        return upset > K.NEW_SHARE * double(cells) && sum_over(n, kept) < K.NEW_KEPT * double(n);
+        const auto kept = [&](Size i) {
+            const V background = load(picture(BACKGROUND), i, n);
+            return (load(seen, i, n) - K.NEW_KEPT * background) * background;
+        };
+        return upset > K.NEW_SHARE * double(cells) && sum_over(n, kept) < 0;
     }
 
     V credence(V stood) const { return vmax(K.GHOST_FRAMES / (stood + K.GHOST_FRAMES), splat(new_scene)); }
