@@ -27,7 +27,7 @@ def folder_of(root: Path | None, category: str, video: str) -> Path | None:
 
 
 def clip_of(folder: Path | None, entry: dict[str, Any], plan: dict[str, Any]) -> common.Clip:
-    """A video, with its timed frames where scoring starts, or else a generated scene of the category's size."""
+    """A video, timed from where the plan says or scoring starts, or else a generated scene of the category's size."""
     count = plan["warm_up"] + plan["frames"]
     if folder is None:
         return common.Clip(entry["video"], GeneratedVideo(tuple(entry["size"][::-1])).clip(count)[0], None)
@@ -35,6 +35,8 @@ def clip_of(folder: Path | None, entry: dict[str, Any], plan: dict[str, Any]) ->
     if len(numbers) < plan["warm_up"] + 2:
         raise SystemExit(f"{folder} has {len(numbers)} frames, and the warm-up alone takes {plan['warm_up']}")
     scored = next((i for i, number in enumerate(numbers) if labels and number in labels.files), 0)
+    if folder.name == entry["video"] and entry.get("first") in numbers:
+        scored = numbers.index(entry["first"])
     return common.load_clip(folder, count, start=max(0, min(scored - plan["warm_up"], len(numbers) - count)))
 
 

@@ -44,7 +44,7 @@ def opencv(name: str, frames: Tensor) -> Tensor:
 def streamed(method: str, frames: Tensor, args: argparse.Namespace) -> Tensor:
     """From the measurements alone."""
     op = dtmp.FrameDCT(frames.shape[-2:], args.rate, args.seed)
-    y, stream = op.A(frames).to(args.device), dtmp.OnlineSeparator(op, method)
+    y, stream = op.A(frames).to(args.device), dtmp.OnlineSeparator(op, method, mask_weights=args.mask_weights)
     head = stream.warm_up(y[: args.warm_up]).mask
     return torch.stack([*head, *(stream.step(row).mask for row in y[args.warm_up :])]).cpu()
 
@@ -75,6 +75,7 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=0.1)
     parser.add_argument("--seed", type=int, default=11, help="of the patterns")
     parser.add_argument("--warm-up", type=int, default=50)
+    parser.add_argument("--mask-weights", type=Path, help="score these, and not the shipped ones")
     args = parser.parse_args()
     print(common.header("F (precision, recall)", *args.methods))
     for path in args.clips:

@@ -26,7 +26,7 @@ from dtmp_torch.pipeline.replay import Replay, replay_of
 from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result, frame_of, restrict_to_region
-from dtmp_torch.scene import masks
+from dtmp_torch.scene.segmenter import SegmenterState, panning_cameras, starting_cameras
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.pairing import linear_step
 
@@ -190,11 +190,11 @@ class OnlineSeparator:
             state = state._replace(method=self._method.upkeep(state.method))
         if self.frozen:
             return self._attempt(state, y, lost, None)
-        pans = masks.panning_cameras(state.segmenter)
+        pans = panning_cameras(state.segmenter)
         found = self._attempt(state, y, lost, pans)
         if pans is not None and not self._was_lost:
             self._was_lost = trust.check_camera(found[0].segmenter.lost, found[1].fit)
-        pans = masks.starting_cameras(state.segmenter, found[0].segmenter, pans)
+        pans = starting_cameras(state.segmenter, found[0].segmenter, pans)
         return found if pans is None else self._attempt(state, y, lost, pans)
 
     def _attempt(
@@ -269,6 +269,7 @@ class OnlineSeparator:
         state, result = stream.begin(self._method, linear, self._callback)
         result = restrict_to_region(result, self._region(result.mask))
         self._failing = bool(trust.check_fit(result.fit, op, y, linear, self._next))
+        self._was_lost = trust.is_lost(state.segmenter.lost)
         if not self._failing:
             trust.check_sign(result.frames)
         self._state, self._replay, self._seen = state, None, linear.sensing.shape[-3]
@@ -286,7 +287,7 @@ def resume(separator: OnlineSeparator, file: archive.Archive, device: torch.devi
     separator._unpack(file, device)  # noqa: SLF001
 
 
-def segmenter_of(separator: OnlineSeparator) -> masks.SegmenterState | None:
+def segmenter_of(separator: OnlineSeparator) -> SegmenterState | None:
     """A copy of what the mask remembers, once the stream has begun."""
     state = separator._state  # noqa: SLF001
     return state and map_tensors(Tensor.clone, state.segmenter)

@@ -12,7 +12,7 @@ from dtmp_torch._support.files import PathLike
 from dtmp_torch.scene import mask_net
 from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
-from dtmp_torch.scene.masks import SegmenterSettings
+from dtmp_torch.scene.segmenter import SegmenterSettings
 from dtmp_torch.turbo.loop import Solution, Task
 
 State = TypeVar("State")  # what a method's stream remembers: a named tuple of tensors, or of such tuples

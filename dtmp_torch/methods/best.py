@@ -16,7 +16,7 @@ from dtmp_torch.scene import tracking
 from dtmp_torch.scene.background import clamp_gains, emptied, uncover
 from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
-from dtmp_torch.scene.masks import SegmenterSettings
+from dtmp_torch.scene.segmenter import SegmenterSettings
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 
 # A zoom changes what detail the camera resolves, so the background ages: by this share of one frame's noise for a

@@ -31,8 +31,8 @@ from dtmp_torch.scene import background, tracking
 from dtmp_torch.scene.background import Background
 from dtmp_torch.scene.background_model import LearningRates, UpdateRates
 from dtmp_torch.scene.low_rank import LowRank, compose, fit_gains, refit_background
-from dtmp_torch.scene.masks import SegmenterSettings
 from dtmp_torch.scene.predicting import find_pan
+from dtmp_torch.scene.segmenter import SegmenterSettings
 from dtmp_torch.turbo.annealing import Schedule, anneal
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message

@@ -8,6 +8,7 @@ from dtmp_torch.methods.base import AnyMethod, Solved
 from dtmp_torch.pipeline import output, problem, trust
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.scene import masks
+from dtmp_torch.scene.segmenter import SegmenterSettings, SegmenterState
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
 
@@ -17,8 +18,8 @@ def solve_clip(
     linear: LinearStep,
     callback: Callback | None,
     peers: Peers = ALONE,
-    settings: masks.SegmenterSettings | None = None,
-) -> tuple[Solved, Result, masks.SegmenterState]:
+    settings: SegmenterSettings | None = None,
+) -> tuple[Solved, Result, SegmenterState]:
     """Solve a clip and find its mask. Also gives what the mask then remembers."""
     problem.check_batch(method, linear)
     if not (linear.well_mixing or method.traits.anneals):

@@ -23,6 +23,7 @@ from dtmp_torch.priors import frame
 from dtmp_torch.priors.shrinkage import Weights
 from dtmp_torch.results import Result
 from dtmp_torch.scene import background, background_model, following, mask_net, masks, steadying
+from dtmp_torch.scene.segmenter import panning_cameras
 from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
@@ -34,7 +35,7 @@ def replay_of(method: AnyMethod, op: object, state: Stream[FastStream]) -> "Repl
     """A replay, if the stream is of the kind that has one."""
     if not (type(method) is Fast and isinstance(op, Framewise) and method.frame_iterations <= frame.MOST_ITERATIONS):
         return None
-    if masks.panning_cameras(state.segmenter) is not None:
+    if panning_cameras(state.segmenter) is not None:
         return None
     one_grey_picture = state.method.background.basis.shape[:-2] == (1,)
     return Replay(method, op, state) if one_grey_picture and min(op.shape) >= 8 else None

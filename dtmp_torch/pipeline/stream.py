@@ -15,6 +15,7 @@ from dtmp_torch.pipeline import clip, output, problem
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.scene import masks
 from dtmp_torch.scene.background_model import BackgroundModel
+from dtmp_torch.scene.segmenter import SegmenterState, is_under_way
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Message
@@ -25,7 +26,7 @@ class Stream(NamedTuple, Generic[State]):
     """All that a stream remembers."""
 
     method: State
-    segmenter: masks.SegmenterState
+    segmenter: SegmenterState
     noise: RunningNoise
 
 
@@ -73,7 +74,7 @@ def advance(
 
     # Recover the frames.
     if pans is not None and not anneals:
-        state = state._replace(method=method.follow(task, state.method, pans, masks.is_under_way(state.segmenter)))
+        state = state._replace(method=method.follow(task, state.method, pans, is_under_way(state.segmenter)))
     solution: Solution[Any] = method.anneal(task, state.method) if anneals else method.solve_frame(task, state.method)
 
     # Update the scene: find the mask, and learn the background where it is clear.
@@ -150,7 +151,7 @@ def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
         segmenter = masks.migrate_v1(fields["past.background"], fields["past.square"], fields["past.chance"])
     else:
         *parts, pose, drift = (fields[f"watch.{name}"] for name in SEGMENTER_FIELDS)
-        segmenter = masks.SegmenterState(BackgroundModel(*parts), pose, drift, pose.new_zeros(len(pose), 1, 1))
+        segmenter = SegmenterState(BackgroundModel(*parts), pose, drift, pose.new_zeros(len(pose), 1, 1))
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
     own = method.restore({name.removeprefix("method."): x for name, x in fields.items()})
     return Stream(own, segmenter, RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled))

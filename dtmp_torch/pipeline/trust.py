@@ -108,9 +108,14 @@ def _number(op: object, start: int, t: int) -> int:
     return start + (op.numbers[t] if isinstance(op, Framewise) and op.numbers is not None else t)
 
 
+def is_lost(lost: Tensor) -> bool:
+    """Whether a camera has been lost for long enough to be warned of."""
+    return has_values(lost) and bool(lost.max() >= _LOST_FRAMES)
+
+
 def check_camera(lost: Tensor, fits: Tensor | None) -> bool:
     """Warn of a camera that has been `lost` for some frames, unless the readings are at fault. Tells whether it did."""
-    if not has_values(lost) or lost.max() < _LOST_FRAMES or (fits is not None and fits.min() < FAILED):
+    if not is_lost(lost) or (fits is not None and fits.min() < FAILED):
         return False
     warnings.warn(
         "the camera is lost: no frame is like the one before, so there is no mask until it rests. It may pan too fast, "

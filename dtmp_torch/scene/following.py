@@ -1,7 +1,6 @@
-"""The mask under a camera that pans: what it remembers is carried along, frame by frame.
+"""The mask under a camera that pans: when to look for it, and how what the mask remembers is carried along.
 
-Each resampling blurs the background a little, so it learns fast while it is carried. `steadying` is for a camera that
-stays near one pose, and is cheaper and sharper.
+`steadying` is for a camera that stays near one pose, and is cheaper.
 """
 
 from typing import NamedTuple, TypeVar
@@ -10,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch._support.tensors import constant, frame_mean, has_values
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera, panning
 from dtmp_torch.motion.lucas_kanade import gradient, resize_flow
@@ -18,7 +17,8 @@ from dtmp_torch.motion.warping import warp, warp_again, within
 from dtmp_torch.scene.background_model import BackgroundModel, UpdateRates, match_light
 
 _FAR = 5.0  # of the mask's pixels: a camera pans if it is this far from its anchor, or has lately come this far
-_TURNING = 4.0
+_TURNING = 4.0  # a turn or a zoom counts this many times in that
+_SMALLEST = 20  # of the mask's pixels along the short side
 _MEMORY = 0.95  # a frame: how long "lately" is
 # The camera is sought if the upset rises by the first of these or passes the second, and while it is above the third.
 _SUDDEN, _MUCH, _MOST = 0.08, 0.38, 0.6
@@ -52,11 +52,22 @@ def is_widely_upset(model: BackgroundModel) -> Tensor:
     return upset(model) > _MOST
 
 
+@constant
+def _units(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """For each column of a pose, one over how much of it makes a pan."""
+    unit = max(height, width) / 2 / min(_FAR, min(height, width) / 9) * (min(height, width) >= _SMALLEST)
+    return unit * torch.where(torch.arange(3, device=device) < 2, _TURNING, 1.0).to(dtype)
+
+
 def is_far(pose: Tensor, shape: torch.Size) -> Tensor:
-    """Whether poses or drifts are those of a pan. A turn or a zoom counts more, since a shake does not take it out."""
-    rest = camera.at_rest(1, pose)
-    pose = torch.cat([rest.lerp(pose, _TURNING)[..., :2], pose[..., 2:]], -1)
-    return camera.reach(pose, shape) > min(_FAR, min(shape[-2:]) / 9)
+    """Whether poses or drifts are those of a pan."""
+    travel = (pose - camera.at_rest(1, pose)) * _units(shape[-2], shape[-1], pose.dtype, pose.device)
+    return torch.linalg.matrix_norm(travel, keepdim=True) > 1
+
+
+def can_follow(model: BackgroundModel) -> bool:
+    """Whether there are values to decide on, and pictures that are large enough to tell a pan from an object."""
+    return has_values(model.spread) and min(model.spread.shape[-2:]) >= _SMALLEST
 
 
 def pace(last: Tensor, pose: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
@@ -90,13 +101,6 @@ def locate(frame: Tensor, reference: Tensor, pans: Tensor | bool = False) -> Fou
     match, unmoved = panning.matches(own, known, motion)
     better = (1 - match < _CONVINCING * (1 - unmoved)) | ((match > unmoved) & pans)
     return Found(motion, match > _SURE, (match > _SURE) & better & (camera.reach(motion.pose, frame.shape) > _LEAST))
-
-
-def may_have_moved(frame: Tensor, reference: Tensor) -> Tensor:
-    """As `locate`, for a frame that was solved as if at rest. After a jump, that shows both views at once."""
-    motion, _, moved = locate(frame, reference)
-    match = panning.matches(frame[:, :1], reference[:, :1], motion)[0]
-    return moved | (is_far(motion.pose, frame.shape) & (match > _SURE / 2))
 
 
 def plan(motion: panning.Motion, moved: Tensor, rests: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:

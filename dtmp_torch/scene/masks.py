@@ -5,7 +5,7 @@ size one along their axis; `lead` is the shape before T of such a thing.
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,37 +13,26 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, has_values, select
+from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, has_values
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera
-from dtmp_torch.scene import background_model, following, mask_net, steadying
-from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, UpdateRates, segment
+from dtmp_torch.scene import background_model, following, steadying
+from dtmp_torch.scene.background_model import BackgroundModel, UpdateRates
+from dtmp_torch.scene.segmenter import (
+    SegmenterSettings,
+    SegmenterState,
+    Step,
+    find_pose,
+    initial_state,
+    next_frame,
+    panning_cameras,
+    starting_cameras,
+)
 
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is found from
 _NEVER = 1e6  # frames
-
-_State = TypeVar("_State")
-_Step = tuple[_State, Tensor, UpdateRates]  # the state after a frame, and its log odds
-
-
-class SegmenterState(NamedTuple):
-    """All that the segmenter remembers of N cameras."""
-
-    model: BackgroundModel
-    pose: Tensor  # (N, 3, 3): of the last frame, against the model's anchor
-    drift: Tensor  # how far the camera has lately come, as a pose
-    lost: Tensor  # (N, 1, 1): for how many frames in a row it could not be found. This alone is not stored
-
-
-class SegmenterSettings(NamedTuple):
-    """A method's choices for the segmenter."""
-
-    learning: LearningRates = LearningRates()
-    turns: bool = False  # whether a camera that does not pan may turn and zoom, or only shakes
-    twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
-    weights: mask_net.MaskWeights | None = None  # the shipped ones when None
 
 
 class ClipMasks(NamedTuple):
@@ -74,109 +63,11 @@ def _downscale(frames: Tensor, lead: torch.Size) -> Tensor:
     return small.view(math.prod(lead), -1, count, *small.shape[-2:])
 
 
-def _find_pose(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Tensor | None:
-    model = segmenter.model
-    pose = segmenter.pose
-    return steadying.track_pose(model, frame, pose) if settings.turns else steadying.find_shake(model, frame)
-
-
-def _segment_aligned(before: BackgroundModel, frame: Tensor, settings: SegmenterSettings) -> _Step[BackgroundModel]:
-    model, logit, updates = segment(before, frame, mask_net.layers(settings.weights, frame), settings.learning)
-    if settings.twice:
-        mirrored = mask_net.layers(settings.weights, frame, mirrored=True)
-        logit = logit.lerp(segment(before, frame, mirrored, settings.learning)[1], 0.5)
-    return model if settings.learning.frozen else background_model.relearn_highlights(before, model), logit, updates
-
-
-def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> _Step[SegmenterState]:
-    """For a camera that stays near its anchor."""
-    (model, last, drift, lost), pose = segmenter, _find_pose(segmenter, frame, settings)
-    if pose is None:
-        model, logit, updates = _segment_aligned(model, frame, settings)
-        return SegmenterState(model, camera.at_rest(len(frame), frame), drift, lost), logit, updates
-    model, logit, updates = _segment_aligned(
-        model, steadying.to_anchor(model, frame, camera.flow_of(camera.inverse(pose), frame.shape)), settings
-    )
-    logit = steadying.from_anchor(logit, pose)
-    if settings.turns:  # so does the method's background, which learns in the frame's own view
-        clear, rate, settle = steadying.from_anchor(torch.cat(updates[:3], 1), pose).split(1, 1)
-        logit = logit.where(steadying.in_sight(pose, logit.shape), following.UNSEEN)
-        updates = UpdateRates(clear, rate, settle, updates.frozen)
-    return SegmenterState(model, pose, following.drifted(drift, last, pose), lost), logit, updates
-
-
-def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> _Step[SegmenterState]:
-    """For a camera that may be anywhere."""
-    (before, last, drift, lost), rest = segmenter, camera.at_rest(len(frame), frame)
-    lit, pans = torch.addcmul(before.offset, frame, before.scale), following.is_far(drift, frame.shape)
-    motion, sure, moved = following.locate(lit, before.pictures[:, 0], pans)
-    pans, reached = pans | moved, motion.pose.where(moved, last)
-    drift = following.drifted(drift, last, reached).where(sure, drift)
-    rests, fast = following.pace(last, reached, frame.shape)
-
-    # Bring the model and the frame together, segment, and bring the answers back.
-    carried, left, pose = following.plan(motion, moved, rests | ~following.is_far(drift, frame.shape), frame.shape)
-    model = select(carried.flatten(1).any(1), following.carry(before, carried), before)
-    seen = select(moved, steadying.to_anchor(model, frame, -left), frame)
-    ready, blurred, sharper = following.compare(model, seen)
-    model, logit, updates = _segment_aligned(select(pans, ready, model), seen, settings)
-    logit, updates = select(moved, following.in_view(logit, updates, left), (logit, updates))
-
-    # A frame that a fast camera has blurred is passed over. Where all is unsure, the background starts again.
-    blurred = blurred & fast
-    model, logit, updates = select(blurred, (ready, *following.unjudged(ready)), (model, logit, updates))
-    unsure = ~sure | (sharper & ~blurred) | following.is_too_wide(before, model)
-    if unsure.any():
-        unsure = unsure & (background_model.match_light(before, frame)[2][:, 0] > 0)  # a blank frame says nothing
-        anew = background_model.initialise(frame[:, None])
-        model, pose, logit, updates = select(
-            pans & unsure, (anew, rest, *following.unjudged(anew)), (model, pose, logit, updates)
-        )
-        # After a cut, a frame is unlike the background too, but it is like the frame before.
-        sure = sure | ~unsure | following.locate(lit, before.pictures[:, 1]).sure
-    return SegmenterState(model, pose, drift, (lost + 1) * ~sure), logit, updates
-
-
-def _step(
-    segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings, pans: Tensor | None
-) -> _Step[SegmenterState]:
-    if pans is None:
-        return _steady_step(segmenter, frame, settings)
-    found = _panning_step(segmenter, frame, settings)
-    return found if pans.all() else select(pans, found, _steady_step(segmenter, frame, settings))
-
-
-def is_under_way(segmenter: SegmenterState) -> Tensor:
-    """Which cameras (N, 1, 1) have lately panned."""
-    return following.is_far(segmenter.drift, segmenter.model.spread.shape)
-
-
-def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
-    """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
-    if not has_values(segmenter.pose):
-        return None
-    pans = is_under_way(segmenter) | following.is_widely_upset(segmenter.model) | (segmenter.lost > 0)
-    return pans if pans.any() else None
-
-
-def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor | None) -> Tensor | None:
-    """The same for a frame that is to be done again, because one that was not followed turns out to have panned."""
-    if not has_values(after.pose):
-        return None
-    shape, others = after.model.spread.shape, True if pans is None else ~pans
-    far = (following.is_far(after.pose, shape) | following.is_far(after.drift, shape)) & others
-    sudden = following.is_sudden(following.upset(before.model), following.upset(after.model)) & others
-    if not (far | sudden).any():
-        return None
-    starts = far | (sudden & following.may_have_moved(after.model.pictures[:, 1], before.model.pictures[:, 0]))
-    return None if not starts.any() else starts if pans is None else starts | pans
-
-
 def segment_frame(
     segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings, pans: Tensor | None = None
-) -> _Step[SegmenterState]:
+) -> Step[SegmenterState]:
     """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
-    segmenter, logit, updates = _step(segmenter, _downscale(frame, lead).squeeze(2), settings, pans)
+    segmenter, logit, updates = next_frame(segmenter, _downscale(frame, lead).squeeze(2), settings, pans)
     logit, clear, rate, settle = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, *updates[:3]))
     return segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen)
 
@@ -190,26 +81,17 @@ def shown(segmenter: SegmenterState, frame: Tensor) -> tuple[BackgroundModel, Te
     return background_model.match_light(model, small)[:2]
 
 
-def _initial_state(frames: Tensor) -> SegmenterState:
-    rest = camera.at_rest(len(frames), frames)
-    return SegmenterState(background_model.initialise(frames), rest, rest, frames.new_zeros(len(frames), 1, 1))
-
-
 def _state_from_samples(small: Tensor, settings: SegmenterSettings) -> SegmenterState:
     """Start from frames from all over a clip, as its last frame sees them."""
     count = small.shape[2]
-    last = _initial_state(small[:, None, :, -1])
+    last = initial_state(small[:, None, :, -1])
     samples: list[Tensor] = []
     for t in range(count - 1, -1, -math.ceil(count / _SAMPLES)):
         frame = small[:, :, t]
-        pose = _find_pose(last, frame, settings) if samples else None
-        samples.append(
-            frame
-            if pose is None
-            else steadying.to_anchor(last.model, frame, camera.flow_of(camera.inverse(pose), frame.shape))
-        )
+        pose = find_pose(last, frame, settings) if samples else None
+        samples.append(frame if pose is None else steadying.to_anchor(last.model, frame, pose))
         last = last if pose is None else last._replace(pose=pose)
-    return _initial_state(torch.stack(samples[::-1], 1))
+    return initial_state(torch.stack(samples[::-1], 1))
 
 
 def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) -> ClipMasks:
@@ -218,16 +100,17 @@ def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) 
     count, segmenter = small.shape[2], _state_from_samples(small, settings)
     settings = settings._replace(learning=settings.learning._replace(absorb_frames=_NEVER, frozen=False))
 
-    def attempt(*arguments: object) -> _Step[SegmenterState]:
+    def attempt(before: SegmenterState, t: int, pans: Tensor | None) -> Step[SegmenterState]:
+        arguments = before, small[:, :, t], settings, pans
         if small.requires_grad:  # keep only the state, and not the network's activations
-            return checkpoint(_step, *arguments, use_reentrant=False, preserve_rng_state=False)
-        return _step(*arguments)  # type: ignore[arg-type]
+            return checkpoint(next_frame, *arguments, use_reentrant=False, preserve_rng_state=False)
+        return next_frame(*arguments)
 
-    def step(before: SegmenterState, t: int) -> _Step[SegmenterState]:
+    def step(before: SegmenterState, t: int) -> Step[SegmenterState]:
         pans = panning_cameras(before)
-        found = attempt(before, small[:, :, t], settings, pans)
+        found = attempt(before, t, pans)
         pans = starting_cameras(before, found[0], pans)
-        return found if pans is None else attempt(before, small[:, :, t], settings, pans)
+        return found if pans is None else attempt(before, t, pans)
 
     for t in range(count - 1, -1, -2):
         segmenter = step(segmenter, t)[0]
@@ -244,19 +127,14 @@ def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) 
     rested = ((reach == 0) & ~pans).view(-1, count, 1, 1)
     clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
     clear = clear * (rested & (rested.sum(1, keepdim=True) > count / 2))
-    return ClipMasks(
-        logit.view(*lead, *logit.shape[1:]),
-        clear.view(*lead, *clear.shape[1:]),
-        segmenter,
-        torch.stack(lost).amax(0),
-        panned,
-    )
+    logit, clear = (x.view(*lead, *x.shape[1:]) for x in (logit, clear))
+    return ClipMasks(logit, clear, segmenter, torch.stack(lost).amax(0), panned)
 
 
 def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> SegmenterState:
     """A state from what version 1 stored: the background, the mean `square` difference from it, and a probability."""
     lead = square.shape[:-3]
-    segmenter = _initial_state(_downscale(background, lead).transpose(1, 2))
+    segmenter = initial_state(_downscale(background, lead).transpose(1, 2))
     model, (height, width) = segmenter.model, square.shape[-2:]
     maps = torch.cat([square.clamp_min(0).sqrt(), probability], -3).view(-1, 2, height, width)
     spread, probability = F.pad(maps, (0, width % 2, 0, height % 2), "replicate").split(1, 1)

@@ -65,8 +65,13 @@ def track_pose(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor | 
     return None if can_ask(pose) and not camera.reach(pose, frame.shape).any() else pose
 
 
-def to_anchor(model: BackgroundModel, frame: Tensor, flow: Tensor) -> Tensor:
-    """A frame as the anchor sees it. Where it does not reach, it shows the background."""
+def to_anchor(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor:
+    """A frame as the anchor sees it."""
+    return resampled(model, frame, camera.flow_of(camera.inverse(pose), frame.shape))
+
+
+def resampled(model: BackgroundModel, frame: Tensor, flow: Tensor) -> Tensor:
+    """A frame along a flow. Where it does not reach, it shows the background."""
     return warp(frame, flow, "bicubic").where(within(flow), (model.pictures[:, 0] - model.offset) / model.scale)
 
 

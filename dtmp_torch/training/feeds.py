@@ -18,7 +18,7 @@ from dtmp_torch.operators import FrameDCT
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import gaps
 from dtmp_torch.results import Result, frame_of
-from dtmp_torch.scene.masks import SegmenterState
+from dtmp_torch.scene.segmenter import SegmenterState
 
 
 class Feed(NamedTuple):

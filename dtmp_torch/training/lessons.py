@@ -49,9 +49,7 @@ def lessons_of(net: MaskNet, model: BackgroundModel, frame: Tensor, label: Tenso
         shift = torch.randint(-_REACH, _REACH + 1, (2,), generator=dice.rng).tolist()
         pictures = torch.cat([model.pictures, frame[:, None]], 1)
         cover, counts, change, own = (x.roll(shift, (-2, -1)) for x in (truth, scored, pictures - background, pictures))
-        pictures = (background + change).lerp(
-            own, (cover * (torch.arange(5, device=cover.device) > 0).view(5, 1, 1, 1))[None]
-        )
+        pictures = torch.cat([background, (background + change).lerp(own, cover[None])[:, 1:]], 1)
         return _lesson(net, model._replace(pictures=pictures[:, :4]), pictures[:, 4], cover, counts)
 
     empty = background[:, 0].lerp(frame, 1 - filters.dilate(truth.maximum(1 - scored), 4))
@@ -67,9 +65,8 @@ def lessons_of(net: MaskNet, model: BackgroundModel, frame: Tensor, label: Tenso
 
 def _crop(lesson: Lesson, rng: torch.Generator) -> Tensor:
     height, width = lesson.planes.shape[-2:]
-    centre = divmod(
-        int(torch.searchsorted(lesson.places.cumsum(0), torch.rand((), generator=rng) * lesson.places.sum())), width
-    )
+    sums = lesson.places.cumsum(0)
+    centre = divmod(int(torch.searchsorted(sums, torch.rand((), generator=rng) * sums[-1])), width)
     aside = torch.randint(_SIDE // 4, 3 * _SIDE // 4, (2,), generator=rng).tolist()
     top, left = (max(min(c - a, n - _SIDE), 0) for c, a, n in zip(centre, aside, (height, width), strict=True))
     return lesson.planes[:, top : top + _SIDE, left : left + _SIDE]

@@ -1,0 +1,136 @@
+"""One frame of the mask, at its own resolution: for a camera that stays near one pose, and for one that pans."""
+
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from dtmp_torch._support.tensors import select
+from dtmp_torch.motion import camera
+from dtmp_torch.scene import background_model, following, mask_net, steadying
+from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, UpdateRates, segment
+
+_State = TypeVar("_State")
+Step = tuple[_State, Tensor, UpdateRates]  # the state after a frame, and its log odds
+
+
+class SegmenterState(NamedTuple):
+    """All that the segmenter remembers of N cameras."""
+
+    model: BackgroundModel
+    pose: Tensor  # (N, 3, 3): of the last frame, against the model's anchor
+    drift: Tensor  # how far the camera has lately come, as a pose
+    lost: Tensor  # (N, 1, 1): for how many frames in a row it could not be found. This alone is not stored
+
+
+class SegmenterSettings(NamedTuple):
+    """A method's choices for the segmenter."""
+
+    learning: LearningRates = LearningRates()
+    turns: bool = False  # whether a camera that does not pan may turn and zoom, or only shakes
+    twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
+    weights: mask_net.MaskWeights | None = None  # the shipped ones when None
+
+
+def initial_state(frames: Tensor) -> SegmenterState:
+    """From frames (N, T, C, h, w) of a camera at rest."""
+    rest = camera.at_rest(len(frames), frames)
+    return SegmenterState(background_model.initialise(frames), rest, rest, frames.new_zeros(len(frames), 1, 1))
+
+
+def find_pose(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Tensor | None:
+    """That of a camera which stays near its anchor, or None if it is known to be at rest."""
+    model, pose = segmenter[:2]
+    return steadying.track_pose(model, frame, pose) if settings.turns else steadying.find_shake(model, frame)
+
+
+def _segment_aligned(before: BackgroundModel, frame: Tensor, settings: SegmenterSettings) -> Step[BackgroundModel]:
+    model, logit, updates = segment(before, frame, mask_net.layers(settings.weights, frame), settings.learning)
+    if settings.twice:
+        mirrored = mask_net.layers(settings.weights, frame, mirrored=True)
+        logit = logit.lerp(segment(before, frame, mirrored, settings.learning)[1], 0.5)
+    return model if settings.learning.frozen else background_model.relearn_highlights(before, model), logit, updates
+
+
+def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Step[SegmenterState]:
+    """For a camera that stays near its anchor."""
+    (model, last, drift, lost), pose = segmenter, find_pose(segmenter, frame, settings)
+    if pose is None:
+        model, logit, updates = _segment_aligned(model, frame, settings)
+        return SegmenterState(model, camera.at_rest(len(frame), frame), drift, lost), logit, updates
+    model, logit, updates = _segment_aligned(model, steadying.to_anchor(model, frame, pose), settings)
+    logit = steadying.from_anchor(logit, pose)
+    if settings.turns:  # so does the method's background, which learns in the frame's own view
+        clear, rate, settle = steadying.from_anchor(torch.cat(updates[:3], 1), pose).split(1, 1)
+        logit = logit.where(steadying.in_sight(pose, logit.shape), following.UNSEEN)
+        updates = UpdateRates(clear, rate, settle, updates.frozen)
+    return SegmenterState(model, pose, following.drifted(drift, last, pose), lost), logit, updates
+
+
+def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Step[SegmenterState]:
+    """For a camera that may be anywhere."""
+    (before, last, drift, lost), rest = segmenter, camera.at_rest(len(frame), frame)
+    lit, pans = torch.addcmul(before.offset, frame, before.scale), following.is_far(drift, frame.shape)
+    motion, sure, moved = following.locate(lit, before.pictures[:, 0], pans)
+    pans, reached = pans | moved, motion.pose.where(moved, last)
+    drift = following.drifted(drift, last, reached)
+    rests, fast = following.pace(last, reached, frame.shape)
+
+    # Bring the model and the frame together, segment, and bring the answers back.
+    carried, left, pose = following.plan(motion, moved, rests | ~following.is_far(drift, frame.shape), frame.shape)
+    model = select(carried.flatten(1).any(1), following.carry(before, carried), before)
+    seen = select(moved, steadying.resampled(model, frame, -left), frame)
+    ready, blurred, sharper = following.compare(model, seen)
+    model, logit, updates = _segment_aligned(select(pans, ready, model), seen, settings)
+    logit, updates = select(moved, following.in_view(logit, updates, left), (logit, updates))
+
+    # A frame that a fast camera has blurred is passed over. Where all is unsure, the background starts again.
+    blurred = blurred & fast
+    model, logit, updates = select(blurred, (ready, *following.unjudged(ready)), (model, logit, updates))
+    unsure = ~sure | (sharper & ~blurred) | following.is_too_wide(before, model)
+    if unsure.any():
+        unsure = unsure & (background_model.match_light(before, frame)[2][:, 0] > 0)  # a blank frame says nothing
+        anew = background_model.initialise(frame[:, None])
+        again = anew, rest, *following.unjudged(anew)
+        model, pose, logit, updates = select(pans & unsure, again, (model, pose, logit, updates))
+        # After a cut, a frame is unlike the background too, but it is like the frame before.
+        # A still scene without detail matches neither, and is not upset.
+        sure = sure | ~unsure | following.locate(lit, before.pictures[:, 1]).sure
+        sure = sure | ~(pans | following.is_widely_upset(model))
+        logit = select(sure, logit, following.unjudged(model)[0])
+    return SegmenterState(model, pose, drift, (lost + 1) * ~sure), logit, updates
+
+
+def next_frame(
+    segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings, pans: Tensor | None
+) -> Step[SegmenterState]:
+    """Segment a frame (N, C, h, w), following the cameras `pans`."""
+    if pans is None:
+        return _steady_step(segmenter, frame, settings)
+    found = _panning_step(segmenter, frame, settings)
+    return found if pans.all() else select(pans, found, _steady_step(segmenter, frame, settings))
+
+
+def is_under_way(segmenter: SegmenterState) -> Tensor:
+    """Which cameras (N, 1, 1) have lately panned."""
+    return following.is_far(segmenter.drift, segmenter.model.spread.shape)
+
+
+def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
+    """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
+    if not following.can_follow(segmenter.model):
+        return None
+    pans = is_under_way(segmenter) | following.is_widely_upset(segmenter.model) | (segmenter.lost > 0)
+    return pans if pans.any() else None
+
+
+def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor | None) -> Tensor | None:
+    """The same for a frame that is to be done again, because one that was not followed may have panned."""
+    if not following.can_follow(after.model):
+        return None
+    shape = after.model.spread.shape
+    starts = following.is_far(after.pose, shape) | following.is_far(after.drift, shape)
+    starts = starts | following.is_sudden(following.upset(before.model), following.upset(after.model))
+    if pans is None:
+        return starts if starts.any() else None
+    return starts | pans if (starts & ~pans).any() else None
