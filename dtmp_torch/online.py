@@ -17,11 +17,13 @@ from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.io.stored import stream_state
 from dtmp_torch.methods.base import AnyMethod
+from dtmp_torch.methods.fast import Fast
 from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDCT, patterns
 from dtmp_torch.operators.binding import bindable, own_copy
 from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import output, problem, stream, trust
+from dtmp_torch.pipeline.device_step import DeviceSteps
 from dtmp_torch.pipeline.replay import Replay, replay_of
 from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import BandNet
@@ -50,6 +52,8 @@ class OnlineSeparator:
         frozen: stop the background from learning after the warm-up. It is an attribute, and can change at any time.
         compile: fuse the step with `torch.compile`, wherever the CPU kernels do not run it. The first steps then take
             minutes, which pays off only on a long stream. Without a compiler it warns once and goes on.
+        graph: replay the steps of "fast" as a CUDA graph. This has never run on a GPU. Where a step cannot be
+            captured, it warns once and goes on.
 
     The other arguments are those of `separate`.
     """
@@ -73,6 +77,7 @@ class OnlineSeparator:
         compile: bool = False,
         roi: Region | None = None,
         mask_weights: PathLike | None = None,
+        graph: bool = False,
     ) -> None:
         if isinstance(op, (VideoDCT, DenseOperator)) and len(op.shape) == 3:
             raise TypeError(
@@ -89,9 +94,13 @@ class OnlineSeparator:
         self._method = methods.resolve(method, settings | parts, "online")
         self._callback = checks.function("callback", callback)
         self.frozen = frozen
-        self._compile = bool(compile)
-        if compile and not (self._method.traits.fuses and isinstance(self._op, FrameDCT)):
-            raise ValueError(f"compile is for method 'fast' with FrameDCT, not for {self._method.name!r} with {op!r}")
+        self._compile, graph = bool(compile), checks.boolean("graph", graph)
+        if (compile or graph) and not (self._method.traits.fuses and isinstance(self._op, FrameDCT)):
+            wanted = "compile" if compile else "graph"
+            raise ValueError(f"{wanted} is for method 'fast' with FrameDCT, not for {self._method.name!r} with {op!r}")
+        if compile and graph:
+            raise ValueError("choose one of compile and graph")
+        self._device_steps = DeviceSteps(self._compile, graph)
         self._next = checks.integer("start", start, 0, patterns.LAST_FRAME)
         self._roi = map_tensors(Tensor.clone, roi) if isinstance(roi, (Tensor, tuple)) else copy.deepcopy(roi)
         if roi is not None and isinstance(self._op, Framewise):
@@ -128,6 +137,8 @@ class OnlineSeparator:
         if self._inferred and not torch.is_inference_mode_enabled():
             self._state, self._roi, self._replay = *map_tensors(Tensor.clone, (self._state, self._roi)), None
         self._inferred = torch.is_inference_mode_enabled()
+        if self._device_steps.graph and (cause := self._device_steps.obstacle(self._method, y)):
+            self._device_steps.give_up_graph(cause)
         result = self._replayed(y) if lost is None else None
         if result is not None:
             return result
@@ -138,6 +149,8 @@ class OnlineSeparator:
             result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
         else:
             stream.check_readings(self._state, y, axis)
+            if lost is None and (result := self._on_device(self._state, y)) is not None:
+                return result
             pixels = None if self._compile else 4 * self._state.segmenter.model.spread.numel()  # it has half the sides
             with problem.threads_for(self._method, y, pixels):
                 state, result, linear = self._advance(self._state, y, lost)
@@ -167,9 +180,26 @@ class OnlineSeparator:
         self._state, self._replay, self._next, self._seen = replay.state, replay, self._next + 1, self._seen + 1
         return result
 
+    def _on_device(self, state: Stream[Any], y: Tensor) -> Result | None:
+        """The step, if it is on a GPU and so ordinary that `DeviceSteps` can take it."""
+        method, op, steps = self._method, self._op, self._device_steps
+        plain = self._callback is None and not self._failing and self._next <= patterns.LAST_FRAME
+        if can_ask(y) or not (plain and type(method) is Fast and isinstance(op, Framewise) and op.numbers is None):
+            return None
+        if (found := steps.step(method, op, self._kept_up(state), y, self._next, bool(self.frozen))) is None:
+            return None
+        result = restrict_to_region(found[1], self._region(found[1].mask))
+        self._state, self._replay, self._next, self._seen = found[0], None, self._next + 1, self._seen + 1
+        return result
+
+    def _kept_up(self, state: Stream[Any]) -> Stream[Any]:
+        due = not self.frozen and self._method.needs_upkeep(self._seen)
+        return state._replace(method=self._method.upkeep(state.method)) if due else state
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy shares no buffer that a step writes to."""
-        return vars(self) | {"_replay": None, "_state": map_tensors(Tensor.clone, self._state)}
+        own = {"_device_steps": copy.copy(self._device_steps), "_state": map_tensors(Tensor.clone, self._state)}
+        return vars(self) | own | {"_replay": None}
 
     def _frame_axis(self, y: Tensor) -> int | None:
         """Where the readings of one step lack an axis of frames, if they do."""
@@ -183,11 +213,8 @@ class OnlineSeparator:
             raise ValueError(f"y has shape {tuple(y.shape)}, which is not that of one frame's measurements")
         return -1 - axes
 
-    def _advance(
-        self, state: Stream[Any], y: Tensor, lost: Tensor | None
-    ) -> tuple[Stream[Any], Result, LinearStep | None]:
-        if not self.frozen and self._method.needs_upkeep(self._seen):
-            state = state._replace(method=self._method.upkeep(state.method))
+    def _advance(self, state: Stream[Any], y: Tensor, lost: Tensor | None) -> tuple[Stream[Any], Result, LinearStep]:
+        state = self._kept_up(state)
         if self.frozen:
             return self._attempt(state, y, lost, None)
         pans = panning_cameras(state.segmenter)
@@ -199,14 +226,9 @@ class OnlineSeparator:
 
     def _attempt(
         self, state: Stream[Any], y: Tensor, lost: Tensor | None, pans: Tensor | None
-    ) -> tuple[Stream[Any], Result, LinearStep | None]:
-        fuse = self._compile and pans is None and not kernels.serve(y, self._method.parameters())
-        plain = can_ask(y) or self._callback is not None or lost is not None
-        with fusing(fuse):
-            if fuse and isinstance(self._op, FrameDCT) and not plain:
-                frame = torch.full((), self._next, device=checks.finite("y", y).device)
-                return *stream.whole_step(self._method, state, self._op, y, frame, bool(self.frozen)), None
-            # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
+    ) -> tuple[Stream[Any], Result, LinearStep]:
+        # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
+        with fusing(self._compile and pans is None and can_ask(y) and not kernels.serve(y, self._method.parameters())):
             linear = linear_step(y, self._op, self._next, lost)
             if not isinstance(self._op, Framewise):
                 stream.check_size(state, linear)

@@ -56,6 +56,7 @@ _jit_tracing: Callable[[], bool] = _find("torch", "_C._is_tracing") or _find("to
 _KNOWS_LEVEL = hasattr(forward_ad, "_current_level")
 
 in_functorch: Callable[[], bool] = _find("torch", "_C._are_functorch_transforms_active") or _inside_functorch
+convolution = _find("torch", "_convolution")  # the one that takes `allow_tf32`, or None
 # Context managers, each None if it is absent.
 outside_functorch = _find("torch", "_C._DisableFuncTorch")
 _outside_fake_mode = _find("torch._subclasses.fake_tensor", "unset_fake_temporarily")
@@ -70,6 +71,15 @@ def unwrap(x: Tensor) -> Tensor:
     return x
 
 
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """Copy tensors of one dtype, if possible in one launch."""
+    if (together := _find("torch", "_foreach_copy_")) is not None:
+        together(targets, sources)
+    else:
+        for target, source in zip(targets, sources, strict=True):
+            target.copy_(source)
+
+
 def in_fake_mode() -> bool:
     """Whether new tensors have shapes but no values."""
     if _dispatch_mode is None or _FAKE is None:
@@ -82,14 +92,16 @@ def outside_fake_mode() -> contextlib.AbstractContextManager[Any]:
     return (_outside_fake_mode or contextlib.nullcontext)()
 
 
-def is_intercepted() -> bool:
-    """Whether something must see each operation: a dispatch mode, `torch.func`, forward-mode autograd or a trace."""
+def is_transformed() -> bool:
+    """Whether `torch.func`, forward-mode autograd or a trace is at work, which know only torch's own operations."""
     return bool(
-        _dispatch_modes()
-        or in_functorch()
-        or _jit_tracing()
-        or (forward_ad._current_level >= 0 if _KNOWS_LEVEL else _inside_dual_level())
+        in_functorch() or _jit_tracing() or (forward_ad._current_level >= 0 if _KNOWS_LEVEL else _inside_dual_level())
     )
+
+
+def is_intercepted() -> bool:
+    """Whether something must see each operation: one of those, or a dispatch mode."""
+    return bool(_dispatch_modes()) or is_transformed()
 
 
 def version_of(x: Tensor) -> object:

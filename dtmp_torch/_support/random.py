@@ -18,6 +18,7 @@ Integer = TypeVar("Integer", int, Tensor)
 
 _WORD = 0xFFFFFFFF
 _GOLDEN = 0x9E3779B9
+MULTIPLIERS = 0x21F0AAAD, 0x735A2D97
 
 
 class Purpose(enum.IntEnum):
@@ -32,8 +33,8 @@ class Purpose(enum.IntEnum):
 
 def mix(x: Integer) -> Integer:
     """A bijection of 32-bit words in which every input bit affects every output bit."""
-    x = ((x ^ (x >> 16)) * 0x21F0AAAD) & _WORD
-    x = ((x ^ (x >> 15)) * 0x735A2D97) & _WORD
+    x = ((x ^ (x >> 16)) * MULTIPLIERS[0]) & _WORD
+    x = ((x ^ (x >> 15)) * MULTIPLIERS[1]) & _WORD
     return x ^ (x >> 15)
 
 

@@ -6,13 +6,13 @@ from torch import Tensor
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
-def address_of(x: Tensor) -> int:
-    """Where a plain tensor's values lie in the CPU's memory, or 0. This is the one gate before a pointer.
+def address_of(x: Tensor, device: torch.device | None = None) -> int:
+    """Where a plain tensor's values lie in the memory of the CPU or a `device`, or 0: the one gate before a pointer.
 
     It is 0 for autograd's zero tensors and batched gradients, for the wrappers of `torch.func`, for sparse, nested and
     empty tensors, and for any subclass, whose own `__torch_function__` a kernel would pass over.
     """
-    if type(x) not in _PLAIN or not x.is_cpu or x.is_nested:
+    if type(x) not in _PLAIN or not (x.is_cpu if device is None else x.device == device) or x.is_nested:
         return 0
     try:
         return x.data_ptr()

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -17,9 +18,19 @@ Tree = TypeVar("Tree")
 # Pixels worked on at once. On a CPU the temporaries of one piece stay in cache; a GPU needs enough to fill it.
 PIECE_PIXELS = {"cpu": 240_000}
 PIECE_PIXELS_ELSEWHERE = 8_000_000
-CHEAP_TO_ASK = ("cpu",)  # the devices whose values Python can read without waiting
 WITHOUT_FLOAT64 = ("mps",)
 HOST = torch.device("cpu")  # where constants are worked out in float64
+KERNELS = "DTMP_KERNELS"
+
+
+def kernels_wanted() -> str:
+    """The kernels that the environment asks for."""
+    return os.environ.get(KERNELS, "").strip().lower() or "auto"
+
+
+# Whether Triton's interpreter takes CPU tensors. The CPU then goes wherever a GPU would.
+EMULATES_GPU = kernels_wanted() == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+CHEAP_TO_ASK = () if EMULATES_GPU else ("cpu",)  # the devices whose values Python can read without waiting
 
 
 def is_tracing() -> bool:

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 import torch_dct
 from torch import Tensor
 
+from dtmp_torch._support.products import convolve
 from dtmp_torch._support.tensors import HOST, constant
 
 PATCH = 8
@@ -77,7 +78,7 @@ def analyse(x: Tensor, stride: int, own: Atoms | None = None) -> Tensor:
 def synthesise(coefficients: Tensor, stride: int, shape: tuple[int, ...], own: Atoms | None = None) -> Tensor:
     """Invert `analyse` for pictures whose last two sizes are those of `shape`."""
     kernel = (atoms(stride, coefficients.dtype, coefficients.device) if own is None else own).synthesis
-    cells = F.conv2d(coefficients.reshape(-1, *coefficients.shape[-3:]).permute(0, 3, 1, 2), kernel)
+    cells = convolve(coefficients.reshape(-1, *coefficients.shape[-3:]).permute(0, 3, 1, 2), kernel)
     rows, columns = cells.shape[-2:]
     pixels = cells.permute(0, 2, 3, 1).unflatten(-1, (stride, stride)).transpose(2, 3)
     return pixels.reshape(*coefficients.shape[:-3], rows * stride, columns * stride)[..., : shape[-2], : shape[-1]]

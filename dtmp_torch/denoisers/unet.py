@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dtmp_torch import kernels
 from dtmp_torch._support.modules import frugal
+from dtmp_torch._support.products import Convolution
 
 
 @kernels.reference_for(kernels.networks.unshuffle)
@@ -24,7 +25,7 @@ def shuffled(x: Tensor) -> Tensor:
     return F.pixel_shuffle(x, 2)
 
 
-class _Compiled(nn.Conv2d):
+class _Compiled(Convolution):
     """Runs on the CPU kernel where it can. Its stride is 1, or 2 for a 2×2 filter."""
 
     def forward(self, input: Tensor) -> Tensor:
@@ -36,7 +37,7 @@ class _Compiled(nn.Conv2d):
 
 
 def convolution(
-    inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = True, kind: type[nn.Conv2d] = nn.Conv2d
+    inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = True, kind: type[nn.Conv2d] = Convolution
 ) -> nn.Conv2d:
     """A convolution with zero weights. The usual constructor would draw from the global random state."""
     layer = nn.utils.skip_init(kind, inputs, outputs, size, stride, padding=(size - 1) // 2, bias=bias)

@@ -1,4 +1,5 @@
-"""Compiled CPU kernels. Each has a reference in plain torch, which specifies it and runs wherever it cannot."""
+"""Kernels for CPUs and GPUs. Each has a reference in plain torch, which specifies it and runs wherever it cannot."""
 
+from dtmp_torch.kernels import gpu
 from dtmp_torch.kernels.choice import path, reference_for, serve
 from dtmp_torch.kernels.cpu import cells, frame, loop, low_rank, motion, networks, operators, patches, scene, stacks

@@ -10,6 +10,7 @@ from torch import Tensor
 from dtmp_torch._support import private
 from dtmp_torch._support.storage import address_of
 from dtmp_torch.kernels.cpu import library
+from dtmp_torch.kernels.gpu.choice import TRIALS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,6 +48,9 @@ def reference_for(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
 
 
 def path(like: Tensor) -> str:
-    """What solves for tensors like this one: "avx512", "avx2", "portable", or "torch" for the references."""
-    found = library.current() if serve(like if like.numel() else like.new_empty(1)) else None
+    """What solves for tensors like this one: "avx512", "avx2", "portable", "triton", or "torch" for the references."""
+    like = like if like.numel() else like.new_empty(1)
+    if any([trial.serves(like) for trial in TRIALS]):  # noqa: C419
+        return "triton"
+    found = library.current() if serve(like) else None
     return "torch" if found is None else found.name

@@ -70,6 +70,8 @@ MAX_ALPHA = 0.95  # the extrinsic step divides by 1 - alpha. Past this, a denois
 # "highest" by this many times their difference brings it to about zero, and leaves white noise as it is.
 NOISE_EXTRAPOLATION = 1.25
 NOISE_FRAMES = 64.0  # the time over which a stream averages its estimate of the noise
+# The most by which one frame counts less than the last, as a ratio of variances, and less than all before it.
+NOISE_MAX_RATIO, NOISE_MAX_CERTAINTY = 1e3, 1e4
 
 # motion/
 POSE_MAX_STEP = 0.1  # in each number of a pose

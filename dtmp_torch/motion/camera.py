@@ -11,7 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import constant, frame_mean
+from dtmp_torch._support.products import product
+from dtmp_torch._support.tensors import can_ask, constant, frame_mean
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.motion.lucas_kanade import gradient, pyramid
 from dtmp_torch.motion.warping import pixel_grid, warp, within
@@ -51,14 +52,17 @@ def shifted(shift: Tensor, shape: torch.Size) -> Tensor:
 
 def inverse(pose: Tensor) -> Tensor:
     """The poses that lead back."""
-    return torch.linalg.inv_ex(pose).inverse
+    if can_ask(pose):
+        return torch.linalg.inv_ex(pose).inverse
+    cofactors = torch.linalg.cross(pose.roll(-1, 1), pose.roll(1, 1))  # a graph must not hold cuBLAS's inverse
+    return (cofactors / cofactors[:, 2:, 2:]).mT  # the last row is (0, 0, 1), so that one is the determinant
 
 
 def flow_of(pose: Tensor, shape: torch.Size) -> Tensor:
     """The flow (N, 2, H, W) that warps a reference picture into the frame."""
     height, width = shape[-2:]
     change = (pose - at_rest(1, pose))[:, :2] * (max(height, width) / 2)
-    return (change @ places(height, width, pose.dtype, pose.device).flatten(1)).view(-1, 2, height, width)
+    return product(change, places(height, width, pose.dtype, pose.device).flatten(1)).view(-1, 2, height, width)
 
 
 def reach(pose: Tensor, shape: torch.Size) -> Tensor:

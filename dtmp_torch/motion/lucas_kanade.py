@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
+from dtmp_torch._support.products import convolve
 from dtmp_torch._support.tensors import constant, frame_mean
 from dtmp_torch.kernels import constants, filters
 from dtmp_torch.motion.warping import check_pair, warp, within
@@ -26,7 +27,7 @@ def halve(pictures: Tensor) -> Tensor:
     # As channels of one picture they meet a depthwise convolution, which is many times faster.
     planes, (height, width) = filters.extend(pictures.flatten(0, 1)[None], 2), pictures.shape[-2:]
     weights = _binomial(pictures.dtype, pictures.device).expand(planes.shape[1], 1, 5, 5)
-    blurred = F.conv2d(planes, weights, groups=planes.shape[1])
+    blurred = convolve(planes, weights, groups=planes.shape[1])
     return F.interpolate(blurred, (height // 2, width // 2), mode="bilinear")[0].unflatten(0, pictures.shape[:2])
 
 

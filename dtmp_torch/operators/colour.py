@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import HOST, constant
+from dtmp_torch._support.tensors import HOST, can_ask, constant
 from dtmp_torch.operators.sensing import Sensing
 
 
@@ -22,7 +22,10 @@ def _opponent(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
-    return (matrix @ x.flatten(-3)).view(x.shape)
+    if can_ask(x):
+        return (matrix @ x.flatten(-3)).view(x.shape)
+    (first, second, third), columns = x.split(1, -4), matrix.T[..., None, None, None]  # without cuBLAS, for a graph
+    return (first * columns[0]).addcmul(second, columns[1]).addcmul(third, columns[2]).contiguous()
 
 
 def to_rgb(x: Tensor) -> Tensor:

@@ -35,6 +35,12 @@ def _twiddles(size: int, dtype: torch.dtype, device: torch.device) -> _Axis:
 
 
 @constant
+def twiddle_table(size: int, device: torch.device) -> Tensor:
+    """Their cosines and sines (size, 2), for the GPU's kernels."""
+    return torch.stack(_twiddles(size, torch.float32, device), 1)
+
+
+@constant
 def _tables(height: int, width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     """The factors of each tap that depend on the row alone, and those that depend on the column alone."""
     columns = width // 2 + 1

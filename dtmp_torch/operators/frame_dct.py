@@ -1,9 +1,15 @@
 """The default operator: random signs, a 2-D DCT and a choice of rows, anew for each frame."""
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from dtmp_torch._support import random
 from dtmp_torch._support.fusion import fusable
+from dtmp_torch._support.tensors import HOST
+from dtmp_torch.kernels import gpu
 from dtmp_torch.kernels.cpu.operators import Transform
 from dtmp_torch.operators import compiled, dct, patterns
 from dtmp_torch.operators.framewise import Framewise
@@ -35,6 +41,15 @@ class FrameDCT(Framewise):
         transform = Transform(drawn, (height, width))
         return compiled.CompiledSensing(transform, lambda: self._draw(frames, channel, torch.float32))
 
+    def runs_on_gpu(self, like: Tensor) -> bool:
+        return _TRIAL.serves(like)
+
+    def draw_on_gpu(self, frames: Tensor, channel: int) -> "_OnGPU":
+        key = random.key_of(self.seed, random.Purpose.PATTERN, channel)
+        twiddles = (dct.twiddle_table(side, frames.device) for side in self.shape[-2:])
+        transform = gpu.operators.draw(key, frames, self.m, *twiddles)
+        return _OnGPU(transform, functools.cache(lambda: self._draw(frames, channel, torch.float32)))
+
 
 @fusable
 def draw(
@@ -65,3 +80,34 @@ class DrawnDCT(Sensing):
 
     def adjoint_onto(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.addcmul(x, dct.spread(y, self.taps, *self.shape[-2:]), self.signs)
+
+
+class _OnGPU(Sensing):
+    """Runs on Triton's kernels. For a tensor that they cannot take, as under autograd, it draws its `reference`."""
+
+    def __init__(self, transform: gpu.operators.Transform, reference: Callable[[], Sensing]) -> None:
+        frames, count = transform.rows.shape
+        super().__init__((frames, len(transform.down), len(transform.across)), frames, count)
+        self.transform, self.reference = transform, reference
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.transform.sample(x) if _TRIAL.serves(x) else self.reference().forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.transform.spread(y) if _TRIAL.serves(y) else self.reference().adjoint(y)
+
+    def adjoint_onto(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.transform.spread(y, x) if _TRIAL.serves(x, y) else self.reference().adjoint_onto(x, y)
+
+
+def _compare(device: torch.device) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    """The first and the last frame of two cameras, there and back."""
+    op, frames = FrameDCT((37, 50), 0.3, 2**40 + 1), torch.arange(2, device=HOST) * patterns.LAST_FRAME
+    x = random.normal(0, random.Purpose.PROBE, (2, 2, *op.shape), frames.double())
+    found = op.draw_on_gpu(frames.to(device), 1).transform
+    reference = DrawnDCT(*draw(op.seed, frames, op.shape, op.m, x.dtype, 1))
+    y, there = reference.forward(x), x.to(device, torch.float32)
+    return (found.sample(there), found.spread(y.to(there), there)), (y, reference.adjoint_onto(x, y))
+
+
+_TRIAL = gpu.Trial("FrameDCT", _compare)

@@ -51,6 +51,14 @@ class Framewise(abc.ABC):
     def draw_compiled(self, frames: Tensor, channel: int) -> Sensing:
         """The same patterns, for the kernels."""
 
+    def draw_on_gpu(self, frames: Tensor, channel: int) -> Sensing:
+        """The same for Triton's kernels, where `runs_on_gpu` allows it."""
+        raise NotImplementedError
+
+    def runs_on_gpu(self, like: Tensor) -> bool:
+        """Whether Triton's kernels apply this operator to such a tensor."""
+        return False
+
     def describe(self) -> dict[str, Any]:
         settings = {"shape": self.shape, "rate": self.rate, "seed": self.seed, "repeat": self.repeat}
         return {"operator": type(self).__name__, **settings}
@@ -103,16 +111,19 @@ class Framewise(abc.ABC):
 
     def _piece(self, start: int | Tensor, run: slice, channel: int, like: Tensor) -> Sensing:
         compiled = kernels.serve(like, linear=True)
+        on_gpu = not compiled and self.runs_on_gpu(like)
         if self.numbers is not None:
             frames = start + torch.tensor(self.numbers[run], device=like.device)
         elif isinstance(start, Tensor):  # a compiled stream counts in a tensor, so that one graph serves all its frames
-            frames = start + torch.arange(run.start, run.stop, device=like.device)
+            frames = start.view(1) if run.stop == 1 else start + torch.arange(run.start, run.stop, device=like.device)
         else:
             first = run.start + checks.integer("start", start, 0, patterns.LAST_FRAME + 1 - run.stop)
-            if run.stop - run.start == 1 and not (compiled or fusion_wanted()):
+            if run.stop - run.start == 1 and not (compiled or on_gpu or fusion_wanted()):
                 return self._draw(patterns.OneFrame(0 if self.repeat else first, like.device), channel, like.dtype)
             frames = torch.arange(first, first + run.stop - run.start, device=like.device)
         frames = frames * 0 if self.repeat else frames
+        if on_gpu:
+            return self.draw_on_gpu(frames, channel)
         return self.draw_compiled(frames, channel) if compiled else self._draw(frames, channel, like.dtype)
 
     def _measure(self, x: Tensor, start: int, channel: int) -> Tensor:

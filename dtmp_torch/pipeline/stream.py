@@ -10,12 +10,11 @@ from dtmp_torch._support.fusion import fusable
 from dtmp_torch._support.tensors import map_tensors
 from dtmp_torch.io.stored.stream_state import SEGMENTER_FIELDS
 from dtmp_torch.methods.base import Fields, Method, State
-from dtmp_torch.operators import FrameDCT
 from dtmp_torch.pipeline import clip, output, problem
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.scene import masks
 from dtmp_torch.scene.background_model import BackgroundModel
-from dtmp_torch.scene.segmenter import SegmenterState, is_under_way
+from dtmp_torch.scene.segmenter import SegmenterSettings, SegmenterState, is_under_way
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Message
@@ -66,6 +65,7 @@ def advance(
     callback: Callback | None,
     frozen: bool = False,
     pans: Tensor | None = None,
+    calm: bool = False,
 ) -> tuple[Stream[State], Result]:
     """One step: the next frame, as a clip of one, or the frames of the next snapshot. It follows the cameras `pans`."""
     # Check the readings against the method, and set up the solve.
@@ -78,12 +78,14 @@ def advance(
     solution: Solution[Any] = method.anneal(task, state.method) if anneals else method.solve_frame(task, state.method)
 
     # Update the scene: find the mask, and learn the background where it is clear.
+    settings = method.segmenter_settings()
+    settings = settings._replace(learning=settings.learning._replace(frozen=frozen), calm=calm)
     if anneals:
-        state, result = _update_frame_by_frame(method, state, solution, linear.floor, frozen, pans)
+        state, result = _update_frame_by_frame(method, state, solution, linear.floor, settings, pans)
     else:
         bare = solution._replace(history=[])  # its length varies, and `update_scene` would be compiled for each
         state, result = update_scene(
-            method, state, bare, linear.floor, problem.fits_noise(method, linear), frozen, pans
+            method, state, bare, linear.floor, problem.fits_noise(method, linear), settings, pans
         )
 
     # Build the result.
@@ -91,14 +93,19 @@ def advance(
 
 
 def _update_frame_by_frame(
-    method: Method[State], state: Stream[State], found: Solution[None], floor: Tensor, frozen: bool, pans: Tensor | None
+    method: Method[State],
+    state: Stream[State],
+    found: Solution[None],
+    floor: Tensor,
+    settings: SegmenterSettings,
+    pans: Tensor | None,
 ) -> tuple[Stream[State], Result]:
     """`update_scene` for frames that were annealed together."""
     results = []
     for t in range(found.frames.shape[-3]):
         frames, denoised, *observed = (x[..., t : t + 1, :, :] for x in (found.frames, found.denoised, *found.observed))
         frame = found._replace(frames=frames, denoised=denoised, observed=Message(*observed))
-        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, frozen, pans)
+        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, settings, pans)
         results.append((result.frames, result.background, result.foreground, result.mask, result.probability))
     frames, background, foreground, mask, probability = (torch.cat(parts, -3) for parts in zip(*results, strict=True))
     return state, Result(frames, background, foreground, mask, [], probability)
@@ -111,12 +118,10 @@ def update_scene(
     solution: Solution[State],
     floor: Tensor,
     fit_noise: bool,
-    frozen: bool,
+    settings: SegmenterSettings,
     pans: Tensor | None,
 ) -> tuple[Stream[State], Result]:
     """Find a solved frame's mask, and learn from it."""
-    settings = method.segmenter_settings()
-    settings = settings._replace(learning=settings.learning._replace(frozen=True)) if frozen else settings
     segmenter, logit, updates = masks.segment_frame(
         state.segmenter, solution.denoised, floor.shape[:-3], settings, pans
     )
@@ -125,14 +130,6 @@ def update_scene(
     if solution.frames.requires_grad:
         state = map_tensors(Tensor.detach, state)
     return state, output.build_result(solution._replace(background=method.empty_background(solution)), logit, method)
-
-
-@fusable
-def whole_step(
-    method: Method[State], state: Stream[State], op: FrameDCT, y: Tensor, frame: Tensor, frozen: bool
-) -> tuple[Stream[State], Result]:
-    """A step from its pattern to its mask as one graph, with static shapes and nothing that waits for the device."""
-    return advance(method, state, LinearStep(*op.bind(y, frame)), None, frozen)
 
 
 def to_fields(method: Method[State], state: Stream[State]) -> Fields:

@@ -11,6 +11,7 @@ from dtmp_torch.operators.compiled import CompiledSensing
 from dtmp_torch.priors import quiet
 from dtmp_torch.priors.shrinkage import Weights, kernel_lines, shrink
 from dtmp_torch.scene.low_rank import compose, fit_gains
+from dtmp_torch.turbo import fused
 from dtmp_torch.turbo.history import Iteration
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, turbo
@@ -72,7 +73,8 @@ def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution[Fra
     alone = compiled and prior.basis.shape[:-2] == (1,)
     plain = task.callback is None and not task.fit_noise and task.iterations <= MOST_ITERATIONS
     if not (alone and plain and kernels.serve(linear.y, prior.weights.packed, known)):
-        return turbo(task, prior, previous, steady=True)
+        on_gpu = fused.serves(task, prior.weights, known)
+        return fused.fused_turbo(task, prior, previous) if on_gpu else turbo(task, prior, previous, steady=True)
     found = run_kernel(task, prior, previous)
     memory = FrameMemory(found.gains, found.background, found.excess)
     history = history_of(found.history, found.ran, found.noise_std)

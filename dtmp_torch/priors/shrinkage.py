@@ -6,15 +6,25 @@ and leaves the background; a `cover` of 1 then drops the background's detail too
 divided by the noise's variance, so it works at any scale.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
-from dtmp_torch._support import threads
-from dtmp_torch._support.tensors import assemble_each, can_ask, constant, frame_runs, neighbours, scalar
+from dtmp_torch._support import random, threads
+from dtmp_torch._support.products import convolve
+from dtmp_torch._support.tensors import (
+    HOST,
+    assemble_each,
+    can_ask,
+    constant,
+    frame_runs,
+    map_tensors,
+    neighbours,
+    scalar,
+)
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.kernels import constants as K
 from dtmp_torch.priors import bands, quiet
@@ -77,7 +87,7 @@ def _network(weights: tuple[Tensor, ...], features: Tensor, grid: torch.Size, bu
     for near, bias, mix in (weights[2:5], weights[5:8]):
         hidden = hidden if busy is None else hidden * busy
         planes = hidden.view(-1, *grid, WIDTH).permute(0, 3, 1, 2)
-        around = F.conv2d(planes, near, bias, padding=1, groups=WIDTH).relu_()
+        around = convolve(planes, near, bias, padding=(1, 1), groups=WIDTH).relu_()
         hidden = torch.addmm(hidden, around.permute(0, 2, 3, 1).reshape(-1, WIDTH), mix.T)
     return F.linear(hidden.relu_(), *weights[8:10])
 
@@ -136,7 +146,13 @@ def _shrink(
     prediction: Tensor,
     excess: Tensor,
     limits: quiet.Limits | None = None,
+    memory: float = 0.0,
 ) -> Shrunk:
+    """The reference. The excess that it gives keeps the share `memory` of the one that it is given."""
+    if kernels.gpu.prior.takes(observed.mean.shape) and _TRIAL.serves(
+        observed, weights, background, prediction, excess
+    ):
+        return _shrink_on_gpu(weights, observed, background, prediction, excess, limits, memory)
     noisy, variance = observed
     tiles = None if limits is None else quiet.find(observed, background, prediction, limits)
     busy = None if tiles is None else tiles.busy.view(-1, 1)
@@ -173,9 +189,36 @@ def _shrink(
     frames = lapped.synthesise(kept.view(coefficients.shape[1:]), STRIDE, noisy.shape, tables.atoms)
     means = gains.view(*excess.shape[:-3], 1, -1, gains.shape[1]).mean(-2)
     alpha, removed = F.linear(means, tables.shares).chunk(2, -1)
-    if tiles is None:
-        return Shrunk(frames, energies[0] - variance, alpha, removed)
-    return Shrunk(frames, (energies[0] - variance) * tiles.busy[..., None], alpha + tiles.alpha, removed)
+    found = energies[0] - variance
+    if tiles is not None:
+        found, alpha = found * tiles.busy[..., None], alpha + tiles.alpha
+    return Shrunk(frames, found.lerp(excess, memory) if memory else found, alpha, removed)
+
+
+@constant
+def _gpu_tables(device: torch.device) -> tuple[Tensor, ...]:
+    (atoms, average, repeat, share), back = bands.bands(torch.float32, device), bands.lines()[1]
+    return atoms.analysis, average, repeat, torch.kron(back, back).to(share), share
+
+
+def _shrink_on_gpu(weights: tuple[Tensor, ...], observed: Message, *others: Any) -> Shrunk:
+    return Shrunk(*kernels.gpu.prior.shrink(_gpu_tables(observed.mean.device), weights, *observed, *others))
+
+
+def _compare(device: torch.device) -> tuple[Shrunk, Shrunk]:
+    """Two frames of an odd size, each with quiet tiles and busy ones, under a network of random weights."""
+    net, like = Gains(), torch.empty(0, dtype=torch.float64, device=HOST)
+    with torch.device(HOST):
+        net.randomise(torch.Generator().manual_seed(0))
+    noise, background, change = random.normal(0, random.Purpose.PROBE, (3, 2, 1, 27, 70), like)
+    change[..., 12:, :] = change[..., 20:] = 0
+    observed = Message(background + change + 0.05 * noise, like.new_full((2, 1, 1, 1), 0.01))
+    given = net.weights(like).parts, observed, background, 0.5 * change, no_excess(change) + 0.02
+    there = map_tensors(lambda x: x.to(device, torch.float32), given)
+    return _shrink_on_gpu(*there, quiet.Limits(), 0.5), _shrink(*given, quiet.Limits(), 0.5)
+
+
+_TRIAL = kernels.gpu.Trial("the prior", _compare)
 
 
 def shrink(
@@ -197,8 +240,7 @@ def shrink(
         frames, _, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs, limits)
         return Shrunk(frames, excess, *slopes.chunk(2, -1))
     with threads.torch_freed():  # these operations are large enough to share out
-        shrunk = _shrink(weights.parts, observed, background, prediction, excess, limits)
-    return shrunk._replace(excess=shrunk.excess.lerp(excess, K.EXCESS_MEMORY))
+        return _shrink(weights.parts, observed, background, prediction, excess, limits, K.EXCESS_MEMORY)
 
 
 class Nearby(NamedTuple):

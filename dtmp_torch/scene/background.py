@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch._support import random
+from dtmp_torch._support.tensors import HOST, frame_mean
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.scene.low_rank import LowRank, denoise_basis
@@ -63,6 +64,9 @@ def update(
 
     Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
     """
+    given = basis, gains, grain, hidden, frame, noisy, variance, background, clear, rate, settle
+    if basis.shape[-3] == 1 and _TRIAL.serves(given):
+        return kernels.gpu.stream.follow(*given)
 
     def raw(rate: Tensor) -> Tensor:  # at a high rate, raw noise would swamp the background
         return torch.rsub(rate, K.RAW_SHARE, alpha=2 * K.RAW_SHARE).relu()
@@ -83,6 +87,20 @@ def update(
     step = step + moved
     change = torch.addcmul(change, gain, step, value=-1)
     return _with_first(basis, first + step), gains, clear + K.COVERED_WEIGHT, grain, hidden - moved, change
+
+
+def _compare(device: torch.device) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    """Three cameras of an odd size, with random pictures and rates."""
+    like = torch.empty(0, dtype=torch.float64, device=HOST)
+    basis, hidden, frame, noisy, background, *maps = random.normal(0, random.Purpose.PROBE, (8, 3, 1, 37, 50), like)
+    clear, rate, settle = (x[..., ::4, ::4] for x in maps)
+    gains, grain, variance = (x[..., :1, :1].exp() for x in maps)
+    rates = clear.sigmoid(), (rate - 3).sigmoid(), settle.tanh()
+    given = basis, gains[..., 0], grain, hidden, frame, noisy, variance, background, *rates
+    return kernels.gpu.stream.follow(*(x.to(device, torch.float32) for x in given)), update(*given)
+
+
+_TRIAL = kernels.gpu.Trial("the background", _compare)
 
 
 @kernels.reference_for(kernels.scene.uncover)

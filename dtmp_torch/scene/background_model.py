@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
+from dtmp_torch._support.products import product
 from dtmp_torch._support.tensors import can_ask, frame_mean, scalar
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.scene.features import features
@@ -124,17 +125,17 @@ def _fit_light(
     ratio = miss / frame_mean(miss.log()).exp()
     weight = (torch.addcmul(scalar(4, ratio), ratio, ratio).pow(-2) * (clear + 0.01)).flatten(2)
     weight = weight / weight.sum(2, keepdim=True)
-    mean = cells.flatten(2) @ weight.mT
+    mean = product(cells.flatten(2), weight.mT)
     lumas = (cells.flatten(2) - mean)[:, :: frame.shape[1]]
     last = F.pad(scale[..., 0].reciprocal(), (0, 0, 0, 1), value=1)
-    moments = torch.baddbmm(last * last.mT, lumas * weight, lumas.mT, beta=K.LIGHT_INERTIA)[..., None, None]
+    moments = product(lumas * weight, lumas.mT).addcmul(last, last.mT, value=K.LIGHT_INERTIA)[..., None, None]
     (own_mean, known_mean) = mean[..., None].chunk(2, 1)
-    (own_power, product, _, known_power) = moments.flatten(1, 2).chunk(4, 1)
+    (own_power, cross, _, known_power) = moments.flatten(1, 2).chunk(4, 1)
     whole = own[:, :1].detach().var((2, 3), correction=0, keepdim=True)
     own_power = own_power.maximum(_least_variance(own_mean[:, :1]).add(whole, alpha=0.01))
     perfect = (own_power * known_power).sqrt()
-    fitted = known_power / product.maximum(K.MIN_CORRELATION * perfect)
-    has_picture = (product > K.BLANK_CORRELATION * perfect) & (fitted < K.BLANK_DIMMING * scale)
+    fitted = known_power / cross.maximum(K.MIN_CORRELATION * perfect)
+    has_picture = (cross > K.BLANK_CORRELATION * perfect) & (fitted < K.BLANK_DIMMING * scale)
     scale = fitted.where(has_picture, fitted.minimum(K.BLANK_GROWTH * scale))
     power = own_power * scale * scale
     exposed = torch.addcdiv(scalar(-0.5, scale), power, known_power, value=0.5 / K.BLANK_VARIANCE).clamp(0, 1)
@@ -175,7 +176,7 @@ def update(
     # What differs is an object, unless the background is wrong. The longer it has stood, the longer that takes to show.
     ghost, stood = wrong.sigmoid(), filters.dilate(model.still, K.GUARD_CELLS)
     new = _is_new_scene(model, frame, ghost)
-    credence = (K.GHOST_FRAMES / (stood + K.GHOST_FRAMES)).maximum(new)
+    credence = (scalar(K.GHOST_FRAMES, stood) / (stood + K.GHOST_FRAMES)).maximum(new)
     ghost = ghost.lerp(ghost * credence, K.GHOST_DISCOUNT).maximum(new)
     ghost_score = model.ghost_score.lerp(ghost, K.GHOST_RATE * credence)
     limit = torch.rsub(ghost.minimum(ghost_score), K.MAX_LOGIT, alpha=2 * K.MAX_LOGIT)
@@ -195,7 +196,7 @@ def update(
     variation = (frame - last).abs().sub(size, alpha=K.STILL_SHARE).sub(model.spread, alpha=2)
     moving = filters.pool(variation if frame.shape[1] == 1 else variation.mean(1, keepdim=True), 2) > 0
     still = torch.where(moving, 0.5 * model.still, model.still + 1) * (clear == 0)
-    healing = (ghost_score - K.GHOST_THRESHOLD).relu() * (2 * clear).minimum(exposed)
+    healing = (ghost_score - K.GHOST_THRESHOLD) * (2 * clear).minimum(exposed)
     absorbed = stood >= learning.absorb_frames
     # That spreads through what stands, so that the parts of an object which came to rest last go with the first.
     joins = absorbed & (model.still > K.SETTLE_FRAMES) & (model.still < learning.absorb_frames)
@@ -208,14 +209,15 @@ def update(
     known = away * sound
     decayed = model.learning_rate / torch.addcmul(one, known, model.learning_rate)
     learning_rate = decayed.clamp_min(1 / learning.adapt_frames).maximum(fresh)
-    rate = torch.addcmul(known * learning_rate, clear * sound * credence, ghost_score**3, value=K.GHOST_BOOST)
+    usual = known * learning_rate
+    rate = torch.addcmul(usual, clear * sound * credence, ghost_score**3, value=K.GHOST_BOOST)
     rate = rate.clamp(fresh, one)
-    rates = F.interpolate(torch.cat([rate, known * learning_rate], 1), scale_factor=2)
+    rates = F.interpolate(torch.cat([rate, usual], 1), scale_factor=2)
     pictures = torch.stack([background.lerp(frame, rates[:, :1]), frame, *means], 1)
     maps = occupancy, learning_rate, ghost_score, still
     spread = _typical(model.spread, size, rates[:, 1:]).maximum(K.HEALED_SPREAD * rates[:, :1])
     model = BackgroundModel(pictures, spread, activity, *maps, model.scale, model.offset)
-    settle = (K.SETTLE_RATE * exposed) * (still > K.SETTLE_FRAMES) - clear
+    settle = torch.addcmul(-clear, exposed, still > K.SETTLE_FRAMES, value=K.SETTLE_RATE)
     return _standardise(model), logit, UpdateRates(known, rate, settle, False)
 
 
@@ -231,10 +233,15 @@ def segment(
     return update(model, frame, *network(layers.parts, features_of(model, frame)), exposed, learning)
 
 
+def has_dimmed(scale_before: float, scale: float) -> bool:
+    """Whether the exposure has fallen by enough to uncover highlights."""
+    return not scale <= _MIN_DIMMING * scale_before
+
+
 def may_have_dimmed(before: BackgroundModel, model: BackgroundModel) -> bool:
     """False if it is known that the exposure has not fallen."""
     readable = can_ask(model.scale) and model.scale.numel() == 1
-    return not (readable and model.scale.item() <= _MIN_DIMMING * before.scale.item())
+    return not readable or has_dimmed(before.scale.item(), model.scale.item())
 
 
 def relearn_highlights(before: BackgroundModel, model: BackgroundModel) -> BackgroundModel:

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 
 from dtmp_torch._support import private, weights as weight_files
 from dtmp_torch._support.files import PathLike
-from dtmp_torch._support.tensors import constant
+from dtmp_torch._support.products import convolve
+from dtmp_torch._support.tensors import can_ask, constant
 from dtmp_torch.kernels import constants as K
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "mask_net.npz"
@@ -95,23 +96,29 @@ class MaskNet(nn.Module):
         self.parts[-1][[0, 3]] = 0.7  # how unusual the change is, and how far no shadow explains it
 
 
+def _shortcut(features: Tensor, weights: Tensor) -> Tensor:
+    if can_ask(features):
+        return (features.permute(0, 2, 3, 1) @ weights)[:, None]
+    return convolve(features, weights.view(1, -1, 1, 1))
+
+
 def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor]:
     """From features (N, FEATURES, h, w), the log odds that an object differs from the background (N, 1, h, w), and on
     cells that the background is wrong.
     """
 
     def layer(k: int, x: Tensor) -> Tensor:
-        return F.conv2d(x, parts[2 * k], parts[2 * k + 1], padding=1).relu_()
+        return convolve(x, parts[2 * k], parts[2 * k + 1], padding=(1, 1)).relu_()
 
-    features = features.contiguous(memory_format=torch.channels_last)
-    levels = [F.conv2d(features, parts[0], parts[1], stride=2).relu_()]
+    features = features.contiguous(memory_format=torch.channels_last) if can_ask(features) else features
+    levels = [convolve(features, parts[0], parts[1], stride=(2, 2)).relu_()]
     for k in (1, 2, 3):
         levels.append(layer(k, F.max_pool2d(levels[-1], 2, ceil_mode=True)))
     x = layer(4, levels.pop())
     for k, level in zip((5, 6, 7), reversed(levels), strict=True):
         x = layer(k, level + F.interpolate(x, scale_factor=2)[..., : level.shape[-2], : level.shape[-1]])
-    out = F.conv2d(x, parts[16], parts[17])
-    differs = F.pixel_shuffle(out[:, :4], 2) + (features.permute(0, 2, 3, 1) @ parts[18])[:, None]
+    out = convolve(x, parts[16], parts[17])
+    differs = F.pixel_shuffle(out[:, :4], 2) + _shortcut(features, parts[18])
     for weight, k in zip(
         F.interpolate(out[:, 5:], scale_factor=2).split(1, 1), (K.GATED_SIZE, K.GATED_SIGN), strict=True
     ):

@@ -30,6 +30,7 @@ class SegmenterSettings(NamedTuple):
     turns: bool = False  # whether a camera that does not pan may turn and zoom, or only shakes
     twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
     weights: mask_net.MaskWeights | None = None  # the shipped ones when None
+    calm: bool = False  # whether to leave a shake and a fall of the exposure to the caller. The pose tells of the first
 
 
 def initial_state(frames: Tensor) -> SegmenterState:
@@ -49,7 +50,16 @@ def _segment_aligned(before: BackgroundModel, frame: Tensor, settings: Segmenter
     if settings.twice:
         mirrored = mask_net.layers(settings.weights, frame, mirrored=True)
         logit = logit.lerp(segment(before, frame, mirrored, settings.learning)[1], 0.5)
-    return model if settings.learning.frozen else background_model.relearn_highlights(before, model), logit, updates
+    if not (settings.learning.frozen or settings.calm):
+        model = background_model.relearn_highlights(before, model)
+    return model, logit, updates
+
+
+def _calm_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Step[SegmenterState]:
+    """For a camera that is taken to be at its anchor."""
+    pose = camera.shifted(steadying.shake(frame, segmenter.model.scale, segmenter.model.pictures), frame.shape)
+    model, logit, updates = _segment_aligned(segmenter.model, frame, settings)
+    return segmenter._replace(model=model, pose=pose), logit, updates
 
 
 def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Step[SegmenterState]:
@@ -106,7 +116,7 @@ def next_frame(
 ) -> Step[SegmenterState]:
     """Segment a frame (N, C, h, w), following the cameras `pans`."""
     if pans is None:
-        return _steady_step(segmenter, frame, settings)
+        return (_calm_step if settings.calm else _steady_step)(segmenter, frame, settings)
     found = _panning_step(segmenter, frame, settings)
     return found if pans.all() else select(pans, found, _steady_step(segmenter, frame, settings))
 

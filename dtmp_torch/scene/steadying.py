@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
+from dtmp_torch._support.products import convolve, product
 from dtmp_torch._support.tensors import can_ask, constant
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.motion import camera
@@ -31,11 +32,11 @@ def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
     reach, stride = min(K.SHAKE_REACH, min(height, width) // 6), max(1, height // K.SHAKE_ROWS)
     side, (own, known) = 2 * reach + 1, _detail(pairs).split(1, 1)
     own = own[..., reach : height - reach : stride, reach : width - reach]
-    match = F.conv2d(known.transpose(0, 1), own, dilation=(stride, 1), groups=len(pairs))[0, :, :side].flatten(1)
+    match = convolve(known.transpose(0, 1), own, dilation=(stride, 1), groups=len(pairs))[0, :, :side].flatten(1)
     size = torch.linalg.vector_norm(own, dim=(1, 2, 3))
     match[:, side**2 // 2].addcmul_(size, size, value=K.SHAKE_MARGIN).add_(1e-6)
     weight = match.sub(match.amax(1, keepdim=True).clamp_min(0), alpha=K.SHAKE_PEAK).relu()
-    return F.normalize(weight, 1) @ _shifts(reach, pairs.dtype, pairs.device)
+    return product(F.normalize(weight, 1), _shifts(reach, pairs.dtype, pairs.device))
 
 
 @constant
@@ -43,9 +44,14 @@ def _shifts(reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return pixel_grid(2 * reach + 1, 2 * reach + 1, dtype, device).flatten(1).T - reach
 
 
+def is_slight(across: float, down: float) -> bool:
+    """Whether a shift, in the mask's pixels, is too small to count."""
+    return abs(across) <= _LEAST and abs(down) <= _LEAST
+
+
 def is_at_rest(shift: Tensor) -> bool:
     """Whether it is known that no camera has shaken by enough to count."""
-    return can_ask(shift) and all(abs(across) <= _LEAST and abs(down) <= _LEAST for across, down in shift.tolist())
+    return can_ask(shift) and all(is_slight(*each) for each in shift.tolist())
 
 
 def find_shake(model: BackgroundModel, frame: Tensor) -> Tensor | None:

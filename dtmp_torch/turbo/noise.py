@@ -1,13 +1,15 @@
 """The noise on the measurements, told apart from the scene by being white in space and time."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import constant, scalar
+from dtmp_torch._support import random
+from dtmp_torch._support.products import convolve
+from dtmp_torch._support.tensors import HOST, constant, scalar
 from dtmp_torch.kernels import constants
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.turbo.messages import Message
@@ -30,8 +32,15 @@ def _differences(dtype: torch.dtype, device: torch.device) -> Tensor:
 def roughness(clip: Tensor, stride: int) -> Tensor:
     """The mean square (..., pairs, 1, 2), under those filters, of the change after every `stride`th frame of a clip."""
     change = clip[..., 1::stride, :, :] - clip[..., :-1:stride, :, :]
-    filtered = F.conv2d(change.reshape(-1, 1, *clip.shape[-2:]), _differences(clip.dtype, clip.device))
+    filtered = convolve(change.reshape(-1, 1, *clip.shape[-2:]), _differences(clip.dtype, clip.device))
     return filtered.square().mean((2, 3)).view(*change.shape[:-2], 1, 2)
+
+
+def _white(clip: Tensor, stride: int) -> Tensor:
+    """The variance (..., pairs, 1, 1) of all the white noise in those pairs."""
+    high, highest = roughness(clip, stride).chunk(2, -1)
+    # The divisors are the filters' gains for white noise: 2 in time, and 2 or 70 along each axis.
+    return highest.mul((1 + constants.NOISE_EXTRAPOLATION) / 9800).sub_(high, alpha=constants.NOISE_EXTRAPOLATION / 8)
 
 
 def white_floor(clip: Tensor, stride: int, stated: Tensor) -> Tensor:
@@ -41,13 +50,7 @@ def white_floor(clip: Tensor, stride: int, stated: Tensor) -> Tensor:
     """
     if min(clip.shape[-2:]) < 8 or clip.shape[-3] < 2:
         return stated.new_zeros(*stated.shape[:-3], 1, 1, 1)
-    high, highest = roughness(clip, stride).chunk(2, -1)
-    # The divisors are the filters' gains for white noise: 2 in time, and 2 or 70 along each axis.
-    estimates = (
-        highest.mul((1 + constants.NOISE_EXTRAPOLATION) / 9800)
-        .sub_(high, alpha=constants.NOISE_EXTRAPOLATION / 8)
-        .sub_(stated)
-    )
+    estimates = _white(clip, stride).sub_(stated)
     if estimates.shape[-3] == 1:
         return estimates
     total = stated + torch.finfo(stated.dtype).tiny
@@ -95,12 +98,34 @@ def updated(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tens
         figures = noise.variance, noise.certainty, noise.sampled.variance, observed.variance, assumed, floor
         variance, certainty, *sample = kernels.loop.track_noise(noise.sampled.mean, observed.mean, figures)
         return RunningNoise(variance, certainty, Message(*sample))
-    sampled = last_sampled(observed, assumed)
+    sample, last = observed.mean[..., :_NOISE_ROWS, :], noise.sampled
+    figures = noise.variance, noise.certainty, last.variance, observed.variance, assumed, floor
+    if min(sample.shape[-2:]) < 8:  # there is nothing to tell noise from
+        estimate = last.variance.lerp((observed.variance - assumed).relu(), 0.5)
+    else:
+        estimate = grey(_white(torch.cat([last.mean, sample], -3), 1), floor)
+    variance, certainty, sampled = _tracked(estimate, figures)
+    return RunningNoise(variance, certainty, Message(sample, sampled))
+
+
+def _tracked(estimate: Tensor, figures: tuple[Tensor, ...]) -> Sequence[Tensor]:
+    """The variance, the certainty and the sampling's variance, from an `estimate` of all white noise in two frames."""
+    if _TRIAL.serves(estimate, figures):
+        return kernels.gpu.stream.track_noise(estimate, figures)
+    variance, certainty, before, observed, assumed, floor = figures
+    now = (observed - assumed).relu()
     # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
-    ratio = ((sampled.variance + floor) / (noise.sampled.variance + floor)).clamp_max(1e3)
-    certainty = torch.addcmul(
-        scalar(1, floor), noise.certainty * ratio, ratio, value=1 - 1 / constants.NOISE_FRAMES
-    ).clamp_max(1e4)
-    pair, stated = torch.cat([noise.sampled.mean, sampled.mean], -3), noise.sampled.variance.lerp(sampled.variance, 0.5)
-    found = grey(white_floor(pair, 1, stated), floor)
-    return RunningNoise(noise.variance.lerp(found, certainty.reciprocal()), certainty, sampled)
+    ratio = ((now + floor) / (before + floor)).clamp_max(constants.NOISE_MAX_RATIO)
+    certainty = torch.addcmul(scalar(1, floor), certainty * ratio, ratio, value=1 - 1 / constants.NOISE_FRAMES)
+    certainty = certainty.clamp_max(constants.NOISE_MAX_CERTAINTY)
+    return variance.lerp(estimate - before.lerp(now, 0.5), certainty.reciprocal()), certainty, now
+
+
+def _compare(device: torch.device) -> tuple[Any, Any]:
+    like = torch.empty(0, dtype=torch.float64, device=HOST)
+    given = random.normal(0, random.Purpose.PROBE, (7, 9, 1, 1, 1), like).exp()
+    estimate, *figures = given.to(device, torch.float32)
+    return tuple(kernels.gpu.stream.track_noise(estimate, tuple(figures))), _tracked(given[0], tuple(given[1:]))
+
+
+_TRIAL = kernels.gpu.Trial("the noise's estimate", _compare)

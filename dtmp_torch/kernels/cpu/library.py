@@ -2,19 +2,18 @@
 
 import ctypes
 import functools
-import os
 import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
-from dtmp_torch._support import threads
+from dtmp_torch._support import tensors, threads
 from dtmp_torch.kernels import constants
 from dtmp_torch.kernels.cpu import compilation
 from dtmp_torch.kernels.cpu.signatures import Kernels, packed
 
-VARIABLE = "DTMP_KERNELS"
+VARIABLE = tensors.KERNELS
 _FOLDER = Path(__file__).parent
 # The fields of `OpenMP` in threads.cpp.
 _OPENMP = (
@@ -67,11 +66,12 @@ def opened(name: str, path: Path) -> Library:
 @functools.cache
 def current() -> Library | None:
     """The library that the environment asks for, or the best that there is. None stands for plain torch."""
-    wanted = os.environ.get(VARIABLE, "").strip().lower() or "auto"
-    if wanted in ("off", "0"):
+    wanted = tensors.kernels_wanted()
+    if wanted in ("off", "0") or tensors.EMULATES_GPU:
         return None
-    if wanted not in ("auto", "1", *supported()):
-        raise ValueError(f"{VARIABLE} is {wanted!r}; on this machine it can be off, auto or {', '.join(supported())}")
+    if wanted not in ("auto", "1", "triton", *supported()):
+        known = f"off, auto, triton or {', '.join(supported())}"
+        raise ValueError(f"{VARIABLE} is {wanted!r}; on this machine it can be {known}")
     cause = "they were not compiled when it was installed"
     for name in [wanted] if wanted in supported() else supported():
         for path in paths(name):

@@ -129,8 +129,8 @@ KERNEL(track_noise, Size cameras, Size channels, Size rows, Size height, Size wi
                      float(channels);
         }
         const float stated = sample_variance[i] = std::max(variance[i] - noise[i], 0.f);
-        const float ratio = std::min((stated + floor[i]) / (last_variance[i] + floor[i]), 1e3f);
-        new_certainty[i] = std::min(1 + certainty[i] * ratio * ratio * (1 - 1 / K.NOISE_FRAMES), 1e4f);
+        const float ratio = std::min((stated + floor[i]) / (last_variance[i] + floor[i]), K.NOISE_MAX_RATIO);
+        new_certainty[i] = std::min(1 + certainty[i] * ratio * ratio * (1 - 1 / K.NOISE_FRAMES), K.NOISE_MAX_CERTAINTY);
         new_estimate[i] = estimate[i] + (found - (last_variance[i] + stated) / 2 - estimate[i]) / new_certainty[i];
     });
     return 0;
