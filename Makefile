@@ -22,11 +22,9 @@ test-lowest:
 	$(LOWEST)/bin/pip install --editable '.[test]' --requirement $(LOWEST)/lowest.txt
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest --numprocesses 2
 
-# The tests that take a device, on the GPU, and then the quick benchmark there.
+# Try a GPU, and write results/gpu_report.md.
 check-gpu: .venv/.installed-dev
-	$(BIN)/python -c "import torch; torch.cuda.is_available() or exit('torch sees no CUDA device')"
-	$(BIN)/pytest -k "cuda and not fake"
-	$(BIN)/python -m benchmarks.cdnet $(if $(CDNET),"$(CDNET)") --quick --device cuda --output results/bench-gpu
+	$(BIN)/python -m benchmarks.check_gpu $(if $(CDNET),"$(CDNET)")
 
 sanitize: .venv/.installed-dev
 	$(BIN)/python -m tests.kernels.sanitize

@@ -85,6 +85,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results/bench"))
     parser.add_argument("--quick", action="store_true", help="the config's [quick] plan")
     parser.add_argument("--compile", action="store_true", help="compile the steps of 'fast'")
+    parser.add_argument("--graph", action="store_true", help="replay them as a CUDA graph")
     parser.add_argument("--categories", nargs="+")
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--rates", nargs="+", type=float)
@@ -97,7 +98,8 @@ def main() -> None:
         raise SystemExit(f"unknown categories {sorted(unknown)}; choose from {', '.join(config['categories'])}")
     config.setdefault("scored", 1)
     plan = {key: config[key] for key in ("warm_up", "scored", "frames", "repeats", "budget")} | {
-        "compile": args.compile
+        "compile": args.compile,
+        "graph": args.graph,
     }
     run = {"machine": common.machine(args.device), "plan": plan, "data": args.root and args.root.name, "cells": []}
     store = args.output / "bench.json"

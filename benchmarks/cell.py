@@ -30,10 +30,10 @@ def peak_megabytes(device: torch.device) -> float | None:
     return int(status.read_text("utf-8").split("VmHWM:")[1].split()[0]) / 1e3 if status.exists() else None
 
 
-def stream_for(op: dtmp.FrameDCT, method: Any, compile: bool) -> dtmp.OnlineSeparator:
+def stream_for(op: dtmp.FrameDCT, method: Any, compile: bool, graph: bool = False) -> dtmp.OnlineSeparator:
     """The named method. The paper's gets the baselines' warm-up, so that only the online algorithms differ."""
     chosen = dtmp.methods.Paper(warm_up_method=dtmp.methods.Fast()) if method == "paper" else method
-    return dtmp.OnlineSeparator(op, chosen, compile=compile and method == "fast")
+    return dtmp.OnlineSeparator(op, chosen, compile=compile and method == "fast", graph=graph and method == "fast")
 
 
 @torch.no_grad()
@@ -41,7 +41,7 @@ def measure(clip: common.Clip, method: str, rate: float, plan: dict[str, Any], d
     """Each repeat times the same frames from the same state. Patterns and masks are timed; decoding is not."""
     video, first = clip.frames.to(device), plan["warm_up"]
     op = dtmp.FrameDCT(video.shape[-2:], rate)
-    y, warm = op.A(video), stream_for(op, method, plan["compile"])
+    y, warm = op.A(video), stream_for(op, method, plan["compile"], plan.get("graph", False))
     warm.warm_up(y[:first])
 
     trial, settling = copy.copy(warm), []
@@ -53,6 +53,7 @@ def measure(clip: common.Clip, method: str, rate: float, plan: dict[str, Any], d
     repeats, errors, confusion, count = [], [], Confusion(), len(video) - first
     for repeat in range(plan["repeats"]):
         stream, latencies = copy.copy(warm), []
+        stream._device_steps = trial._device_steps  # noqa: SLF001 - a copy would capture its graphs again
         for t in range(first, first + count):
             result, seconds = common.timed(lambda stream=stream, t=t: stream.step(y[t]), device)
             latencies.append(seconds)

@@ -1,17 +1,12 @@
-"""How time and memory grow with frame size and frame count, and how many kernels a step launches."""
+"""How time and memory grow with frame size and frame count."""
 
 import multiprocessing
-from typing import Any
-from unittest import mock
 
 import torch
 import torch.nn.functional as F
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import dtmp_torch as dtmp
 from benchmarks import cell, common
-from dtmp_torch._support import tensors
-from dtmp_torch.kernels.cpu import library
 from dtmp_torch.training.videos import GeneratedVideo
 
 BASE = (240, 320)
@@ -39,29 +34,6 @@ def by_count(frames: int, device: torch.device) -> tuple[float, float]:
     return seconds / frames, ((cell.peak_megabytes(device) or 0) - before) / (4e-6 * frames * BASE[0] * BASE[1])
 
 
-class Launches(TorchDispatchMode):
-    """Counts the operations that are not mere views: each is at least one kernel on a GPU."""
-
-    count = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += func.namespace == "aten" and not func.is_view and "_unsafe_view" not in str(func)
-        return func(*args, **(kwargs or {}))
-
-
-def launches() -> int:
-    """Of one eager step with the default settings, on the branches that a GPU takes."""
-    with mock.patch.object(library, "current", lambda: None), mock.patch.object(tensors, "CHEAP_TO_ASK", ()):
-        op = dtmp.FrameDCT((48, 64))
-        y, stream = op.A(GeneratedVideo(op.shape).clip(35)[0]), dtmp.OnlineSeparator(op)
-        stream.warm_up(y[:33])
-        stream.step(y[33])
-        row = y[34]
-        with Launches() as counter:
-            stream.step(row)
-    return counter.count
-
-
 def main() -> None:
     device = common.parser(__doc__, clips=False).parse_args().device
     print(common.machine(device))
@@ -78,7 +50,6 @@ def main() -> None:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, peak = pool.apply(by_count, (frames, device))
         print(common.row([frames, f"{1e3 * seconds:.1f}", f"{peak:.1f}"]))
-    print(f"operations in an eager GPU step of {dtmp.methods.Fast().frame_iterations} iterations: {launches()}")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,9 @@ import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
 from dtmp_torch._support import tensors
 from dtmp_torch.methods import Fast, Paper
+from dtmp_torch.pipeline.device_step import Status, whole_step
+from dtmp_torch.pipeline.stream import begin
+from dtmp_torch.turbo.pairing import linear_step
 
 
 def can_be_faked():
@@ -170,3 +173,21 @@ def test_a_device_without_float64(monkeypatch):
             stream = dtmp.OnlineSeparator(OPERATORS["frames"](), kind(warm_up_method=BRIEF, flow=flow), iterations=1)
             results += [stream.step(video().flatten()[:67]) for _ in range(2)]
     assert {(result.frames.device.type, result.frames.dtype) for result in results} == {("cuda", torch.float32)}
+
+
+class NoHostOperand(TorchDispatchMode):
+    """A graph would keep the value that such a tensor had at its capture."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert in_a_constant() or not any(torch.is_tensor(x) and x.is_cpu for x in tree_leaves((args, kwargs))), func
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("calm", [True, False])
+def test_a_whole_step_has_no_operand_on_the_host(calm, no_copies):
+    op, method = dtmp.FrameDCT((24, 28)), Fast(iterations=1, frame_iterations=2)
+    y, number = op.A(video()), torch.full((), 2, device="cuda")
+    state = begin(method, linear_step(y[:2], op, 0), None)[0]
+    with NoHostOperand():
+        status = whole_step(method, op, False, calm, state, y[2:], number)[2]
+    assert (status.device.type, status.shape) == ("cuda", (1, len(Status._fields) - calm))

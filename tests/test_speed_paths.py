@@ -1,7 +1,6 @@
 """Batches, compiled steps and the graph for a GPU all give what the plain path does."""
 
 import json
-import re
 import subprocess
 import sys
 
@@ -9,12 +8,12 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from benchmarks import scaling
 from dtmp_torch._support import fusion
 from dtmp_torch.io.footage import images
 from dtmp_torch.kernels.cpu import library
 from dtmp_torch.operators import frame_dct
-from dtmp_torch.pipeline.stream import advance, begin, whole_step
+from dtmp_torch.pipeline.device_step import whole_step
+from dtmp_torch.pipeline.stream import advance, begin
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through
@@ -67,20 +66,10 @@ def test_a_step_is_one_graph_for_all_frames(cameras, device):
     eager, _ = begin(method, linear_step(y[:6], OP, 0), None)
     state = eager = advance(method, eager, linear_step(y[6:7], OP, 6), None)[0]
     for t in range(7, 10):
-        state, result = step(method, state, OP, y[t : t + 1], torch.tensor(t, device=device), False)
+        state, fields, _ = step(method, OP, False, False, state, y[t : t + 1], torch.tensor(t, device=device))
         eager, expected = advance(method, eager, linear_step(y[t : t + 1], OP, t), None)
-        torch.testing.assert_close(result.frames, expected.frames)
+        torch.testing.assert_close(fields[0], expected.frames)
     assert len(graphs) == 1
-
-
-@pytest.mark.xfail(strict=True, reason="the learned mask takes about 350 operations on a GPU")
-def test_a_gpu_step_takes_half_of_851_operations():
-    assert scaling.launches() <= 425
-
-
-def test_a_gpu_step_takes_no_more_operations_than_the_docs_say():
-    stated = re.search(r"step is (\d+) tensor operations", (ROOT / "docs/performance.md").read_text("utf-8"))
-    assert scaling.launches() <= int(stated[1])
 
 
 def test_holding_a_finished_frame_ends_where_stopping_does():

@@ -57,6 +57,7 @@ _KNOWS_LEVEL = hasattr(forward_ad, "_current_level")
 
 in_functorch: Callable[[], bool] = _find("torch", "_C._are_functorch_transforms_active") or _inside_functorch
 convolution = _find("torch", "_convolution")  # the one that takes `allow_tf32`, or None
+DispatchMode = _find("torch.utils._python_dispatch", "TorchDispatchMode") or object  # without it, no graph is captured
 # Context managers, each None if it is absent.
 outside_functorch = _find("torch", "_C._DisableFuncTorch")
 _outside_fake_mode = _find("torch._subclasses.fake_tensor", "unset_fake_temporarily")

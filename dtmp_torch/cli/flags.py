@@ -55,6 +55,7 @@ SOLVING = {
     "compile": _Option(
         bool, None, "with --online and no CPU kernels, use torch.compile (default: if the input is long enough to gain)"
     ),
+    "graph": _Option(bool, False, "with --online on a GPU, replay each step as a CUDA graph; untried on a real one"),
     "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
     "prior": _Option(str, None, "a weight file from dtmp train --network prior, for fast and best"),
     "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),

@@ -95,10 +95,11 @@ def _path(args: argparse.Namespace, job: Job) -> str:
 
 def _stream(args: argparse.Namespace, job: Job) -> OnlineSeparator:
     method, fuse = options.method_of(args), args.compile
-    if fuse is None:
+    if fuse is None and not args.graph:
         long = (job.length or 0) * math.prod(job.op.shape) > _WORTH_COMPILING
         fuse = long and method.traits.fuses and isinstance(job.op, FrameDCT) and _path(args, job) == "torch"
-    return OnlineSeparator(job.op, method, start=job.start, frozen=args.frozen, compile=fuse, roi=options.roi_of(args))
+    settings = {"frozen": args.frozen, "compile": bool(fuse), "graph": args.graph}
+    return OnlineSeparator(job.op, method, start=job.start, roi=options.roi_of(args), **settings)
 
 
 def _warm_up(args: argparse.Namespace, stream: OnlineSeparator, job: Job, report: Report) -> Iterator[Shot]:

@@ -9,7 +9,20 @@ from dtmp_torch._support import files
 from dtmp_torch.cli import flags, options, plugins
 
 _BLOCK, _MOST_BLOCKS = 2**18, 1024  # of larger inputs, so many blocks are sampled evenly
-_FREE = ("resume", "compile", "device", "quiet", "online", "method", "rate", "seed", "operator", "repeat", "rank")
+_FREE = (
+    "resume",
+    "compile",
+    "graph",
+    "device",
+    "quiet",
+    "online",
+    "method",
+    "rate",
+    "seed",
+    "operator",
+    "repeat",
+    "rank",
+)
 _OF_READINGS = ("gain", "decimal", "column", "samples")
 
 

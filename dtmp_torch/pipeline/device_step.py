@@ -1,8 +1,8 @@
 """The ordinary step of method "fast" on a GPU, which waits for the device once.
 
 It takes for granted that the readings are sound and that no camera pans, and gives a status with its result. If the
-status says otherwise, the result is dropped, and the frame is left to the steps that ask as they go. With no branch on a
-value it can be compiled, or captured as a graph.
+status says otherwise, the result is dropped, and the frame is left to the steps that ask as they go. With no branch
+on a value it can be compiled, or captured as a graph.
 """
 
 import functools
@@ -16,6 +16,7 @@ from dtmp_torch._support import private
 from dtmp_torch._support.fusion import fusable, fusing
 from dtmp_torch._support.tensors import has_values, leaves
 from dtmp_torch.kernels.gpu import choice
+from dtmp_torch.kernels.gpu.graph import Graph
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.methods.fast import Fast, FastStream
 from dtmp_torch.motion import camera
@@ -69,7 +70,7 @@ class DeviceSteps:
 
     def __init__(self, compile: bool, graph: bool) -> None:
         self.compile, self.graph = compile, graph
-        self._graphs: dict[tuple[bool, bool], Any] = {}
+        self._graphs: dict[tuple[bool, bool], Graph] = {}
         self._last: object = None  # the segmenter's state that the next two are known of
         self._upsets: list[float] = []
         self._restless = 0  # for how many more frames a step must not be calm
@@ -104,7 +105,8 @@ class DeviceSteps:
             return None
         self._last, self._upsets = after.segmenter if follows else None, [each.upset for each in cameras]
         self._restless = max(self._restless - 1, 0) if was_calm else _CALM_FRAMES
-        return after, frame_of(Result(*fields[:4], list(fields[4]), *fields[5:]), 0)
+        frames, background, foreground, mask, history, probability, fit = fields
+        return after, frame_of(Result(frames, background, foreground, mask, list(history), probability, fit), 0)
 
     def _run(self, method: Fast, op: Framewise, frozen: bool, calm: bool, inputs: tuple[Any, ...]) -> Any:
         function = functools.partial(whole_step, method, op, frozen, calm)
@@ -117,11 +119,9 @@ class DeviceSteps:
         with fusing(self.compile):
             return function(*inputs)
 
-    def _capture(self, function: Any, key: tuple[bool, bool], inputs: tuple[Any, ...]) -> Any:
+    def _capture(self, function: Any, key: tuple[bool, bool], inputs: tuple[Any, ...]) -> Graph | None:
         self._graphs.pop(key, None)
         try:
-            from dtmp_torch.kernels.gpu.graph import Graph  # it needs private parts of torch
-
             self._graphs[key] = Graph(function, *inputs)
         except Exception as error:
             cause = " ".join(str(error).strip().splitlines()[:2])

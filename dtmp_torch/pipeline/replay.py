@@ -23,7 +23,7 @@ from dtmp_torch.priors import frame
 from dtmp_torch.priors.shrinkage import Weights
 from dtmp_torch.results import Result
 from dtmp_torch.scene import background, background_model, following, mask_net, masks, steadying
-from dtmp_torch.scene.segmenter import panning_cameras
+from dtmp_torch.scene.segmenter import at_rest, panning_cameras
 from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
@@ -54,7 +54,7 @@ class Replay:
         self._method, self._op, self._tape = method, op, Tape()
         self._number = torch.zeros(1, dtype=torch.int64, device="cpu")
         self._counter, self.steps = self._number.numpy(), 0
-        state = state._replace(segmenter=state.segmenter._replace(pose=camera.at_rest(1, state.segmenter.pose)))
+        state = state._replace(segmenter=at_rest(state.segmenter))
         self.state = self._spare = _dense_copy(state)  # a graph of autograd may hold the tensors that it is given
         self._upset = following.upset(state.segmenter.model).item()
 

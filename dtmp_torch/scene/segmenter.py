@@ -39,6 +39,16 @@ def initial_state(frames: Tensor) -> SegmenterState:
     return SegmenterState(background_model.initialise(frames), rest, rest, frames.new_zeros(len(frames), 1, 1))
 
 
+def at_rest(segmenter: SegmenterState) -> SegmenterState:
+    """With its cameras back at their anchors. That undoes the way out, or repeated shakes would add up to a pan."""
+    rest = camera.at_rest(len(segmenter.pose), segmenter.pose)
+    return (
+        segmenter
+        if segmenter.pose is rest
+        else segmenter._replace(pose=rest, drift=segmenter.drift + (rest - segmenter.pose))
+    )
+
+
 def find_pose(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Tensor | None:
     """That of a camera which stays near its anchor, or None if it is known to be at rest."""
     model, pose = segmenter[:2]
@@ -67,7 +77,7 @@ def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSe
     (model, last, drift, lost), pose = segmenter, find_pose(segmenter, frame, settings)
     if pose is None:
         model, logit, updates = _segment_aligned(model, frame, settings)
-        return SegmenterState(model, camera.at_rest(len(frame), frame), drift, lost), logit, updates
+        return at_rest(segmenter)._replace(model=model), logit, updates
     model, logit, updates = _segment_aligned(model, steadying.to_anchor(model, frame, pose), settings)
     logit = steadying.from_anchor(logit, pose)
     if settings.turns:  # so does the method's background, which learns in the frame's own view

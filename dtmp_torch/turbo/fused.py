@@ -3,6 +3,7 @@
 `loop.turbo` with a `steady` prior is the reference.
 """
 
+import functools
 from typing import Any, cast
 
 import torch
@@ -22,8 +23,8 @@ def serves(task: Task, *known: Any) -> bool:
     """Whether it can take this task, with a prior that works from the tensors that are `known`."""
     linear, sensing = task.linear, task.linear.sensing
     plain = type(linear) is LinearStep and sensing.kept is None and sensing.fill == sensing.groups == 1
-    plain = plain and task.callback is None and not task.fit_noise and not isinstance(sensing.scale, Tensor)
-    return plain and sensing.scale == 1 and _TRIAL.serves(linear.y, task.noise, known)
+    plain = plain and task.callback is None and not task.fit_noise and isinstance(sensing.scale, float)
+    return plain and bool(sensing.scale == 1) and _TRIAL.serves(linear.y, task.noise, known)
 
 
 def fused_turbo(task: Task, prior: Prior[Memory], guess: Tensor) -> Solution[Memory]:
@@ -50,7 +51,7 @@ def fused_turbo(task: Task, prior: Prior[Memory], guess: Tensor) -> Solution[Mem
 
 def _compare(device: torch.device) -> tuple[Any, Any]:
     """Two cameras, of which the second is done after one iteration, under a prior that leans toward the truth."""
-    op, like = FrameDCT((41, 67), 0.5), torch.empty(0, dtype=torch.float64, device=HOST)
+    op, like = FrameDCT((83, 107), 0.5), torch.empty(0, dtype=torch.float64, device=HOST)
     truth, error = random.normal(0, random.Purpose.PROBE, (2, 2, 1, *op.shape), like)
     alpha = torch.linspace(0.1, 0.9, 2, dtype=like.dtype, device=HOST).view(2, 1, 1, 1)
 
@@ -64,7 +65,7 @@ def _compare(device: torch.device) -> tuple[Any, Any]:
 
     given = op.A(truth), truth, truth + error, alpha
     there = map_tensors(lambda x: x.to(device, torch.float32), given)
-    return solve(fused_turbo, *there), solve(lambda *arguments: turbo(*arguments, steady=True), *given)
+    return solve(fused_turbo, *there), solve(functools.partial(turbo, steady=True), *given)
 
 
 _TRIAL = gpu.Trial("the turbo loop", _compare)

@@ -96,8 +96,8 @@ def updated(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tens
     """Take in the next noisy frame, whose variance includes the noise that was `assumed`."""
     if min(observed.mean.shape[-2:]) >= 8 and kernels.serve(observed, noise.variance):
         figures = noise.variance, noise.certainty, noise.sampled.variance, observed.variance, assumed, floor
-        variance, certainty, *sample = kernels.loop.track_noise(noise.sampled.mean, observed.mean, figures)
-        return RunningNoise(variance, certainty, Message(*sample))
+        variance, certainty, *found = kernels.loop.track_noise(noise.sampled.mean, observed.mean, figures)
+        return RunningNoise(variance, certainty, Message(*found))
     sample, last = observed.mean[..., :_NOISE_ROWS, :], noise.sampled
     figures = noise.variance, noise.certainty, last.variance, observed.variance, assumed, floor
     if min(sample.shape[-2:]) < 8:  # there is nothing to tell noise from

@@ -11,16 +11,19 @@ import sys
 import tempfile
 from pathlib import Path
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
 
 from dtmp_torch.kernels.gpu import launching
 
 SOURCES = Path(launching.__file__).with_name("src")
 TYPES = {"Floats": "*fp32", "Words": "*i32", "Longs": "*i64", "tl.constexpr": "constexpr"}
 TYPES |= {"tl.int32": "i32", "tl.int64": "i64", "tl.float32": "fp32"}
-BY_PATCHES = "first_layer", "middle_layer", "last_layer"
+BLOCKS = {f"prior.{place}_layer": launching.PATCHES for place in ("first", "middle", "last")}
+BLOCKS["loop.step"] = launching.READINGS
 
 
 def signatures():
@@ -33,13 +36,20 @@ def signatures():
     }
 
 
-def block_of(name):
-    return launching.PATCHES if name.endswith(BY_PATCHES) else launching.ITEMS
+def check_launch(kernel, signature, target):
+    """A launch must ask for the binary that is compiled here, even with the values that Triton would specialise on."""
+    values = {"i32": 1, "i64": 16, "fp32": 1.0, "constexpr": 16, "*fp32": torch.ones(4)}
+    values |= {"*i32": torch.ones(4).int(), "*i64": torch.ones(4).long()}
+    bind = create_function_from_signature(kernel.signature, kernel.params, make_backend(target))
+    asked = bind(*(values[kind] for kind in signature.values()))[1]
+    assert asked == [(kind, 16 if kind == "constexpr" else None) for kind in signature.values()], asked
 
 
 def compiled(name, signature, architecture):
-    source = ASTSource(launching.find(name), signature, {"block": block_of(name)})
-    built = triton.compile(source, GPUTarget("cuda", architecture, 32), {"num_warps": launching.WARPS})
+    kernel, target = launching.find(name), GPUTarget("cuda", architecture, 32)
+    check_launch(kernel, signature, target)
+    source = ASTSource(kernel, signature, {"block": BLOCKS.get(name, launching.ITEMS)})
+    built = triton.compile(source, target, {"num_warps": launching.WARPS})
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "kernel.cubin")).write_bytes(built.asm["cubin"])
         usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path], text=True)

@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 
 import dtmp_torch as dtmp
+from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera, panning
-from dtmp_torch.scene import following
+from dtmp_torch.scene import following, segmenter
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, randn, stacked, stream_through
 from tests.scene.helpers import CLOTH, ROOM, WARM_UP, H, W, filmed, score, walker
@@ -140,3 +141,12 @@ def test_a_still_scene_without_detail_is_never_lost():
     truth = TRUTH[:50] | (walker(1, 30, 30, top=2) & (TIME[:50, None, None] > 25))
     results = stream_through(torch.where(truth, 0.1, 0.5) + 0.02 * randn(*truth.shape), WARM_UP, 0.5)
     assert score(stacked(results[-15:], "mask"), truth[-15:]) > 0.85
+
+
+def test_shakes_to_one_side_do_not_add_up_to_a_pan():
+    ground = filters.blur(rand(1, 1, 60, 82))
+    state, settings = segmenter.initial_state(ground[:, None, ..., :80]), segmenter.SegmenterSettings()
+    for t in range(40):
+        state = segmenter.next_frame(state, ground[..., t % 2 :][..., :80], settings, None)[0]
+    assert float(state.pose[0, 0, 2]) * 40 == pytest.approx(1, abs=0.1)
+    assert not segmenter.is_under_way(state)

@@ -7,8 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from dtmp_torch._support import private
 from dtmp_torch._support.tensors import leaves, map_tensors
@@ -18,8 +16,8 @@ _LINEAR_ALGEBRA = "mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot", "linalg
 _LOCK = threading.Lock()
 
 
-class Operands(TorchDispatchMode):
-    """Keeps alive what a function reads but did not make, such as cached constants, and notes what a graph must not do."""
+class Operands(private.DispatchMode):  # type: ignore[misc, valid-type]
+    """Keeps alive the constants that a function reads, which a cache may drop, and notes what a graph must not do."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
@@ -27,16 +25,20 @@ class Operands(TorchDispatchMode):
         self._made: set[int] = set()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, given = func.overloadpacket.__name__, [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        name, given = func.overloadpacket.__name__, _tensors([args, list((kwargs or {}).values())])
         self.held |= {id(x): x for x in given if _place(x) not in self._made}
         result = func(*args, **(kwargs or {}))
-        made = [x for x in tree_leaves(result) if isinstance(x, Tensor)]
+        made = _tensors(result)
         self._made |= set(map(_place, made)) - set(map(_place, given))
         if name in _LINEAR_ALGEBRA:
             self.fault = f"it has a matrix product or an inverse ({name})"
         elif name == "_local_scalar_dense" or any(x.device != self.device for x in given + made):
             self.fault = f"it waits for the device, or copies to it ({name})"
         return result
+
+
+def _tensors(value: object) -> list[Tensor]:
+    return [x for part in value for x in _tensors(part)] if isinstance(value, (list, tuple)) else leaves(value)
 
 
 def _place(x: Tensor) -> int:

@@ -18,6 +18,7 @@ WARPS = 8
 # The items that one program takes on a device. The interpreter spends its time on programs, and takes more in each.
 ITEMS, PATCHES = 1024, 16
 INTERPRETED_ITEMS, INTERPRETED_PATCHES = 2**14, 2**9
+READINGS = 4096  # that a program takes at once, where it goes through all of a camera's
 MOST_PROGRAMS = 2**30
 _SCHEMA = "launch(str name, int programs, Tensor[] inputs, int[] sizes, ScalarType dtype, Scalar[] numbers) -> Tensor[]"
 

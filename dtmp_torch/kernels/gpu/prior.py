@@ -4,10 +4,10 @@ from torch import Tensor
 
 from dtmp_torch.kernels import constants as K
 from dtmp_torch.kernels.gpu.choice import MOST_PIXELS
-from dtmp_torch.kernels.gpu.launching import blocks, launch, programs_for
+from dtmp_torch.kernels.gpu.launching import Given, blocks, launch, programs_for
 
 _BANDS, _WIDTH = 16, K.PRIOR_WIDTH
-_TABLES = (64, 64), (64, _BANDS), (_BANDS, 64), (64, 64), (_BANDS,)
+_TABLES = (64, 64), (64, _BANDS), (_BANDS, 64), (64, 64), (_BANDS,)  # analysis, average, repeat, synthesis, share
 _BLOCK = (_WIDTH, 1, 3, 3), (_WIDTH,), (_WIDTH, _WIDTH)
 _WEIGHTS = (_WIDTH, 6 * _BANDS), (_WIDTH,), *_BLOCK, *_BLOCK, (3 * _BANDS + 1, _WIDTH), (3 * _BANDS + 1,), (_BANDS,)
 _NONE_QUIET = -1.0, 0.0, 0.0, 0.0
@@ -29,14 +29,14 @@ def shrink(
     limits: tuple[float, ...] | None,
     memory: float,
 ) -> tuple[Tensor, ...]:
-    """The frames, their excess, alpha and `removed`. `tables` is the analysis, the bands' two, the synthesis and the shares."""
+    """The frames, their excess, alpha and `removed`."""
     if not takes(noisy.shape):
         raise ValueError(f"the prior's kernels cannot take pictures of {tuple(noisy.shape)}")
     (items, patches), clip, size = blocks(), noisy.shape[:-2], noisy.shape[-2:]
     grid, each, pictures = (*clip, *(-(-side // 4) + 1 for side in size)), (*clip, 1, 1), clip.numel()
     count, limits = grid[-2] * grid[-1], _NONE_QUIET if limits is None else tuple(map(float, limits))
     transform, net = list(zip(tables, _TABLES, strict=True)), list(zip(weights, _WEIGHTS, strict=True))
-    given = [(x.expand(noisy.shape), noisy.shape) for x in (noisy, background, prediction)]
+    given: list[Given] = [(x.expand(noisy.shape), noisy.shape) for x in (noisy, background, prediction)]
     given += [(excess, (*grid, _BANDS)), (variance.expand(each).contiguous(), each)]
     programs, layer = pictures * programs_for(count, patches), (*grid, _WIDTH)
 

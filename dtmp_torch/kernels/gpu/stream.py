@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dtmp_torch.kernels import constants as K
 from dtmp_torch.kernels.gpu.choice import MOST_PIXELS
-from dtmp_torch.kernels.gpu.launching import blocks, launch, programs_for
+from dtmp_torch.kernels.gpu.launching import READINGS, blocks, launch, programs_for
 
 
 class Step(NamedTuple):
@@ -32,7 +32,7 @@ def step(
         raise ValueError(f"the readings of one frame cannot have shape {tuple(shape)}")
     each = (*shape[:-1], 1, 1)
     inputs = [(x, shape) for x in readings] + [(x, each) for x in figures]
-    numbers = shape[-1], float(rate), float(tolerance), int(first), int(last), blocks()[0]
+    numbers = shape[-1], float(rate), float(tolerance), int(first), int(last), READINGS
     residual, scaled, found = launch("loop.step", shape[:-1].numel(), inputs, [shape, shape, (7, *each)], numbers)
     return Step(residual, scaled, *found.unbind())
 

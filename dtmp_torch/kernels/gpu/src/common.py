@@ -2,14 +2,15 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
 
-Floats = tl.tensor  # a pointer, as are the next two. The names tell a compiler without a GPU what to expect
-Words = tl.tensor
-Longs = tl.tensor
+# Pointers. Their names tell what to compile for where there is no GPU to launch on.
+Floats: TypeAlias = tl.tensor
+Words: TypeAlias = tl.tensor
+Longs: TypeAlias = tl.tensor
 
 
 def kernel(function: Callable[..., None]) -> Any:
