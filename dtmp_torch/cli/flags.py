@@ -72,7 +72,7 @@ ALL = READING | MEASURING | SOLVING | _COMMON
 
 # The steps and the learning rate of each kind of training.
 STOCK, OWN_FRAMES, THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
-MASK = (22_000, 0.007)
+MASK = (26_000, 0.007)
 FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": "mask_net.npz"}
 RATES = [0.02, 0.05, 0.1, 0.2, 0.3, 0.5]
 

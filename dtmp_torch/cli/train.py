@@ -15,7 +15,7 @@ from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
 from dtmp_torch.scene.mask_net import MaskNet
 from dtmp_torch.training import clips, courses, objectives, pictures
-from dtmp_torch.training.segmenter import Rollouts
+from dtmp_torch.training.segmenter import LAST_LEG, Rollouts
 from dtmp_torch.training.trainer import KIND, MASK_VERSION, Trainer
 
 _NETWORKS = {"small-net": SmallNet, "prior": BandNet, "mask": MaskNet}
@@ -69,7 +69,7 @@ def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trai
             steps, rate = file.header["job"]["steps"], file.header["job"]["lr"]
     steps = steps if args.steps is None else args.steps
     rate = rate if args.learning_rate is None else args.learning_rate
-    return net, Trainer(net, Rollouts(net, args.seed, steps), steps, rate, args.seed)
+    return net, Trainer(net, Rollouts(net, args.seed, steps), steps, rate, args.seed, last_leg=LAST_LEG)
 
 
 def _started(args: argparse.Namespace, fresh: bool) -> tuple[torch.nn.Module, Trainer | courses.Course]:
@@ -117,7 +117,7 @@ def execute(args: argparse.Namespace) -> None:
                 trainer.save(state, job)
                 saved = time.monotonic()
     if isinstance(trainer, Trainer) and isinstance(trainer.objective, Rollouts):
-        net.load_state_dict(dict(zip(net.state_dict(), trainer.objective.averaged, strict=True)))
+        trainer.objective.finish(full=fresh and trainer.steps >= flags.MASK[0])
     halved = fresh and isinstance(net, SmallNet | MaskNet)  # the wheel has a size limit
     weights.save(args.output, net, type(net).__name__, torch.float16 if halved else torch.float32)
     state.unlink(missing_ok=True)

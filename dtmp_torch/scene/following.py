@@ -23,6 +23,7 @@ _MEMORY = 0.95  # a frame: how long "lately" is
 # The camera is sought if the upset rises by the first of these or passes the second, and while it is above the third.
 _SUDDEN, _MUCH, _MOST = 0.08, 0.38, 0.6
 _SURE = 0.4  # the least match of a camera that has been found
+_CERTAIN = 0.6  # and of a jump that needs no second opinion
 _CONVINCING = 0.7  # a motion must leave less than this share of the mismatch, or traffic would pull it along
 _SLOW, _FAST = 0.1, 2.0  # of the mask's pixels a frame
 _LEAST = 0.3  # of the mask's pixels: a smaller motion is left to add up
@@ -94,13 +95,23 @@ class Found(NamedTuple):
     moved: Tensor  # and whether it shows it elsewhere
 
 
-def locate(frame: Tensor, reference: Tensor, pans: Tensor | bool = False) -> Found:
-    """From pictures (N, C, h, w) with the same gain. It takes less to convince if the camera already `pans`."""
+def locate(frame: Tensor, reference: Tensor, pans: Tensor | bool = False, last: Tensor | None = None) -> Found:
+    """From pictures (N, C, h, w) with the same gain. It takes less to convince if the camera already `pans`.
+
+    In a bare scene, an object can match a ghost far away. So a weak match does not count if the `last` frame, as the
+    reference sees it, puts the camera elsewhere.
+    """
     own, known = frame[:, :1], reference[:, :1]
     motion = panning.refine(own, known, panning.search(own, known))
     match, unmoved = panning.matches(own, known, motion)
     better = (1 - match < _CONVINCING * (1 - unmoved)) | ((match > unmoved) & pans)
-    return Found(motion, match > _SURE, (match > _SURE) & better & (camera.reach(motion.pose, frame.shape) > _LEAST))
+    moved = (match > _SURE) & better & (camera.reach(motion.pose, frame.shape) > _LEAST)
+    doubtful = moved & (match < _CERTAIN) & is_far(motion.pose, frame.shape)
+    if last is not None and doubtful.any():
+        second = locate(frame, last)
+        apart = is_far(motion.pose - second.motion.pose + camera.at_rest(1, frame), frame.shape)
+        moved = moved & ~(doubtful & second.sure & apart)
+    return Found(motion, match > _SURE, moved)
 
 
 def plan(motion: panning.Motion, moved: Tensor, rests: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:

@@ -91,7 +91,7 @@ def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterS
     """For a camera that may be anywhere."""
     (before, last, drift, lost), rest = segmenter, camera.at_rest(len(frame), frame)
     lit, pans = torch.addcmul(before.offset, frame, before.scale), following.is_far(drift, frame.shape)
-    motion, sure, moved = following.locate(lit, before.pictures[:, 0], pans)
+    motion, sure, moved = following.locate(lit, before.pictures[:, 0], pans, before.pictures[:, 1])
     pans, reached = pans | moved, motion.pose.where(moved, last)
     drift = following.drifted(drift, last, reached)
     rests, fast = following.pace(last, reached, frame.shape)

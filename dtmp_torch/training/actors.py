@@ -13,7 +13,7 @@ from dtmp_torch.training.sprites import BLOB, BOAT, PERSON, RADIUS, SLAB, SPRITE
 
 SIDE, FRAMES = 64, 48  # of a scene: the mask's pixels along a side, and the frames within which most things happen
 _CAST = (14, 9, 5, 3)  # how many of 16 scenes have a first object, a second, a third and a fourth
-_KINDS = torch.tensor([0.44, 0.35, 0.01, 0.14, 0.06])
+_KINDS = torch.tensor([0.43, 0.31, 0.01, 0.13, 0.12])
 
 
 def _paused(t: float, start: Tensor, length: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ class Peopled(NamedTuple):
 class _Sun:
     """The shadows of each scene."""
 
-    def __init__(self, dice: Dice, afloat: Tensor, indoors: Tensor) -> None:
+    def __init__(self, dice: Dice, afloat: Tensor) -> None:
         sunny = dice.coin(0.55) * (1 - afloat)
         self.darkness = (dice.coin(0.7) * dice.uniform(0.05, 0.4)).lerp(dice.uniform(0.3, 0.78), sunny)
         self.darkness = self.darkness * (1 - 1.6 * dice.coin(0.12) * (1 - sunny))  # a reflection may be bright
@@ -49,13 +49,7 @@ class _Sun:
         self.grounded, self.aside = dice.coin(0.6).maximum(sunny), dice.normal(2) * 0.35 * RADIUS
         turn = dice.uniform(0, 2 * math.pi).lerp(math.pi * dice.coin(0.5) + 0.25 * dice.normal(), dice.coin(0.4))
         self.way, self.length = torch.cat([turn.cos(), turn.sin()], 1), dice.scale(0.25, 2.6)
-        self.length = self.length.lerp(dice.uniform(1.5, 3), dice.coin(0.3) * sunny * turn.cos().square())  # a low sun
         self.tilt = torch.cat([torch.ones_like(turn), 1 / dice.uniform(0.25, 0.7)], 1)  # the ground is seen at a slant
-        # Indoors a lamp from above casts a sharp shadow, if any, and the walls' light keeps it from being dark.
-        below = torch.cat([dice.coin(0.6) * 0.3 * dice.normal(), dice.uniform(0.35, 1)], 1) * RADIUS
-        self.darkness = self.darkness.lerp(dice.coin(0.6) * dice.uniform(0.22, 0.5), indoors)
-        self.penumbra, self.aside = self.penumbra.lerp(dice.scale(0.15, 0.5), indoors), self.aside.lerp(below, indoors)
-        self.grounded, self.contact = self.grounded * (1 - indoors), self.contact * (1 - indoors)
 
     def cast(self, places: Tensor, where: Tensor, bulk: Tensor) -> Tensor:
         """The places on sprites whose shadows fall on these places. `bulk` is how far a footprint reaches."""
@@ -72,12 +66,10 @@ class Actors:
     def __init__(self, pictures: list[Tensor], scenes: Dice, ground: Tensor, afloat: Tensor) -> None:
         rng, channels = scenes.rng, ground.shape[1]
         self.layers = [torch.randperm(scenes.count, generator=rng)[:count] for count in _CAST]
-        self.indoors = indoors = scenes.coin(0.22) * (1 - afloat)  # where all objects are boxes
-        self.where, dice, self.sun = torch.cat(self.layers), Dice(rng, sum(_CAST)), _Sun(scenes, afloat, indoors)
+        self.where, dice, self.sun = torch.cat(self.layers), Dice(rng, sum(_CAST)), _Sun(scenes, afloat)
         usual = torch.multinomial(_KINDS, scenes.count, True, generator=rng)[self.where]
         kind = usual.where(dice.coin(0.7).flatten() > 0, torch.multinomial(_KINDS, dice.count, True, generator=rng))
         kind = kind.where((afloat[self.where] * dice.coin(0.6)).flatten() == 0, BOAT)
-        kind = kind.where(indoors[self.where].flatten() == 0, SLAB)
         self.sprite = torch.empty(dice.count, 1 + channels, SPRITE, SPRITE)
         for each in kind.unique().tolist():
             self.sprite[kind == each] = sprites.bodies(pictures, Dice(rng, int((kind == each).sum())), each, channels)
@@ -85,8 +77,7 @@ class Actors:
             (kind == k).float().view(-1, 1, 1, 1) for k in (PERSON, VEHICLE, BOAT, BLOB, SLAB)
         )
 
-        scale = (2.4 + 0.65 * scenes.normal()).exp().lerp(scenes.scale(1, 4), scenes.coin(0.17))
-        scale = scale.lerp(scenes.scale(3, 14), indoors)[self.where]
+        scale = (2.4 + 0.65 * scenes.normal()).exp().lerp(scenes.scale(1, 4), scenes.coin(0.17))[self.where]
         behind = torch.cat([torch.full((count, 1, 1, 1), 1.0 + k) for k, count in enumerate(_CAST)])
         size = (
             (scale * (0.3 * dice.normal()).exp() * (1 + 0.6 * person))
@@ -104,7 +95,7 @@ class Actors:
 
     def _draw_path(self, dice: Dice, size: Tensor, long: Tensor, boat: Tensor, alive: Tensor) -> None:
         heading = dice.normal(2) * torch.cat([torch.ones_like(size), dice.scale(0.15, 3) * (1 - 0.95 * boat)], 1)
-        pace = dice.scale(0.15, 4.5).lerp(dice.scale(0.01, 0.15), dice.coin(0.13))
+        pace = dice.scale(0.15, 4.5).lerp(dice.scale(0.01, 0.15), dice.coin(0.1))
         self.speed = F.normalize(heading) * pace * (size.clamp_min(4) / 10) ** 0.4
         self.period = SIDE + 2 * size * long + dice.scale(1, 60)
         self.start, self.growth = dice.uniform(-28, 28, 2), dice.coin(0.5) * dice.uniform(0, 0.012)
@@ -130,7 +121,7 @@ class Actors:
         matched = (luma * (there / middle).clamp(0.2, 5)).clamp_max(1)
         luma.lerp_(matched, dice.coin(0.2) * inside.amax((2, 3), keepdim=True))
         self.sprite[:, 1:] = softened(self.sprite[:, 1:], *(0.35 * self.blur.clamp_min(0.3),) * 2)
-        self.camouflage = dice.coin(0.5 * (ground.shape[1] > 1)) * dice.uniform(0.7, 1.3).clamp_max(1)
+        self.camouflage = dice.coin(0.35 * (ground.shape[1] > 1)) * dice.uniform(0.7, 1.3).clamp_max(1)
 
     def _places(self, t: float, grid: Tensor) -> Tensor:
         """Where each pixel falls on each sprite."""
@@ -161,7 +152,6 @@ class Actors:
         shade = self._depth(sprites.sample(self.sprite[:, :1], cast, "border"), cast) / sun.penumbra[where]
         shade = shade.clamp(-12, 12).sigmoid() * there
         under = shade * (1 + depth * self.blur / (0.3 * RADIUS)).clamp(0, 1) * (places[:, 1:] / RADIUS).clamp(0, 1)
-        under = under * self.bulk.square().clamp_min(0.3)
         resting = ((t > self.rest) & (t < self.rest + self.resting)) | (self.speed.norm(dim=1, keepdim=True) < 0.05)
         parts = torch.cat([shade, under, shade.maximum(share) * resting], 1)
         shade, under, resting = (

@@ -52,12 +52,12 @@ class Scenes:
         faces = (own - own.mean((2, 3), keepdim=True)).lerp(sprites.texture(pictures, dice, SIDE), dice.uniform(0, 1))
         reached = ((faces + 0.05 * dice.normal()) * dice.scale(8, 60)).sigmoid() - dice.uniform(0.2, 1)
         sky = dice.coin(0.5) * (20 * (own - dice.uniform(0.4, 0.8)) + 3 * dice.field(1, 3)).sigmoid()
-        sun = dice.coin(0.38) * dice.scale(0.2, 1.1) * dice.normal().sign() * reached * (1 - sky)
+        sun = dice.coin(0.3) * dice.scale(0.2, 1.1) * dice.normal().sign() * reached * (1 - sky)
         fitful = dice.coin(0.5)
         self.sun, self.spell = sun * fitful, dice.uniform(0, 6)
         self.switch = lamp + sun * (1 - fitful) + dice.coin(0.25) * (0.1 + dice.normal() * 0.45)
         self.switched, self.switching = dice.uniform(-10, FRAMES - 12), dice.scale(0.3, 40)
-        self.cloud = dice.coin(0.3) * dice.scale(0.02, 0.3) * dice.field(2, 3)
+        self.cloud = dice.coin(0.2) * dice.scale(0.02, 0.3) * dice.field(2, 3)
         edge = (_GRID * F.normalize(dice.normal(2))).sum(1, keepdim=True) + dice.uniform(-10, 20)
         self.gloom = dice.coin(0.15) * dice.uniform(0.5, 1.8) * (edge / dice.scale(0.3, 6)).sigmoid()  # objects' too
         self.breeze = dice.scale(0.02, 0.15)
@@ -91,7 +91,6 @@ class Scenes:
             dice.coin(0.7) * dice.scale(0.005, 0.08) * (0.7 + dice.normal()),
             dice.scale(0.05, 0.4),
         )
-        self.stain = self.stain * (0.75 + smear)
         self.stain[WATER] *= 3
         self.by_smear, self.by_reach, self.by_grain = (blurring(x, SIDE) for x in (smear, 2 + smear, self.coarse))
 

@@ -27,13 +27,14 @@ _STRIDES = torch.tensor([1.0, 1, 1, 1, 4, 12, 40])  # the frames that one step o
 _WARM_UP = 5  # frames that a stream's first background is found from
 _EMPTY = 0.45  # the share of the warm-ups that have no objects
 # A pixel weighs this much more in an object, in one of a few pixels, in a shadow, and where the background is wrong.
-_OBJECT, _SMALL, _SHADOW, _WRONG = 0.7, 3.0, 2.4, 0.8
+_OBJECT, _SMALL, _SHADOW, _WRONG = 0.2, 3.0, 1.7, 0.7
 _OVERLAP, _GHOST = 0.3, 0.6  # the weights of the loss on overlap, and of the second answer
-_DEEP = 0.38  # a shadow that leaves under this share of the light has less of that weight
-_INDOORS = 1.5  # a scene of boxes weighs this much more: only the light tells their shadows, and no shape
-_HAUNTED = 0.3  # a ghost weighs this much less
 _TELLING = 2.0  # the second answer weighs this much more in objects and in ghosts, which look alike
-_AVERAGED = 0.3  # the result is the mean of the weights over this share of the steps, at the end
+# From this share of the steps on, there are more ghosts and shadows, and the learning rate is so many times as high.
+LAST_LEG = 0.8, 3.0
+# The shipped weights are the mean over these parts of a run. Alone, the first keeps ghosts and the second is too thin.
+_AVERAGED = (0.7, 0.775), (0.92, 1.0)
+_LEAN = 0.75  # log odds that a full run adds at its end: the weight on shadows leaves outlines too thin
 _AHEAD = 24  # examples that a second thread makes while the network learns
 
 
@@ -52,17 +53,13 @@ class _Example(NamedTuple):
     wrong: Tensor  # the second answer
 
 
-def _targets(stream: _Stream, shot: Shot, exposed: Tensor, indoors: Tensor) -> tuple[Tensor, Tensor]:
+def _targets(stream: _Stream, shot: Shot, exposed: Tensor) -> tuple[Tensor, Tensor]:
     """Those fields of an `_Example`."""
     background, spread, cover = stream.model.pictures[:, 0], stream.model.spread, shot.cover
     lonely = (1 - 6 * filters.blur(cover, 4)).relu()
     # Between counting pixels, which large objects would rule, and counting scenes.
-    weight = (cover.mean((1, 2, 3), keepdim=True) + 0.02).rsqrt() * exposed * (1 + _INDOORS * indoors)
-    # A deep shadow looks like a dark object. To insist on it would cost those objects their feet.
-    dimmed = ((shot.frame - stream.model.offset) / (shot.calm - stream.model.offset).clamp_min(1e-3))[:, :1]
-    shadow = shot.shadow * ((dimmed - _DEEP) / 0.12).clamp(0.4, 1)
-    shadow = filters.dilate(shadow, 1)  # with the object's rim, or the outline would give way
-    weight = weight * (1 + (_OBJECT + _SMALL * lonely) * cover + _SHADOW * shadow)
+    weight = (cover.mean((1, 2, 3), keepdim=True) + 0.02).rsqrt() * exposed
+    weight = weight * (1 + (_OBJECT + _SMALL * lonely) * cover + _SHADOW * shot.shadow)
     # An object that is part of the background, and flat, shows by nothing. To guess at it is to see things.
     shows = ((shot.frame - background).abs() / (spread + 0.04)).amax(1, keepdim=True)
     unseen = (1.5 - filters.blur(shows, 2) / 1.5).maximum(filters.dilate(stream.taint, 1) * shot.resting)
@@ -71,9 +68,9 @@ def _targets(stream: _Stream, shot: Shot, exposed: Tensor, indoors: Tensor) -> t
     fault, change = ((x - background)[:, :1].abs() for x in (shot.calm, shot.frame))
     fault = fault.minimum(1.5 * change) * (1 - cover)
     wrong = (filters.pool(fault, 2) / (0.08 + 0.7 * filters.pool(spread[:, :1], 2)) - 0.5).clamp(0, 1)
-    # A ghost differs from the background too, and is mostly for the second answer to overrule.
-    more = F.interpolate(wrong, scale_factor=2) * (1 - cover) * (_WRONG - (_WRONG + _HAUNTED) * stream.taint)
-    return weight * (1 + more), wrong * (1 - 3 * filters.pool(cover, 2)).relu()
+    return weight * (1 + _WRONG * F.interpolate(wrong, scale_factor=2) * (1 - cover)), wrong * (
+        1 - 3 * filters.pool(cover, 2)
+    ).relu()
 
 
 def _loss(example: _Example, differs: Tensor, wrong: Tensor) -> Tensor:
@@ -119,7 +116,8 @@ class Rollouts:
 
     def __init__(self, net: MaskNet, seed: int, steps: int) -> None:
         self.net, self.seed, self.calls = net, seed, 0
-        self._averaged_from = int((1 - _AVERAGED) * steps)
+        self._averaged = [range(int(first * steps), int(stop * steps)) for first, stop in _AVERAGED]
+        self._hard_from = LAST_LEG[0] * steps
         self.averaged = [part.detach().clone() for part in net.parts]
         self.streams: dict[int, _Stream] = {}
         self._pictures = [picture for picture in stock_pictures() if min(picture.shape) >= 96]
@@ -145,6 +143,13 @@ class Rollouts:
         for slot in (slot for slot in range(_STREAMS) if f"stream.{slot}.0" in file.names):
             *model, past, taint, stride = read(f"stream.{slot}", len(BackgroundModel._fields) + 3)
             self.streams[slot] = _Stream(BackgroundModel(*model), past, taint, stride)
+
+    @torch.no_grad()
+    def finish(self, full: bool) -> None:
+        """Give the network the mean of its weights, and lean it towards objects if the run was the `full` recipe."""
+        for weight, mean in zip(self.net.parts, self.averaged, strict=True):
+            weight.copy_(mean)
+        self.net.parts[-2][:4] += _LEAN * full
 
     def _draw(self, slot: int, life: int) -> Scenes:
         return Scenes(self._pictures, (self.seed * 100_003 + life) * _STREAMS + slot, 3 if slot % 5 == 0 else 1)
@@ -176,15 +181,18 @@ class Rollouts:
         with threads.torch_alone():
             scenes, rng = self._scenes(slot, life), torch.Generator().manual_seed(self.seed * 1_000_003 + call)
             stream = self.streams[slot] if age and slot in self.streams else self._opened(scenes, t, rng)
-            shot, past = scenes.recovered(scenes.film(t, rng), t, stream.past, rng)
+            shot, dice, hard = scenes.film(t, rng), Dice(rng, BATCH), call >= self._hard_from
+            if hard:
+                shot = hard_cases.shaded(shot, Dice(torch.Generator().manual_seed(life * _STREAMS + slot), BATCH))
+            shot, past = scenes.recovered(shot, t, stream.past, rng)
             model, frame, exposed = background_model.match_light(stream.model, shot.frame)
             shot = shot._replace(frame=frame, calm=torch.addcmul(model.offset, shot.calm, model.scale))
-            dice = Dice(rng, BATCH)
             pictures, taint = hard_cases.torn(model.pictures, stream.taint, shot, dice)
-            pictures, taint = hard_cases.haunted(pictures, taint, shot, dice)
+            if hard:
+                pictures, taint = hard_cases.haunted(pictures, taint, shot, dice)
             taint = taint.maximum((t - 1 <= scenes.cut) & (t > scenes.cut))
             stream = _Stream(model._replace(pictures=pictures), past, taint, stream.stride)
-            return _Example(stream, shot, exposed, *_targets(stream, shot, exposed, scenes.actors.indoors))
+            return _Example(stream, shot, exposed, *_targets(stream, shot, exposed))
 
     def __call__(self, rng: torch.Generator) -> Tensor:
         for call in range(self.calls + len(self._ahead), self.calls + min(_AHEAD, _STREAMS)):
@@ -201,6 +209,8 @@ class Rollouts:
             model, *rest = _skipped(stream._replace(model=model), shot, updates)
             dense = BackgroundModel(*(x.contiguous() for x in model))  # as it would be from a file
             self.streams[slot] = _Stream(dense, *(x.contiguous() for x in rest))
-            for mean, weight in zip(self.averaged, self.net.parts, strict=True):
-                mean.lerp_(weight, 1 / max(self.calls - self._averaged_from, 1))
+            count = sum(len(range(part.start, min(part.stop, self.calls))) for part in self._averaged)
+            if not count or any(self.calls - 1 in part for part in self._averaged):
+                for mean, weight in zip(self.averaged, self.net.parts, strict=True):
+                    mean.lerp_(weight, 1 / max(count, 1))
         return _loss(example, differs, wrong)

@@ -38,17 +38,26 @@ class Trainer:
     """Lowers an objective over a module's parameters, with a step size that warms up and then falls to zero.
 
     The optimiser is Muon, and for biases a step of fixed length. `torch.optim.Muon` takes no convolutions.
-    Given a `part`, it changes only that child of the module, and stores all of it.
+    Given a `part`, it changes only that child of the module, and stores all of it. `last_leg` is a share of the steps,
+    and a factor on the step size from there on.
     """
 
     def __init__(
-        self, module: nn.Module, objective: Objective, steps: int, learning_rate: float, seed: int, part: str = ""
+        self,
+        module: nn.Module,
+        objective: Objective,
+        steps: int,
+        learning_rate: float,
+        seed: int,
+        part: str = "",
+        last_leg: tuple[float, float] = (1, 1),
     ) -> None:
         self.module, self.objective = module, objective
         self.steps = checks.integer("steps", steps, 1)
         self.learning_rate = checks.number("learning_rate", learning_rate, above=True)
         self.seed = checks.integer("seed", seed, 0)
         self.done, self._version = 0, MASK_VERSION if isinstance(objective, Remembering) else VERSION
+        self._last_leg = last_leg
         self._parameters = dict(module.get_submodule(part).requires_grad_().named_parameters(part))
         self._momenta = {name: torch.zeros_like(parameter) for name, parameter in self._parameters.items()}
 
@@ -63,6 +72,8 @@ class Trainer:
         rate = self.learning_rate * min(
             (self.done + 1) / min(_WARM_UP_STEPS, self.steps / 10), 1 - self.done / self.steps
         )
+        if self.done >= self._last_leg[0] * self.steps:
+            rate *= self._last_leg[1]
         with torch.no_grad():
             for (name, parameter), gradient in zip(self._parameters.items(), gradients, strict=True):
                 gradient = gradient / (size + 1e-12)  # no one example may rule the momentum
