@@ -75,6 +75,7 @@ def update(
     rate = rate.maximum(clear * typical)  # where most is new, so is what happens to look as before
     most = typical.clamp_max(K.MAX_FOLD / 4)  # nothing of a glitch, which the mask holds back
     fold = gains[..., :1, None].clamp(torch.rsub(most, 1, alpha=4), torch.rsub(most, 1, alpha=-4))
+    fold = fold.maximum(K.MIN_GAIN * gains[..., :1, None].abs())  # a huge gain would magnify what is learnt
     first, gain = basis[..., :1, :, :] * fold, gains[..., :1, None] / fold
     light = gain.clamp(K.MIN_GAIN, 1 / K.MIN_GAIN)
     share, settle = filters.enlarge(rate, frame.shape), filters.enlarge(settle, frame.shape)

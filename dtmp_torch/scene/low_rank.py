@@ -69,15 +69,22 @@ def _over(x: Tensor, scale: Tensor) -> Tensor:
     return x / scale.detach() / (scale / scale.detach()) if scale.requires_grad else x / scale
 
 
+def _ridged(unit: Tensor) -> Tensor:
+    return unit + _RIDGE * torch.eye(unit.shape[-1], dtype=unit.dtype, device=unit.device)
+
+
 def _inverse(normal: Tensor) -> Tensor:
     """Invert small normal matrices (..., k, k) without a check that would wait for the device."""
-    size = normal.shape[-1]
     scale = _nonzero(normal.diagonal(0, -2, -1).mean(-1)[..., None, None])
-    if size == 1:
+    if normal.shape[-1] == 1:
         return _over(torch.ones_like(scale), scale)
-    unit = wide(_over(normal, scale))
-    inverse: Tensor = torch.linalg.inv_ex(unit + _RIDGE * torch.eye(size, dtype=unit.dtype, device=unit.device)).inverse
-    return _over(inverse.to(normal), scale)
+    return _over(torch.linalg.inv_ex(_ridged(wide(_over(normal, scale)))).inverse.to(normal), scale)
+
+
+def _solve(normal: Tensor, known: Tensor) -> Tensor:
+    """`_inverse(normal) @ known`. Where basis images are alike, that product would cancel all of float32's digits."""
+    scale = _nonzero(normal.diagonal(0, -2, -1).mean(-1)[..., None, None])
+    return (torch.linalg.inv_ex(_ridged(wide(_over(normal, scale)))).inverse @ wide(_over(known, scale))).to(known)
 
 
 def _outer(x: Tensor) -> Tensor:
@@ -92,7 +99,7 @@ def fit_gains(cells: Tensor, weight: Tensor, basis: Tensor) -> Tensor:
         return _over(explained, _nonzero(normal))
     rank, columns = basis.shape[-3], basis.flatten(-2).mT
     normal = (weight.flatten(-2) @ _outer(columns)).unflatten(-1, (rank, rank))
-    return (_inverse(normal) @ ((weight * cells).flatten(-2) @ columns)[..., None])[..., 0]
+    return _solve(normal, ((weight * cells).flatten(-2) @ columns)[..., None])[..., 0]
 
 
 def _shares(gains: Tensor, weight: Tensor, peers: Peers) -> Tensor:

@@ -115,7 +115,8 @@ def test_offline_baselines_beat_a_static_background_and_find_the_object(method):
 
 
 def test_tmp_does_not_depend_on_the_scale(scene):
-    op, video = dtmp.FrameDCT((64, 80), 0.3), scene[0][:8]
+    # With fewer frames a pixel has too few readings, the loop stalls, and rounding decides where it ends.
+    op, video = dtmp.FrameDCT((64, 80), 0.3), scene[0][:16]
     found = [dtmp.psnr(dtmp.separate(k * op.A(video), op, "tmp").frames / k, video) for k in (1, 1 + 1e-6, 1e-3)]
     assert max(found) - min(found) < 0.1
 

@@ -68,6 +68,7 @@ def test_a_blank_first_frame(level):
     results = stream_through(VIDEO[:60].where(TIME[:60] != -UPSET, level), 0)
     assert score(stacked(results[40:], "mask"), TRUTH[40:60]) > 0.85
     assert (results[-1].background - ROOM).abs().mean() < 0.02
+    assert min(map(dtmp.psnr, stacked(results[1:]), VIDEO[1:60])) > 20
 
 
 def test_after_many_cuts_in_a_row_the_scene_is_not_new_for_ever():

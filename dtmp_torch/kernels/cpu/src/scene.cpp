@@ -73,8 +73,9 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
             store(weight + i / channels * cells, j, cells, shown + K.COVERED_WEIGHT);
         }
         const float most = std::min(4 * typical, K.MAX_FOLD);
-        const float fold = std::clamp(gains[i * rank], 1 - most, 1 + most), gain = gains[i * rank] / fold;
-        const float light = std::clamp(gain, K.MIN_GAIN, 1 / K.MIN_GAIN);
+        const float fold =
+            std::max(std::clamp(gains[i * rank], 1 - most, 1 + most), K.MIN_GAIN * std::abs(gains[i * rank]));
+        const float gain = gains[i * rank] / fold, light = std::clamp(gain, K.MIN_GAIN, 1 / K.MIN_GAIN);
         float *learnt = new_basis + i * rank * n, *left = change + i * n;
         parallel_rows(threads, 1, height, 4 * width, [&](Size, Size top, Size stop) {
             enlarge_band(raised[0], rows, columns, 4, width, top, stop, left);
