@@ -49,7 +49,7 @@ def follow(
     at, inside, typical = n * height * width + i, i < height * width, tl.load(typicals + n)
     most = tl.minimum(4 * typical, _MAX_FOLD)
     fold = tl.minimum(tl.maximum(tl.load(gains + n), 1 - most), 1 + most)
-    fold = tl.maximum(fold, _MIN_GAIN * tl.abs(tl.load(gains + n)))
+    fold = tl.maximum(fold, tl.abs(tl.load(gains + n)) * _MIN_GAIN)
     first, gain = tl.load(basis + at, inside, 0.0) * fold, tl.load(gains + n) / fold
     light = tl.minimum(tl.maximum(gain, _MIN_GAIN), 1 / _MIN_GAIN)
     share, settle = tl.zeros((block,), tl.float32), tl.zeros((block,), tl.float32)
