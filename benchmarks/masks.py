@@ -1,6 +1,7 @@
 """F-measure, precision and recall over whole videos, beside OpenCV's subtractors on the full, uncompressed frames.
 
-The first frames are solved offline, and the rest online and scored. "mog2" and "knn" need opencv-python-headless.
+The first frames are solved offline, and the rest online and scored. "subtractor" is ours on the full frames.
+"mog2" and "knn" need opencv-python-headless.
 """
 
 import argparse
@@ -31,7 +32,7 @@ def generated(batch: int) -> Iterator[common.Clip]:
         yield common.Clip("generated", frames + 0.004 * torch.randn(frames.shape, generator=rng), cover > 0.5)
 
 
-def opencv(name: str, frames: Tensor) -> Tensor:
+def opencv(name: str, frames: Tensor, args: argparse.Namespace) -> Tensor:
     """With default settings. Shadows count as foreground, and a 5×5 median and closing follow."""
     import cv2
 
@@ -49,21 +50,31 @@ def streamed(method: str, frames: Tensor, args: argparse.Namespace) -> Tensor:
     return torch.stack([*head, *(stream.step(row).mask for row in y[args.warm_up :])]).cpu()
 
 
-def judged(method: str, clip: common.Clip, args: argparse.Namespace) -> Confusion:
-    """The counts over a clip's online frames."""
+def subtracted(name: str, frames: Tensor, args: argparse.Namespace) -> Tensor:
+    """From the same bytes that OpenCV gets."""
+    subtractor = dtmp.Subtractor(mask_weights=args.mask_weights)
+    return torch.stack([subtractor.apply((255 * frame).round().clamp(0, 255).byte()) > 0 for frame in frames])
+
+
+_MASKS = {"subtractor": subtracted} | dict.fromkeys(_OPENCV, opencv)
+
+
+def judged(method: str, clip: common.Clip, args: argparse.Namespace) -> tuple[Confusion, float]:
+    """The counts over a clip's online frames, and the seconds that all its frames took."""
     if clip.labels is None or len(clip.frames) <= args.warm_up:
         raise SystemExit(f"{clip.name} needs labels, and more than {args.warm_up} frames")
-    masks = opencv(method, clip.frames) if method in _OPENCV else streamed(method, clip.frames, args)
-    return Confusion.of(masks[args.warm_up :], clip.labels[args.warm_up :])
+    masks, seconds = common.timed(lambda: _MASKS.get(method, streamed)(method, clip.frames, args), args.device)
+    return Confusion.of(masks[args.warm_up :], clip.labels[args.warm_up :]), seconds
 
 
 def report(name: str, clips: list[common.Clip], args: argparse.Namespace) -> None:
     """One row, from the pooled counts of some clips."""
     cells = []
     for method in args.methods:
-        scores = sum((judged(method, clip, args) for clip in clips), Confusion()).scores()
+        counts, seconds = zip(*(judged(method, clip, args) for clip in clips), strict=True)
+        scores, fps = sum(counts, Confusion()).scores(), sum(len(clip.frames) for clip in clips) / sum(seconds)
         f, precision, recall = (common.rounded(scores[key], 3) or "–" for key in ("f_measure", "precision", "recall"))
-        cells.append(f"{f} ({precision}, {recall})")
+        cells.append(f"{f} ({precision}, {recall})" + f" at {fps:.0f} FPS" * args.speed)
     print(common.row([name, *cells]), flush=True)
 
 
@@ -71,11 +82,12 @@ def main() -> None:
     parser = common.parser(__doc__, clips=False)
     parser.add_argument("clips", nargs="*", type=Path, help="CDnet folders, with their labels")
     parser.add_argument("--generated", type=int, default=0, help="also score this many batches of 16 generated scenes")
-    parser.add_argument("--methods", nargs="+", default=["fast", "best", *_OPENCV])
+    parser.add_argument("--methods", nargs="+", default=["fast", "best", *_MASKS])
     parser.add_argument("--rate", type=float, default=0.1)
     parser.add_argument("--seed", type=int, default=11, help="of the patterns")
     parser.add_argument("--warm-up", type=int, default=50)
     parser.add_argument("--mask-weights", type=Path, help="score these, and not the shipped ones")
+    parser.add_argument("--speed", action="store_true", help="add the frames a second")
     args = parser.parse_args()
     print(common.header("F (precision, recall)", *args.methods))
     for path in args.clips:

@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dtmp_torch import denoisers, distributed, methods, motion, priors
+    from dtmp_torch.analysis.events import Event
+    from dtmp_torch.analysis.tracker import Track, Tracker
     from dtmp_torch.io.footage.video import read_video
     from dtmp_torch.io.readings.detector import Readings, read_readings
     from dtmp_torch.io.stored.measurements import load_measurements, save_measurements
-    from dtmp_torch.metrics import psnr
+    from dtmp_torch.metrics import psnr, ssim
     from dtmp_torch.offline import separate
     from dtmp_torch.online import OnlineSeparator
     from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, FrameHadamard, VideoDCT
     from dtmp_torch.pipeline.trust import FitWarning
     from dtmp_torch.prediction import predict, rate_for
     from dtmp_torch.results import Iteration, Object, Progress, Result
+    from dtmp_torch.subtractor import Subtractor
     from dtmp_torch.training.teaching import teach_mask
 
 __version__ = "0.1.0"
@@ -23,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CodedExposure",
     "DenseOperator",
+    "Event",
     "FitWarning",
     "FrameDCT",
     "FrameHadamard",
@@ -32,6 +36,9 @@ __all__ = [
     "Progress",
     "Readings",
     "Result",
+    "Subtractor",
+    "Track",
+    "Tracker",
     "VideoDCT",
     "denoisers",
     "distributed",
@@ -46,15 +53,19 @@ __all__ = [
     "read_video",
     "save_measurements",
     "separate",
+    "ssim",
     "teach_mask",
 ]
 
 # Each name is imported when it is first used, so that `dtmp --help` need not wait for torch.
 _HOMES = {
+    "analysis.events": ("Event",),
+    "analysis.tracker": ("Track", "Tracker"),
+    "subtractor": ("Subtractor",),
     "io.readings.detector": ("Readings", "read_readings"),
     "io.stored.measurements": ("load_measurements", "save_measurements"),
     "io.footage.video": ("read_video",),
-    "metrics": ("psnr",),
+    "metrics": ("psnr", "ssim"),
     "offline": ("separate",),
     "online": ("OnlineSeparator",),
     "operators": ("CodedExposure", "DenseOperator", "FrameDCT", "FrameHadamard", "VideoDCT"),

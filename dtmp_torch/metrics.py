@@ -1,4 +1,4 @@
-"""PSNR, and the scoring of masks by the rules of CDnet 2014."""
+"""PSNR, SSIM, and the scoring of masks by the rules of CDnet 2014."""
 
 import dataclasses
 import math
@@ -6,10 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from dtmp_torch._support import checks
+from dtmp_torch._support import checks, vision
 from dtmp_torch._support.entry_points import public
 from dtmp_torch.io.footage.cdnet import MOTION, OUTSIDE, UNKNOWN
 from dtmp_torch.io.footage.levels import OVERSHOOT
+
+SSIM_WINDOW = 11
 
 
 def _same_shape(first: Tensor, second: Tensor) -> None:
@@ -22,12 +24,8 @@ def decibels(mean_squared_error: float) -> float:
     return -10 * math.log10(mean_squared_error) if mean_squared_error else math.inf
 
 
-@public
-def psnr(estimate: Tensor, truth: Tensor) -> float:
-    """PSNR in dB for pixels in [0, 1], from the mean squared error pooled over everything given.
-
-    Integers are scaled to that range by their type.
-    """
+def _comparable(estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """Both in [0, 1], in one dtype and on one device."""
     _same_shape(estimate, truth)
     if estimate.is_floating_point() != truth.is_floating_point():
         mean = float((estimate if estimate.is_floating_point() else truth).detach().mean())
@@ -37,7 +35,30 @@ def psnr(estimate: Tensor, truth: Tensor) -> float:
             )
     estimate, truth = checks.scaled("estimate", estimate.detach()), checks.scaled("truth", truth.detach())
     dtype = torch.promote_types(torch.promote_types(estimate.dtype, truth.dtype), torch.float32)
-    return decibels(float((estimate.to(dtype) - truth.to(estimate.device, dtype)).square().mean()))
+    return estimate.to(dtype), truth.to(estimate.device, dtype)
+
+
+@public
+def psnr(estimate: Tensor, truth: Tensor) -> float:
+    """PSNR in dB for pixels in [0, 1], from the mean squared error pooled over everything given.
+
+    Integers are scaled to that range by their type.
+    """
+    return decibels(float(torch.sub(*_comparable(estimate, truth)).square().mean()))
+
+
+@public
+def ssim(estimate: Tensor, truth: Tensor) -> float:
+    """The mean structural similarity of pictures (..., H, W), whose pixels are as for `psnr`.
+
+    It is that of Wang et al., over Gaussian windows of 11×11 that lie within the picture, and for each channel alone.
+    """
+    pair = _comparable(estimate, truth)
+    if estimate.ndim < 2 or not estimate.numel() or min(estimate.shape[-2:]) < SSIM_WINDOW:
+        raise ValueError(f"SSIM needs pictures of at least {SSIM_WINDOW}x{SSIM_WINDOW}, got {tuple(estimate.shape)}")
+    planes, compare = (x.reshape(-1, 1, 1, *x.shape[-2:]) for x in pair), vision.kornia().metrics.ssim
+    means = [compare(a, b, SSIM_WINDOW, padding="valid").mean() for a, b in zip(*planes, strict=True)]
+    return float(torch.stack(means).mean())
 
 
 @dataclasses.dataclass(frozen=True)

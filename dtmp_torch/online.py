@@ -13,6 +13,8 @@ from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
 from dtmp_torch._support.tensors import can_ask, keep_heap, map_tensors
+from dtmp_torch.analysis import tracker as tracking
+from dtmp_torch.analysis.tracker import Tracker
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.io.stored import stream_state
@@ -239,15 +241,20 @@ class OnlineSeparator:
         self._next += checks.integer("frames", frames, 0)
 
     @public
-    def save(self, path: PathLike) -> None:
-        """Write all that the stream remembers to an `.npz` file that every later release reads."""
-        archive.write(path, stream_state.KIND, stream_state.VERSION, *self._pack())
+    def save(self, path: PathLike, *, tracker: Tracker | None = None) -> None:
+        """Write all that the stream and any `tracker` remember to an `.npz` file that every later release reads."""
+        header, arrays = self._pack()
+        header |= {} if tracker is None else {"tracker": tracking.pack(tracker)}
+        archive.write(path, stream_state.KIND, stream_state.VERSION, header, arrays)
 
     @public
-    def load(self, path: PathLike, device: torch.device | str = "cpu") -> None:
+    def load(self, path: PathLike, device: torch.device | str = "cpu", *, tracker: Tracker | None = None) -> None:
         """Go on from a file that a stream with the same operator, method, rank and mask weights saved."""
         with archive.read(path, stream_state.KIND, stream_state.VERSION) as file:
+            tracked = {} if tracker is None else tracking.unpacked(tracker, file.header["tracker"])
             self._unpack(file, torch.device(device))
+        if tracker is not None:
+            vars(tracker).update(tracked)
 
     def _identity(self, op: object) -> dict[str, Any]:
         own = {"method": self._method.name, "rank": self._method.rank}

@@ -24,3 +24,14 @@ def test_cdnet_scores_of_a_case_worked_by_hand():
 def test_a_score_with_nothing_to_count_is_none():
     scores = Confusion.of(torch.zeros(4).bool(), torch.zeros(4).bool()).scores()
     assert (scores["f_measure"], scores["specificity"]) == (None, 1)
+
+
+def test_ssim_is_scikit_images():
+    from skimage.metrics import structural_similarity
+
+    truth = torch.rand(2, 30, 41, generator=torch.Generator().manual_seed(0))
+    estimate, options = (truth + truth.roll(1, -1)) / 2, {"gaussian_weights": True, "use_sample_covariance": False}
+    wanted = structural_similarity(estimate.numpy(), truth.numpy(), data_range=1, channel_axis=0, **options)
+    assert dtmp.ssim(estimate, truth) == pytest.approx(wanted, abs=1e-4)
+    with pytest.raises(ValueError, match="at least 11x11"):
+        dtmp.ssim(truth[:, :8], truth[:, :8])

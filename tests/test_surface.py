@@ -18,6 +18,8 @@ import dtmp_torch.cli
 RELEASES = sorted((Path(__file__).parent / "data").glob("surface_*.json"))
 MEMBERS = {
     "OnlineSeparator": "warm_up step skip save load next_frame",
+    "Tracker": "update skip save load counts",
+    "Subtractor": "apply background",
     "FrameDCT": "A A_adjoint",
     "FrameHadamard": "A A_adjoint patterns",
     "VideoDCT": "A A_adjoint",

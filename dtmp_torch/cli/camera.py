@@ -21,6 +21,8 @@ class Shot(NamedTuple):
     y: Tensor
     truth: Tensor | None = None
     labels: Tensor | None = None
+    time: float | None = None  # in seconds, where the input has a clock of its own
+    panels: dict[str, Tensor] | None = None  # more pictures for the video, by their titles
 
 
 def film(frames: Iterable[tuple[int, Tensor]], args: argparse.Namespace) -> tuple[Framewise, Iterator[Shot]]:

@@ -49,7 +49,9 @@ SOLVING = {
         str, None, "the region of interest: LEFT,TOP,RIGHT,BOTTOM in pixels, or a picture in which it is white"
     ),
     "min_area": _Option(int, 1, "the fewest pixels that an object in objects.csv has"),
-    "save": _Option(str, None, "also write some of frames,background,foreground,probability, each as NAME.npy"),
+    "save": _Option(
+        str, None, "also write overlay, a video of the tracks, or arrays: frames,background,foreground,probability,mask"
+    ),
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
     "compile": _Option(
@@ -64,11 +66,19 @@ SOLVING = {
         str, None, "those of a checkpoint's convolutions, such as 1,2,3,4,3,2,1 (default: find out)"
     ),
 }
+TRACKING = {
+    "lines": _Option(dict, None, "count what crosses the line NAME=X1,Y1,X2,Y2; give it once for each"),
+    "zones": _Option(dict, None, "watch the zone NAME=LEFT,TOP,RIGHT,BOTTOM or NAME=X1,Y1,X2,Y2,X3,Y3,...; likewise"),
+    "fps": _Option(float, None, "frames a second, for the times of events (default: the video's own)"),
+    "track_area": _Option(int, None, "the fewest pixels that begin a track (default: 0.08%% of the frame)"),
+    "patience": _Option(int, None, "for how many frames an object may be out of sight and keep its identity"),
+    "stop_frames": _Option(int, None, "for how many frames an object must stay in one place to have stopped"),
+}
 _COMMON = {
     "device": _Option(str, "auto", "cpu, cuda, cuda:N or mps; auto takes CUDA where there is one"),
     "quiet": _Option(bool, False, "show no progress bar"),
 }
-ALL = READING | MEASURING | SOLVING | _COMMON
+ALL = READING | MEASURING | SOLVING | TRACKING | _COMMON
 
 # The steps and the learning rate of each kind of training.
 STOCK, OWN_FRAMES, THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
@@ -84,6 +94,8 @@ def _add(parser: argparse.ArgumentParser, *groups: dict[str, _Option]) -> None:
             flag = "--" + name.replace("_", "-")
             if option.kind is bool:
                 parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
+            elif option.kind is dict:
+                parser.add_argument(flag[:-1], dest=name, action="append", metavar="NAME=POINTS", help=option.help)
             else:
                 default = "" if option.default is None else f" (default: {option.default})"
                 parser.add_argument(flag, type=option.kind, help=option.help + default)
@@ -94,7 +106,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("demo_dtmp"), help="the folder to write (default: demo_dtmp)"
     )
-    _add(parser, MEASURING, SOLVING)
+    _add(parser, MEASURING, SOLVING, TRACKING)
 
 
 def _measure(parser: argparse.ArgumentParser) -> None:
@@ -124,7 +136,10 @@ def _separate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
     _readings(parser)
     parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
-    _add(parser, {"peak": READING["peak"]}, SOLVING)
+    # A config's start and stop are for the footage, and have had their effect when that was measured.
+    parser.add_argument("--start", dest="first", type=int, help="the first frame to solve, counted from 0")
+    parser.add_argument("--stop", dest="end", type=int, help="the first frame not to solve")
+    _add(parser, {"peak": READING["peak"]}, SOLVING, TRACKING)
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
@@ -132,7 +147,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
         "input", type=Path, help="a video, a stack, an array, a folder of frames, a CDnet folder, a pipe or -"
     )
     parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
-    _add(parser, READING, MEASURING, SOLVING)
+    _add(parser, READING, MEASURING, SOLVING, TRACKING)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:

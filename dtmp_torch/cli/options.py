@@ -2,6 +2,8 @@
 
 import argparse
 import dataclasses
+import inspect
+import json
 import os
 import re
 from pathlib import Path
@@ -10,7 +12,9 @@ from typing import Any
 import torch
 
 from dtmp_torch import methods
-from dtmp_torch._support import files
+from dtmp_torch._support import checks, files
+from dtmp_torch.analysis import places
+from dtmp_torch.analysis.tracker import Tracker
 from dtmp_torch.cli import plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.cli.flags import ALL, READING
@@ -43,8 +47,27 @@ def _device(name: str) -> torch.device:
     return device
 
 
+def _numbers(what: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in re.split(r"[\s,;()\[\]]+", text) if part]
+    except ValueError:
+        raise ValueError(f"{what} must be numbers with commas between them; got {text!r}") from None
+
+
+def _named(kind: str, given: list[str]) -> dict[str, str]:
+    """The lines or zones of the flags. A name may hold anything, even "=", and without one they are numbered."""
+    found: dict[str, str] = {}
+    for count, text in enumerate(given, 1):
+        name, _, points = text.rpartition("=")
+        if (name := name or f"{kind} {count}") in found:
+            raise ValueError(f"two of --{kind} have the name {name!r}")
+        found[name] = points
+    return found
+
+
 def complete(args: argparse.Namespace) -> None:
     """Fill in from the config, and then from the defaults, what no flag gave."""
+    args.options = [name for name in vars(args) if name not in ("command", "input", "output", "signal", "warnings")]
     config = read_config(args.config) if args.config else {}
     from_config = [key for key in (*plugins.KEYS, "roi") if key in config and getattr(args, key, None) is None]
     args.folders = dict.fromkeys(from_config, args.config and args.config.parent)  # where their files are sought
@@ -53,12 +76,15 @@ def complete(args: argparse.Namespace) -> None:
     if isinstance(config.get("save"), list):
         config["save"] = ",".join(map(str, config["save"]))
     _check_config(args.config, config)
+    for kind in ("lines", "zones"):
+        setattr(args, kind, config.get(kind, {}) | _named(kind[:-1], getattr(args, kind, None) or []) or None)
     for name, option in ALL.items():
         if getattr(args, name, None) is None:
             setattr(args, name, config.get(name, option.default))
     args.settings = {name: getattr(args, name, config.get(name)) for name in sorted(_SETTINGS)}
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and args.command != "separate":
         raise ValueError("only `dtmp separate` runs on several processes")
+    args.fps = None if args.fps is None else checks.number("fps", args.fps, above=True)
     args.device = _device(args.device)
 
 
@@ -97,6 +123,31 @@ def roi_of(args: argparse.Namespace) -> list[int] | Path | None:
     if len(sides) != 4 or not all(side.isdigit() for side in sides):
         raise ValueError(f"roi must be four whole numbers LEFT,TOP,RIGHT,BOTTOM or a picture's file; got {args.roi!r}")
     return [int(side) for side in sides]
+
+
+def tracker_of(args: argparse.Namespace, shape: tuple[int, int]) -> Tracker:
+    """The tracker that the options ask for, for frames of (H, W)."""
+    settings = {"min_area": args.track_area, "patience": args.patience, "stop_frames": args.stop_frames}
+    if args.track_area is not None:
+        checks.integer("track_area", args.track_area, 1)
+    for kind in ("lines", "zones"):
+        given = (getattr(args, kind) or {}).items()
+        settings[kind] = {
+            name: _numbers(f"the {kind[:-1]} {name!r}", x) if isinstance(x, str) else x for name, x in given
+        }
+    tracker = Tracker(**{name: value for name, value in settings.items() if value is not None})
+    places.check_within(tracker.lines, tracker.zones, shape)
+    return tracker
+
+
+def settings_of(args: argparse.Namespace, method: AnyMethod) -> dict[str, Any]:
+    """Every option that this command has and every setting of its method, as they are in force, for the figures."""
+    renamed, tracking = {"first": "start", "end": "stop"}, inspect.signature(Tracker).parameters
+    own = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    own |= {name: value for name, value in args.settings.items() if isinstance(value, str) and name in own}
+    own |= {name: tracking[name].default for name in ("patience", "stop_frames") if getattr(args, name) is None}
+    found = {renamed.get(name, name): getattr(args, name) for name in args.options} | own
+    return json.loads(json.dumps(found, default=str))
 
 
 def footage_of(args: argparse.Namespace) -> Footage:

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from dtmp_torch.cli import options, outputs, resuming
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report
 from dtmp_torch.io.stored import stream_state
+from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import FrameDCT, VideoDCT
@@ -68,8 +70,10 @@ def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.
             report.add(shot, frame_of(result, t))
 
 
-def _offline(args: argparse.Namespace, job: Job, report: Report, solve: Callable[..., Result]) -> None:
-    method, whole = options.method_of(args), isinstance(job.op, VideoDCT)
+def _offline(
+    args: argparse.Namespace, job: Job, method: AnyMethod, report: Report, solve: Callable[..., Result]
+) -> None:
+    whole = isinstance(job.op, VideoDCT)
     frame, clip = job.op.shape[whole:], []
     like = torch.empty(0, dtype=job.dtype, device=args.device)
 
@@ -93,8 +97,8 @@ def _path(args: argparse.Namespace, job: Job) -> str:
     return kernels.path(torch.empty(0, dtype=job.dtype, device=args.device))
 
 
-def _stream(args: argparse.Namespace, job: Job) -> OnlineSeparator:
-    method, fuse = options.method_of(args), args.compile
+def _stream(args: argparse.Namespace, job: Job, method: AnyMethod) -> OnlineSeparator:
+    fuse = args.compile
     if fuse is None and not args.graph:
         long = (job.length or 0) * math.prod(job.op.shape) > _WORTH_COMPILING
         fuse = long and method.traits.fuses and isinstance(job.op, FrameDCT) and _path(args, job) == "torch"
@@ -114,8 +118,8 @@ def _warm_up(args: argparse.Namespace, stream: OnlineSeparator, job: Job, report
     return itertools.chain(first[len(head) :], shots)
 
 
-def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
-    stream, path, tally = _stream(args, job), report.folder / outputs.STATE, report.tally
+def _online(args: argparse.Namespace, job: Job, method: AnyMethod, report: Report) -> None:
+    stream, path, tally = _stream(args, job, method), report.folder / outputs.STATE, report.tally
     described = resuming.described(args, job.inputs, job.length)
 
     def save() -> tuple[int, float]:
@@ -155,6 +159,18 @@ def _online(args: argparse.Namespace, job: Job, report: Report) -> None:
                 saved_frame, saved_time = save()
 
 
+def _counted(counts: dict[str, Any]) -> Iterator[str]:
+    yield f"objects: {counts['appeared']} appeared, {counts['stopped']} stopped, {counts['left']} left"
+    for kind in ("line", "zone"):
+        for name, each in counts[f"{kind}s"].items():
+            shown = (
+                repr(name)
+                .encode(sys.stdout.encoding or "ascii", "backslashreplace")
+                .decode(sys.stdout.encoding or "ascii")
+            )
+            yield f"{kind} {shown}: " + ", ".join(f"{count} {what}" for what, count in each.items())
+
+
 def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Result] = separate) -> None:
     """Solve, write the output folder and print the figures."""
     mode, (height, width) = "online" if args.online else "offline", job.op.shape[-2:]
@@ -164,12 +180,14 @@ def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Re
         job = job._replace(shots=itertools.chain([first], job.shots), dtype=first.y.dtype)
     setup["kernels"] = _path(args, job)
     setup |= {"width": width, "height": height, "rate": job.op.rate, "seed": getattr(job.op, "seed", None)}
-    with files.writing(args.output), outputs.reporting(args, job.fps) as report:
+    source, method = getattr(args, "input", None), options.method_of(args)
+    setup |= {"command": args.command, "input": source and str(source), "settings": options.settings_of(args, method)}
+    with files.writing(args.output), outputs.reporting(args, job.fps, (height, width)) as report:
         try:
             if args.online:
-                _online(args, job, report)
+                _online(args, job, method, report)
             else:
-                _offline(args, job, report, solve)
+                _offline(args, job, method, report, solve)
         except (KeyboardInterrupt, ValueError) as error:  # a live run ends so, and what it has solved is kept
             if not (options.is_live(args) and report.tally.frames):
                 raise
@@ -181,4 +199,4 @@ def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Re
     clip = f"{figures['frames']} frames of {width}x{height} at rate {job.op.rate:g}"
     print(f"{clip}, {args.method}, {mode}, on {args.device}")
     print(", ".join(text.format(figures[key]) for text, key in scores.items() if figures.get(key) is not None))
-    print(f"wrote {args.output}")
+    print(*_counted(figures["counts"]), f"wrote {args.output}", sep="\n")

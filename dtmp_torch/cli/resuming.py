@@ -23,7 +23,7 @@ _FREE = (
     "repeat",
     "rank",
 )
-_OF_READINGS = ("gain", "decimal", "column", "samples")
+_OF_INPUT = ("gain", "decimal", "column", "samples", "first", "end")
 
 
 def checksum(paths: Sequence[Path]) -> str:
@@ -40,7 +40,7 @@ def checksum(paths: Sequence[Path]) -> str:
 
 def described(args: argparse.Namespace, inputs: Sequence[Path], length: int | None) -> dict[str, str]:
     """A stream's input and options. Its state has the operator, the method and the rank, and the rest are free."""
-    given = {name: getattr(args, name, None) for name in (*flags.ALL, *_OF_READINGS)} | args.settings
+    given = {name: getattr(args, name, None) for name in (*flags.ALL, *_OF_INPUT)} | args.settings
     named = {"roi": options.roi_of(args), "patterns": getattr(args, "patterns", None)}
     for key in plugins.KEYS:
         if isinstance(given[key], str):

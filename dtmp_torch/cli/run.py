@@ -19,7 +19,7 @@ def execute(args: argparse.Namespace) -> None:
         found = labels.get(shot.number) if labels else None
         if found is not None and footage.size is not None:
             found = F.interpolate(found[None, None], footage.size, mode="nearest-exact")[0, 0]
-        return shot._replace(labels=found)
+        return shot._replace(labels=found, time=None if args.fps else footage.time)
 
     args.output = args.output or Path(f"{options.stem_of(args)}_dtmp")
     solve_and_report(args, Job(op, map(labelled, shots), footage.count, footage.fps, inputs=footage.paths()))

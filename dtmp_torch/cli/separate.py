@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 from dtmp_torch import distributed
-from dtmp_torch._support import files
+from dtmp_torch._support import checks, files
 from dtmp_torch.cli import options
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.pipeline import Job, solve_and_report
@@ -56,6 +56,20 @@ def _job(args: argparse.Namespace) -> Job:
     return Job(op, (Shot(start + t, row) for t, row in enumerate(rows)), count, fps, start)
 
 
+def _excerpt(job: Job, args: argparse.Namespace) -> Job:
+    """The frames that --start and --stop pick."""
+    if args.first is None and args.end is None:
+        return job
+    first = checks.integer("start", args.first or 0, 0, job.length and job.length - 1)
+    end = None if args.end is None else checks.integer("stop", args.end, first + 1)
+    if isinstance(job.op, VideoDCT):
+        raise ValueError("these measurements are of the whole clip at once, so --start and --stop cannot pick frames")
+    if first % job.span or (end or 0) % job.span:
+        raise ValueError(f"a snapshot holds {job.span} frames, so --start and --stop must be multiples of that")
+    length = job.length and len(range(job.length)[first:end])
+    return job._replace(shots=itertools.islice(job.shots, first, end), length=length, start=job.start + first)
+
+
 @contextlib.contextmanager
 def _joined(args: argparse.Namespace) -> Iterator[None]:
     """Join the processes that torchrun started, each with a device and an output folder of its own."""
@@ -76,7 +90,7 @@ def _joined(args: argparse.Namespace) -> Iterator[None]:
 
 
 def execute(args: argparse.Namespace) -> None:
-    job = _job(args)._replace(inputs=[args.input])
+    job = _excerpt(_job(args), args)._replace(inputs=[args.input])
     args.output = args.output or Path(f"{options.stem_of(args)}_dtmp")
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         solve_and_report(args, job)

@@ -15,6 +15,7 @@ from dtmp_torch.motion.warping import warp, within
 _LARGEST = 100  # pixels along the short side, in which the shift is sought and the bend is fitted
 _FARTHEST = 0.55  # of each side
 _BEND_STEPS = 2
+_BLOCKS, _SAME = 6, 0.8  # blocks along a side, and the correlation of one that has not moved
 _STIFFNESS = 2e-3  # holds the bend at zero where the picture says little of it
 _GREY = 3.0  # contrasts: the brightness that pictures are given, since `camera.register` expects one
 
@@ -106,6 +107,14 @@ def refine(frames: Tensor, reference: Tensor, pose: Tensor) -> Motion:
     pair = _small(_paired(frames, reference))
     pose = camera.fit(pair[:, :1], pair[:, 1:], pose)
     return Motion(pose, _bend(pair, pose))
+
+
+def still_share(frames: Tensor, reference: Tensor) -> Tensor:
+    """The share (N, 1, 1) of pictures whose detail is where it was, in blocks. Water may flow through all the rest."""
+    pair = _small(_paired(frames, reference))
+    own, known = (pair - filters.blur(pair, 2)).split(1, 1)
+    cross, first, second = (F.adaptive_avg_pool2d(x, _BLOCKS) for x in (own * known, own * own, known * known))
+    return frame_mean((cross > _SAME * (first * second).sqrt() + 1e-5).to(pair.dtype))[:, 0]
 
 
 def matches(frames: Tensor, reference: Tensor, motion: Motion) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,6 @@ from dtmp_torch.kernels.cpu.calling import maker
 from dtmp_torch.kernels.cpu.tape import Tape
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.methods.fast import Fast, FastStream
-from dtmp_torch.motion import camera
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import problem, trust
 from dtmp_torch.pipeline.stream import Stream

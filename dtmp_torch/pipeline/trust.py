@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.tensors import can_ask, frame_mean, has_values, is_tracing
+from dtmp_torch._support.tensors import can_ask, frame_mean, has_values, is_tracing, power
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.turbo import annealing
 from dtmp_torch.turbo.linear import LinearStep, rounding
@@ -33,9 +33,9 @@ def fit(linear: LinearStep, misfit: Tensor, frames: Tensor) -> Tensor:
     """In dB for each frame (..., T), from the size (..., runs of frames) of the error on readings left out."""
     count, y, floor = frames.shape[-3], linear.y, linear.floor
     if linear.sensing.rate > 0.9 and linear.well_mixing and min(frames.shape[-2:]) > 2:
-        # Nothing is missing, so the pixels are the readings, and their neighbours predict them.
-        rough = linear.sensing.pooled(frame_mean(frames.detach().diff(2).square()))
-        misfit = misfit.maximum(rough[..., 0, 0].sqrt() / 2)
+        # Next to nothing is missing, so even wrong patterns fit. But then no pixel is like the next.
+        rough = linear.sensing.pooled(frame_mean(frames.detach().diff(2).square()))[..., 0, 0].sqrt() / 2
+        misfit = rough.where(rough.square() * 10 ** (FAILED / 10) > power(y.detach()).view(rough.shape), misfit)
     if misfit.shape[-1] != y.shape[-2]:
         floor = rounding(y.detach().view(*misfit.shape, -1))
     # The floor is the readings' power times the square of the rounding error, and gives black frames a power too.

@@ -4,6 +4,7 @@ Frames are as a solver has them, (..., T, H, W), with any colour channels just b
 size one along their axis; `lead` is the shape before T of such a thing.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -23,10 +24,9 @@ from dtmp_torch.scene.segmenter import (
     SegmenterState,
     Step,
     find_pose,
+    follow_frame,
     initial_state,
     next_frame,
-    panning_cameras,
-    starting_cameras,
 )
 
 _FLAT = 1e-10
@@ -53,7 +53,7 @@ def pad_to_even(small: Tensor) -> Tensor:
     return F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate").unflatten(0, axes)
 
 
-def _downscale(frames: Tensor, lead: torch.Size) -> Tensor:
+def downscale(frames: Tensor, lead: torch.Size) -> Tensor:
     """Frames at the segmenter's resolution: (N, C, T, h, w)."""
     small = filters.pool(frames, FINE)
     if small.requires_grad:  # the mask works in units of a frame's contrast, and has no derivative where there is none
@@ -67,14 +67,14 @@ def segment_frame(
     segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings, pans: Tensor | None = None
 ) -> Step[SegmenterState]:
     """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
-    segmenter, logit, updates = next_frame(segmenter, _downscale(frame, lead).squeeze(2), settings, pans)
+    segmenter, logit, updates = next_frame(segmenter, downscale(frame, lead).squeeze(2), settings, pans)
     logit, clear, rate, settle = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, *updates[:3]))
     return segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen)
 
 
 def shown(segmenter: SegmenterState, frame: Tensor) -> tuple[BackgroundModel, Tensor]:
     """One camera's next frame (..., 1, H, W) in standard units, and the model as that frame sees it."""
-    model, small = segmenter.model, _downscale(frame, torch.Size()).squeeze(2)
+    model, small = segmenter.model, downscale(frame, torch.Size()).squeeze(2)
     motion, _, moved = following.locate(small * model.scale, model.pictures[:, 0])
     if moved.any():
         model = following.compare(following.carry(model, motion.flow(small.shape)), small).model
@@ -96,21 +96,15 @@ def _state_from_samples(small: Tensor, settings: SegmenterSettings) -> Segmenter
 
 def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) -> ClipMasks:
     """Learn the background from every other frame, going backward, and then segment all the frames in order."""
-    small = _downscale(frames, lead)
+    small = downscale(frames, lead)
     count, segmenter = small.shape[2], _state_from_samples(small, settings)
     settings = settings._replace(learning=settings.learning._replace(absorb_frames=_NEVER, frozen=False))
 
-    def attempt(before: SegmenterState, t: int, pans: Tensor | None) -> Step[SegmenterState]:
-        arguments = before, small[:, :, t], settings, pans
-        if small.requires_grad:  # keep only the state, and not the network's activations
-            return checkpoint(next_frame, *arguments, use_reentrant=False, preserve_rng_state=False)
-        return next_frame(*arguments)
+    # Under autograd, keep only the state, and not the network's activations.
+    frugal = functools.partial(checkpoint, next_frame, use_reentrant=False, preserve_rng_state=False)
 
     def step(before: SegmenterState, t: int) -> Step[SegmenterState]:
-        pans = panning_cameras(before)
-        found = attempt(before, t, pans)
-        pans = starting_cameras(before, found[0], pans)
-        return found if pans is None else attempt(before, t, pans)
+        return follow_frame(before, small[:, :, t], settings, frugal if small.requires_grad else next_frame)
 
     for t in range(count - 1, -1, -2):
         segmenter = step(segmenter, t)[0]
@@ -134,7 +128,7 @@ def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) 
 def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> SegmenterState:
     """A state from what version 1 stored: the background, the mean `square` difference from it, and a probability."""
     lead = square.shape[:-3]
-    segmenter = initial_state(_downscale(background, lead).transpose(1, 2))
+    segmenter = initial_state(downscale(background, lead).transpose(1, 2))
     model, (height, width) = segmenter.model, square.shape[-2:]
     maps = torch.cat([square.clamp_min(0).sqrt(), probability], -3).view(-1, 2, height, width)
     spread, probability = F.pad(maps, (0, width % 2, 0, height % 2), "replicate").split(1, 1)

@@ -1,5 +1,6 @@
 """One frame of the mask, at its own resolution: for a camera that stays near one pose, and for one that pans."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -154,3 +155,18 @@ def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor
     if pans is None:
         return starts if starts.any() else None
     return starts | pans if (starts & ~pans).any() else None
+
+
+def follow_frame(
+    segmenter: SegmenterState,
+    frame: Tensor,
+    settings: SegmenterSettings,
+    attempt: Callable[..., Step[SegmenterState]] = next_frame,
+) -> Step[SegmenterState]:
+    """`next_frame` for a frame that is already recovered. It finds which cameras pan, if need be by a second try."""
+    if settings.learning.frozen:
+        return attempt(segmenter, frame, settings, None)
+    pans = panning_cameras(segmenter)
+    found = attempt(segmenter, frame, settings, pans)
+    pans = starting_cameras(segmenter, found[0], pans)
+    return found if pans is None else attempt(segmenter, frame, settings, pans)

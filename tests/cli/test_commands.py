@@ -158,7 +158,7 @@ def test_the_objects_are_those_of_the_masks_within_the_region(dtmp_command, mode
         regions = [r for r in measure.regionprops(measure.label(mask)) if r.area >= 5]
         wanted += [[int(path.stem[3:]), r.bbox[1], r.bbox[0], r.bbox[3], r.bbox[2], r.area] for r in regions]
     header, *rows = csv.reader(Path("clip_dtmp/objects.csv").read_text("utf-8").splitlines())
-    assert header == ["frame", "left", "top", "right", "bottom", "area", "score"]
+    assert header == ["frame", "left", "top", "right", "bottom", "area", "score", "track", "time"]
     assert [list(map(int, row[:6])) for row in rows] == wanted != []
     assert all(0.5 <= float(row[6]) <= 1 for row in rows)
 

@@ -42,7 +42,7 @@ def test_saved_arrays_are_those_of_the_api(dtmp_command):
     np.save("clip_dtmp/background.npy", [1])
     assert "not from an earlier run" in dtmp_command("run clip.avi --save background")[1]
     assert "would overwrite the input" in dtmp_command("run clip_dtmp/frames.npy --axes THW -o clip_dtmp")[1]
-    assert "got 'mask'" in dtmp_command("run clip.avi --save mask")[1]
+    assert "got 'boxes'" in dtmp_command("run clip.avi --save boxes")[1]
 
 
 def test_saved_arrays_resume(dtmp_command, monkeypatch):
@@ -108,7 +108,8 @@ def fed(dtmp_command, line, pieces):
     feeder.join()
     assert status == 0, printed
     assert sorted(path.name for path in Path("out").iterdir()) == [
-        *("contact_sheet.png", "figures.json", "frames.npy", "masks", "objects.csv", "separated.mp4")
+        *("contact_sheet.png", "events.jsonl", "figures.json", "frames.npy", "masks", "objects.csv", "separated.mp4"),
+        *("timeline.png", "tracks.txt"),
     ]
     return answered
 

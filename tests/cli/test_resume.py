@@ -15,7 +15,7 @@ from dtmp_torch.cli import pipeline, resuming
 from dtmp_torch.cli.report import Report
 from tests.helpers import encode
 
-LINE = "run clip.avi --online --warm-up 6 --device cpu"
+LINE = "run clip.avi --online --warm-up 6 --device cpu --line a=30,0,30,32 --zone 0,0,20,30 --save overlay"
 
 
 def assert_same_run(first, second):
@@ -23,7 +23,11 @@ def assert_same_run(first, second):
     assert (a["frames"], a["psnr"]) == (b["frames"], b["psnr"])
     assert torch.equal(dtmp.read_video(f"{first}/masks"), dtmp.read_video(f"{second}/masks"))
     assert dtmp.psnr(*(dtmp.read_video(f"{folder}/separated.mp4") for folder in (first, second))) > 34
-    assert Path(first, "objects.csv").read_text("utf-8") == Path(second, "objects.csv").read_text("utf-8")
+    for name in ("objects.csv", "tracks.txt", "events.jsonl", "timeline.png", "contact_sheet.png"):
+        assert Path(first, name).read_bytes() == Path(second, name).read_bytes(), name
+    assert a["counts"] == b["counts"]
+    assert a["counts"]["appeared"] > 0
+    assert len(dtmp.read_video(f"{second}/overlay.mp4")) == a["frames"]
     assert not Path(f"{second}.partial").exists()
 
 
@@ -43,7 +47,7 @@ def test_a_broken_run_is_readable_and_resumes(dtmp_command, monkeypatch, trouble
     with monkeypatch.context() as patch:
         patch.setattr(Report, "add", failing)
         assert "--resume goes on" in dtmp_command(f"{LINE} -o cut")[1]
-    assert [len(dtmp.read_video(path)) for path in sorted(Path("cut.partial").glob("*.mp4"))] == [6, 5]
+    assert [len(dtmp.read_video(path)) for path in sorted(Path("cut.partial").glob("video*.mp4"))] == [6, 5]
     assert "add --resume" in dtmp_command(f"{LINE} -o cut")[1]
     assert "written with rate = 0.1, not 0.2" in dtmp_command(f"{LINE} -o cut --resume --rate 0.2")[1]
     Path("more.toml").write_text("adapt_frames = 10", "utf-8")

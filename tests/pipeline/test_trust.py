@@ -78,3 +78,9 @@ def test_a_dropped_frame_offline_is_filled_in_and_named(scene, colour):
     assert (result.fit == 0).nonzero().flatten().tolist() == [0, 4]
     torch.testing.assert_close(result.frames[4], (result.frames[3] + result.frames[5]) / 2)
     assert dtmp.psnr(result.frames[5:], video[5:]) > 30
+
+
+def test_the_fit_goes_on_rising_toward_rate_1(scene):
+    ops = (dtmp.FrameDCT((64, 80), rate) for rate in (0.85, 0.95, 1))
+    low, high, whole = (float(dtmp.separate(op.A(scene[0][:6]), op).fit.mean()) for op in ops)
+    assert low - 1 < high < whole

@@ -129,16 +129,30 @@ def _caveats(container: Any, stream: Any, frame: Any, choices: Choices) -> Itera
         yield f"is to be shown turned by {frame.rotation} degrees, and is only turned by a multiple of 90"
 
 
+def _timed(frames: Iterator[Any], container: Any, stream: Any) -> Iterator[tuple[Any, float | None]]:
+    """Each frame with its seconds since the first. Where the clock goes back, as in joined streams, time goes on."""
+    step, origin, last, time = 1 / float(stream.average_rate or 25), 0.0, None, None
+    for frame in frames:
+        if frame.time is None or container.format.name == "avi":  # AVI has no clock
+            yield frame, None
+            continue
+        due = 0.0 if time is None else time + step
+        if time is None or (frame is not last and frame.time - origin <= time):
+            origin = frame.time - due
+        time, last = due if frame is last else frame.time - origin, frame  # the same frame stands in for a lost one
+        yield frame, time
+
+
 def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
     with _opened(path, choices.variable) as (container, stream):
-        for count, frame in enumerate(decoding.frames(container, stream, path)):
+        for count, (frame, time) in enumerate(_timed(decoding.frames(container, stream, path), container, stream)):
             for caveat in _caveats(container, stream, frame, choices) if count == 0 else ():
                 warnings.warn(f"{files.name_of(path)} {caveat}", stacklevel=2)
             if count >= first:
                 check_size(path, frame.height, frame.width)
                 pixels = upright(_pixels(frame), _ORIENTATIONS.get(tuple(_matrix(frame).round().astype(int).flat)))
                 widened = 8 < max(component.bits for component in frame.format.components) < 16
-                yield Picture(colours(pixels, choices.channel, path), 65535 if widened else None)
+                yield Picture(colours(pixels, choices.channel, path), 65535 if widened else None, time)
 
 
 def source(path: Path, choices: Choices) -> Source:

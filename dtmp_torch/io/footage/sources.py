@@ -25,6 +25,7 @@ class Picture(NamedTuple):
 
     pixels: np.ndarray  # (C, H, W), with 1 or 3 channels
     peak: float | None = None  # where the file states it
+    time: float | None = None  # in seconds from the first frame, where it states that
 
 
 class Source(NamedTuple):

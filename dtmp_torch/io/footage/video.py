@@ -95,6 +95,7 @@ class Footage:
         files = list(self.files.values())
         self._source = _of_folder(files, choices, self.stop) if files else _of_file(self.path, choices)
         self.fps, total = self._source.fps, self._source.length
+        self.time: float | None = None  # of the frame that was last given, where the file states it
         self.count = None if total is None else len(range(total)[self.start : self.stop])
 
     def paths(self) -> list[Path]:
@@ -120,6 +121,7 @@ class Footage:
                 raise ValueError(
                     f"frame {number} of {self.path} is {tuple(frame.shape)}, but the first is {tuple(shape)}"
                 )
+            self.time = picture.time
             yield number, frame
         if shape is None:
             raise ValueError(f"{self.path} has no frames from number {self.start} on")

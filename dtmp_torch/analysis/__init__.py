@@ -1,0 +1,1 @@
+"""From masks to answers: tracks, events and overlays. It knows results, and no solver."""

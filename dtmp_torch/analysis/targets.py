@@ -1,0 +1,171 @@
+"""Following the blobs of a mask from frame to frame, as SORT does: predict, assign, correct.
+
+A detector gives each object a box of its own, and a mask does not. So a target may take several blobs, and several
+targets may share one. An object's size is the root of its box's area.
+"""
+
+import dataclasses
+import functools
+import math
+
+from dtmp_torch.analysis import blobs
+from dtmp_torch.analysis.blobs import Blob, Box
+from dtmp_torch.analysis.kalman import Span
+
+CONFIRMED = 4  # frames in a row in which something must be seen to get an identity
+_MARGIN, _WIDEST_MARGIN = 0.12, 1.0  # sizes: added round two boxes for each deviation of the prediction, and at most
+_LEAST_IOU, _GOOD_IOU = 0.1, 0.75  # of a target and its blob: to be paired at all, and to need no other blob
+_LESSER = 0.55  # the weight of that overlap for a target that has no identity yet, and for one that was out of sight
+_TOUCHING = 0.4  # a target is in a blob if they share this much of the smaller box
+_RECENT = 8  # frames: a target that has been out of sight for longer is not sought in the blobs of others
+# A target in an older one's blob is a part of that, unless it has had so many frames of its own, or their speeds differ
+# by so many sizes a frame.
+_MATURE, _APART = 8, 0.03
+_TINY = 0.38  # of an object's size: what is smaller is a part of it, if it begins beside it or stays in its blob
+_INSIDE, _NEAR = 0.7, 0.6  # a loose blob is a part of a target whose box holds this share of it, within so many sizes
+_PEER = 0.07  # a part with this share of the area is an object of its own, if it stays apart for half the patience
+_LEAVING = 2  # frames: the patience with what was last seen at the picture's edge
+_OUT = 0.85  # a target has left once this share of its box is out of the picture
+
+
+@dataclasses.dataclass
+class Target:
+    """Something that is being followed. The fields are stored in files."""
+
+    across: Span
+    down: Span
+    id: int = 0  # until it is confirmed
+    age: int = 0  # frames since it was first seen
+    hits: int = 1  # frames in which it had a blob of its own
+    missed: int = 0  # frames since it was last seen
+    merged: int = 0  # for how many frames it has shared its blob
+    split: int = 0  # or had several large ones
+    at_edge: bool = False
+    ended: bool = False
+
+    @staticmethod
+    def of(box: Box) -> "Target":
+        across, down = (Span((box[k] + box[k + 2]) / 2, box[k + 2] - box[k]) for k in (0, 1))
+        return Target(across, down)
+
+    @property
+    def box(self) -> Box:
+        x, y, wide, tall = self.across.centre, self.down.centre, self.across.length / 2, self.down.length / 2
+        return x - wide, y - tall, x + wide, y + tall
+
+    @property
+    def size(self) -> float:
+        return math.sqrt(self.across.length * self.down.length)
+
+    def predict(self) -> None:
+        """Go on to the next frame, in which it has not been seen yet."""
+        self.across.predict()
+        self.down.predict()
+        self.age, self.missed = self.age + 1, self.missed + 1
+
+    def correct(self, box: Box, others: list[Box], shape: tuple[int, int]) -> None:
+        """Learn the box of its blobs, in which there may be other targets."""
+        (height, width), settled = shape, self.hits >= CONFIRMED
+        self.across.see(box[0], box[2], width, [other[::2] for other in others], settled)
+        self.down.see(box[1], box[3], height, [other[1::2] for other in others], settled)
+        self.hits, self.merged, self.missed = self.hits + (not others), self.merged + 1 if others else 0, 0
+        left, top, right, bottom = self.box if others else box
+        self.at_edge = min(left, top, width - right, height - bottom) < 1
+
+    def is_part_of(self, other: "Target", area: int, patience: int) -> bool:
+        """Whether it is no object of its own, in a blob of this area. Nor is one that never comes out again."""
+        apart = math.hypot(self.across.speed - other.across.speed, self.down.speed - other.down.speed)
+        young = self.hits < _MATURE and apart < _APART * self.size
+        tiny = self.size < other.size and self.size < _TINY * math.sqrt(area)
+        junior = (self.hits, other.id) < (other.hits, self.id)
+        return (tiny and (young or 3 * self.merged > patience)) or (junior and (young or self.merged > 3 * patience))
+
+    def is_gone(self, patience: int) -> bool:
+        return self.ended or self.missed > (min(patience, _LEAVING) if self.at_edge else patience) * bool(self.id)
+
+
+def _assign(targets: list[Target], boxes: list[Box], found: list[Blob]) -> dict[int, int]:
+    """The blob of each target that has one."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    if not (targets and found):
+        return {}
+    scores = []
+    for target, box in zip(targets, boxes, strict=True):
+        margin = target.size * min(_MARGIN * math.sqrt(target.across.variance), _WIDEST_MARGIN)
+        weight = _LESSER ** ((not target.id) + (target.missed > 1)) * (not target.ended)
+        scores.append([weight * x if (x := blobs.iou(box, blob.box, margin)) > _LEAST_IOU else 0.0 for blob in found])
+    rows, columns = linear_sum_assignment(scores, maximize=True)
+    return {i: j for i, j in zip(rows.tolist(), columns.tolist(), strict=True) if scores[i][j]}
+
+
+def _touched(target: Target, box: Box, found: list[Blob], own: int | None) -> set[int]:
+    """The blobs that a target is in."""
+    held = set() if own is None else {own}
+    if (
+        not target.id
+        or target.ended
+        or target.missed > _RECENT
+        or (held and blobs.iou(box, found[min(held)].box) > _GOOD_IOU)
+    ):
+        return held
+    area = blobs.area_of(box)
+    return held | {
+        j
+        for j, blob in enumerate(found)
+        if blobs.shared(box, blob.box) > _TOUCHING * min(area, blobs.area_of(blob.box))
+    }
+
+
+def _join_parts(target: Target, box: Box, found: list[Blob], own: int, held: set[int], patience: int) -> set[int]:
+    """Of the blobs that a target alone is in, those that are parts of it."""
+    parts, split = {own}, False
+    for j in held - parts:
+        part, main = found[j], found[own]
+        large = part.area > _PEER * (part.area + main.area)
+        if blobs.shared(box, part.box, 1) > _INSIDE * blobs.shared(part.box, part.box, 1):
+            if part.gap(main) <= _NEAR * target.size and not (large and 2 * target.split > patience):
+                parts, split = parts | {j}, split or large
+            elif large:  # they have parted, and its box is not to stay as long, as it would behind something
+                new = Target.of(main.box)
+                for span, now in ((target.across, new.across), (target.down, new.down)):
+                    span.centre, span.length = now.centre, now.length
+    target.split = target.split + 1 if split else 0
+    return parts
+
+
+def _is_crumb(blob: Blob, other: Blob) -> bool:
+    """Whether a blob is likely to have broken off a much larger one."""
+    return blob.area < (_TINY / 2) ** 2 * other.area and blob.gap(other) < _NEAR * math.sqrt(other.area)
+
+
+def follow(targets: list[Target], found: list[Blob], shape: tuple[int, int], min_area: float, patience: int) -> None:
+    """Take the targets on to a frame with these blobs, and add those that it begins. None is removed."""
+    boxes = []
+    for target in targets:
+        target.predict()
+        boxes.append(box := target.box)
+        if target.at_edge:
+            target.ended = blobs.shared(box, (0, 0, shape[1], shape[0])) < (1 - _OUT) * blobs.area_of(box)
+    assigned = _assign(targets, boxes, found)
+    held = [_touched(target, boxes[i], found, assigned.get(i)) for i, target in enumerate(targets)]
+    used: set[int] = set()
+    for i, target in enumerate(targets):
+        if not (parts := held[i]):
+            continue
+        others = [
+            k for k, theirs in enumerate(held) if k != i and targets[k].id and not targets[k].ended and parts & theirs
+        ]
+        area = sum(found[j].area for j in parts)
+        if any(target.is_part_of(targets[k], area, patience) for k in others):
+            target.ended = True
+            continue
+        if others and not target.id:
+            used |= parts
+            continue
+        if i in assigned and not others:
+            parts = _join_parts(target, boxes[i], found, assigned[i], parts, patience)
+        target.correct(functools.reduce(Blob.joined, [found[j] for j in parts]).box, [boxes[k] for k in others], shape)
+        used |= parts
+    loose = [blob for j, blob in enumerate(found) if j not in used and blob.area >= min_area]
+    targets += [Target.of(blob.box) for blob in loose if not any(_is_crumb(blob, other) for other in found)]
