@@ -69,6 +69,7 @@ def separate(
     start, callback = checks.integer("start", start, 0), checks.function("callback", callback)
     present, own, lost, kept = gaps.drop_empty_frames(y, problem.match_channels(bindable(op), y), lost)
     linear = problem.prepare_clip(chosen, present, own, start, lost)
+    trust.tell_findings(linear)
     region = None if roi is None else region_of(roi, linear.sensing.shape)
     result = output.to_user_layout(clip.solve_clip(chosen, linear, callback)[1], linear)
     if not trust.check_fit(result.fit, own, present, linear, start):

@@ -109,6 +109,7 @@ class OnlineSeparator:
             self._roi = region_of(roi, self._op.shape)
         self._seen, self._failing = 0, False
         self._was_lost = False  # whether the user has been warned of a lost camera
+        self._told: frozenset[str] = frozenset()  # and of what in its calibration
         self._inferred = False  # whether the state has tensors from inference mode, which autograd refuses
         self._wants_axis: bool | None = None  # whether a user's operator takes one frame's readings as a clip of one
         self._state: Stream[Any] | None = None
@@ -157,6 +158,7 @@ class OnlineSeparator:
             with problem.threads_for(self._method, y, pixels):
                 state, result, linear = self._advance(self._state, y, lost)
                 output.check_solved(result.frames, self._method)
+                self._told = trust.tell_findings(linear, self._told)
                 failing = bool(trust.check_fit(result.fit, self._op, y, linear, self._next, self._failing))
                 result = dataclasses.replace(result, frames=result.frames.clone())  # the state has them too
             result, count = restrict_to_region(result, self._region(result.mask)), result.mask.shape[-3]
@@ -295,6 +297,7 @@ class OnlineSeparator:
         return roi
 
     def _open(self, op: object, y: Tensor, linear: LinearStep) -> Result:
+        self._told = trust.tell_findings(linear, self._told)
         state, result = stream.begin(self._method, linear, self._callback)
         result = restrict_to_region(result, self._region(result.mask))
         self._failing = bool(trust.check_fit(result.fit, op, y, linear, self._next))

@@ -125,6 +125,21 @@ def _readings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--samples", type=int, help="how many values of a long column each pattern has (default: find out)"
     )
+    parser.add_argument("--saturation", type=float, help="the reading at which the sensor clips (default: find out)")
+    parser.add_argument("--lag", type=float, help="the share that a reading keeps of the last (default: find out)")
+
+
+def _snapshots(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--mask", type=Path, help="the snapshots' masks, if they have a file or a folder of their own")
+    parser.add_argument("--mask-variable", help="the masks' name in their file")
+    parser.add_argument("--frames", dest="span", type=int, help="the frames in a snapshot (default: one for each mask)")
+    parser.add_argument("--bayer", help="the sensor's mosaic: RGGB, GRBG, GBRG or BGGR")
+    parser.add_argument("--photons", type=float, help="how many photons one unit of a snapshot's reading is")
+    parser.add_argument("--gains", help="for how long each mask was shown, such as 1.8,1,1,0.9 (default: find out)")
+    parser.add_argument("--shift", help="by how many pixels RIGHT,DOWN the masks have slipped (default: find out)")
+    parser.add_argument(
+        "--calibrate", action=argparse.BooleanOptionalAction, default=True, help="look for gains, a slip and clipping"
+    )
 
 
 def _separate(parser: argparse.ArgumentParser) -> None:
@@ -135,6 +150,7 @@ def _separate(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
     _readings(parser)
+    _snapshots(parser)
     parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
     # A config's start and stop are for the footage, and have had their effect when that was measured.
     parser.add_argument("--start", dest="first", type=int, help="the first frame to solve, counted from 0")

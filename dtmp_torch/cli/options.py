@@ -47,7 +47,8 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def _numbers(what: str, text: str) -> list[float]:
+def numbers(what: str, text: str) -> list[float]:
+    """Those of an option's text."""
     try:
         return [float(part) for part in re.split(r"[\s,;()\[\]]+", text) if part]
     except ValueError:
@@ -133,7 +134,7 @@ def tracker_of(args: argparse.Namespace, shape: tuple[int, int]) -> Tracker:
     for kind in ("lines", "zones"):
         given = (getattr(args, kind) or {}).items()
         settings[kind] = {
-            name: _numbers(f"the {kind[:-1]} {name!r}", x) if isinstance(x, str) else x for name, x in given
+            name: numbers(f"the {kind[:-1]} {name!r}", x) if isinstance(x, str) else x for name, x in given
         }
     tracker = Tracker(**{name: value for name, value in settings.items() if value is not None})
     places.check_within(tracker.lines, tracker.zones, shape)
@@ -142,7 +143,7 @@ def tracker_of(args: argparse.Namespace, shape: tuple[int, int]) -> Tracker:
 
 def settings_of(args: argparse.Namespace, method: AnyMethod) -> dict[str, Any]:
     """Every option that this command has and every setting of its method, as they are in force, for the figures."""
-    renamed, tracking = {"first": "start", "end": "stop"}, inspect.signature(Tracker).parameters
+    renamed, tracking = {"first": "start", "end": "stop", "span": "frames"}, inspect.signature(Tracker).parameters
     own = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     own |= {name: value for name, value in args.settings.items() if isinstance(value, str) and name in own}
     own |= {name: tracking[name].default for name in ("patience", "stop_frames") if getattr(args, name) is None}

@@ -96,7 +96,10 @@ def reporting(args: argparse.Namespace, fps: float | None, shape: tuple[int, int
     """
     roi, saved = options.roi_of(args), saving.chosen(args.save)
     wishes = Wishes(args.fps or fps, args.min_area, saved, options.tracker_of(args, shape))
-    extras, sources = [*map(saving.FILES.__getitem__, saved), *_OF_TRACKING], map(vars(args).get, ("input", "patterns"))
+    extras, sources = (
+        [*map(saving.FILES.__getitem__, saved), *_OF_TRACKING],
+        map(vars(args).get, ("input", "patterns", "mask")),
+    )
     _check_target(args.output, extras, (*sources, args.config, roi if isinstance(roi, Path) else None))
     if options.is_live(args):
         with _in_place(args, wishes) as report:

@@ -58,6 +58,7 @@ class Tally:
     seconds: float = 0.0  # in the solver, after the warm-up
     squared_error: float | None = None
     worst_error: float = 0.0
+    unscored_frames: int = 0  # whose truth is not known
     stride: int = 1  # every such frame is kept for the contact sheet
     segments: int = 0  # finished pieces of each video
     saved_frames: int = 0  # how much of the arrays is final, with the dropped frames in them
@@ -103,6 +104,7 @@ class Report:
 
     def _score(self, shot: Shot, result: Result) -> None:
         tally = self.tally
+        tally.unscored_frames += shot.truth is None
         if shot.truth is not None:
             error = float((result.frames - shot.truth).square().mean())
             tally.squared_error, tally.worst_error = (tally.squared_error or 0) + error, max(tally.worst_error, error)
@@ -122,8 +124,9 @@ class Report:
         """Add a frame's panels to the video, and now and then to the contact sheet."""
         tally, signed = self.tally, result.foreground / 2 + 0.5  # grey is zero
         panels = ({} if shot.truth is None else {"original": shot.truth}) | (shot.panels or {})
-        if self._titles is not None and self._titles.shape[-1] < result.mask.shape[-1] * (len(panels) + 4):
-            panels = dict(list(panels.items())[:1])  # an earlier release began this video, with fewer
+        if self._titles is not None:  # the true frames may have run out, and an earlier release had fewer panels
+            count = self._titles.shape[-1] // result.mask.shape[-1] - 4
+            panels = dict(list(({"original": torch.zeros_like(signed)} | panels).items())[:count])
         panels |= {"recovered": result.frames, "background": result.background, "foreground": signed}
         panels["mask"] = result.mask.to(result.frames).expand_as(result.frames)
         row = torch.cat(list(panels.values()), -1).clamp(0, 1).mul(255).round().byte().cpu()
@@ -194,7 +197,10 @@ class Report:
         figures |= {"worst_fit": tally.worst_fit if unseen else None, "failed_frames": sorted(failed)[:_MOST_NAMED]}
         figures |= {"warnings": list(map(str, told)), "saved": self._wishes.saved, "counts": self._logs.tracker.counts}
         if tally.squared_error is not None:
-            errors = {"psnr": tally.squared_error / tally.frames, "worst_frame_psnr": tally.worst_error}
+            errors = {
+                "psnr": tally.squared_error / (tally.frames - tally.unscored_frames),
+                "worst_frame_psnr": tally.worst_error,
+            }
             figures |= {key: decibels(error) if error else None for key, error in errors.items()}
             figures["ssim"] = tally.ssim_sum / tally.ssim_frames if tally.ssim_frames else None
         if self._confusion != Confusion():

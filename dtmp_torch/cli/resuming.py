@@ -23,7 +23,8 @@ _FREE = (
     "repeat",
     "rank",
 )
-_OF_INPUT = ("gain", "decimal", "column", "samples", "first", "end")
+_OF_INPUT = ("gain", "decimal", "column", "samples", "first", "end", "saturation", "lag")
+_OF_SNAPSHOTS = ("mask_variable", "span", "bayer", "photons", "gains", "shift", "calibrate")
 
 
 def checksum(paths: Sequence[Path]) -> str:
@@ -40,8 +41,12 @@ def checksum(paths: Sequence[Path]) -> str:
 
 def described(args: argparse.Namespace, inputs: Sequence[Path], length: int | None) -> dict[str, str]:
     """A stream's input and options. Its state has the operator, the method and the rank, and the rest are free."""
-    given = {name: getattr(args, name, None) for name in (*flags.ALL, *_OF_INPUT)} | args.settings
-    named = {"roi": options.roi_of(args), "patterns": getattr(args, "patterns", None)}
+    given = {name: getattr(args, name, None) for name in (*flags.ALL, *_OF_INPUT, *_OF_SNAPSHOTS)} | args.settings
+    named = {
+        "roi": options.roi_of(args),
+        "patterns": getattr(args, "patterns", None),
+        "mask": getattr(args, "mask", None),
+    }
     for key in plugins.KEYS:
         if isinstance(given[key], str):
             named[key] = args.folders.get(key, Path()) / Path(given[key]).expanduser()

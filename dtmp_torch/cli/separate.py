@@ -26,7 +26,8 @@ _PATIENCE = datetime.timedelta(minutes=5)  # how long a process waits for one th
 def readings(args: argparse.Namespace) -> Job:
     """A detector's readings, for the patterns that the options name."""
     display = displays.read_patterns(args.patterns)
-    source = args.input, display, args.gain, args.decimal, detector.Choices(args.variable, args.column, args.samples)
+    choices = detector.Choices(args.variable, args.column, args.samples, args.saturation, args.lag)
+    source = args.input, display, args.gain, args.decimal, choices
     if options.is_live(args):
         return Job(display.op, itertools.starmap(Shot, enumerate(detector.follow_measurements(*source))), None)
     y = detector.read_measurements(*source)
@@ -34,15 +35,21 @@ def readings(args: argparse.Namespace) -> Job:
 
 
 def _snapshots(args: argparse.Namespace) -> Job:
-    y, op, truth = snapshots.read_snapshots(args.input, args.peak)
-    span, count = len(op.masks), len(op.masks) * len(y)
-    shots = (Shot(t, y[t // span], None if truth is None else truth[t].to(args.device)) for t in range(count))
+    camera = {name: getattr(args, name) for name in ("bayer", "photons", "saturation", "calibrate")}
+    camera["gains"] = args.gains and options.numbers("--gains", args.gains)
+    camera["shift"] = args.shift and [int(x) if x.is_integer() else x for x in options.numbers("--shift", args.shift)]
+    layout = snapshots.Layout(args.variable, args.mask, args.mask_variable, args.span)
+    y, op, truth = snapshots.read_snapshots(args.input, args.peak, layout, **camera)
+    span, count, known = len(op.masks), len(op.masks) * len(y), [] if truth is None else list(truth.to(args.device))
+    shots = (Shot(t, y[t // span], known[t] if t < len(known) else None) for t in range(count))
     return Job(op, shots, count, span=span)
 
 
 def _job(args: argparse.Namespace) -> Job:
     if args.patterns is not None:
         return readings(args)
+    if args.mask is not None:
+        return _snapshots(args)
     if files.is_live(args.input) or args.input.suffix.lower() in (".csv", ".tsv", ".txt", ".lvm", ".npy"):
         raise ValueError(
             f"{files.name_of(args.input)} holds a detector's readings; name their patterns with --patterns"

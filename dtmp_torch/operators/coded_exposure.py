@@ -1,12 +1,21 @@
 """Snapshot video cameras, which sum several frames behind changing patterns."""
 
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
-from dtmp_torch._support.tensors import is_tracing
+from dtmp_torch._support.tensors import has_values, is_tracing
+from dtmp_torch.kernels import filters
+from dtmp_torch.operators import calibration
+from dtmp_torch.operators.colour import from_rgb
 from dtmp_torch.operators.sensing import GeneralSensing, Sensing
+
+MOSAICS = "RGGB", "GRBG", "GBRG", "BGGR"
 
 
 class CodedExposure:
@@ -14,72 +23,186 @@ class CodedExposure:
 
     Args:
         masks: (B, H, W), binary or grey. Every snapshot is taken with the same ones.
+        bayer: the colours of the sensor's first 2×2 pixels, row by row, such as "GRBG". Frames are then RGB.
+        photons: how many photons make a reading of 1. The noise is then taken to follow the reading.
+        gains: for how long each mask is shown, against the others.
+        shift: by how many pixels (right, down) the masks have slipped since they were calibrated.
+        saturation: the reading at which the sensor clips.
+        calibrate: whether a solver looks in the snapshots for those of the last three that are not given. It warns of
+            what it finds.
 
     >>> CodedExposure(torch.ones(4, 24, 32)).A(torch.ones(12, 24, 32)).shape
     torch.Size([3, 24, 32])
     """
 
     @public
-    def __init__(self, masks: Tensor) -> None:
+    def __init__(
+        self,
+        masks: Tensor,
+        *,
+        bayer: str | None = None,
+        photons: float | None = None,
+        gains: Sequence[float] | Tensor | None = None,
+        shift: Sequence[int] | None = None,
+        saturation: float | None = None,
+        calibrate: bool = True,
+    ) -> None:
         self.masks = masks = checks.finite("masks", checks.real(masks))
         count, height, width = checks.sizes("the shape of masks", masks.shape, "B, H, W")
         if not is_tracing() and not masks.any():
             raise ValueError("the masks are all zero, and let no light through")
-        self.shape, self.rate = (height, width), 1 / count
+        if bayer is not None and (not isinstance(bayer, str) or bayer.upper() not in MOSAICS):
+            raise ValueError(f"bayer must be one of {', '.join(MOSAICS)}; got {bayer!r}")
+        self.bayer = bayer and bayer.upper()
+        self.photons = None if photons is None else checks.number("photons", photons, above=True)
+        self.gains = (
+            gains if gains is None else _listed("gains", gains, count, lambda *x: checks.number(*x, above=True))
+        )
+        side = min(height, width) - 1
+        self.shift = (
+            shift if shift is None else _listed("shift", shift, 2, lambda n, x: checks.integer(n, x, -side, side))
+        )
+        self.saturation = None if saturation is None else checks.number("saturation", saturation, above=True)
+        self.calibrate = checks.boolean("calibrate", calibrate)
+        self.shape: tuple[int, ...] = (3, height, width) if bayer else (height, width)
+        self.rate = 1 / (count * (3 if bayer else 1))
+
+    def _filters(self, like: Tensor) -> Tensor:
+        """What each pixel passes of each frame (B, H, W), or of each of its colours (3, B, H, W)."""
+        masks = self.masks.to(like) if self.shift is None else calibration.moved(self.masks.to(like), self.shift)
+        masks = masks if self.gains is None else masks * like.new_tensor(self.gains)[:, None, None]
+        if self.bayer is None:
+            return masks
+        down, across = (torch.arange(side, device=like.device) % 2 for side in masks.shape[1:])
+        place = 2 * down[:, None] + across
+        red, blue = place == self.bayer.index("R"), place == self.bayer.index("B")
+        return masks * torch.stack([red, ~(red | blue), blue])[:, None]
 
     def __repr__(self) -> str:
         return f"CodedExposure(<{'x'.join(map(str, self.masks.shape))} masks>)"
 
     @public
     def A(self, x: Tensor) -> Tensor:
-        """Measure frames (S·B, H, W) as snapshots (S, H, W). Integers are scaled to [0, 1] by their type."""
+        """Measure frames (S·B, H, W), or (S·B, 3, H, W) behind a mosaic, as snapshots (S, H, W).
+
+        Integers are scaled to [0, 1] by their type. It is linear: it neither clips nor adds noise.
+        """
         x, count = checks.pixels("x", x), len(self.masks)
         if x.shape[1:] != self.shape or len(x) % count:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but {self} takes frames of {self.shape}, {count} at a time"
             )
-        return _expose(x, self.masks.to(x))
+        return _expose(x.transpose(0, 1), self._filters(x)).sum(0) if self.bayer else _expose(x, self._filters(x))
 
     @public
     def A_adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose of `A`."""
-        return _spread(self._snapshots(checks.finite("y", y)), self.masks.to(y))
+        x = _spread(self._snapshots(checks.finite("y", y)), self._filters(y))
+        return x.transpose(0, 1) if self.bayer else x
 
     def _snapshots(self, y: Tensor) -> Tensor:
-        if y.ndim > 3 or y.shape[-2:] != self.shape:
-            raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives snapshots of {self.shape}")
-        return y.reshape(-1, *self.shape)
+        if y.ndim > 3 or y.shape[-2:] != self.shape[-2:]:
+            raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives snapshots of {self.shape[-2:]}")
+        return y.reshape(-1, *self.shape[-2:])
+
+    @torch.no_grad()
+    def _calibrated(self, y: Tensor) -> tuple["CodedExposure", dict[str, str]]:
+        """This camera with what its snapshots tell of it, and those findings by their kind."""
+        camera, found = copy.copy(self), {}
+        plain = self._filters(y)
+        plain = plain.sum(0) if self.bayer else plain
+
+        def sites(x: Tensor) -> Tensor:  # neighbours must be of one colour
+            return x[..., self.bayer[0] != "G" :: 2, ::2] if self.bayer else x
+
+        if self.shift is None and (wrong := calibration.misplacement(_evened(y) if self.bayer else y, plain)):
+            turn, shift = wrong
+            way = f"moved by {shift[0]} pixels to the right and {shift[1]} down"
+            if not calibration.is_slip(turn, shift):
+                ways = " and ".join([turn] * bool(turn) + [way] * any(shift))
+                return camera, {"misplaced": f"the masks do not fit the snapshots, but would if they were {ways}"}
+            camera.shift, plain = shift, calibration.moved(plain, shift)
+            found["shift"] = f"the masks have slipped, and were {way}; shift= or --shift sets that"
+        if self.saturation is None and (top := calibration.ceiling(y, plain)):
+            camera.saturation = top
+            found["saturation"] = (
+                f"{float((y >= top).float().mean()):.1%} of the readings are clipped, and taken as bounds"
+            )
+        sound = 1 - filters.dilate((y >= (camera.saturation or torch.inf)).to(y), 2)
+        if self.gains is None and (gains := calibration.gains(sites(y), sites(plain), sites(sound))) is not None:
+            if unused := calibration.unused(gains):
+                found["unused"] = (
+                    f"there are too many masks: the snapshots show nothing of those numbered {unused}, counted from 0. "
+                    "Leave them out, or give --frames"
+                )
+            else:
+                camera.gains = tuple(gains.tolist())
+                found["gains"] = (
+                    "the masks were not shown for equal times, and got the gains "
+                    f"{', '.join(f'{x:.2f}' for x in gains)}. If it is the scene's light that changed, give "
+                    "calibrate=False or --no-calibrate"
+                )
+        return camera, found
 
     def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
-        sensing = _Exposed(self.masks.to(y), len(self._snapshots(y)))
-        return y.reshape(1, -1) / sensing.scale, sensing
+        y = self._snapshots(y)
+        camera, findings = self._calibrated(y.detach()) if self.calibrate and has_values(y) else (self, {})
+        masks = camera._filters(y)  # noqa: SLF001
+        if camera.shift is not None:
+            y = y * calibration.moved(torch.ones_like(y), camera.shift)
+        sensing = _Exposed(from_rgb(masks.transpose(0, 1)) if self.bayer else masks, len(y))
+        sensing.findings = findings
+        if camera.saturation is not None:
+            sensing.clipped = (y.detach() >= camera.saturation * (1 - 1e-6)).view(1, -1)
+        if self.photons is not None:
+            sensing.shot_noise = (y.detach().clamp_min(1 / self.photons) / (self.photons * sensing.scale**2)).view(
+                1, -1
+            )
+        return y.reshape(*[1] * sensing.colour, 1, -1) / sensing.scale, sensing
+
+
+def _listed(name: str, given: Any, count: int, check: Callable[[str, Any], Any]) -> tuple[Any, ...]:
+    values = checks.listed(given)
+    if not isinstance(values, Sequence) or len(values) != count:
+        raise ValueError(f"{name} must be {count} numbers, got {given!r}")
+    return tuple(check(f"each of {name}", value) for value in values)
+
+
+def _evened(y: Tensor) -> Tensor:
+    """Snapshots behind a mosaic, with each of its four sites at the same mean."""
+    y = y.clone()
+    for site in (y[..., down::2, across::2] for down in (0, 1) for across in (0, 1)):
+        site /= site.abs().mean() + 1e-30
+    return y
 
 
 def _expose(x: Tensor, masks: Tensor) -> Tensor:
-    return (x.reshape(-1, *masks.shape) * masks).sum(1)
+    """From frames (..., S·B, H, W) behind masks (..., B, H, W) to (..., S, H, W)."""
+    return (x.unflatten(-3, (-1, masks.shape[-3])) * masks.unsqueeze(-4)).sum(-3)
 
 
 def _spread(y: Tensor, masks: Tensor) -> Tensor:
-    return (y.reshape(-1, 1, *masks.shape[1:]) * masks).flatten(0, 1)
+    return (y.reshape(-1, 1, *masks.shape[-2:]) * masks.unsqueeze(-4)).flatten(-4, -3)
 
 
 class _Exposed(GeneralSensing):
-    """No two readings share a pixel, so A Aᵀ is diagonal."""
+    """No two readings share a pixel, so A Aᵀ is diagonal. Masks are (B, H, W), or in colour (3, B, H, W)."""
 
     well_mixing, local = False, True
 
     def __init__(self, masks: Tensor, shots: int) -> None:
-        light = masks.square().sum(0).flatten()
-        super().__init__((shots * len(masks), *masks.shape[1:]), 1, shots * len(light))
-        self.scale, self.shots = light.mean().sqrt(), shots
+        self.colour, light = masks.ndim == 4, masks.square().flatten(0, -3).sum(0).flatten()
+        super().__init__((shots * masks.shape[-3], *masks.shape[-2:]), 1, shots * len(light))
+        self.scale, self.shots, self.rate = light.mean().sqrt(), shots, len(light) / masks.numel()
         self.masks, self.spectrum = masks / self.scale, light / light.mean()
         self.density = torch.full_like(light, 1 / len(light))
 
     def forward(self, x: Tensor) -> Tensor:
-        return _expose(x, self.masks).view(1, -1)
+        y = _expose(x, self.masks)
+        return y.sum(0).view(1, 1, -1) if self.colour else y.view(1, -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return _spread(y, self.masks)
 
     def solve(self, y: Tensor, ridge: Tensor) -> Tensor:
-        return (y.view(self.shots, -1) / (self.spectrum + ridge)).view(y.shape)
+        return y / (self.spectrum.repeat(self.shots) + ridge)

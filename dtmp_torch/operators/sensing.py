@@ -2,6 +2,8 @@
 
 import abc
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 
 from torch import Tensor
 
@@ -24,6 +26,9 @@ class Sensing(abc.ABC):
     colour = False  # whether clips have a channel axis before T, along which the measurements have size 1
     fill = 1.0  # the share of the transform's inputs that are pixels; the rest are padding, known to be zero
     kept: Tensor | None = None  # (..., G, 1): the share of the readings that were not lost
+    shot_noise: Tensor | None = None  # like y: the variance that counting photons gives each reading
+    clipped: Tensor | None = None  # like y: True for a reading that is only a lower bound
+    findings: Mapping[str, str] = MappingProxyType({})  # what the readings told of the camera, by its kind
     scale: Tensor | float = 1.0  # what the user's operator, and so their y, is divided by
 
     def __init__(self, shape: tuple[int, ...], groups: int, measurements: int, repeats: bool = False) -> None:

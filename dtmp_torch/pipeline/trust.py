@@ -108,6 +108,14 @@ def _number(op: object, start: int, t: int) -> int:
     return start + (op.numbers[t] if isinstance(op, Framewise) and op.numbers is not None else t)
 
 
+def tell_findings(linear: LinearStep, told: frozenset[str] = frozenset()) -> frozenset[str]:
+    """Warn of what the readings say of the camera, but for the kinds that have been `told`. Gives those kinds now."""
+    for kind, finding in linear.sensing.findings.items():
+        if kind not in told:
+            warnings.warn(finding, FitWarning, stacklevel=4)
+    return told.union(linear.sensing.findings)
+
+
 def is_lost(lost: Tensor) -> bool:
     """Whether a camera has been lost for long enough to be warned of."""
     return has_values(lost) and bool(lost.max() >= _LOST_FRAMES)

@@ -25,6 +25,8 @@ _REACH = 1.6  # over-relaxation: how far past the readings each step goes
 _SPACING = 31.618  # one reading in so many is left out; no width of a picture divides it
 # What the prior removes builds up to the residual over the ridge. This keeps that under the noise it expects.
 _STRENGTH = 1.3
+_DOUBT = 2.2  # noise levels: by how much a clipped reading is expected to pass its prediction
+_HEEDED = 0.4  # the share of a given noise that the steps allow for. With all of it, they would smooth too much
 _CLEARLY = 0.95  # how much of the error the trial with noise may leave, to count as better
 _NOISY, _SURELY = 0.6, 0.8  # the share of the error that is taken for noise: on trial, and after winning it
 _LEAST_LEVEL = 2.0  # the variance that the prior is told of stays this many times above the likely noise
@@ -110,12 +112,19 @@ class _State(NamedTuple, Generic[Memory]):
     noise: Tensor  # that the readings were allowed
 
 
+def _of_each(linear: LinearStep, noise: Tensor) -> Tensor:
+    """The variance of each reading, or one for all, from their mean variance."""
+    shot = linear.sensing.shot_noise
+    return noise[..., 0] if shot is None else noise[..., 0] * (shot / shot.mean())
+
+
 def _step(
     linear: LinearStep, refine: Refiner[Memory], state: _State[Memory], used: Tensor, done: float
 ) -> _State[Memory]:
     estimate, removed, memory, variance, noise = state
-    ridge = _STRENGTH * (linear.sensing.rate * noise / variance)[..., 0].sqrt()
-    noisy = estimate + removed.lerp(linear.pseudo_inverse(linear.residual(estimate - removed) * used, ridge), _REACH)
+    ridge = _STRENGTH * (linear.sensing.rate * _of_each(linear, noise) / variance[..., 0]).sqrt()
+    residual = linear.residual(estimate - removed, _DOUBT * variance[..., 0].sqrt())
+    noisy = estimate + removed.lerp(linear.pseudo_inverse(residual * used, ridge), _REACH)
     estimate, memory = refine(_message(noisy, variance), estimate, done, memory)
     return _State(estimate, noisy - estimate, memory, variance, noise)
 
@@ -131,20 +140,22 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, schedule: Schedule
     Then a few steps take most of the error for noise, and they stand if they predict the unseen readings better.
     """
     linear, history, total = task.linear, [], STEPS * task.iterations
+    if linear.sensing.shot_noise is not None:
+        task = task._replace(noise=task.noise + linear.sensing.shot_noise.mean(), fit_noise=False)
     sensing, places, floor = linear.sensing, _left_out(linear.y), linear.floor.mean(-3, keepdim=True)
     used = torch.ones_like(linear.y).index_fill(-1, places, 0)
-    start = smooth_start(linear, base, used)
+    start = smooth_start(linear, base, used if sensing.clipped is None else used * ~sensing.clipped)
     contrast, uneven = _contrast(linear, start)
-    state: _State[Memory] = _State(start, torch.zeros_like(start), None, contrast, task.noise)
+    state: _State[Memory] = _State(start, torch.zeros_like(start), None, contrast, _HEEDED * task.noise)
 
     def errors(state: _State[Memory]) -> Tensor:
         return linear.residual(state.estimate.detach()).detach().index_select(-1, places)
 
     def corrected(state: _State[Memory]) -> Tensor:
-        ridge = noise / (_mean_square(missed) - noise).maximum(floor)
-        return state.estimate + linear.pseudo_inverse(linear.residual(state.estimate), ridge[..., 0])
+        ridge = _of_each(linear, noise) / (_mean_square(missed) - noise).maximum(floor)[..., 0]
+        return state.estimate + linear.pseudo_inverse(linear.residual(state.estimate), ridge)
 
-    missed, noise, least = errors(state), task.noise, _LEAST_LEVEL * task.noise
+    missed, noise, least = errors(state), task.noise, _LEAST_LEVEL * state.noise
     for index in range(task.iterations):
         last = 0 < index == task.iterations - 1
         if last and task.fit_noise:

@@ -38,9 +38,15 @@ class LinearStep:
             *((*self.y.shape[:-3], 3) if self.sensing.colour else self.y.shape[:-2]), *self.sensing.shape
         )
 
-    def residual(self, x: Tensor) -> Tensor:
-        """The measurements that `x` leaves unexplained."""
-        return self.y - self.sensing.forward(x)
+    def residual(self, x: Tensor, doubt: Tensor | None = None) -> Tensor:
+        """The measurements that `x` leaves unexplained.
+
+        A clipped one is missed only from below. If `x` is in `doubt` by so much, it is expected that much higher.
+        """
+        residual, clipped = self.y - self.sensing.forward(x), self.sensing.clipped
+        if clipped is None:
+            return residual
+        return (residual.relu() if doubt is None else doubt * F.softplus(residual / doubt)).where(clipped, residual)
 
     def error(self, residual: Tensor, noise: Tensor) -> Tensor:
         """The mean squared error of a guess that does not depend on the patterns, from its residual."""

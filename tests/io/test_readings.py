@@ -260,3 +260,54 @@ def test_rows_that_come_in_batches_keep_their_frame_numbers():
     y = torch.cat([convert(list(rows)) for rows in (table[:5], table[5:8], table[8:])])
     assert notes == [9]
     torch.testing.assert_close(y[:9], Y[:9], atol=1e-4, rtol=0)
+
+
+def slow(table, lag):
+    from scipy.signal import lfilter
+
+    return lfilter([1 - lag], [1, -lag], table.ravel() - table.mean()).reshape(table.shape) + table.mean()
+
+
+@pytest.mark.parametrize("lag", [0.02, 0.15, 0.6])
+def test_a_slow_detector_is_found_from_its_pairs_and_undone(tmp_path, lag):
+    found, told = read(tmp_path, slow(TABLE, lag), name="r.npy")
+    check(found)
+    assert f"keeps {lag:.1%} of the last" in told
+    found, told = read(tmp_path, slow(TABLE, lag), name="r.npy", lag=lag)
+    check(found)
+    assert not told
+
+
+def test_a_slow_detector_under_single_patterns(tmp_path):
+    video, op = GeneratedVideo((24, 32)).clip(30)[0], dtmp.FrameHadamard((24, 32), 0.25)
+    display, table = film("single", video, op)
+    told = read(tmp_path, slow(table, 0.15), display, name="r.npy")[1]
+    assert float(re.search(r"keeps ([\d.]+)%", told)[1]) == pytest.approx(15, abs=1)
+
+
+def test_clipped_readings_come_back_from_their_complements_or_are_lost(tmp_path):
+    found, told = read(tmp_path, TABLE.clip(max=np.quantile(TABLE, 0.97)), name="r.npy")
+    check(found)
+    assert "clipped at" in told
+    display, table = film("single")
+    top = np.quantile(table[:, 2:], 0.97)
+    assert torch.equal(
+        read(tmp_path, table.clip(max=top), display, name="r.npy")[0].lost, torch.tensor(table[:, 2:] >= top)
+    )
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 99), st.sampled_from(["pairs", "single"]), st.sampled_from([2, 3, 7]))
+def test_noise_and_rounding_are_neither_a_lag_nor_a_ceiling(tmp_path, seed, scheme, digits):
+    display, table = film(scheme)
+    noisy = table + np.random.default_rng(seed).normal(0, 0.01, table.shape)
+    assert not re.search("slow|clipped", read(tmp_path, noisy.round(digits), display, name="r.npy")[1])
+
+
+@pytest.mark.parametrize("form", ["{v},{k}", "{v};{k}", "{t},{v},{k}", "{v},{pair}", "{counts},{k}", "{counts},{t}"])
+def test_a_last_column_of_pattern_numbers_is_passed_over(tmp_path, form):
+    width = TABLE.shape[1]
+    cells = (
+        {"v": v, "counts": round(1e7 * v), "t": t, "k": t % width + 1, "pair": t // 2} for t, v in enumerate(TABLE.flat)
+    )
+    check(read(tmp_path, [form.format(**each) for each in cells], gain=GAIN * (1e7 if "counts" in form else 1))[0])

@@ -17,7 +17,7 @@ from dtmp_torch._support import checks, files
 from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.io.footage import arrays
-from dtmp_torch.io.readings import cleaning, flicker, framing, tables
+from dtmp_torch.io.readings import cleaning, flicker, framing, response, tables
 from dtmp_torch.io.readings.displays import Display, OwnPatterns, read_manifest, read_patterns
 from dtmp_torch.operators import DenseOperator, FrameHadamard
 
@@ -42,6 +42,8 @@ class Choices(NamedTuple):
     variable: str | None = None
     column: int | None = None
     samples: int | None = None
+    saturation: float | None = None
+    lag: float | None = None
 
 
 class _Notes:
@@ -156,8 +158,6 @@ def _frames(
 def _mended(row: np.ndarray, display: Display | OwnPatterns, frame: int, note: _Notes) -> np.ndarray:
     scattered, skipped = not isinstance(display, OwnPatterns) or display.scattered, 2 * (display.scheme == "single")
     lost = np.isnan(row[skipped:])
-    if lost.any():
-        note("all the readings are lost" if lost.all() else "some readings are lost", frame)
     if display.scheme == "pairs":
         row, faulty = cleaning.mended_pairs(row, scattered)
     else:
@@ -180,11 +180,53 @@ def _bridged(rows: np.ndarray, before: np.ndarray | None) -> np.ndarray:
 class _Converter:
     """Turns rows of readings into `y`: a whole file at once, or live, a row at a time."""
 
-    def __init__(self, display: Display | OwnPatterns, gain: float | None, name: str, note: _Notes) -> None:
+    def __init__(
+        self,
+        display: Display | OwnPatterns,
+        gain: float | None,
+        name: str,
+        note: _Notes,
+        choices: Choices | None = None,
+    ) -> None:
         if gain is not None and not (math.isfinite(gain) and gain):
             raise ValueError(f"gain must be finite and not zero, got {gain}")
         self.display, self.gain, self.name, self.note, self.done = display, gain, name, note, 0
         self.last: np.ndarray | None = None
+        choices = choices or Choices()
+        self.ceiling = (
+            None if choices.saturation is None else checks.number("saturation", choices.saturation, -math.inf)
+        )
+        self.lag = None if choices.lag is None else checks.number("lag", choices.lag, 0, 0.95)
+        self.latest = math.nan  # the last reading, as it came
+
+    def _as_if_ideal(self, rows: np.ndarray) -> np.ndarray:
+        """Readings as a quick detector would have given them, and lost where they were clipped."""
+        display, skipped, numbers = (
+            self.display,
+            2 * (self.display.scheme == "single"),
+            self.done + np.arange(len(rows)),
+        )
+        for number, lost in zip(numbers.tolist(), np.isnan(rows[:, skipped:]), strict=True):
+            if lost.any():
+                self.note("all the readings are lost" if lost.all() else "some readings are lost", number)
+        if self.ceiling is None and (not isinstance(display, OwnPatterns) or display.scattered):
+            self.ceiling = response.ceiling(rows[:, skipped:])
+        if self.ceiling is not None:
+            for number in numbers[(rows >= self.ceiling).any(1)].tolist():
+                self.note(f"readings are clipped at {self.ceiling:g}, and were not taken as values", number)
+            rows = np.where(rows >= self.ceiling, np.nan, rows)
+        if self.lag is None:
+            self.lag = response.lag_of_pairs(rows) if display.scheme == "pairs" else 0.0
+            if display.scheme == "single":
+                self.lag = response.lag_of_singles(
+                    rows[:, 2:], np.stack([display.flat(t)[2:] for t in numbers.tolist()])
+                )
+            if self.lag:
+                self.note(
+                    f"the detector is slow: each reading keeps {self.lag:.1%} of the last. That was undone", self.done
+                )
+        before, self.latest = self.latest, rows[-1, -1]
+        return response.without_lag(rows, self.lag, before) if self.lag else rows
 
     def _fit_gain(self, y: Tensor) -> float:
         op, known = self.display.op, y.isfinite()
@@ -204,7 +246,9 @@ class _Converter:
 
     def __call__(self, table: list[np.ndarray]) -> Tensor:
         display, first = self.display, self.done
-        rows = np.stack([_mended(row, display, first + t, self.note) for t, row in enumerate(table)])
+        rows = np.stack(
+            [_mended(row, display, first + t, self.note) for t, row in enumerate(self._as_if_ideal(np.stack(table)))]
+        )
         if isinstance(display, OwnPatterns):
             rows = _bridged(rows, self.last) if display.repeat else rows
             sums, self.last = display.combined(torch.from_numpy(rows)), rows[-1]
@@ -225,7 +269,7 @@ def read_measurements(
     """Turn a detector's readings into `y` (T, m) for `display.op`, with NaN where a reading is missing."""
     name = files.name_of(path)
     note = _Notes(name, live=False)
-    convert = _Converter(display, gain, name, note)
+    convert = _Converter(display, gain, name, note, choices)
     rows = list(_frames(path, display, decimal, choices or Choices(), note))
     if not any(np.isfinite(row).any() for row in rows):
         raise ValueError(f"every reading in {name} is lost")
@@ -243,7 +287,7 @@ def follow_measurements(
 ) -> Iterator[Tensor]:
     """The same, a frame at a time as a pipe gives them. An unknown gain is fitted to the first frame."""
     note = _Notes(files.name_of(path), live=True)
-    convert = _Converter(display, gain, files.name_of(path), note)
+    convert = _Converter(display, gain, files.name_of(path), note, choices)
     return (convert([row])[0] for row in _frames(path, display, decimal, choices, note))
 
 
@@ -258,6 +302,8 @@ def read_readings(
     variable: str | None = None,
     column: int | None = None,
     samples: int | None = None,
+    saturation: float | None = None,
+    lag: float | None = None,
 ) -> Readings:
     """Read what a single-pixel camera's detector recorded. All that was lost, left out or moved is warned of.
 
@@ -269,9 +315,11 @@ def read_readings(
         variable: the readings' name in a `.mat` or `.npz`.
         column: which column holds the readings, counted from 1.
         samples: how many values in a long column belong to each pattern. By default it is found from them.
+        saturation: the reading at which the detector clips. By default it is where the readings pile up, if they do.
+        lag: the share that each reading keeps of the one before. By default it is found from them.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     display = read_patterns(Path(patterns))
-    y = read_measurements(Path(path), display, gain, decimal, Choices(variable, column, samples))
+    y = read_measurements(Path(path), display, gain, decimal, Choices(variable, column, samples, saturation, lag))
     return Readings(y.nan_to_num(), display.op, y.isnan() if y.isnan().any() else None)

@@ -1,16 +1,25 @@
 """The files of snapshot video cameras, as that field shares them."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.files import existing
 from dtmp_torch.io.footage import arrays
 from dtmp_torch.io.footage.levels import OVERSHOOT
+from dtmp_torch.io.footage.video import read_video
 from dtmp_torch.operators import CodedExposure
+
+# The names that labs give each array, in any case, and perhaps with "_bayer" after them.
+_NAMES = {
+    "snapshots": ("meas", "measurement", "measurements", "snapshot", "snapshots", "y"),
+    "masks": ("mask", "masks", "phi", "code", "codes", "c"),
+    "truth": ("orig", "original", "truth", "gt", "patch_save", "x"),
+}
 
 
 class Snapshots(NamedTuple):
@@ -18,48 +27,106 @@ class Snapshots(NamedTuple):
 
     y: Tensor
     op: CodedExposure
-    truth: Tensor | None
+    truth: Tensor | None  # of the first frames, or of all
+
+
+class Layout(NamedTuple):
+    """What a file may leave open."""
+
+    variable: str | None = None  # the snapshots' name
+    mask: Path | None = None  # the masks' file, if they have their own
+    mask_variable: str | None = None
+    frames: int | None = None  # in a snapshot, if there are more masks
 
 
 def holds_snapshots(path: Path) -> bool:
     """Whether a file is meant to be one."""
     if path.suffix.lower() != ".npz":
-        return path.suffix.lower() == ".mat"
+        return path.suffix.lower() in (".mat", ".h5", ".hdf5")
     try:
-        return "meas" in arrays.shapes(path)
+        held = arrays.shapes(path)
     except ValueError:  # the reader of measurement files says what is wrong
         return False
+    return "header" not in held and any(_named(held, kind) for kind in ("snapshots", "masks"))
 
 
-def read_snapshots(path: Path, peak: float | None) -> Snapshots:
-    """Read `meas`, `mask` and any `orig`. Time is their last axis, or in an `.npz` the first if only that fits."""
-    held = arrays.shapes(path)
-    if not {"meas", "mask"} <= set(held):
+def _named(held: dict[str, Any], kind: str) -> str | None:
+    plain = {name.lower().removesuffix("_bayer"): name for name, shape in held.items() if len(shape) > 1}
+    return next((plain[name] for name in _NAMES[kind] if name in plain), None)
+
+
+def _array(path: Path, kind: str, name: str | None, alone: bool) -> np.ndarray:
+    """Pictures as they are stored. In a file that has them `alone`, their name does not matter."""
+    if existing(path).suffix.lower() not in arrays.SUFFIXES:
+        return read_video(path).numpy()
+    if path.suffix.lower() == ".npy":
+        return arrays.load_npy(path)
+    held, option = (
+        arrays.shapes(path),
+        "--mask-variable, or give their file with --mask" if kind == "masks" else "--variable",
+    )
+    pictures = [each for each, shape in held.items() if len(shape) > 1 and min(shape[:2]) > 1]
+    name = name or _named(held, kind) or (pictures[0] if alone and len(pictures) == 1 else None)
+    if name is None or name not in held:
         raise ValueError(
-            f"{path} holds {held}, and snapshots need `meas` and `mask`; a detector's readings need --patterns"
+            f"{path} holds {held}, and snapshots need `meas` and `mask`: name the {kind} with {option}. "
+            "A detector's readings need --patterns"
         )
-    last = held["meas"][:2] == held["mask"][:2] and held["meas"][-2:] != held["mask"][-2:]
-    last = last or path.suffix.lower() == ".mat"
+    return arrays.load(path, name)
 
-    def clip(name: str) -> Tensor:
-        array = arrays.load(path, name)
-        if array.dtype.kind not in "buif" or array.ndim not in (2, 3):
-            raise ValueError(f"`{name}` in {path} must be grey pictures, but is {array.dtype} of shape {array.shape}")
-        array = array[None] if array.ndim == 2 else np.moveaxis(array, -1, 0) if last else array
-        return checks.finite(f"`{name}` in {path}", torch.from_numpy(np.ascontiguousarray(array, np.float32)))
 
-    y, masks, truth = clip("meas"), clip("mask"), clip("orig") if "orig" in held else None
-    if y.shape[1:] != masks.shape[1:]:
-        raise ValueError(f"in {path}, `meas` has shape {held['meas']}, which does not fit `mask` of {held['mask']}")
-    count = len(y) * len(masks)
-    if truth is not None and (truth.shape[1:] != y.shape[1:] or len(truth) < count):
-        raise ValueError(f"in {path}, `orig` has shape {held['orig']}, but the snapshots are of {count} frames")
-    light = masks.sum(0)
+def _tensor(array: np.ndarray, what: str) -> Tensor:
+    if array.dtype.kind not in "buif" or array.ndim not in (2, 3, 4):
+        raise ValueError(f"{what} must be pictures, but are {array.dtype} of shape {array.shape}")
+    return checks.finite(what, torch.from_numpy(np.array(array, np.float32, order="C")))
+
+
+def _clips(x: Tensor, path: Path) -> list[Tensor]:
+    """The ways to read an array as (T, H, W), the likeliest first. Time is last in a `.mat`."""
+    if x.ndim != 3:
+        return [x[None]] * (x.ndim == 2)
+    return [x.permute(2, 0, 1), x][:: 1 if path.suffix.lower() == ".mat" else -1]
+
+
+def _paired(y: Tensor, path: Path, masks: Tensor, source: Path) -> tuple[Tensor, Tensor]:
+    """Snapshots and masks of one size. A rolling shutter's masks may have one value for each row."""
+    rows = [masks[:, :, None], masks.T[:, :, None]] if masks.ndim == 2 else []
+    ways = [(shots, each) for each in (*_clips(masks, source), *rows) for shots in _clips(y, path)]
+    for shots, each in sorted(ways, key=lambda way: len(way[1]) > min(way[0].shape[1:])):
+        if each.shape[1:] in (shots.shape[1:], (shots.shape[1], 1)):
+            return shots.contiguous(), each.expand(-1, *shots.shape[1:]).contiguous()
+    raise ValueError(f"`meas` in {path} has shape {tuple(y.shape)}, which does not fit `mask` of {tuple(masks.shape)}")
+
+
+def _truth(path: Path, shape: tuple[int, ...]) -> Tensor | None:
+    name = _named(arrays.shapes(path), "truth") if path.suffix.lower() in set(arrays.SUFFIXES) - {".npy"} else None
+    if name is None:
+        return None
+    stored = _tensor(arrays.load(path, name), f"`{name}` in {path}")
+    if len(shape) == 3 and stored.shape[1:] != shape and stored.shape[:3] != (*shape[1:], 3):
+        return None  # it is behind the mosaic too, and cannot score colours
+    ways = [stored, stored.permute(3, 2, 0, 1)] if stored.ndim == 4 else _clips(stored, path)
+    if (truth := next((each for each in ways if each.shape[1:] == shape), None)) is None:
+        raise ValueError(f"in {path}, `{name}` has shape {tuple(stored.shape)}, but the frames are {shape}")
+    return truth
+
+
+def read_snapshots(path: Path, peak: float | None, layout: Layout | None = None, **camera: Any) -> Snapshots:
+    """Read the snapshots, the masks and any true frames. `camera` is for `CodedExposure`, in the file's units."""
+    variable, source, mask_variable, count = layout or Layout()
+    y = _tensor(_array(path, "snapshots", variable, source is not None), f"the snapshots in {path}")
+    stored = _array(source or path, "masks", mask_variable, source is not None)
+    y, masks = _paired(y, path, _tensor(stored, f"the masks in {source or path}"), source or path)
+    masks = masks if count is None else masks[: checks.integer("--frames", count, 1, len(masks))]
+    light = CodedExposure(masks, gains=camera.get("gains"), shift=camera.get("shift")).A(torch.ones_like(masks))[0]
     exposed = light > light.mean() / 2
     if peak is None:
         brightest = float((y[:, exposed] / light[exposed]).max()) if exposed.any() else 1.0
         peak = next((level for level in (1.0, 255.0) if brightest < OVERSHOOT * level), brightest)
     peak = checks.number("peak", peak, above=True)
-    if truth is not None:
-        truth = truth[:count] / (peak if truth.max() > OVERSHOOT else 1)
-    return Snapshots(y / peak, CodedExposure(masks), truth)
+    for name, factor in (("saturation", 1 / peak), ("photons", peak)):
+        camera[name] = camera.get(name) and camera[name] * factor
+    op = CodedExposure(masks, **camera)
+    if (truth := _truth(path, op.shape)) is not None:
+        truth = truth[: len(y) * len(masks)] / (peak if truth.max() > OVERSHOOT else 1)
+    return Snapshots(y / peak, op, truth)

@@ -166,13 +166,26 @@ def _rises(cells: list[str]) -> bool:
     return bool((np.diff(list(map(float, cells))) > 0).all())
 
 
+def _numbers_patterns(cells: list[str]) -> bool:
+    """Whether whole numbers go up by one, or by one for each pair, but for starting again with each frame."""
+    if len(cells) <= _FEW or not all(cell.isdecimal() for cell in cells):
+        return False
+    steps = np.diff(list(map(float, cells)))
+    return bool((steps == 1).mean() > 0.4 and np.isin(steps, (0, 1)).mean() > 0.85)
+
+
 def _chosen(layouts: list[_Layout], widths: tuple[int, ...]) -> _Layout:
     """The delimiter that gives rows of frames, or else one that reads the most lines in the fewest cells."""
     clean = [layout for layout in layouts if not any(map(_is_word, layout.rows[0]))] or layouts
     wide = [layout for layout in clean if layout.width >= min(widths)]
     most = max(len(layout.rows) for layout in clean)
     whole = [layout for layout in clean if 2 * len(layout.rows) > most]
-    counted = [each for each in whole if each.width == 2 and _rises([row[0] for row in each.rows])]
+    counted = [
+        each
+        for each in whole
+        if each.width == 2
+        and (_rises([row[0] for row in each.rows]) or _numbers_patterns([row[1] for row in each.rows]))
+    ]
     return (wide or counted or [min(whole, key=lambda layout: (not _one_column(layout), layout.width > 3))])[0]
 
 
