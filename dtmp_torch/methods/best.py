@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.small_net import shipped
 from dtmp_torch.methods.base import Fields, Solved, Traits
@@ -12,6 +13,7 @@ from dtmp_torch.methods.fast import Fast, FastStream, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
+from dtmp_torch.priors.merged import Merged
 from dtmp_torch.scene import tracking
 from dtmp_torch.scene.background import clamp_gains, emptied, uncover
 from dtmp_torch.scene.background_model import UpdateRates
@@ -75,7 +77,7 @@ class Best(Fast):
         anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
         weights = self.weights(task.linear.y, "frame")
         prior = moving.MovingFramePrior(weights, anchor, state.frame, state.excess, *motion)
-        solution = turbo(task, prior, state.frame, settle=moving.FRAME_FLOWS[-1])
+        solution = turbo(task, Merged(prior, SlidingDCT(), task.linear), state.frame, settle=moving.FRAME_FLOWS[-1])
         found, view = solution.memory.found, solution.memory.view
         in_view = anchor._replace(basis=view.basis, gains=found.gains)
         state = state._replace(background=in_view, excess=found.excess, pose=view.pose)

@@ -89,3 +89,12 @@ def test_the_threshold_moves_the_mask(measured):
     loose, strict = (dtmp.separate(y, op, mask_threshold=threshold) for threshold in (0.1, 0.9))
     assert torch.equal(strict.mask, strict.probability > 0.9)
     assert loose.mask.sum() > 1.2 * strict.mask.sum() > 0
+
+
+def test_the_image_denoiser_in_the_loop_sharpens_smooth_frames(monkeypatch):
+    smooth = torch.nn.functional.interpolate(
+        filmed([(t, 0) for t in range(12)])[0][None, :, ::3, ::3], (64, 80), mode="bicubic"
+    )[0]
+    merged = dtmp.psnr(stacked(stream_through(smooth, 8, 0.5, method="best")), smooth[8:])
+    monkeypatch.setattr(dtmp.methods.best, "Merged", lambda prior, *_: prior)
+    assert merged > dtmp.psnr(stacked(stream_through(smooth, 8, 0.5, method="best")), smooth[8:]) + 1
