@@ -22,6 +22,7 @@ _SMALLEST = 20  # of the mask's pixels along the short side
 _MEMORY = 0.95  # a frame: how long "lately" is
 # The camera is sought if the upset rises by the first of these or passes the second, and while it is above the third.
 _SUDDEN, _MUCH, _MOST = 0.08, 0.38, 0.6
+_WRONG, _STALLED = 0.3, 0.04  # the mean ghost score of a background that stays wrong, and its change in a frame
 _SURE = 0.4  # the least match of a camera that has been found
 _CERTAIN = 0.6  # and of a jump that needs no second opinion
 _CONVINCING = 0.7  # a motion must leave less than this share of the mismatch, or traffic would pull it along
@@ -48,9 +49,9 @@ def is_sudden(before: Upset, after: Upset) -> Tensor | bool:
     return (after > before + _SUDDEN) | (after > _MOST) | ((after > _MUCH) & (before <= _MUCH))
 
 
-def is_widely_upset(model: BackgroundModel) -> Tensor:
-    """Whether so much is masked or wrong that the camera is sought in every frame."""
-    return upset(model) > _MOST
+def is_widely_upset(model: BackgroundModel, lost: Tensor) -> Tensor:
+    """Whether so much is masked or wrong that the camera is sought in every frame. For a `lost` one it takes less."""
+    return upset(model) > torch.where(lost > 0, _MUCH, _MOST)
 
 
 @constant
@@ -80,6 +81,12 @@ def pace(last: Tensor, pose: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]
 def is_too_wide(before: BackgroundModel, after: BackgroundModel) -> Tensor:
     """Whether one frame has upset more than objects would."""
     return upset(after) > upset(before) + _TOO_WIDE
+
+
+def stays_wrong(before: BackgroundModel, after: BackgroundModel) -> Tensor:
+    """Whether much of a background is wrong, but too little to be replaced, as after a cut to a similar scene."""
+    was, now = (frame_mean(model.ghost_score)[:, 0] for model in (before, after))
+    return (now > _WRONG) & ((now - was).abs() < _STALLED)
 
 
 def drifted(drift: Tensor, last: Tensor, pose: Tensor) -> Tensor:

@@ -113,11 +113,13 @@ def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterS
         unsure = unsure & (background_model.match_light(before, frame)[2][:, 0] > 0)  # a blank frame says nothing
         anew = background_model.initialise(frame[:, None])
         again = anew, rest, *following.unjudged(anew)
-        model, pose, logit, updates = select(pans & unsure, again, (model, pose, logit, updates))
         # After a cut, a frame is unlike the background too, but it is like the frame before.
+        steady = following.locate(lit, before.pictures[:, 1]).sure
+        cut = ~sure & steady & following.stays_wrong(before, model)
+        model, pose, logit, updates = select((pans | cut) & unsure, again, (model, pose, logit, updates))
         # A still scene without detail matches neither, and is not upset.
-        sure = sure | ~unsure | following.locate(lit, before.pictures[:, 1]).sure
-        sure = sure | ~(pans | following.is_widely_upset(model))
+        sure = sure | ~unsure | steady
+        sure = sure | ~(pans | following.is_widely_upset(model, lost))
         logit = select(sure, logit, following.unjudged(model)[0])
     return SegmenterState(model, pose, drift, (lost + 1) * ~sure), logit, updates
 
@@ -141,7 +143,7 @@ def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
     """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
     if not following.can_follow(segmenter.model):
         return None
-    pans = is_under_way(segmenter) | following.is_widely_upset(segmenter.model) | (segmenter.lost > 0)
+    pans = is_under_way(segmenter) | following.is_widely_upset(segmenter.model, segmenter.lost) | (segmenter.lost > 0)
     return pans if pans.any() else None
 
 

@@ -47,8 +47,8 @@ class _Sun:
         )
         # It lies on the ground from the object's foot, or is the outline again, moved aside as on a wall.
         self.grounded, self.aside = dice.coin(0.6).maximum(sunny), dice.normal(2) * 0.35 * RADIUS
-        turn = dice.uniform(0, 2 * math.pi).lerp(math.pi * dice.coin(0.5) + 0.25 * dice.normal(), dice.coin(0.4))
-        self.way, self.length = torch.cat([turn.cos(), turn.sin()], 1), dice.scale(0.25, 2.6)
+        turn = dice.uniform(0, 2 * math.pi).lerp(math.pi * dice.coin(0.5) + 0.25 * dice.normal(), dice.coin(0.5))
+        self.way, self.length = torch.cat([turn.cos(), turn.sin()], 1), dice.scale(0.3, 3.2)
         self.tilt = torch.cat([torch.ones_like(turn), 1 / dice.uniform(0.25, 0.7)], 1)  # the ground is seen at a slant
 
     def cast(self, places: Tensor, where: Tensor, bulk: Tensor) -> Tensor:

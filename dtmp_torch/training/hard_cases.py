@@ -7,8 +7,7 @@ from dtmp_torch.training.actors import SIDE
 from dtmp_torch.training.clips import Dice
 from dtmp_torch.training.scenes import Shot
 
-_TORN, _HAUNTED = 0.004, 0.045  # the chance of each, in each step
-_SHADED = 0.4  # the share of the scenes that get a second shadow
+_TORN, _HAUNTED = 0.004, 0.08  # the chance of each, in each step
 
 
 def _piece(dice: Dice) -> Tensor:
@@ -27,11 +26,3 @@ def haunted(pictures: Tensor, taint: Tensor, shot: Shot, dice: Dice) -> tuple[Te
     share = dice.coin(_HAUNTED) * _piece(dice).maximum(dice.coin(0.65)) * (shot.things - shot.shadow).roll(1, 0)
     shares = torch.stack([share, *[share * dice.coin(0.3)] * 3], 1)
     return pictures.lerp(shot.frame.roll(1, 0)[:, None], shares), taint.maximum(share)
-
-
-def shaded(shot: Shot, dice: Dice) -> Shot:
-    """With a second light, which casts each outline as a hard shadow below it or beside it."""
-    across, down = (3 * torch.randn(2, generator=dice.rng) + torch.tensor([0, 3])).round().int().tolist()
-    shadow = dice.coin(_SHADED) * shot.cover.roll((down, across), (2, 3)) * (1 - shot.things)
-    frame = shot.frame * (1 - dice.uniform(0.25, 0.6) * shadow)
-    return shot._replace(frame=frame, shadow=shot.shadow + shadow, things=shot.things + shadow)

@@ -51,8 +51,12 @@ class Scenes:
         own = sprites.sample(self.canvas[:, :1], _GRID.expand(BATCH, -1, -1, -1))
         faces = (own - own.mean((2, 3), keepdim=True)).lerp(sprites.texture(pictures, dice, SIDE), dice.uniform(0, 1))
         reached = ((faces + 0.05 * dice.normal()) * dice.scale(8, 60)).sigmoid() - dice.uniform(0.2, 1)
+        # Or it reaches one wall, whose outline shows in any light.
+        walled, wall = dice.coin(0.35), (_GRID - dice.uniform(-26, 26, 2) + 2 * dice.field(2, 3)).abs()
+        wall = walled * (dice.uniform(1.8, 3.3, 2).exp() - wall).amin(1, keepdim=True).clamp(0, 1)
+        reached = reached.lerp(wall * (0.75 + 0.5 * reached), 0.8 * walled)
         sky = dice.coin(0.5) * (20 * (own - dice.uniform(0.4, 0.8)) + 3 * dice.field(1, 3)).sigmoid()
-        sun = dice.coin(0.3) * dice.scale(0.2, 1.1) * dice.normal().sign() * reached * (1 - sky)
+        sun = dice.coin(0.38) * dice.scale(0.2, 1.1) * dice.normal().sign() * reached * (1 - sky)
         fitful = dice.coin(0.5)
         self.sun, self.spell = sun * fitful, dice.uniform(0, 6)
         self.switch = lamp + sun * (1 - fitful) + dice.coin(0.25) * (0.1 + dice.normal() * 0.45)
@@ -60,6 +64,7 @@ class Scenes:
         self.cloud = dice.coin(0.2) * dice.scale(0.02, 0.3) * dice.field(2, 3)
         edge = (_GRID * F.normalize(dice.normal(2))).sum(1, keepdim=True) + dice.uniform(-10, 20)
         self.gloom = dice.coin(0.15) * dice.uniform(0.5, 1.8) * (edge / dice.scale(0.3, 6)).sigmoid()  # objects' too
+        self.gloom = self.gloom + wall * dice.uniform(-0.3, 0.5)
         self.breeze = dice.scale(0.02, 0.15)
         self.cut = torch.where(dice.coin(0.05) > 0, dice.uniform(-20, FRAMES), 1e4)
         self.glitch = torch.where(dice.coin(0.05) > 0, dice.uniform(-2, FRAMES - 5), 1e4)
@@ -67,7 +72,7 @@ class Scenes:
 
     def _draw_camera(self, dice: Dice) -> None:
         # Most of a camera's motion is taken out before the network sees a frame. This is what is left.
-        self.shake = dice.coin(0.3) * dice.scale(0.08, 1.1)
+        self.shake = dice.coin(0.36) * dice.scale(0.1, 1.1)
         self.shaken = torch.where(dice.coin(0.4) > 0, dice.uniform(0, FRAMES / 2), -1e3)
         self.warp, self.speed = dice.field(2, 2), dice.uniform(0.3, 2.5, 2)
         self.rustle = dice.coin(0.2) * dice.scale(0.15, 1.2) * dice.field(2, 12) * dice.field(1, 3).clamp(0, 1)

@@ -30,11 +30,13 @@ _EMPTY = 0.45  # the share of the warm-ups that have no objects
 _OBJECT, _SMALL, _SHADOW, _WRONG = 0.2, 3.0, 1.7, 0.7
 _OVERLAP, _GHOST = 0.3, 0.6  # the weights of the loss on overlap, and of the second answer
 _TELLING = 2.0  # the second answer weighs this much more in objects and in ghosts, which look alike
-# From this share of the steps on, there are more ghosts and shadows, and the learning rate is so many times as high.
-LAST_LEG = 0.8, 3.0
-# The shipped weights are the mean over these parts of a run. Alone, the first keeps ghosts and the second is too thin.
+# From this share of the steps on, there are more ghosts, and the learning rate is so many times as high.
+LAST_LEG = 0.78, 2.0
+# The shipped weights are the mean over these parts of a run.
 _AVERAGED = (0.7, 0.775), (0.92, 1.0)
-_LEAN = 0.75  # log odds that a full run adds at its end: the weight on shadows leaves outlines too thin
+# Log odds that a full run adds to the two answers at its end. The weight on shadows leaves outlines too thin, and a
+# ghost that is not healed soon is taken for something that stands.
+_LEAN = 0.7, 0.6
 _AHEAD = 24  # examples that a second thread makes while the network learns
 
 
@@ -146,10 +148,11 @@ class Rollouts:
 
     @torch.no_grad()
     def finish(self, full: bool) -> None:
-        """Give the network the mean of its weights, and lean it towards objects if the run was the `full` recipe."""
+        """Give the network the mean of its weights, and lean its answers if the run was the `full` recipe."""
         for weight, mean in zip(self.net.parts, self.averaged, strict=True):
             weight.copy_(mean)
-        self.net.parts[-2][:4] += _LEAN * full
+        self.net.parts[-2][:4] += _LEAN[0] * full
+        self.net.parts[-2][4] += _LEAN[1] * full
 
     def _draw(self, slot: int, life: int) -> Scenes:
         return Scenes(self._pictures, (self.seed * 100_003 + life) * _STREAMS + slot, 3 if slot % 5 == 0 else 1)
@@ -182,8 +185,6 @@ class Rollouts:
             scenes, rng = self._scenes(slot, life), torch.Generator().manual_seed(self.seed * 1_000_003 + call)
             stream = self.streams[slot] if age and slot in self.streams else self._opened(scenes, t, rng)
             shot, dice, hard = scenes.film(t, rng), Dice(rng, BATCH), call >= self._hard_from
-            if hard:
-                shot = hard_cases.shaded(shot, Dice(torch.Generator().manual_seed(life * _STREAMS + slot), BATCH))
             shot, past = scenes.recovered(shot, t, stream.past, rng)
             model, frame, exposed = background_model.match_light(stream.model, shot.frame)
             shot = shot._replace(frame=frame, calm=torch.addcmul(model.offset, shot.calm, model.scale))

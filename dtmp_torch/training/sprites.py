@@ -72,7 +72,7 @@ def _person(dice: Dice) -> list[Part]:
 def _vehicle(dice: Dice) -> list[Part]:
     waist, cabin, aside = dice.uniform(-0.2, 0.2), dice.uniform(0.62, 0.88), 0.08 * dice.normal()
     roof = dice.uniform(0.1, 0.5)
-    parts: list[Part] = [(0, 0.7, 0.8, dice.uniform(0.08, 0.22), 0, 0.8, _DARK, 0.7)]
+    parts: list[Part] = [(0, 0.7, 0.8, dice.uniform(0.08, 0.22), 0, 0.8, _DARK, 0.5)]
     parts += [(side * 0.66, 0.78, 0.16, 0.2, 0, 0.4, _DARK, 1) for side in (-1, 1)]
     parts += [(aside + side * (cabin + 0.1), waist - 0.1, 0.1, 0.06, 0, 0.5, _MAIN, 0.5) for side in (-1, 1)]
     parts.append((aside, -0.3, cabin, 0.65, 0, dice.uniform(0.4, 0.9), _MAIN, 1))
@@ -109,6 +109,8 @@ def _slab(dice: Dice) -> list[Part]:
 
 def _materials(dice: Dice, kind: int, channels: int) -> list[Tensor]:
     tone, variety, vivid = dice.uniform(0.17, 1) ** 2, dice.uniform(-0.2, 1.5).clamp(0, 1), dice.scale(0.04, 0.7)
+    if kind in (BLOB, SLAB):  # an animal or a bag may be black, which is not to pass for a shadow
+        tone = tone.lerp(dice.scale(0.03, 0.2), dice.coin(0.3))
     others = [dice.uniform(0.15, 0.9) ** 2, dice.uniform(0.2, 0.75), dice.scale(0.02, 0.25), dice.uniform(0.3, 1)]
     if kind == VEHICLE:  # glass, and a front that is in shade
         others[:2], variety = [dice.scale(0.03, 0.6), tone * dice.uniform(0.3, 1.1)], variety.sqrt()

@@ -100,7 +100,7 @@ def test_harm_is_warned_of(tmp_path):
     numbers, wrong = [22, 26, 30], TRUTH.roll(30, 1)
     folder = write(tmp_path, [wrong[22], TRUTH[26], wrong[30]], numbers)
     with pytest.warns(UserWarning, match="Teaching made the mask worse"):
-        assert dtmp.teach_mask(filmed(TRUTH[:32]), folder, tmp_path / "mine.npz", warm_up=WARM_UP, steps=40).worse
+        assert dtmp.teach_mask(filmed(TRUTH[:32]), folder, tmp_path / "mine.npz", warm_up=WARM_UP, steps=100).worse
     assert "not known" in str(Taught(None, None, [1], []))
 
 
