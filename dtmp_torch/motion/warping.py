@@ -36,14 +36,35 @@ def _room(height: int, width: int, dtype: torch.dtype, device: torch.device) -> 
     return grid[:, -1:, -1:] / 2 - grid, grid[:, -1:, -1:] / 2 + 0.5
 
 
+def _lanczos(pictures: Tensor, flow: Tensor) -> Tensor:
+    """Each pixel is mixed from the 6×6 around its place, by Lanczos's kernel along each axis."""
+    places = pixel_grid(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device) + flow
+    x, y = (places[:, axis].clamp(-2, pictures.shape[-1 - axis] + 1) for axis in (0, 1))
+    left, top = (place.detach().nan_to_num().floor() for place in (x, y))
+    windows = F.pad(pictures, (4, 5, 4, 5), "replicate").unfold(2, 6, 1).unfold(3, 6, 1)
+    each = torch.arange(len(pictures), device=flow.device)[:, None, None]
+    found = windows[each, :, top.long() + 2, left.long() + 2]  # (B, H, W, C, 6, 6)
+    for part in (x - left, y - top):
+        distance = part[..., None] - torch.arange(-2, 4, device=flow.device)
+        weights = distance.sinc() * (distance / 3).sinc()
+        weights = weights / weights.sum(-1, keepdim=True)
+        found = (found * weights.view(*part.shape, *[1] * (found.ndim - 4), 6)).sum(-1)
+    return found.movedim(-1, 1)
+
+
 def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
-    """Sample `pictures` (B, C, H, W) at `p + flow(p)`, "bilinear" or "bicubic". The edge repeats outward."""
+    """Sample `pictures` (B, C, H, W) at `p + flow(p)`, with the edge repeated outward.
+
+    The `mode` is "bilinear", "bicubic" or "lanczos", which keeps the most detail.
+    """
     if (
-        mode in ("bilinear", "bicubic")
+        mode in ("bilinear", "bicubic", "lanczos")
         and flow.shape == (len(pictures), 2, *pictures.shape[2:])
         and kernels.serve(pictures, flow)
     ):
         return kernels.motion.warp(pictures, flow, mode)
+    if mode == "lanczos":
+        return _lanczos(pictures, flow)
     rest, unit = _sampling(tuple(flow.shape[-2:]), tuple(pictures.shape[-2:]), flow.dtype, flow.device)
     grid = torch.addcmul(rest, flow.permute(0, 2, 3, 1), unit)
     return F.grid_sample(pictures, grid.expand(len(pictures), -1, -1, -1), mode, "border", align_corners=True)

@@ -386,10 +386,12 @@ def test_search_and_blend(shape, axes, groups, layout):
             assert torch.equal(spent, steps.blend(guess, *rest))
 
 
-@given(shape=sides(), channels=st.integers(1, 3), mode=st.sampled_from(["bilinear", "bicubic"]), layout=layouts)
+@pytest.mark.parametrize("mode", ["bilinear", "bicubic", "lanczos"])
+@given(shape=sides(), channels=st.integers(1, 3), layout=layouts)
 def test_warp(shape, channels, mode, layout):
-    flow = randn(2, 2, *shape) * torch.tensor([0.7, 40]).view(2, 1, 1, 1)
-    agree(dtmp.motion.warp, rand(2, channels, *shape), flow, mode, layout=layout, atol=1e-4)
+    flow = randn(4, 2, *shape) * torch.tensor([0.7, 40, 0.1, 0.2]).view(4, 1, 1, 1)
+    flow[3] += torch.tensor([-3, 2]).view(2, 1, 1)  # smooth flows take a path of their own
+    agree(dtmp.motion.warp, rand(4, channels, *shape), flow, mode, layout=layout, atol=1e-4)
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])

@@ -55,3 +55,15 @@ def test_raft_gets_the_input_that_torchvision_specifies():
         assert model.training
         expected = model.eval()(*(x.repeat(1, 3, 1, 1) * 2 - 1 for x in (first, second)), num_flow_updates=2)[-1]
     torch.testing.assert_close(flow, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_lanczos_keeps_fine_detail_that_bicubic_wears_away(dtype):
+    def wave(shift):
+        return (2 * (torch.arange(64, dtype=dtype) + shift)).sin().expand(1, 1, 8, -1)
+
+    flow = torch.tensor([2.4, 0], dtype=dtype).view(1, 2, 1, 1).expand(1, 2, 8, 64)
+    lanczos, bicubic = (
+        (dtmp.motion.warp(wave(0), flow, mode) - wave(2.4))[..., 6:-6].abs().max() for mode in ("lanczos", "bicubic")
+    )
+    assert lanczos < 0.06 < 0.15 < bicubic

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from dtmp_torch.kernels.cpu.calling import run
 
-_TAPS = {"bilinear": 2, "bicubic": 4}
+_TAPS = {"bilinear": 2, "bicubic": 4, "lanczos": 6}
 LARGEST_RADIUS = 4096  # in cells of 2×2: such a window covers the largest frame from any place in it
 _LONGEST = 2**22  # a side up to which float32 counts pixels exactly, with room to spare
 

@@ -15,18 +15,18 @@ void warp_rows(const float* pictures, const float* flow, Size channels, Size hei
             const Axis<Taps> across(load(flow + y * width, x, width) + counting(x), width);
             const Axis<Taps> down(load(flow + n + y * width, x, width) + float(y), height);
             for (Size c = 0; c < channels; c++)
-                store(out + c * n + y * width, x, width, sampled(pictures + c * n, width, across, down));
+                store(out + c * n + y * width, x, width, sampled_row(pictures + c * n, height, width, across, down));
         }
 }
 
 }  // namespace
 
-// pictures (count, channels, height, width) along flow (count, 2, height, width), with 2 or 4 taps.
+// pictures (count, channels, height, width) along flow (count, 2, height, width), with 2, 4 or 6 taps.
 KERNEL(warp, Size count, Size channels, Size height, Size width, Size taps, const float* pictures, const float* flow,
        float* out) {
     const Size n = height * width;
     parallel_rows(threads, count, height, width * channels * taps * taps, [&](Size i, Size first, Size stop) {
-        const auto rows = taps == 2 ? warp_rows<2> : warp_rows<4>;
+        const auto rows = taps == 2 ? warp_rows<2> : taps == 4 ? warp_rows<4> : warp_rows<6>;
         rows(pictures + i * channels * n, flow + i * 2 * n, channels, height, width, first, stop,
              out + i * channels * n);
     });
