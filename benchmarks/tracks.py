@@ -62,8 +62,8 @@ def masks_of(frames: torch.Tensor, warm_up: int) -> torch.Tensor:
     return torch.stack([*stream.warm_up(y[:warm_up]).mask, *(stream.step(row).mask for row in y[warm_up:])])
 
 
-def generated(seeds: range) -> Counts:
-    scenes = (crowd(seed) for seed in seeds)
+def generated(seeds: range, objects: int) -> Counts:
+    scenes = (crowd(seed, objects=objects) for seed in seeds)
     each = [counted(scene.boxes, dtmp.Tracker().update(masks_of(scene.frames, 30))) for scene in scenes]
     return Counts(*map(sum, zip(*each, strict=True)))
 
@@ -102,12 +102,13 @@ def main() -> None:
     parser = common.parser(__doc__, clips=False)
     parser.add_argument("clips", nargs="*", type=Path, help="CDnet folders, with their labels")
     parser.add_argument("--scenes", type=int, default=12, help="how many to generate")
-    parser.add_argument("--seed", type=int, default=100, help="of the first")
+    parser.add_argument("--seed", type=int, default=300, help="of the first")
+    parser.add_argument("--objects", type=int, nargs="+", default=[3, 5, 8], help="in a scene")
     parser.add_argument("--height", type=float, default=0.6, help="of the line, as a share of the frame from its top")
     args = parser.parse_args()
-    if args.scenes:
-        counts = generated(range(args.seed, args.seed + args.scenes))
-        print(f"IDF1 {counts.idf1():.3f}, MOTA {counts.mota():.3f}: {counts}")
+    for objects in args.objects * bool(args.scenes):
+        counts = generated(range(args.seed, args.seed + args.scenes), objects)
+        print(f"{objects} objects: IDF1 {counts.idf1():.3f}, MOTA {counts.mota():.3f}: {counts}")
     print(common.header("Tracks, stops, crossings", "From our masks", "From the labels", "Added to a step"))
     for path in args.clips:
         real(path, args.height)

@@ -10,6 +10,7 @@ _ODD = 0.35  # a box whose length changes by more than this share has lost or ga
 _CLEARLY = 0.1  # of its length: how far a box must reach past the others in its blob, to own that edge
 _SURPRISE = 0.2  # of its length, for each deviation: a larger error moves a box, but adds no more to its speed
 _GATE = 0.15  # of its length, for each deviation: in a shared blob, an edge that is farther off is another's
+_SHARED = 0.3  # how much such an edge counts for the speed, since it may be another's all the same
 _STUCK, _SLOW = 1.5, 0.4  # pixels a frame: an edge has stayed put if it moved by less, and a box hides if it is faster
 # The gain for the length: as a rule, after an odd change either way, and behind something.
 _RESIZING, _GROWING, _SHRINKING, _HIDING = 0.3, 0.1, 0.08, 0.005
@@ -43,11 +44,12 @@ class Span:
         self.covariance += self.speed_variance + _ACCELERATION / 2
         self.speed_variance += _ACCELERATION
 
-    def correct(self, error: float, settled: bool) -> None:
-        """Learn that the centre was measured this far from its prediction."""
+    def correct(self, error: float, settled: bool, shared: bool = False) -> None:
+        """Learn that the centre was measured this far from its prediction, perhaps in a `shared` blob."""
         gain, speed_gain = self.variance / (self.variance + 1), self.covariance / (self.variance + 1)
         most = (1 + _SURPRISE * self.length) * math.sqrt(self.variance + 1) if settled else math.inf
-        self.centre, self.speed = self.centre + gain * error, self.speed + speed_gain * min(max(error, -most), most)
+        self.centre += gain * error
+        self.speed += speed_gain * min(max(error, -most), most) * (_SHARED if shared else 1)
         self.speed_variance -= speed_gain * self.covariance
         self.variance, self.covariance = (1 - gain) * self.variance, (1 - gain) * self.covariance
 
@@ -77,10 +79,10 @@ class Span:
             elif abs(change) > odd:
                 own[inner], gain = False, _GROWING if change > 0 else _SHRINKING
         if all(own) or not (any(own) or others):
-            self.correct((first + second) / 2, settled)
+            self.correct((first + second) / 2, settled, bool(others))
             self.length += change * (_RESIZING if settled else 1)
         elif any(own):
-            self.correct(first if own[0] else second, settled)
+            self.correct(first if own[0] else second, settled, bool(others))
             self.centre, self.length = (
                 self.centre + gain * (change if own[0] else -change) / 2,
                 self.length + gain * change,

@@ -267,10 +267,13 @@ def test_the_scores_of_a_clip_with_one_switch():
 
 
 @pytest.mark.slow
-def test_generated_crowds_from_a_tenth_of_the_measurements():
+@pytest.mark.parametrize(
+    "objects", [5, pytest.param(8, marks=pytest.mark.xfail(reason="a mask cannot tell a crowd apart", strict=True))]
+)
+def test_generated_crowds_from_a_tenth_of_the_measurements(objects):
     from benchmarks.tracks import generated
 
-    assert generated(range(100, 106)).idf1() > 0.85
+    assert generated(range(100, 106), objects).idf1() > 0.85
 
 
 @pytest.mark.slow
