@@ -13,7 +13,7 @@ from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike, existing
 
 KIND = "weights"
-_VERSIONS = {"MaskNet": 2}  # each network has its own, which is 1 unless it is given here
+_VERSIONS = {"MaskNet": 2, "BandNet": 2}  # each network has its own, which is 1 unless it is given here
 _WRAPPERS = ("state_dict", "model_state_dict", "params", "model", "net")
 
 

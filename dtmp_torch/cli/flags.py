@@ -82,8 +82,8 @@ ALL = READING | MEASURING | SOLVING | TRACKING | _COMMON
 
 # The steps and the learning rate of each kind of training.
 STOCK, OWN_FRAMES, THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
-MASK = (26_000, 0.007)
-FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "mask": "mask_net.npz"}
+MASK, ANNEALING = (26_000, 0.007), (11_000, 0.009)
+FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "annealing": "band_net.npz", "mask": "mask_net.npz"}
 RATES = [0.02, 0.05, 0.1, 0.2, 0.3, 0.5]
 
 
@@ -180,12 +180,12 @@ def _train(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         help="frames to fine-tune on, or for the mask measurements too; without, train as it ships",
     )
-    parser.add_argument("-o", "--output", type=Path, help=f"(default: {', '.join(FILES.values())})")
+    parser.add_argument("-o", "--output", type=Path, help=f"(default: {', '.join(dict.fromkeys(FILES.values()))})")
     parser.add_argument(
         "--network",
         choices=tuple(FILES),
         default="small-net",
-        help="the image denoiser, the prior of fast and best, or the mask (default: small-net)",
+        help="the image denoiser, the prior of fast and best, its part for annealing, or the mask (default: small-net)",
     )
     parser.add_argument(
         "--through-solver",

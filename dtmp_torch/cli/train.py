@@ -13,12 +13,13 @@ from dtmp_torch.cli import flags, options, resuming, teach
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
+from dtmp_torch.priors.band_net import Annealing
 from dtmp_torch.scene.mask_net import MaskNet
-from dtmp_torch.training import clips, courses, objectives, pictures
+from dtmp_torch.training import annealing, clips, courses, objectives, pictures
 from dtmp_torch.training.segmenter import LAST_LEG, Rollouts
 from dtmp_torch.training.trainer import KIND, MASK_VERSION, Trainer
 
-_NETWORKS = {"small-net": SmallNet, "prior": BandNet, "mask": MaskNet}
+_NETWORKS = {"small-net": SmallNet, "prior": BandNet, "annealing": BandNet, "mask": MaskNet}
 _SOLVER_ITERATIONS = 6
 _SAVE_SECONDS = 20
 
@@ -52,6 +53,18 @@ def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
     return courses.Course(net, stages, args.steps, args.learning_rate, args.seed)
 
 
+def _annealing(args: argparse.Namespace) -> tuple[BandNet, Trainer]:
+    if args.input is not None:
+        raise ValueError("annealing is trained on generated clips; leave out the input")
+    net, (steps, rate) = BandNet(args.weights) if args.weights else BandNet(), flags.ANNEALING
+    if args.weights is None:
+        net.annealing = Annealing()
+        net.annealing.gains.load_state_dict(net.clip.state_dict())
+    steps = steps if args.steps is None else args.steps
+    rate = rate if args.learning_rate is None else args.learning_rate
+    return net, Trainer(net, annealing.objective(net, clips.generated()), steps, rate, args.seed, "annealing")
+
+
 def _state(args: argparse.Namespace) -> Path:
     return Path(args.output).with_suffix(".state.npz")
 
@@ -76,8 +89,10 @@ def _started(args: argparse.Namespace, fresh: bool) -> tuple[torch.nn.Module, Tr
     rng = torch.Generator().manual_seed(args.seed)
     if args.network == "mask":
         return _mask(args, rng)
+    if args.network == "annealing":
+        return _annealing(args)
     if args.network == "prior":
-        prior = BandNet(args.weights) if args.weights or fresh else BandNet()
+        prior = BandNet(args.weights) if args.weights else BandNet()
         if fresh:
             prior.frame.randomise(rng)
         return prior, _course(args, prior.to(args.device))

@@ -3,10 +3,13 @@
 import dataclasses
 from typing import ClassVar
 
+from torch import Tensor
+
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.denoisers.base import Denoiser
+from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.small_net import shipped
 from dtmp_torch.methods.base import Fields, Solved, Traits
 from dtmp_torch.methods.fast import Fast, FastStream, guide
@@ -14,16 +17,21 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
 from dtmp_torch.priors.merged import Merged
+from dtmp_torch.priors.moving import MovingFrameMemory
 from dtmp_torch.scene import tracking
 from dtmp_torch.scene.background import clamp_gains, emptied, uncover
 from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.scene.segmenter import SegmenterSettings
 from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.messages import Belief, Message
 
 # A zoom changes what detail the camera resolves, so the background ages: by this share of one frame's noise for a
 # zoom of 1%.
 _AGEING = 0.02
+# A frame that still gains after so many iterations is worth the image denoiser in its loop. From this rate on, most
+# frames go on so long, and gain little by it.
+_LATE, _LOW_RATE = 5, 0.2
 _NEW_SCENE = 0.2  # a background that learns at this mean rate has no use for its old anchor
 
 
@@ -43,8 +51,8 @@ class Best(Fast):
     choose_rank: bool = True
     iterations: int = 14
     tolerance: float = 0.07
-    frame_iterations: int = 6
-    frame_tolerance: float = 0.15
+    frame_iterations: int = 8
+    frame_tolerance: float = 0.08
     flow: Flow | None = None
 
     def __post_init__(self) -> None:
@@ -61,8 +69,8 @@ class Best(Fast):
     def _flow(self) -> Flow:
         return moving.coarse_flow if self.flow is None else self.flow
 
-    def _fine_flow(self) -> Flow:
-        return super()._fine_flow() if self.flow is None else self.flow
+    def _annealing_effort(self, task: Task) -> tuple[int, int, Flow | None]:
+        return 3, -(-task.iterations // 5), self.flow
 
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         still, settle = self._clip_prior(task)
@@ -77,7 +85,13 @@ class Best(Fast):
         anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
         weights = self.weights(task.linear.y, "frame")
         prior = moving.MovingFramePrior(weights, anchor, state.frame, state.excess, *motion)
-        solution = turbo(task, Merged(prior, SlidingDCT(), task.linear), state.frame, settle=moving.FRAME_FLOWS[-1])
+
+        def merged(observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
+            late = memory is not None and memory.iterations >= _LATE and task.linear.sensing.rate < _LOW_RATE
+            with_picture = Merged(prior, self._denoiser() if late else SlidingDCT(), task.linear)
+            return Merged(with_picture, BlockDCT(), task.linear)(observed, noise, memory)
+
+        solution = turbo(task, merged, state.frame, settle=moving.FRAME_FLOWS[-1])
         found, view = solution.memory.found, solution.memory.view
         in_view = anchor._replace(basis=view.basis, gains=found.gains)
         state = state._replace(background=in_view, excess=found.excess, pose=view.pose)

@@ -17,12 +17,11 @@ from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.kernels import constants, filters
 from dtmp_torch.methods.base import Fields, Method, Solved, Traits
 from dtmp_torch.motion import camera
-from dtmp_torch.motion.lucas_kanade import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import luma_everywhere
 from dtmp_torch.priors import quiet
 from dtmp_torch.priors.annealed import AnnealedPrior
-from dtmp_torch.priors.band_net import BandNet, Part, shipped
+from dtmp_torch.priors.band_net import BandNet, Part, shipped, shipped_annealing
 from dtmp_torch.priors.clip import ClipPrior
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.priors.repeated import solve_repeated
@@ -33,13 +32,12 @@ from dtmp_torch.scene.background_model import LearningRates, UpdateRates
 from dtmp_torch.scene.low_rank import LowRank, compose, fit_gains, refit_background
 from dtmp_torch.scene.predicting import find_pan
 from dtmp_torch.scene.segmenter import SegmenterSettings
-from dtmp_torch.turbo.annealing import Schedule, anneal
+from dtmp_torch.turbo.annealing import Plan, anneal
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message
 
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
 _STORED = "basis", "gains", "weight", "grain", "hidden"  # the stored names of the fields of a `Background`
-_NEXT_FRAME = Schedule(0.3, 0.15)  # one frame starts from the last, and so from less noise than a clip
 
 
 def guide(task: Task) -> tracking.Guide:
@@ -64,7 +62,8 @@ class Fast(Method[FastStream]):
     Attributes:
         choose_rank: take `rank` as a limit, and drop the basis images that are faint or confined to a small part
             of the picture.
-        image_denoiser: cleans the background's basis images; `denoisers.SlidingDCT()` when None.
+        image_denoiser: cleans the background's basis images, and the frames in the last third of annealing;
+            `denoisers.SlidingDCT()` when None.
         prior: the network that shrinks what is not background; the shipped `priors.BandNet()` when None.
         adapt_frames: the time, in frames, over which a stream's background follows slow changes.
         absorb_frames: after how many frames an object that has stopped joins a stream's background.
@@ -125,18 +124,29 @@ class Fast(Method[FastStream]):
         solution = turbo(task, prior, settle=settle)
         return solution.remembering(solution.memory.model)
 
-    def _fine_flow(self) -> Flow:
-        return LucasKanade()
+    def _annealing_effort(self, task: Task) -> tuple[int, int, Flow | None]:
+        """The steps in an iteration, the iterations that use the image denoiser unasked, and any flow of the user's."""
+        sensing = task.linear.sensing
+        if sensing.clipped is not None:  # a bound tells less than a value
+            return 3, 0, None
+        return 1 if sensing.shape[-3] > sensing.groups else 2, 0, None
 
-    def _annealed_prior(self, task: Task, before: Tensor | None = None, known: Tensor | None = None) -> AnnealedPrior:
-        # One picture has no neighbours to lean on, and time for the better denoiser.
-        alone = self.image_denoiser is None and before is None and task.linear.sensing.shape[-3] == 1
-        denoiser = small_net.shipped if alone else self._denoiser()
-        weights, fresh = self.weights(task.linear.y, "clip"), not task.linear.sensing.repeats
-        return AnnealedPrior(weights, denoiser, self._fine_flow(), guide(task), fresh, before, known)
+    def annealer(self, task: Task, before: Tensor | None, background: Tensor | None) -> tuple[AnnealedPrior, Plan]:
+        """The prior and the plan for a clip, or for the frames that follow `before` in a stream."""
+        y, sensing = task.linear.y, task.linear.sensing
+        weights, table = shipped_annealing(y.dtype, y.device) if self.prior is None else self.prior.annealing.ready(y)
+        steps, denoised, flow = self._annealing_effort(task)
+        if self.image_denoiser is not None or (before is None and sensing.shape[-3] == 1):  # it has no neighbours
+            denoised = -(-task.iterations // 3)
+        plan = Plan(table, steps, denoised, before is not None)
+        denoiser = small_net.shipped if self.image_denoiser is None else self.image_denoiser
+        fresh = not sensing.repeats  # otherwise what stands still is seen no better over time
+        known = fresh and sensing.groups > 1, before, background if fresh else None
+        return AnnealedPrior(weights, denoiser, flow, guide(task), *known), plan
 
     def _solve_annealed(self, task: Task) -> Solution[LowRank]:
-        found, model = anneal(task, self._annealed_prior(task), task.linear.blank(), Schedule()), None
+        refine, plan = self.annealer(task, None, None)
+        found, model = anneal(task, refine, task.linear.blank(), plan), None
         prior = self._clip_prior(task)[0]
         for done in range(prior.narrow + 3):
             model = prior.background(Message(found.frames, found.observed.variance), model, done)[0]
@@ -145,10 +155,10 @@ class Fast(Method[FastStream]):
 
     def anneal(self, task: Task, state: FastStream) -> Solution[None]:
         known, blank = compose(state.background.gains, state.background.basis), task.linear.blank()
-        prior = self._annealed_prior(task, state.frame, known)
+        prior, plan = self.annealer(task, state.frame, known)
         if blank.shape[-3] == 1:
-            return anneal(task, prior, state.frame, _NEXT_FRAME)
-        return anneal(task._replace(iterations=self.iterations), prior, known.expand_as(blank), Schedule())
+            return anneal(task, prior, state.frame, plan)
+        return anneal(task._replace(iterations=self.iterations), prior, known.expand_as(blank), plan)
 
     def place(self, frame: Solution[None], state: FastStream) -> Solution[FastStream]:
         known = state.background

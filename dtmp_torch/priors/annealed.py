@@ -1,6 +1,6 @@
-"""The prior for annealing: an image denoiser and the learned shrinkage, both helped by the frames on either side.
+"""The prior for annealing: the learned shrinkage mixes each frame with the two beside it, moved along the flow.
 
-The noise there is neither white nor even, and an image denoiser minds that less than the shrinkage does.
+A neighbour brings along what its own neighbour told it in the step before, so a frame hears of the whole clip.
 """
 
 import dataclasses
@@ -9,32 +9,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import adjacent, assemble, frame_runs, neighbours
+from dtmp_torch._support.tensors import adjacent, assemble, assemble_each, frame_mean, frame_runs, neighbours
+from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import Denoiser, denoise
-from dtmp_torch.kernels import filters
+from dtmp_torch.kernels import constants, filters
+from dtmp_torch.motion.lucas_kanade import LucasKanade
 from dtmp_torch.motion.warping import Flow, estimate, follow
-from dtmp_torch.priors.shrinkage import Nearby, Weights, no_excess, shrink_clip
+from dtmp_torch.priors.bands import BANDS
+from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
 from dtmp_torch.scene import tracking
-from dtmp_torch.turbo.annealing import STEPS
+from dtmp_torch.turbo.annealing import Step
 from dtmp_torch.turbo.messages import Message
 
-_ALONE = 0.2  # the share of the schedule in which frames are too blurred to be matched
-_JERK = 0.45  # pixels: a flow that is this far from smooth in time is half believed
-_RAW = 0.4  # the share of their noisy values with which the neighbours are taken
-_TRUST, _APART = 0.35, 6.0  # their weight, and the difference in noise levels at which it is halved
-_EASED = 0.8  # the noise that is left once they are mixed in
-_SHRUNK = 0.3  # the weight of the learned shrinkage
-_AS_KNOWN, _NEAR = 0.8, 1.5  # the same two numbers for the clip's mean, and for a stream's background
-_AT_REST = 0.15  # pixels a frame: the speed at which their weight is halved
-_SETTLED = 0.6  # the share of the schedule after which the mean counts. Before, it would keep objects from being found
+_JERK = 0.6  # pixels: a flow that is this far from smooth in time is half believed
+_AT_REST = 0.15  # pixels a frame: the unit of speed
+_BLURRED = 0.5  # the share of a solve in which the frames are too blurred to be worth matching at full size
+_FLOW_STEPS = 3  # the fewest from one flow at full size to the next
+_GRIDS = (0, 0), (2, 2), (1, 3), (3, 1)  # the offsets of the patches, in turn. One grid would leave its seams
 
 
 class AnnealedMemory(NamedTuple):
-    """What one step hands to the next."""
+    """What one step hands to the next. The axis of size 2 before the frames is for the frame before and after."""
 
-    steps: int
-    velocity: Tensor | None  # (..., 2, T, 2, rows, columns): since the frame before and until the next, on 2×2 cells
-    excess: Tensor
+    flows: Tensor | None  # (..., 2, T, 2, rows, columns), on 2×2 cells
+    carried: Tensor  # (..., 2, T, H, W): the neighbours, moved onto each frame
+    trust: Tensor  # (..., 2, T, rows, columns): in those, on 4×4 cells
+    excess: Tensor  # (..., T, rows × bands, columns)
 
 
 def _directions(run: slice, count: int, like: Tensor) -> Tensor:
@@ -43,83 +43,113 @@ def _directions(run: slice, count: int, like: Tensor) -> Tensor:
     return (2 * torch.stack([t == 0, t < count - 1]) - 1).to(like.dtype)[..., None, None, None]
 
 
-def _stilled(frames: Tensor, like: Tensor, background: Tensor, variance: Tensor, rests: Tensor) -> Tensor:
-    """Go toward the background wherever the frames are `like` it, and the flow `rests`."""
-    apart = filters.blur((frames - like).square(), 3) / (_NEAR**2 * variance)
-    return frames.lerp(background, _AS_KNOWN * rests / (1 + apart).square())
+def _misfit(prediction: Tensor, frames: Tensor, variance: Tensor) -> Tensor:
+    """The logarithm of the mean square difference around each 4×4 cell, in noise variances."""
+    return (filters.blur(filters.pool((prediction - frames).square())) / variance + constants.MIN_ENERGY).log()
+
+
+def _on_grid(pictures: Tensor, step: int) -> Tensor:
+    left, top = _GRIDS[step % len(_GRIDS)]
+    return lapped.pad(pictures, left, 3 - left, top, 3 - top)
 
 
 @dataclasses.dataclass(frozen=True)
 class AnnealedPrior:
-    """A `Refiner`. In a stream it also knows the frame before the clip, and the background."""
+    """A `Refiner`. In a stream it also knows the frame before the clip, and perhaps the background."""
 
     weights: Weights
     denoiser: Denoiser
-    flow: Flow
+    flow: Flow | None  # by default Lucas and Kanade's, at half size while the frames are blurred
     guide: tracking.Guide
-    averages: bool  # whether the patterns change, so that what stands still is seen better over time
+    averages: bool  # whether each frame has a pattern of its own, so that their mean shows what stands still
     before: Tensor | None = None
     background: Tensor | None = None
 
-    def _joined(self, clip: Tensor) -> Tensor:
-        return clip if self.before is None else torch.cat([self.before, clip], -3)
-
-    def _velocity(self, clip: Tensor) -> Tensor:
-        """Motion is mostly smooth in time, and to assume so takes much error out of a flow between blurred frames.
+    def flows(self, clip: Tensor, blurred: bool = False) -> Tensor:
+        """Motion is mostly smooth in time, and to assume so takes much error out of a flow between noisy frames.
 
         A flow that departs from that by more than such an error is believed.
         """
-        guide, count = self.guide(clip), clip.shape[-3]
+        guide = self.guide(clip if self.before is None else torch.cat([self.before, clip], -3)).detach()
+        count, halved = guide.shape[-3], blurred and self.flow is None
+        guide, estimator = filters.pool(guide, 2) if halved else guide, self.flow or LucasKanade(iterations=1)
 
         def part(run: slice) -> Tensor:
             both = torch.stack(adjacent(guide, run), -4)
-            flow = filters.pool(estimate(self.flow, guide[..., None, run, :, :], both), 2)
+            flow = estimate(estimator, guide[..., None, run, :, :], both)
+            flow = 2 * flow if halved else filters.pool(flow, 2)
             return flow.view(*both.shape[:-2], *flow.shape[1:]) * _directions(run, count, flow)
 
-        found = assemble(part, frame_runs(clip), -4)
+        found, whole = assemble(part, frame_runs(guide), -4), slice(0, count)
         mean = found.mean(-5, keepdim=True).transpose(-4, -3)
-        smooth = mean.lerp(neighbours(mean, slice(0, count)), 0.5).transpose(-4, -3)
+        smooth = mean.lerp(neighbours(mean, whole), 0.5).transpose(-4, -3)
         apart = filters.blur((found - smooth).square().sum(-3, keepdim=True), 4)
-        return smooth.lerp(found, apart / (apart + _JERK**2))
+        flows = smooth.lerp(found, apart / (apart + _JERK**2)) * _directions(whole, count, found)
+        return flows[..., count - clip.shape[-3] :, :, :, :]
 
-    def _moved(self, clip: Tensor, velocity: Tensor) -> Tensor:
-        """The mean of each frame's neighbours, moved onto it."""
+    def move(self, pictures: Tensor, flow: Tensor) -> Tensor:
+        """Detail goes through this again and again, and bicubic weights would wear it away."""
+        return follow(pictures, flow, "lanczos")
 
-        def part(run: slice) -> Tensor:
-            flows = velocity[..., run, :, :, :] * _directions(run, clip.shape[-3], clip)
-            flow = filters.enlarge(flows.flatten(0, -4), clip.shape, 2)
-            return follow(torch.stack(adjacent(clip, run), -4), flow, "bicubic").mean(-4)
+    def _sources(self, told: Tensor, memory: AnnealedMemory | None, run: slice) -> Tensor:
+        """What the frames before and after those of `run` pass on (..., 2, T, H, W). The clip's ends are mirrored."""
+        count, sides = told.shape[-3], []
+        for side, shift in enumerate((-1, 1)):
+            near = slice(max(run.start + shift, 0), min(run.stop + shift, count))
+            parts = [told[..., near, :, :]]
+            if memory is not None and near.start < near.stop:
+                trust = filters.enlarge(memory.trust[..., side, near, :, :], told.shape)
+                parts = [parts[0].lerp(memory.carried[..., side, near, :, :], trust)]
+            if run.start + shift < 0:
+                parts.insert(0, told[..., 1:2, :, :] if self.before is None else self.before)
+            if run.stop + shift > count:
+                parts.append(told[..., -2:-1, :, :] if count > 1 or self.before is None else self.before)
+            sides.append(torch.cat(parts, -3) if len(parts) > 1 else parts[0])
+        return torch.stack(sides, -4)
 
-        return assemble(part, frame_runs(clip), -3)[..., int(self.before is not None) :, :, :]
-
-    def _cleaned(self, clip: Tensor, sigma: Tensor) -> Tensor:
-        def part(run: slice) -> Tensor:
-            x = clip[..., run, :, :]
-            levels = sigma[..., run, :, :].expand(*x.shape[:-2], 1, 1).flatten()
-            return denoise(self.denoiser, x.reshape(-1, 1, *x.shape[-2:]), levels).view(x.shape)
-
-        return assemble(part, frame_runs(clip), -3)
+    def _shrunk(self, observed: Message, both: Tensor, excess: Tensor | None, step: Step) -> tuple[Tensor, Tensor]:
+        """The neighbours take turns as the shrinkage's background, and their difference is its prediction."""
+        (noisy, variance), blends, (left, top) = observed, step.blends, _GRIDS[step.number % len(_GRIDS)]
+        one, other = both.unbind(-4)[:: 1 - 2 * (step.number % 2)]
+        padded, background, prediction = (_on_grid(x, step.number) for x in (noisy, one, other - one))
+        excess = no_excess(padded) if excess is None else excess.unflatten(-2, (-1, BANDS)).mT
+        found = shrink(self.weights.shifted(blends.biases), Message(padded, variance), background, prediction, excess)
+        frames = found.frames[..., top : top + noisy.shape[-2], left : left + noisy.shape[-1]]
+        if step.denoised:
+            x = frames.lerp(noisy, blends.raw_for_denoiser).reshape(-1, 1, *noisy.shape[-2:])
+            levels = (blends.denoiser_level * variance.sqrt()).expand(*noisy.shape[:-2], 1, 1).flatten()
+            frames = frames.lerp(denoise(self.denoiser, x, levels).view(noisy.shape), blends.denoised)
+        return frames, found.excess.mT.flatten(-3, -2)
 
     def __call__(
-        self, observed: Message, last: Tensor, done: float, memory: AnnealedMemory | None
+        self, observed: Message, last: Tensor, step: Step, memory: AnnealedMemory | None
     ) -> tuple[Tensor, AnnealedMemory]:
-        (noisy, variance), (steps, velocity, excess) = observed, memory or (0, None, no_excess(last))
-        if self.before is None and (done < _ALONE or noisy.shape[-3] == 1):
-            frames = self._cleaned(noisy, variance.sqrt())
-        else:
-            if velocity is None or steps % STEPS == 0:
-                velocity = self._velocity(self._joined(last))
-            moved = self._moved(self._joined(last.lerp(noisy, _RAW)), velocity)
-            trust = _TRUST / (1 + filters.blur((moved - last).square(), 3) / (_APART**2 * variance))
-            nothing = torch.zeros_like(noisy[..., 0, :1]), torch.zeros_like(noisy[..., :1, :, :])
-            shrunk, _ = shrink_clip(self.weights, observed, *nothing, Nearby(last, excess, 0, moved))
-            frames = self._cleaned(noisy.lerp(moved, trust), _EASED * variance.sqrt()).lerp(shrunk.frames, _SHRUNK)
-            excess = shrunk.excess
-        if self.averages and velocity is not None:
-            speeds = velocity[..., -noisy.shape[-3] :, :, :, :].mean(-5).square().sum(-3).mean(-3, keepdim=True)
-            rests = filters.enlarge(_AT_REST**2 / (_AT_REST**2 + speeds), noisy.shape, 2)
-            if noisy.shape[-3] > 1 and done > _SETTLED:
-                frames = _stilled(frames, frames.mean(-3, keepdim=True), noisy.mean(-3, keepdim=True), variance, rests)
-            if self.background is not None:
-                frames = _stilled(frames, self.background, self.background, variance, rests)
-        return frames, AnnealedMemory(steps + 1, velocity, excess)
+        (noisy, variance), blends = observed, step.blends
+        if self.before is None and noisy.shape[-3] == 1:
+            flat = frame_mean(noisy).expand_as(noisy)
+            frames, excess = self._shrunk(observed, torch.stack([flat, flat], -4), memory and memory.excess, step)
+            return frames, AnnealedMemory(None, frames, frames, excess)
+
+        blurred = step.done < _BLURRED and self.before is None
+        flows = memory and memory.flows
+        if step.begins and (blurred or step.number % _FLOW_STEPS == 0):
+            flows = self.flows(noisy, blurred)
+        told = last.lerp(noisy, blends.raw)
+        still = told.mean(-3, keepdim=True) if self.averages and self.background is None else self.background
+
+        def part(run: slice) -> tuple[Tensor, ...]:
+            estimate, level, both = last[..., run, :, :], variance[..., run, :, :], self._sources(told, memory, run)
+            if flows is not None:
+                flow = flows[..., run, :, :, :]
+                both = self.move(both, filters.enlarge(flow.flatten(0, -4), noisy.shape, 2))
+            if flows is not None and still is not None:
+                speed = (filters.pool(flow.square().sum(-3).mean(-4), 2) / _AT_REST**2).log1p()
+                logit = blends.still - blends.still_slope * _misfit(still, estimate, level) - blends.still_speed * speed
+                both = both.lerp(still.unsqueeze(-4), filters.enlarge(logit.sigmoid(), noisy.shape).unsqueeze(-4))
+            misfit = _misfit(both, estimate.unsqueeze(-4), level.unsqueeze(-4))
+            excess = memory and memory.excess[..., run, :, :]
+            shrunk = self._shrunk(Message(noisy[..., run, :, :], level), both, excess, step)
+            return *shrunk, both, (blends.carried - blends.carried_slope * misfit).sigmoid()
+
+        frames, excess, carried, trust = assemble_each(part, frame_runs(noisy), -3)
+        return frames, AnnealedMemory(flows, carried, trust, excess)

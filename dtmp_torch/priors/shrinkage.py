@@ -46,6 +46,12 @@ class Weights(NamedTuple):
     def of(parts: list[Tensor]) -> "Weights":
         return Weights(tuple(parts), torch.cat([part.reshape(-1) for part in parts]))
 
+    def shifted(self, biases: Tensor) -> "Weights":
+        """With these added to the biases of the first layer and then of the last."""
+        parts = list(self.parts)
+        parts[1], parts[9] = parts[1] + biases[:WIDTH], parts[9] + biases[WIDTH:]
+        return Weights.of(parts)
+
 
 class Gains(nn.Module):
     """The network, at the resolution of patches: a layer, two separable 3×3 blocks, and a layer."""

@@ -103,7 +103,8 @@ class Trainer:
             archive.check_same(file.header["job"], job)
             if file.header["version"] == self._version:  # of an older one, the caller has migrated the weights
                 for name, tensor in self._tensors().items():
-                    tensor.copy_(torch.from_numpy(file.array(name)))
+                    if name in file.names or not name.startswith("annealing."):  # older priors had no such part
+                        tensor.copy_(torch.from_numpy(file.array(name)))
             self.done = checks.integer("its step", file.header["done"], 0, self.steps)
             if isinstance(self.objective, Remembering):
                 self.objective.unpack(file, self.done)

@@ -1,7 +1,7 @@
 """The loop for operators that do not spread an error as white noise, such as block cameras and coded exposures.
 
-There the residual does not tell how noisy a message is, nor a prior's mean derivative how much of the noise it passed.
-So the messages are taken as if both halves passed one half, which is ADMM, and the noise level follows a schedule. The
+There the residual does not tell how noisy a message is, nor a prior's mean derivative how much of the noise it passed,
+and those are what the turbo loop steers by. So this loop is ADMM with momentum, and follows a learned schedule. The
 start is a smooth linear estimate. A few readings are left out until the last iteration, to measure the error by.
 """
 
@@ -15,40 +15,50 @@ from typing_extensions import NamedTuple
 
 from dtmp_torch._support.tensors import power
 from dtmp_torch.operators.krylov import conjugate_gradients
+from dtmp_torch.turbo import schedule
 from dtmp_torch.turbo.history import Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, hold
 from dtmp_torch.turbo.messages import Memory, Message
 
-STEPS = 3  # of ADMM in one iteration
-_REACH = 1.6  # over-relaxation: how far past the readings each step goes
 _SPACING = 31.618  # one reading in so many is left out; no width of a picture divides it
-# What the prior removes builds up to the residual over the ridge. This keeps that under the noise it expects.
-_STRENGTH = 1.3
-_DOUBT = 2.2  # noise levels: by how much a clipped reading is expected to pass its prediction
-_HEEDED = 0.4  # the share of a given noise that the steps allow for. With all of it, they would smooth too much
+_LEAD_IN = 3  # steps before a clip's first iteration. Its frames are still too alike to look for motion
 _CLEARLY = 0.95  # how much of the error the trial with noise may leave, to count as better
-_NOISY, _SURELY = 0.6, 0.8  # the share of the error that is taken for noise: on trial, and after winning it
-_LEAST_LEVEL = 2.0  # the variance that the prior is told of stays this many times above the likely noise
+_SURELY = 0.8  # the share of the error that is reported as noise, if that trial is won
 _USUAL_KURTOSIS, _MOST_UNEVEN = 2.5, 4.0  # of a picture's values; a higher one means that much of it is empty
 # The start: the power of a picture falls as this power of the frequency, from the knee on (cycles a pixel). This
 # share of it stays the same from frame to frame.
 _FALL, _KNEE, _LASTING = 2.4, 0.015, 0.8
-_START_STEPS, _START_RIDGE = 30, 0.01
-
-# Takes the noisy clip, its last answer, the share of the schedule that is done, and its own memory, which is None at
-# first. Gives the denoised clip and that memory.
-Refiner = Callable[[Message, Tensor, float, Memory | None], tuple[Tensor, Memory]]
+_START_STEPS, _LOCAL_START_STEPS, _START_RIDGE = 30, 3, 0.01  # local readings show the coarse picture almost at once
 
 
-class Schedule(NamedTuple):
-    """The first and the last noise level, against the contrast of the start."""
+class Plan(NamedTuple):
+    """How a method anneals."""
 
-    first: float = 0.9
-    last: float = 0.09
+    table: Tensor  # of the schedule
+    steps: int  # in an iteration
+    denoised: int  # in how many iterations, at the end, each step ends with the image denoiser
+    streams: bool = False
+    contrast: float = 1.0  # a factor on the variance that the start shows
 
-    def at(self, done: float) -> float:
-        return self.first ** (1 - done) * self.last**done
+    def before(self, iteration: int) -> int:
+        """How many steps there are before an iteration."""
+        return _LEAD_IN * (not self.streams) + self.steps * iteration
+
+
+class Step(NamedTuple):
+    """What a prior is told of the step that it serves."""
+
+    blends: schedule.Blends
+    number: int
+    done: float  # the share of the solve
+    begins: bool  # whether it is the first of an iteration, which is the time to look for motion
+    denoised: bool
+
+
+# Takes the noisy clip, its last answer, the step, and its own memory, which is None at first. Gives the denoised clip
+# and that memory.
+Refiner = Callable[[Message, Tensor, Step, Memory | None], tuple[Tensor, Memory]]
 
 
 def _left_out(y: Tensor) -> Tensor:
@@ -58,7 +68,7 @@ def _left_out(y: Tensor) -> Tensor:
     return places * int(1000 * _SPACING) // 1000 + min(16, count // 2)
 
 
-def smooth_start(linear: LinearStep, base: Tensor, used: Tensor) -> Tensor:
+def smooth_start(linear: LinearStep, base: Tensor, used: Tensor, steps: int = _START_STEPS) -> Tensor:
     """The linear estimate from the readings that are `used`, if the clip differs from `base` as pictures do."""
     sensing, (height, width) = linear.sensing, base.shape[-2:]
     down = torch.fft.fftfreq(height, dtype=base.dtype, device=base.device)
@@ -79,7 +89,7 @@ def smooth_start(linear: LinearStep, base: Tensor, used: Tensor) -> Tensor:
     flat = flat * (torch.arange(3, device=base.device) == 0).view(3, 1, 1, 1) if sensing.colour else flat
     residual, seen = linear.residual(base) * used, sensing.forward(flat) * used
     level = (residual * seen).sum((-2, -1), keepdim=True) / (seen.square().sum((-2, -1), keepdim=True) + 1e-6)
-    weights = conjugate_gradients(covariance, (residual - level * seen).flatten(-2), _START_STEPS)
+    weights = conjugate_gradients(covariance, (residual - level * seen).flatten(-2), steps)
     return base + level[..., None] * flat + spread(weights)
 
 
@@ -106,10 +116,11 @@ def _contrast(linear: LinearStep, start: Tensor) -> tuple[Tensor, Tensor]:
 
 class _State(NamedTuple, Generic[Memory]):
     estimate: Tensor
+    previous: Tensor  # the estimate before that
     removed: Tensor  # from the noisy clip, by the prior
     memory: Memory | None
     variance: Tensor  # that the prior was last told of
-    noise: Tensor  # that the readings were allowed
+    noise: Tensor  # that the readings are taken to have
 
 
 def _of_each(linear: LinearStep, noise: Tensor) -> Tensor:
@@ -119,34 +130,61 @@ def _of_each(linear: LinearStep, noise: Tensor) -> Tensor:
 
 
 def _step(
-    linear: LinearStep, refine: Refiner[Memory], state: _State[Memory], used: Tensor, done: float
+    linear: LinearStep, refine: Refiner[Memory], state: _State[Memory], used: Tensor, contrast: Tensor, step: Step
 ) -> _State[Memory]:
-    estimate, removed, memory, variance, noise = state
-    ridge = _STRENGTH * (linear.sensing.rate * _of_each(linear, noise) / variance[..., 0]).sqrt()
-    residual = linear.residual(estimate - removed, _DOUBT * variance[..., 0].sqrt())
-    noisy = estimate + removed.lerp(linear.pseudo_inverse(residual * used, ridge), _REACH)
-    estimate, memory = refine(_message(noisy, variance), estimate, done, memory)
-    return _State(estimate, noisy - estimate, memory, variance, noise)
+    (estimate, previous, removed, memory, _, noise), blends = state, step.blends
+    variance = contrast * blends.level.square() + noise * blends.noise_level.square()
+    ridge = blends.ridge * (linear.sensing.rate * _of_each(linear, noise)).sqrt() * variance[..., 0].rsqrt()
+    reach = 2 * (1 + blends.momentum) * blends.reach
+    probe = estimate.addcmul(removed, (blends.unmeasured + blends.measured) / -reach)
+    residual = linear.residual(probe, blends.doubt * variance[..., 0].sqrt())
+    noisy = estimate.lerp(previous, -blends.momentum).addcmul(removed, -blends.unmeasured)
+    noisy = noisy + linear.pseudo_inverse(residual * (reach * used), ridge)
+    del probe
+    denoised, memory = refine(_message(noisy, variance), estimate, step, memory)
+    return _State(denoised, estimate, noisy - denoised, memory, variance, noise)
 
 
 def _message(noisy: Tensor, variance: Tensor) -> Message:
     return Message(noisy, variance.expand(*variance.shape[:-3], noisy.shape[-3], 1, 1))
 
 
-def anneal(task: Task, refine: Refiner[Memory], base: Tensor, schedule: Schedule) -> Solution[None]:
+def _planned(task: Task, plan: Plan, number: int, on_trial: bool = False) -> Step:
+    sensing, total = task.linear.sensing, plan.before(task.iterations)
+    single, clipped = sensing.shape[-3] == 1, sensing.clipped is not None
+    kinds = single and not plan.streams, single and plan.streams, plan.streams and not single, sensing.groups > 1
+    situation = schedule.Situation(total, sensing.rate, *kinds, sensing.local, sensing.colour, clipped)
+    denoised = number >= plan.before(task.iterations - plan.denoised)
+    blends = schedule.blends(plan.table, schedule.features(situation, number, denoised, on_trial))
+    begins = number in range(plan.before(0), total, plan.steps) and not (on_trial and number > plan.before(0))
+    return Step(blends, number, number / total, begins, denoised)
+
+
+def _trial(task: Task, plan: Plan) -> int:
+    """The iteration that is also tried with noise: a late one, before the costly image denoiser, and not the last."""
+    return min(max(task.iterations - max(plan.denoised + 1, 3), 1), task.iterations - 2)
+
+
+def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Solution[None]:
     """Solve for a clip that is expected to be like `base`. The background is left to the caller.
 
     Noise on the readings looks like detail that was missed. So unless it is given, they are first taken at their word.
-    Then a few steps take most of the error for noise, and they stand if they predict the unseen readings better.
+    One late iteration is then run again with the error taken for noise, and that stands if it predicts the unseen
+    readings better.
     """
-    linear, history, total = task.linear, [], STEPS * task.iterations
+    linear, history = task.linear, []
     if linear.sensing.shot_noise is not None:
         task = task._replace(noise=task.noise + linear.sensing.shot_noise.mean(), fit_noise=False)
     sensing, places, floor = linear.sensing, _left_out(linear.y), linear.floor.mean(-3, keepdim=True)
     used = torch.ones_like(linear.y).index_fill(-1, places, 0)
-    start = smooth_start(linear, base, used if sensing.clipped is None else used * ~sensing.clipped)
+    if sensing.clipped is None:
+        start = smooth_start(linear, base, used, _LOCAL_START_STEPS if sensing.local else _START_STEPS)
+    else:
+        start = smooth_start(linear, base, used * ~sensing.clipped)
     contrast, uneven = _contrast(linear, start)
-    state: _State[Memory] = _State(start, torch.zeros_like(start), None, contrast, _HEEDED * task.noise)
+    contrast = contrast * plan.contrast
+    state: _State[Memory] = _State(start, start, torch.zeros_like(start), None, contrast, task.noise)
+    del start
 
     def errors(state: _State[Memory]) -> Tensor:
         return linear.residual(state.estimate.detach()).detach().index_select(-1, places)
@@ -155,25 +193,25 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, schedule: Schedule
         ridge = _of_each(linear, noise) / (_mean_square(missed) - noise).maximum(floor)[..., 0]
         return state.estimate + linear.pseudo_inverse(linear.residual(state.estimate), ridge)
 
-    missed, noise, least = errors(state), task.noise, _LEAST_LEVEL * state.noise
+    def iterated(state: _State[Memory], index: int, used: Tensor, on_trial: bool = False) -> _State[Memory]:
+        for number in range(index and plan.before(index), plan.before(index + 1)):
+            state = _step(linear, refine, state, used, contrast, _planned(task, plan, number, on_trial))
+        return state
+
+    missed, noise, better = errors(state), task.noise, None
     for index in range(task.iterations):
-        last = 0 < index == task.iterations - 1
-        if last and task.fit_noise:
-            likely = _NOISY * uneven * _mean_square(missed) + floor
-            wary = state._replace(variance=_LEAST_LEVEL * likely, noise=likely)
-            for _ in range(total // 4):
-                wary = _step(linear, refine, wary, used, 1)
-            better = _mean_square(errors(wary)) < _CLEARLY * _mean_square(missed)
-            state = hold(better.view(()), wary, state)
-            missed, least = errors(state), better * wary.variance
-            noise = better * (_SURELY * _mean_square(missed))
-        for step in range(STEPS * index, STEPS * (index + 1)):
-            state = state._replace(variance=(contrast * schedule.at(step / (total - 1)) ** 2).maximum(least))
-            state = _step(linear, refine, state, torch.ones_like(used) if last else used, step / (total - 1))
+        last, tries = 0 < index == task.iterations - 1, task.fit_noise and index == _trial(task, plan)
+        wary, state = state if tries else None, iterated(state, index, torch.ones_like(used) if last else used)
+        if wary is not None:
+            error = _mean_square(errors(state))
+            wary = iterated(wary._replace(noise=uneven * error + floor), index, used, on_trial=True)
+            better = _mean_square(errors(wary)) < _CLEARLY * error
+            state, wary = hold(better.view(()), wary, state), None
         missed = missed if last else errors(state)
+        noise = noise if better is None else better * (_SURELY * _mean_square(missed))
         root, std = power(missed).sqrt(), (noise[..., 0, 0, 0].sqrt() * sensing.scale).detach()
         half = torch.full_like(root, 0.5)
-        history.append(Iteration(root, state.variance[..., 0, 0].expand_as(root), half, half, std))
+        history.append(Iteration(root, state.variance.detach()[..., 0, 0].expand_as(root), half, half, std))
         if task.callback is not None:
             noisy = state.estimate + state.removed
             task.callback(Progress(index + 1, task.iterations, corrected(state), noisy, history[-1]))

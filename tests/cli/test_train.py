@@ -56,7 +56,37 @@ def test_the_prior_resumes_in_any_stage_to_the_same_weights(dtmp_command, monkey
     assert "resuming from step 3" in dtmp_command(f"{line} -o cut.npz")[1]
     whole, cut, shipped = (net.state_dict() for net in (BandNet("band_net.npz"), BandNet("cut.npz"), BandNet()))
     torch.testing.assert_close(cut, whole, rtol=0, atol=0)
-    assert not any(torch.equal(whole[name], shipped[name]) for name in whole)
+    assert all(torch.equal(whole[name], shipped[name]) == name.startswith("annealing.") for name in whole)
+
+
+def test_annealing_resumes_to_the_same_weights_and_leaves_the_other_networks(dtmp_command, monkeypatch):
+    monkeypatch.setattr(clips, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
+    monkeypatch.setattr(clips, "_BATCHES", 1)
+    line = "train --network annealing --steps 3"
+    assert dtmp_command(line)[0] == 0
+    interrupt(dtmp_command, monkeypatch, f"{line} -o cut.npz", Trainer, 2)
+    assert "resuming from step 2" in dtmp_command(f"{line} -o cut.npz")[1]
+    whole, cut, shipped = (net.state_dict() for net in (BandNet("band_net.npz"), BandNet("cut.npz"), BandNet()))
+    torch.testing.assert_close(cut, whole, rtol=0, atol=0)
+    assert all(torch.equal(whole[name], shipped[name]) != name.startswith("annealing.") for name in whole)
+    assert "leave out the input" in dtmp_command("train clip.avi --network annealing")[1]
+
+
+def test_a_prior_of_version_1_gets_the_shipped_part_for_annealing(tmp_path):
+    shipped, nested = BandNet().state_dict(), torch.nn.Sequential(BandNet(None))
+    old = {name: x for name, x in shipped.items() if not name.startswith("annealing.")}
+    torch.testing.assert_close(
+        BandNet(STORED / "band_net_v1.npz").annealing.state_dict(), BandNet().annealing.state_dict()
+    )
+    nested.load_state_dict({f"0.{name}": x for name, x in old.items()})
+    torch.testing.assert_close(nested[0].state_dict(), shipped, rtol=0, atol=0)
+
+    earlier, resumed = BandNet(), BandNet()
+    del earlier.annealing
+    earlier.frame.skip.add_(1)
+    Trainer(earlier, None, 10, 0.1, 0, "frame").save(tmp_path / "state.npz", {})
+    Trainer(resumed, None, 10, 0.1, 0, "frame").resume(tmp_path / "state.npz", {})
+    torch.testing.assert_close(resumed.state_dict(), shipped | earlier.state_dict(), rtol=0, atol=0)
 
 
 def test_a_prior_is_named_by_flag_or_config_and_the_path_is_reported(dtmp_command, monkeypatch):

@@ -47,7 +47,7 @@ def test_gradients_reach_the_prior_the_denoiser_and_y(method):
     stream = dtmp.OnlineSeparator(OP, method, prior=net, image_denoiser=denoiser)
     for frames, truth in ((stream.warm_up(y[:4]).frames, CLIP[:4]), (stream.step(y[4]).frames, CLIP[4])):
         (frames - truth).square().sum().backward()
-    assert all(weight.grad.any() for weight in net.parameters())
+    assert all(weight.grad.any() for weight in (*net.frame.parameters(), *net.clip.parameters()))
     assert denoiser.body.head.weight.grad.any()
     assert y.grad.any(1).all()
 

@@ -13,8 +13,9 @@ from dtmp_torch.denoisers.lapped import dct_matrix
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.priors.annealed import AnnealedPrior
+from dtmp_torch.priors.band_net import Annealing, shipped_annealing
 from dtmp_torch.training.videos import GeneratedVideo
-from dtmp_torch.turbo import annealing
+from dtmp_torch.turbo import annealing, schedule
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import gpu_branches, rand, randn, stacked
@@ -191,7 +192,7 @@ def test_a_sudden_change_of_motion_is_believed():
     wide = GeneratedVideo((SIDE, 2 * SIDE), objects=0).clip(1)[0][0]
     clip = torch.stack([wide[:, left : left + SIDE] for left in (12, 12, 12, 9, 6, 3)])
     prior = AnnealedPrior(None, None, dtmp.motion.LucasKanade(), torch.positive, True)
-    velocity = prior._velocity(clip)[:, 2, 0, 6:-6, 6:-6].mean((1, 2))  # noqa: SLF001
+    velocity = prior.flows(clip)[:, 2, 0, 6:-6, 6:-6].mean((1, 2))
     assert velocity.tolist() == pytest.approx([0, 3], abs=0.25)
 
 
@@ -200,12 +201,68 @@ def test_only_the_last_iteration_uses_the_readings_that_score_the_fit():
     linear, used, progress = linear_step(op.A(rand(4, 16, 16, seed=1)), op, 0), [], []
     inverse = linear.pseudo_inverse
 
-    def refine(observed, estimate, done, memory):
-        progress.append(done)
+    def refine(observed, estimate, step, memory):
+        progress.append(step.number)
         used.append(spy.call_args.args[0].count_nonzero().item())
         return observed.mean / 2, None
 
     with mock.patch.object(linear, "pseudo_inverse", wraps=inverse) as spy:
-        annealing.anneal(Task(linear, torch.zeros(1, 1, 1), False, 2, 0), refine, linear.blank(), annealing.Schedule())
-    assert progress == pytest.approx(torch.linspace(0, 1, 2 * annealing.STEPS).tolist())
-    assert max(used[: annealing.STEPS]) < min(used[annealing.STEPS :])
+        plan = annealing.Plan(shipped_annealing(torch.float32, linear.y.device)[1], 3, 0)
+        annealing.anneal(Task(linear, torch.zeros(1, 1, 1), False, 2, 0), refine, linear.blank(), plan)
+    assert progress == list(range(plan.before(2)))
+    assert max(used[:-3]) < min(used[-3:])
+
+
+@settings(max_examples=15, deadline=None)
+@given(st.integers(0, 999), st.booleans())
+def test_no_schedule_diverges_whether_the_prior_passes_everything_or_nothing(seed, passes):
+    op, table = (
+        dtmp.CodedExposure(CODE[:, :16, :16]),
+        torch.cat([schedule.untrained(), torch.zeros(schedule.SHAPES[1])], 1),
+    )
+    table[:5, :4] = 2 * randn(4, seed=seed)
+    linear, sizes = linear_step(op.A(VIDEO[:4, :16, :16]), op, 0), []
+
+    def refine(observed, estimate, step, memory):
+        sizes.append(float(observed.mean.norm()))
+        return observed.mean * passes, None
+
+    annealing.anneal(
+        Task(linear, torch.zeros(1, 1, 1), False, 300, 0), refine, linear.blank(), annealing.Plan(table, 1, 0)
+    )
+    assert max(sizes[-20:]) < 1.05 * max(sizes[:-100])
+
+
+def test_the_schedule_has_learned_and_a_longer_solve_is_no_worse():
+    op, untrained = dtmp.CodedExposure(rand(8, SIDE, SIDE) > 0.5), dtmp.priors.BandNet()
+    untrained.annealing = Annealing().requires_grad_(False)
+    untrained.annealing.gains.load_state_dict(untrained.clip.state_dict())
+    before, after, longer = (
+        dtmp.psnr(dtmp.separate(op.A(VIDEO[:8]), op, **more).frames, VIDEO[:8])
+        for more in ({"prior": untrained}, {}, {"iterations": 100})
+    )
+    assert longer > after > before + 1
+
+
+@pytest.mark.parametrize("method", ["fast", "best"])
+def test_clean_readings_are_not_taken_for_noisy_ones(method):
+    op = dtmp.CodedExposure(CODE)
+    y = op.A(VIDEO[:4])
+    clean, noisy = (dtmp.separate(x, op, method).history[-1].noise_std for x in (y, y + 0.2 * randn(*y.shape)))
+    assert (float(clean), float(noisy)) == pytest.approx((0, 0.2), abs=0.05)
+
+
+def test_a_prior_and_an_image_denoiser_of_the_users_learn_through_it():
+    op, prior, denoiser = dtmp.CodedExposure(CODE), dtmp.priors.BandNet(), dtmp.denoisers.SmallNet()
+    method = dtmp.methods.Fast(prior=prior.requires_grad_(), image_denoiser=denoiser.requires_grad_(), iterations=2)
+
+    def error():
+        return (dtmp.separate(op.A(VIDEO[:4]), op, method).frames - VIDEO[:4]).square().mean().log()
+
+    before = error()
+    before.backward()
+    assert denoiser.body.head.weight.grad.norm() > 0
+    with torch.no_grad():
+        for weight in prior.annealing.parameters():
+            weight -= 0.01 * F.normalize(weight.grad.flatten(), dim=0).view_as(weight)
+        assert error() < before
