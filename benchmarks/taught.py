@@ -5,8 +5,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import torch
-
 import dtmp_torch as dtmp
 from benchmarks import common, masks
 from dtmp_torch.io.footage import cdnet, images
@@ -32,10 +30,6 @@ def report(path: Path, folder: Path, args: argparse.Namespace) -> None:
         found.append(masks.streamed("fast", clip.frames, args)[later])
     scores = (common.rounded(Confusion.of(mask, clip.labels[later]).scores()["f_measure"], 3) for mask in found)
     print(common.row([path.stem, *scores, f"{seconds:.0f}"]), flush=True)
-    if args.picture:
-        t = int((found[0] != found[1]).sum((1, 2)).argsort()[-len(found[0]) // 5])
-        panels = torch.cat([clip.frames[later][t], found[0][t], found[1][t]], 1)
-        images.write_image(args.picture, (255 * panels[None]).byte())
 
 
 def main() -> None:
@@ -44,7 +38,6 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=0.1)
     parser.add_argument("--seed", type=int, default=11)
     parser.add_argument("--warm-up", type=int, default=50)
-    parser.add_argument("--picture", type=Path, help="write a frame of the last video, and both its masks")
     args = parser.parse_args()
     print(common.header("Video", "Shipped", "Taught", "Seconds"))
     for path in args.clips:
