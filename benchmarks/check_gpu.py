@@ -33,6 +33,7 @@ def device_stage(device: torch.device) -> Iterator[str]:
 
 
 def kernels_stage(device: torch.device) -> Iterator[str]:
+    importlib.import_module("dtmp_torch.online")  # a trial is listed once its reference has been imported
     for trial in choice.TRIALS:
         ran = trial.serves(torch.ones(1, device=device))
         cause = trial.faults.get(device) or (choice.obstacle(device) if device.type == "cuda" else "this is no GPU")

@@ -48,7 +48,7 @@ class Peak(TorchDispatchMode):
     [
         (Fast(iterations=5), dtmp.FrameDCT((64, 80), 0.5)),
         (Best(iterations=7, image_denoiser=dtmp.denoisers.SlidingDCT()), dtmp.FrameDCT((64, 80))),
-        (Fast(iterations=1), dtmp.CodedExposure(rand(4, 64, 80) > 0.5)),
+        (Fast(iterations=4), dtmp.CodedExposure(rand(4, 64, 80) > 0.5)),
         (TMP(iterations=3, tolerance=0.1), dtmp.FrameDCT((64, 80))),
     ],
     ids=["fast", "best", "snapshots", "tmp"],

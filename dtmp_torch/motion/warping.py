@@ -36,20 +36,22 @@ def _room(height: int, width: int, dtype: torch.dtype, device: torch.device) -> 
     return grid[:, -1:, -1:] / 2 - grid, grid[:, -1:, -1:] / 2 + 0.5
 
 
+def _lanczos_taps(places: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Along one axis: the first of the six pixels around each place, counted from -4, and their weights (..., 1, 6)."""
+    places = places.clamp(-2, size + 1)
+    before = places.detach().nan_to_num().floor()
+    distance = (places - before)[..., None, None] - torch.arange(-2, 4, device=places.device)
+    weights = distance.sinc() * (distance / 3).sinc()
+    return before.long() + 2, weights / weights.sum(-1, keepdim=True)
+
+
 def _lanczos(pictures: Tensor, flow: Tensor) -> Tensor:
-    """Each pixel is mixed from the 6×6 around its place, by Lanczos's kernel along each axis."""
     places = pixel_grid(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device) + flow
-    x, y = (places[:, axis].clamp(-2, pictures.shape[-1 - axis] + 1) for axis in (0, 1))
-    left, top = (place.detach().nan_to_num().floor() for place in (x, y))
-    windows = F.pad(pictures, (4, 5, 4, 5), "replicate").unfold(2, 6, 1).unfold(3, 6, 1)
+    (left, across), (top, down) = (_lanczos_taps(places[:, axis], pictures.shape[-1 - axis]) for axis in (0, 1))
+    lines = F.pad(pictures, (4, 5, 4, 5), "replicate").unfold(3, 6, 1)
     each = torch.arange(len(pictures), device=flow.device)[:, None, None]
-    found = windows[each, :, top.long() + 2, left.long() + 2]  # (B, H, W, C, 6, 6)
-    for part in (x - left, y - top):
-        distance = part[..., None] - torch.arange(-2, 4, device=flow.device)
-        weights = distance.sinc() * (distance / 3).sinc()
-        weights = weights / weights.sum(-1, keepdim=True)
-        found = (found * weights.view(*part.shape, *[1] * (found.ndim - 4), 6)).sum(-1)
-    return found.movedim(-1, 1)
+    rows = [(lines[each, :, top + row, left] * across).sum(-1) for row in range(6)]  # one at a time, to save memory
+    return (torch.stack(rows, -1) * down).sum(-1).movedim(-1, 1)
 
 
 def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
