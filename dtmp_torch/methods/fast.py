@@ -128,7 +128,7 @@ class Fast(Method[FastStream]):
         """The steps in an iteration, the iterations that use the image denoiser unasked, and any flow of the user's."""
         sensing = task.linear.sensing
         if sensing.clipped is not None:  # a bound tells less than a value
-            return 3, 0, None
+            return 3, -(-task.iterations // 5), None
         return 1 if sensing.shape[-3] > sensing.groups else 2, 0, None
 
     def annealer(self, task: Task, before: Tensor | None, background: Tensor | None) -> tuple[AnnealedPrior, Plan]:
