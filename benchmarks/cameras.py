@@ -1,6 +1,7 @@
 """Real cameras' operators: a block camera's readings, and coded exposures."""
 
 import argparse
+import statistics
 import time
 from pathlib import Path
 
@@ -39,7 +40,7 @@ def blocks(path, method):
         seconds, unseen = time.perf_counter() - began, y[:, -UNSEEN:]
         error = unseen - BlockCamera(matrix[-UNSEEN:], *places).A(result.frames)
         figure = 10 * (unseen.square().sum() / error.square().sum()).log10()
-        print(f"| {name} | {method} | {figure:.1f} | {result.fit.item():.1f} | {seconds:.0f} |", flush=True)
+        print(f"| {name} | {method} | {figure:.1f} | {result.fit.item():.1f} | {seconds:.1f} |", flush=True)
 
 
 def snapshots(path, method, alone):
@@ -47,8 +48,21 @@ def snapshots(path, method, alone):
     stream, began = dtmp.OnlineSeparator(op, method), time.perf_counter()
     frames = [dtmp.separate(shot, op, method).frames if alone else stream.step(shot).frames for shot in y]
     seconds = (time.perf_counter() - began) / len(y)
-    figures = ", ".join(f"{dtmp.psnr(*pair):.1f}" for pair in zip(frames, truth.split(len(op.masks)), strict=True))
-    print(f"| {path.stem} | {method}{', each alone' * alone} | {figures} | {seconds:.1f} |", flush=True)
+    each = [dtmp.psnr(*pair) for pair in zip(frames, truth.split(len(op.masks)), strict=True)]
+    figures = f"{each[0]:.2f} | {statistics.mean(each):.2f}"
+    print(f"| {path.stem} | {method}{', each alone' * alone} | {figures} | {seconds:.2f} |", flush=True)
+
+
+def counted(path, method, mean):
+    """The first shot under Poisson noise: with no word of the noise, with its level, and with the photon model."""
+    _, op, truth = read_snapshots(path, None)
+    video = truth[: len(op.masks)]
+    clean = op.A(video)
+    photons = mean / float(clean.mean())
+    y = torch.poisson(photons * clean, torch.Generator().manual_seed(0)) / photons
+    ways = (op, None), (op, float((y - clean).std())), (dtmp.CodedExposure(op.masks, photons=photons), None)
+    each = (dtmp.psnr(dtmp.separate(y, own, method, noise_std=std).frames, video) for own, std in ways)
+    print(f"| {path.stem} | {method} | {' | '.join(f'{figure:.2f}' for figure in each)} |", flush=True)
 
 
 if __name__ == "__main__":
@@ -56,7 +70,13 @@ if __name__ == "__main__":
     parser.add_argument("files", type=Path, nargs="+", help="a block camera's .npz, or a .mat of snapshots with `orig`")
     parser.add_argument("--methods", nargs="+", default=["fast", "best"])
     parser.add_argument("--alone", action="store_true", help="solve each snapshot on its own, and not as a stream")
+    parser.add_argument("--photons", type=float, help="give the first snapshot so many a reading, on average")
     args = parser.parse_args()
     for path in args.files:
         for method in args.methods:
-            blocks(path, method) if path.suffix == ".npz" else snapshots(path, method, args.alone)
+            if path.suffix == ".npz":
+                blocks(path, method)
+            elif args.photons:
+                counted(path, method, args.photons)
+            else:
+                snapshots(path, method, args.alone)

@@ -7,6 +7,7 @@ import dtmp_torch as dtmp
 from dtmp_torch.priors import BandNet
 from dtmp_torch.priors.shrinkage import no_excess, shrink
 from dtmp_torch.training.videos import GeneratedVideo
+from dtmp_torch.turbo import schedule
 from dtmp_torch.turbo.messages import Message
 from tests.helpers import STORED, stacked, stream_through
 
@@ -82,3 +83,17 @@ def test_the_stored_version_1_prior_opens_and_means_the_same(part, spread, alpha
     weights, noisy = BandNet(STORED / "band_net_v1.npz").part(part).weights(x), x.square().sin()
     shrunk = shrink(weights, Message(noisy, torch.full_like(x[:, :1, :1], 0.1)), (x / 9).cos(), noisy / 2, no_excess(x))
     assert (shrunk.frames.std().item(), shrunk.alpha.item()) == pytest.approx((spread, alpha), abs=1e-5)
+
+
+def test_the_stored_version_2_annealing_opens_and_means_the_same():
+    x = torch.arange(120.0, dtype=torch.float64).view(1, 10, 12)
+    (weights, table), noisy = BandNet(STORED / "band_net_v2.npz").annealing.ready(x), x.square().sin()
+    kinds = {"alone": 0, "next_frame": 0, "next_clip": 1, "framewise": 0, "local": 1, "colour": 1, "clipped": 0}
+    features = schedule.features(schedule.Situation(30, 0.2, **kinds), 11, denoised=True, on_trial=False)
+    *numbers, biases = schedule.blends(table, features)
+    shares, factors = [0.0395, 0.9468, 0.8946, 0.8568, 0.785, 0.3454, 0.6935], [0.6862, 1.0746, 0.4413, 0.8796, 0.4839]
+    logits = [-1.364, 0.7812, -1.7689, 1.8348, 0.6462]
+    assert torch.stack(numbers).tolist() == pytest.approx([*shares, *factors, *logits], abs=1e-4)
+    observed = Message(noisy, torch.full_like(x[:, :1, :1], 0.1))
+    shrunk = shrink(weights.shifted(biases), observed, (x / 9).cos(), noisy / 2, no_excess(x))
+    assert shrunk.frames.std().item() == pytest.approx(0.40743, abs=1e-5)

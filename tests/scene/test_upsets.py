@@ -112,7 +112,7 @@ def test_an_object_of_three_pixels_a_side():
     assert (mask & truth).flatten(1).any(1).float().mean() > 0.8
 
 
-@pytest.mark.xfail(strict=True, reason="the shipped weights mask half of this hard shadow")
+@pytest.mark.xfail(strict=True, reason="the shipped weights mask most of this hard shadow")
 def test_the_shadow_is_out_and_the_object_in():
     shadow = walker(50, 8, 10, top=55)
     mask = offline(VIDEO[:50] * (1 - 0.4 * shadow)).mask
