@@ -37,7 +37,8 @@ def clip_of(folder: Path | None, entry: dict[str, Any], plan: dict[str, Any]) ->
     scored = next((i for i, number in enumerate(numbers) if labels and number in labels.files), 0)
     if folder.name == entry["video"] and entry.get("first") in numbers:
         scored = numbers.index(entry["first"])
-    return common.load_clip(folder, count, start=max(0, min(scored - plan["warm_up"], len(numbers) - count)))
+    clip = common.load_clip(folder, count, start=max(0, min(scored - plan["warm_up"], len(numbers) - count)))
+    return common.Clip(clip.name, clip.frames[:, 3:-13, 3:-13].contiguous(), None) if plan.get("off_grid") else clip
 
 
 def name_of(cell: dict[str, Any]) -> str:
@@ -86,6 +87,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="the config's [quick] plan")
     parser.add_argument("--compile", action="store_true", help="compile the steps of 'fast'")
     parser.add_argument("--graph", action="store_true", help="replay them as a CUDA graph")
+    parser.add_argument("--off-grid", action="store_true", help="crop the videos, so that JPEG's blocks cannot be used")
     parser.add_argument("--categories", nargs="+")
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--rates", nargs="+", type=float)
@@ -101,6 +103,7 @@ def main() -> None:
         "compile": args.compile,
         "graph": args.graph,
     }
+    plan |= {"off_grid": True} if args.off_grid else {}
     run = {"machine": common.machine(args.device), "plan": plan, "data": args.root and args.root.name, "cells": []}
     store = args.output / "bench.json"
     if store.exists():
