@@ -121,6 +121,17 @@ def locate(frame: Tensor, reference: Tensor, pans: Tensor | bool = False, last: 
     return Found(motion, match > _SURE, moved)
 
 
+def may_have_moved(before: BackgroundModel, after: BackgroundModel) -> Tensor:
+    """Whether a step's upset is worth a second solve. If it has only crept up, as in heavy traffic, look first."""
+    was, now = upset(before), upset(after)
+    sudden = torch.as_tensor(is_sudden(was, now))
+    crept = sudden & (now <= was + _SUDDEN) & (now <= _MOST)
+    if not crept.any():
+        return sudden
+    found = locate(after.pictures[:, 1], before.pictures[:, 0])
+    return sudden & (~crept | found.moved | ~found.sure)
+
+
 def plan(motion: panning.Motion, moved: Tensor, rests: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
     """Split a motion into a flow that carries the model, and the flow and the pose of what that leaves.
 

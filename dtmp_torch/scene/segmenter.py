@@ -153,7 +153,7 @@ def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor
         return None
     shape = after.model.spread.shape
     starts = following.is_far(after.pose, shape) | following.is_far(after.drift, shape)
-    starts = starts | following.is_sudden(following.upset(before.model), following.upset(after.model))
+    starts = starts | following.may_have_moved(before.model, after.model)
     if pans is None:
         return starts if starts.any() else None
     return starts | pans if (starts & ~pans).any() else None

@@ -110,6 +110,18 @@ def test_a_large_object_that_crosses_is_not_a_pan():
     assert (results[-1].background - ROOM).abs().mean() < 0.015
 
 
+@pytest.mark.parametrize(
+    ("shift", "upset", "wanted"), [(0, 0.39, False), (6, 0.39, True), (0, 0.5, True), (6, 0.37, False)]
+)
+def test_an_upset_that_creeps_up_is_solved_again_only_if_the_frame_has_moved(shift, upset, wanted):
+    first, second = (filters.pool(views(torch.tensor([float(pan)])), 2)[None] for pan in (0, shift))
+    model = segmenter.initial_state(first[:, None]).model
+    before = model._replace(occupancy=torch.full_like(model.occupancy, 0.36))
+    after = model._replace(occupancy=torch.full_like(model.occupancy, upset), pictures=model.pictures.clone())
+    after.pictures[:, 1] = second * model.scale + model.offset
+    assert following.may_have_moved(before, after).item() == wanted
+
+
 def test_in_a_batch_a_still_camera_is_left_alone_by_one_that_pans():
     tint = 0.8 + 0.4 * rand(3, 1, 1)
     videos = torch.stack([VIDEO[:16], filmed(TRUTH[:16])])[:, :, None] * tint
