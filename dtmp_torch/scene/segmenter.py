@@ -152,11 +152,15 @@ def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor
     if not following.can_follow(after.model):
         return None
     shape = after.model.spread.shape
-    starts = following.is_far(after.pose, shape) | following.is_far(after.drift, shape)
-    starts = starts | following.may_have_moved(before.model, after.model)
-    if pans is None:
-        return starts if starts.any() else None
-    return starts | pans if (starts & ~pans).any() else None
+    far = following.is_far(after.pose, shape) | following.is_far(after.drift, shape)
+    starts = far | following.is_sudden(following.upset(before.model), following.upset(after.model))
+    starts = starts if pans is None else starts & ~pans
+    if not starts.any():
+        return None
+    starts = starts & (far | following.may_have_moved(before.model, after.model))
+    if not starts.any():
+        return None
+    return starts if pans is None else starts | pans
 
 
 def follow_frame(
