@@ -70,7 +70,7 @@ class Best(Fast):
         return moving.coarse_flow if self.flow is None else self.flow
 
     def _annealing_effort(self, task: Task) -> tuple[int, int, Flow | None]:
-        return 3, -(-task.iterations // 5), self.flow
+        return 3, max(-(-task.iterations // 5), super()._annealing_effort(task)[1]), self.flow
 
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         still, settle = self._clip_prior(task)

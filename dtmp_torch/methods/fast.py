@@ -128,7 +128,7 @@ class Fast(Method[FastStream]):
         """The steps in an iteration, the iterations that use the image denoiser unasked, and any flow of the user's."""
         sensing = task.linear.sensing
         if sensing.clipped is not None:  # a bound tells less than a value
-            return 3, -(-task.iterations // 5), None
+            return 3, -(-task.iterations // 2), None
         return 1 if sensing.shape[-3] > sensing.groups else 2, 0, None
 
     def annealer(self, task: Task, before: Tensor | None, background: Tensor | None) -> tuple[AnnealedPrior, Plan]:
@@ -142,7 +142,7 @@ class Fast(Method[FastStream]):
         denoiser = small_net.shipped if self.image_denoiser is None else self.image_denoiser
         fresh = not sensing.repeats  # otherwise what stands still is seen no better over time
         known = fresh and sensing.groups > 1, before, background if fresh else None
-        return AnnealedPrior(weights, denoiser, flow, guide(task), *known), plan
+        return AnnealedPrior(weights, denoiser, flow, guide(task), *known, max(1, steps - 1)), plan
 
     def _solve_annealed(self, task: Task) -> Solution[LowRank]:
         refine, plan = self.annealer(task, None, None)

@@ -64,6 +64,7 @@ class AnnealedPrior:
     averages: bool  # whether each frame has a pattern of its own, so that their mean shows what stands still
     before: Tensor | None = None
     background: Tensor | None = None
+    flow_iterations: int = 1
 
     def flows(self, clip: Tensor, blurred: bool = False) -> Tensor:
         """Motion is mostly smooth in time, and to assume so takes much error out of a flow between noisy frames.
@@ -72,7 +73,8 @@ class AnnealedPrior:
         """
         guide = self.guide(clip if self.before is None else torch.cat([self.before, clip], -3)).detach()
         count, halved = guide.shape[-3], blurred and self.flow is None
-        guide, estimator = filters.pool(guide, 2) if halved else guide, self.flow or LucasKanade(iterations=1)
+        guide = filters.pool(guide, 2) if halved else guide
+        estimator = self.flow or LucasKanade(iterations=self.flow_iterations)
 
         def part(run: slice) -> Tensor:
             both = torch.stack(adjacent(guide, run), -4)

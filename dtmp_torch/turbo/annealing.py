@@ -24,6 +24,7 @@ from dtmp_torch.turbo.messages import Memory, Message
 _SPACING = 31.618  # one reading in so many is left out; no width of a picture divides it
 _LEAD_IN = 3  # steps before a clip's first iteration. Its frames are still too alike to look for motion
 _CLEARLY = 0.95  # how much of the error the trial with noise may leave, to count as better
+_LONE = 2.0  # times that error is tried as the noise of a single picture, which has no neighbours to shed it on
 _SURELY = 0.8  # the share of the error that is reported as noise, if that trial is won
 _USUAL_KURTOSIS, _MOST_UNEVEN = 2.5, 4.0  # of a picture's values; a higher one means that much of it is empty
 # The start: the power of a picture falls as this power of the frequency, from the knee on (cycles a pixel). This
@@ -204,7 +205,8 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Sol
         wary, state = state if tries else None, iterated(state, index, torch.ones_like(used) if last else used)
         if wary is not None:
             error = _mean_square(errors(state))
-            wary = iterated(wary._replace(noise=uneven * error + floor), index, used, on_trial=True)
+            likely = (_LONE if sensing.shape[-3] == 1 else 1) * uneven * error + floor
+            wary = iterated(wary._replace(noise=likely), index, used, on_trial=True)
             better = _mean_square(errors(wary)) < _CLEARLY * error
             state, wary = hold(better.view(()), wary, state), None
         missed = missed if last else errors(state)
