@@ -62,8 +62,7 @@ def _annealing(args: argparse.Namespace) -> tuple[BandNet, Trainer]:
         net.annealing.gains.load_state_dict(net.clip.state_dict())
     steps = steps if args.steps is None else args.steps
     rate = rate if args.learning_rate is None else args.learning_rate
-    objective = annealing.objective(net, clips.generated(), 0.0 if args.weights is None else annealing.RARE)
-    return net, Trainer(net, objective, steps, rate, args.seed, "annealing")
+    return net, Trainer(net, annealing.objective(net, clips.generated()), steps, rate, args.seed, "annealing")
 
 
 def _state(args: argparse.Namespace) -> Path:

@@ -138,11 +138,13 @@ class Fast(Method[FastStream]):
         steps, denoised, flow = self._annealing_effort(task)
         if self.image_denoiser is not None or (before is None and sensing.shape[-3] == 1):  # it has no neighbours
             denoised = -(-task.iterations // 3)
-        plan = Plan(table, steps, denoised, before is not None)
+        # The frames of a snapshot are sharper from the frame before alone, than if they lean on the background too.
+        next_frame = before is not None and sensing.shape[-3] == 1
+        plan = Plan(table, steps, denoised, next_frame)
         denoiser = small_net.shipped if self.image_denoiser is None else self.image_denoiser
         fresh = not sensing.repeats  # otherwise what stands still is seen no better over time
-        known = fresh and sensing.groups > 1, before, background if fresh else None
-        return AnnealedPrior(weights, denoiser, flow, guide(task), *known, max(1, steps - 1)), plan
+        known = fresh and sensing.groups > 1, before, background if fresh and next_frame else None
+        return AnnealedPrior(weights, denoiser, flow, guide(task), *known, flow_iterations=max(1, steps - 1)), plan
 
     def _solve_annealed(self, task: Task) -> Solution[LowRank]:
         refine, plan = self.annealer(task, None, None)
@@ -158,7 +160,7 @@ class Fast(Method[FastStream]):
         prior, plan = self.annealer(task, state.frame, known)
         if blank.shape[-3] == 1:
             return anneal(task, prior, state.frame, plan)
-        return anneal(task._replace(iterations=self.iterations), prior, known.expand_as(blank), plan)
+        return anneal(task._replace(iterations=self.iterations), prior, blank, plan)
 
     def place(self, frame: Solution[None], state: FastStream) -> Solution[FastStream]:
         known = state.background

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import adjacent, assemble, assemble_each, frame_mean, frame_runs, neighbours
+from dtmp_torch._support.tensors import adjacent, assemble, assemble_each, frame_runs, neighbours
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import constants, filters
@@ -128,7 +128,9 @@ class AnnealedPrior:
     ) -> tuple[Tensor, AnnealedMemory]:
         (noisy, variance), blends = observed, step.blends
         if self.before is None and noisy.shape[-3] == 1:
-            flat = frame_mean(noisy).expand_as(noisy)
+            # Shrinking toward one mean for all would dim a bright part, and set the loop swinging.
+            cells = filters.pool(noisy)
+            flat = filters.enlarge(filters.enlarge(filters.pool(cells), cells.shape), noisy.shape)
             frames, excess = self._shrunk(observed, torch.stack([flat, flat], -4), memory and memory.excess, step)
             return frames, AnnealedMemory(None, frames, frames, excess)
 

@@ -28,7 +28,6 @@ _SIDE = 40  # of what is solved. The rest of a generated clip is room to pan in
 _EASY = (
     0.002  # an error under this share of the contrast's power matters little: a frame's PSNR is set by its hard parts
 )
-RARE = 0.2  # see `objective`. It is for a run that goes on from trained weights
 _OWN = 0.15  # the weight of the prior's own error, which the mask is found from
 
 
@@ -80,7 +79,7 @@ def _scene(source: Source, dice: Dice) -> tuple[Tensor, Tensor]:
     return clip[:, margin:-margin, margin:-margin], background[:, margin:-margin, margin:-margin]
 
 
-def _masks(count: int, dice: Dice, rare: float) -> Tensor:
+def _masks(count: int, dice: Dice) -> Tensor:
     """Random ones, a plate that slides, a rolling shutter, or one frame a pixel. Some are coarse, blurred or faint."""
     noise, t = torch.rand(count, _SIDE, _SIDE, generator=dice.rng), torch.arange(count).view(-1, 1, 1)
     if dice.coin(0.12):
@@ -89,7 +88,6 @@ def _masks(count: int, dice: Dice, rare: float) -> Tensor:
     rolling = (torch.arange(_SIDE).view(-1, 1) - t).remainder(count).expand_as(noise) < (count + 1) // 2
     kinds = *[noise < 0.5] * 5, noise < dice.uniform(0.2, 0.6)[0], plate < 0.5, plate < 0.5, noise
     masks = _choice(dice, *kinds, _choice(dice, rolling, noise.argmax(0) == t)).float()
-    masks = rolling.float() if rare and dice.coin(rare) else masks
     if dice.coin(0.12):
         masks = softened(masks, dice.uniform(0.3, 0.8), dice.uniform(0.3, 0.8))[0] + dice.uniform(0, 0.15)[0]
     return masks
@@ -112,29 +110,25 @@ def _framewise(count: int, dice: Dice) -> _Operator:
     )
 
 
-def _measured(truth: Tensor, snapshot: bool, dice: Dice, rare: float) -> tuple[LinearStep, Tensor]:
+def _measured(truth: Tensor, snapshot: bool, dice: Dice) -> tuple[LinearStep, Tensor]:
     """The readings of a clip, perhaps noisy or clipped, and the variance of that noise as the solver has it."""
-    colour, masks = truth.ndim == 4, _masks(len(truth), dice, rare)
+    colour, masks = truth.ndim == 4, _masks(len(truth), dice)
     op: Any = CodedExposure(masks, bayer="GRBG" if colour else None, calibrate=False)
     op = op if snapshot else _framewise(len(truth), dice)
     y = op.A(truth)
     std = float(dice.coin(0.25) * dice.scale(0.006, 0.12)) * (
         float(masks.square().sum(0).mean()) ** 0.5 if snapshot else 1
     )
-    std = float(dice.scale(0.08, 0.35)) if rare and dice.coin(rare / 2 if snapshot else rare) else std
     y = y + std * torch.randn(y.shape, generator=dice.rng) * (y != 0)
-    if snapshot and dice.coin(0.12 + rare / 2):
+    if snapshot and dice.coin(0.12):
         op.saturation = max(float(y.quantile(float(dice.uniform(0.6, 0.98)))), 1e-3)
         y = y.clamp_max(op.saturation)
     linear = linear_step(y, bindable(op), 0)
     return linear, (y.new_full((1, 1, 1), std) / linear.sensing.scale).square()
 
 
-def objective(net: BandNet, source: Source, rare: float = 0.0) -> Objective:
-    """The error of one solve: of a snapshot, a picture or a clip, alone or as the next step of a stream.
-
-    `rare` is the added share of what is otherwise seldom drawn: rolling shutters, heavy noise, clipping, long solves.
-    """
+def objective(net: BandNet, source: Source) -> Objective:
+    """The error of one solve: of a snapshot, a picture or a clip, alone or as the next step of a stream."""
 
     def loss(rng: torch.Generator) -> Tensor:
         dice = Dice(rng, 1)
@@ -146,7 +140,7 @@ def objective(net: BandNet, source: Source, rare: float = 0.0) -> Objective:
             clip, background = (x[:, None].clamp_min(1e-3) ** tint for x in (clip, background))
         first = int(dice.uniform(1, FRAMES - count + 0.999))
         truth, before = clip[first : first + count].contiguous(), clip[first - 1 : first]
-        linear, noise = _measured(truth, snapshot, dice, rare)
+        linear, noise = _measured(truth, snapshot, dice)
         if truth.ndim == 4:
             truth, before, background = map(from_rgb, (truth, before, background))
         # A stream's earlier answers have errors of their own.
@@ -159,12 +153,11 @@ def objective(net: BandNet, source: Source, rare: float = 0.0) -> Objective:
         method = (Best if dice.coin(0.35) else Fast)(prior=net)
         iterations = method.frame_iterations if streams and count == 1 else method.iterations
         iterations = max(1, round(iterations * float(dice.scale(0.25, 2)))) if dice.coin(0.15) else iterations
-        iterations *= 4 if rare and type(method) is Fast and dice.coin(rare / 2) else 1
         told = bool(dice.coin(0.5)) or not noise  # so the trial learns to remove noise, and loses on clean readings
         linear.sensing.repeats = bool(dice.coin(0.3)) and not snapshot if streams else linear.sensing.repeats
         task = Task(linear, noise * told, not told, iterations, 0.0)
         prior, plan = method.annealer(task, *((before, background) if streams else (None, None)))
-        base = (before if count == 1 else background.expand_as(truth)) if streams else linear.blank()
+        base = before if streams and count == 1 else linear.blank()
         if plan.denoised:
             plan = plan._replace(denoised=min(iterations, max(1, plan.denoised + _choice(dice, -1, 0, 0, 1))))
         # The contrast of a whole frame differs from that of a part of it.

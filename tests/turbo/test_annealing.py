@@ -246,7 +246,7 @@ def test_the_schedule_has_learned():
 
 
 @pytest.mark.parametrize(
-    "loss", [1.0, pytest.param(0, marks=pytest.mark.xfail(strict=True, reason="a long solve drifts, by 0.2 dB here"))]
+    "loss", [1.0, pytest.param(0, marks=pytest.mark.xfail(strict=True, reason="a long solve drifts, by 0.7 dB here"))]
 )
 def test_a_longer_solve_is_no_worse(loss):
     op = dtmp.CodedExposure(rand(8, SIDE, SIDE) > 0.5)
