@@ -62,6 +62,7 @@ def test_a_rolling_shutters_masks(tmp_path, axes):
     torch.testing.assert_close(y, op.A(VIDEO[:4]))
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_rolling_shutter_gives_more_than_the_best_still_picture():
     op, video = dtmp.CodedExposure(ROLLING), GeneratedVideo((32, 40)).clip(16)[0][::4]
     still = video.mean(0).expand_as(video)
