@@ -25,7 +25,7 @@ from dtmp_torch.pipeline import stream, trust
 from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.results import Result, frame_of
 from dtmp_torch.scene import background_model, following, steadying
-from dtmp_torch.scene.segmenter import panning_cameras
+from dtmp_torch.scene.segmenter import panning_cameras, starting_cameras
 from dtmp_torch.turbo.linear import LinearStep
 
 _CALM_FRAMES = 32  # a step takes a camera to be calm once it has been for so long
@@ -101,7 +101,8 @@ class DeviceSteps:
             if was_calm or not calm:
                 break
         pairs = zip(self._upsets, cameras, strict=False)
-        if follows and any(each.far or following.is_sudden(upset, each.upset) for upset, each in pairs):
+        doubted = follows and any(each.far or following.is_in_doubt(upset, each.upset) for upset, each in pairs)
+        if doubted and starting_cameras(state.segmenter, after.segmenter, None) is not None:
             return None
         self._last, self._upsets = after.segmenter if follows else None, [each.upset for each in cameras]
         self._restless = max(self._restless - 1, 0) if was_calm else _CALM_FRAMES

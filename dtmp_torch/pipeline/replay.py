@@ -83,9 +83,11 @@ class Replay:
             empty = background.uncover(solved.background, solved.gains, known.background.hidden)
             split = masks.split(logit[0], solved.frame, empty, method.mask_threshold)
             frames, finite = steps.checked_copy(solved.frame)
+            upset = following.upset(model)
 
         after = FastStream(background.Background(*learnt), solved.frame, change, solved.excess, known.pose)
-        self._spare, self._status = Stream(after, segmenter._replace(model=model), noise), (shift, finite, solved.ran)
+        self._spare = Stream(after, segmenter._replace(model=model), noise)
+        self._status = shift, finite, solved.ran, upset
         self._buffers = leaves(self.state), leaves(self._spare)
         outputs = [*(x[0] for x in (frames, empty, *split)), solved.history, solved.noise_std]
         self._makers = [maker(x.shape, x.dtype) for x in outputs]
@@ -96,7 +98,9 @@ class Replay:
         """Separate the frame with this number and move `state` on, unless the step turns out not to be plain."""
         weights = self._method.weights(y, "frame")
         state = self.state
-        state = _dense_copy(state._replace(method=self._method.upkeep(state.method))) if upkeep else state
+        if upkeep:
+            known = self._method.upkeep(state.method)
+            state = state._replace(method=known._replace(background=map_tensors(Tensor.contiguous, known.background)))
         if y.shape != (self._op.m,) or not kernels.serve(y, weights.packed, state.method.background.basis):
             return None
         y, self._counter[0] = y.resolve_neg().contiguous(), 0 if self._op.repeat else number
@@ -107,15 +111,14 @@ class Replay:
             outputs = self._record(y.clone(), weights, state)
 
         (frames, behind, probability, mask, foreground, figures, noise_std) = outputs
-        (shift, finite, ran) = self._status
+        (shift, finite, ran, share), model = self._status, self._spare.segmenter.model
         history = frame.history_of(figures, ran, noise_std)
         fit = trust.fit(self._linear, history[-1].residual, self._spare.method.frame)
-        dimmed = background_model.may_have_dimmed(state.segmenter.model, self._spare.segmenter.model)
-        upset = following.upset(self._spare.segmenter.model).item()
+        upset = share.item()
         if (
-            dimmed
-            or following.is_sudden(self._upset, upset)
+            background_model.may_have_dimmed(state.segmenter.model, model)
             or not (steadying.is_at_rest(shift) and finite.item() and fit.item() >= trust.FAILED)
+            or (following.is_in_doubt(self._upset, upset) and following.is_out_of_place(model))
         ):
             return None
         self.state, self._spare, self._buffers = self._spare, self.state, self._buffers[::-1]

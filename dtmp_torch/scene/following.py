@@ -9,19 +9,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch import kernels
 from dtmp_torch._support.tensors import constant, frame_mean, has_values
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera, panning
 from dtmp_torch.motion.lucas_kanade import gradient, resize_flow
 from dtmp_torch.motion.warping import warp, warp_again, within
+from dtmp_torch.scene import steadying
 from dtmp_torch.scene.background_model import BackgroundModel, UpdateRates, match_light
 
 _FAR = 5.0  # of the mask's pixels: a camera pans if it is this far from its anchor, or has lately come this far
 _TURNING = 4.0  # a turn or a zoom counts this many times in that
 _SMALLEST = 20  # of the mask's pixels along the short side
 _MEMORY = 0.95  # a frame: how long "lately" is
-# The camera is sought if the upset rises by the first of these or passes the second, and while it is above the third.
-_SUDDEN, _MUCH, _MOST = 0.08, 0.38, 0.6
+_SUDDEN, _MUCH = 0.08, 0.38  # the camera is in doubt if the upset rises by the first of these, or is above the second
+_IN_PLACE = 0.05  # unless the frame's match with the background has this prominence
+_MOST = 0.6  # the upset at which a camera that cannot be found is lost
 _WRONG, _STALLED = 0.3, 0.04  # the mean ghost score of a background that stays wrong, and its change in a frame
 _SURE = 0.4  # the least match of a camera that has been found
 _CERTAIN = 0.6  # and of a jump that needs no second opinion
@@ -39,18 +42,29 @@ _BLURRED, _SHARPER = 0.8, 1.5  # a frame's sharpness over its background's, beyo
 Upset = TypeVar("Upset", Tensor, float)
 
 
+@kernels.reference_for(kernels.scene.mean_of_larger)
+def mean_of_larger(first: Tensor, second: Tensor) -> Tensor:
+    """From two maps (N, 1, rows, columns) to (N, 1, 1)."""
+    return frame_mean(first.maximum(second))[:, 0]
+
+
 def upset(model: BackgroundModel) -> Tensor:
     """The share (N, 1, 1) of each picture that is masked or wrong."""
-    return frame_mean(model.occupancy.maximum(model.ghost_score))[:, 0]
+    return mean_of_larger(model.occupancy, model.ghost_score)
 
 
-def is_sudden(before: Upset, after: Upset) -> Tensor | bool:
-    """Whether the `upset` of one step suggests that the camera has moved."""
-    return (after > before + _SUDDEN) | (after > _MOST) | ((after > _MUCH) & (before <= _MUCH))
+def is_in_doubt(before: Upset, after: Upset) -> Tensor | bool:
+    """Whether the `upset` before and after a step suggests that the camera has moved."""
+    return (after > before + _SUDDEN) | (after > _MUCH)
+
+
+def is_out_of_place(model: BackgroundModel) -> Tensor:
+    """Whether nothing in the last frame clears that doubt. It costs a hundredth of `locate`."""
+    return steadying.prominence(model.pictures) < _IN_PLACE
 
 
 def is_widely_upset(model: BackgroundModel, lost: Tensor) -> Tensor:
-    """Whether so much is masked or wrong that the camera is sought in every frame. For a `lost` one it takes less."""
+    """Whether so much is masked or wrong that an unfound camera is lost. For one that was `lost` it takes less."""
     return upset(model) > torch.where(lost > 0, _MUCH, _MOST)
 
 
@@ -119,17 +133,6 @@ def locate(frame: Tensor, reference: Tensor, pans: Tensor | bool = False, last: 
         apart = is_far(motion.pose - second.motion.pose + camera.at_rest(1, frame), frame.shape)
         moved = moved & ~(doubtful & second.sure & apart)
     return Found(motion, match > _SURE, moved)
-
-
-def may_have_moved(before: BackgroundModel, after: BackgroundModel) -> Tensor:
-    """Whether a step's upset is worth a second solve. If it has only crept up, as in heavy traffic, look first."""
-    was, now = upset(before), upset(after)
-    sudden = torch.as_tensor(is_sudden(was, now))
-    crept = sudden & (now <= was + _SUDDEN) & (now <= _MOST)
-    if not crept.any():
-        return sudden
-    found = locate(after.pictures[:, 1], before.pictures[:, 0])
-    return sudden & (~crept | found.moved | ~found.sure)
 
 
 def plan(motion: panning.Motion, moved: Tensor, rests: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:

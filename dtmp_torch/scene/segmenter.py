@@ -139,25 +139,30 @@ def is_under_way(segmenter: SegmenterState) -> Tensor:
     return following.is_far(segmenter.drift, segmenter.model.spread.shape)
 
 
+def _displaced(before: SegmenterState, after: SegmenterState) -> Tensor:
+    """Which cameras have come far, or have upset the mask with a frame that is out of place."""
+    rest, model = camera.at_rest(len(after.pose), after.pose), after.model
+    upset = following.upset(model)
+    found = torch.as_tensor(following.is_in_doubt(upset if before is after else following.upset(before.model), upset))
+    found = found & following.is_out_of_place(model) if found.any() else found
+    for pose in (after.drift,) if before is after else (after.drift, after.pose):
+        found = found if pose is rest else found | following.is_far(pose, model.spread.shape)
+    return found
+
+
 def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
     """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
     if not following.can_follow(segmenter.model):
         return None
-    pans = is_under_way(segmenter) | following.is_widely_upset(segmenter.model, segmenter.lost) | (segmenter.lost > 0)
+    pans = _displaced(segmenter, segmenter) | (segmenter.lost > 0)
     return pans if pans.any() else None
 
 
 def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor | None) -> Tensor | None:
     """The same for a frame that is to be done again, because one that was not followed may have panned."""
-    if not following.can_follow(after.model):
+    if not following.can_follow(after.model) or (pans is not None and pans.all()):
         return None
-    shape = after.model.spread.shape
-    far = following.is_far(after.pose, shape) | following.is_far(after.drift, shape)
-    starts = far | following.is_sudden(following.upset(before.model), following.upset(after.model))
-    starts = starts if pans is None else starts & ~pans
-    if not starts.any():
-        return None
-    starts = starts & (far | following.may_have_moved(before.model, after.model))
+    starts = _displaced(before, after) if pans is None else _displaced(before, after) & ~pans
     if not starts.any():
         return None
     return starts if pans is None else starts | pans

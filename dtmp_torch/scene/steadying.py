@@ -25,18 +25,34 @@ def _detail(x: Tensor) -> Tensor:
     return detail / (detail.abs() + K.SHAKE_DETAIL)
 
 
-@kernels.reference_for(kernels.scene.shake)
-def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
-    """The shift (N, 2) from frames (N, C, h, w) to the background, given those fields of a `BackgroundModel`."""
-    pairs, (height, width) = torch.cat([frame[:, :1] * scale, pictures[:, 0, :1]], 1).detach(), frame.shape[-2:]
+def _matches(frame: Tensor, background: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """How well two pictures' detail matches at some shifts (N, S), the norm of the frame's, and those shifts (S, 2)."""
+    pairs, (height, width) = torch.cat([frame, background], 1).detach(), frame.shape[-2:]
     reach, stride = min(K.SHAKE_REACH, min(height, width) // 6), max(1, height // K.SHAKE_ROWS)
     side, (own, known) = 2 * reach + 1, _detail(pairs).split(1, 1)
     own = own[..., reach : height - reach : stride, reach : width - reach]
     match = convolve(known.transpose(0, 1), own, dilation=(stride, 1), groups=len(pairs))[0, :, :side].flatten(1)
-    size = torch.linalg.vector_norm(own, dim=(1, 2, 3))
-    match[:, side**2 // 2].addcmul_(size, size, value=K.SHAKE_MARGIN).add_(1e-6)
+    return match, torch.linalg.vector_norm(own, dim=(1, 2, 3)), _shifts(reach, pairs.dtype, pairs.device)
+
+
+@kernels.reference_for(kernels.scene.shake)
+def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
+    """The shift (N, 2) from frames (N, C, h, w) to the background, given those fields of a `BackgroundModel`."""
+    match, size, shifts = _matches(frame[:, :1] * scale, pictures[:, 0, :1])
+    match[:, len(shifts) // 2].addcmul_(size, size, value=K.SHAKE_MARGIN).add_(1e-6)
     weight = match.sub(match.amax(1, keepdim=True).clamp_min(0), alpha=K.SHAKE_PEAK).relu()
-    return product(F.normalize(weight, 1), _shifts(reach, pairs.dtype, pairs.device))
+    return product(F.normalize(weight, 1), shifts)
+
+
+@kernels.reference_for(kernels.scene.prominence)
+def prominence(pictures: Tensor) -> Tensor:
+    """How much better (N, 1, 1) a model's last frame matches its background in place than two or more pixels away.
+
+    A perfect match is 1. Traffic lowers it, but leaves it above 0 as long as any of the scene's detail shows.
+    """
+    match, size, shifts = _matches(pictures[:, 1, :1], pictures[:, 0, :1])
+    rival = (match * (shifts.abs().amax(1) > 1)).amax(1)
+    return ((match[:, len(shifts) // 2] - rival) / (size.square() + 1e-6)).view(-1, 1, 1)
 
 
 @constant

@@ -20,7 +20,7 @@ from dtmp_torch.operators import compiled as compiled_operators, patterns
 from dtmp_torch.priors import quiet, shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
-from dtmp_torch.scene import background, background_model, low_rank, mask_net, masks, steadying
+from dtmp_torch.scene import background, background_model, following, low_rank, mask_net, masks, steadying
 from dtmp_torch.turbo import linear, noise, steps
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.messages import Message
@@ -276,6 +276,8 @@ def test_shake(shape, cameras, shift, layout):
         layout=layout,
         atol=2e-3,
     )
+    agree(steadying.prominence, torch.stack([known, *[frame] * 3], 1), layout=layout, atol=1e-4)
+    agree(following.mean_of_larger, known[:, :1], frame[:, :1], layout=layout)
 
 
 @given(shape=sides(), axes=leading, rank=st.integers(1, 3), colour=st.booleans(), layout=layouts)

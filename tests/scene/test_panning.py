@@ -111,15 +111,28 @@ def test_a_large_object_that_crosses_is_not_a_pan():
 
 
 @pytest.mark.parametrize(
-    ("shift", "upset", "wanted"), [(0, 0.39, False), (6, 0.39, True), (0, 0.5, True), (6, 0.37, False)]
+    ("shift", "upset", "wanted"),
+    [(0, 0.39, False), (6, 0.39, True), (0, 0.7, False), (60, 0.39, True), (6, 0.37, False)],
 )
-def test_an_upset_that_creeps_up_is_solved_again_only_if_the_frame_has_moved(shift, upset, wanted):
+def test_an_upset_frame_is_solved_again_only_if_what_shows_of_the_scene_has_moved(shift, upset, wanted):
     first, second = (filters.pool(views(torch.tensor([float(pan)])), 2)[None] for pan in (0, shift))
-    model = segmenter.initial_state(first[:, None]).model
+    second[..., : round(upset * W / 2)] = rand(H // 2, round(upset * W / 2))
+    state = segmenter.initial_state(first[:, None])
+    model = state.model
     before = model._replace(occupancy=torch.full_like(model.occupancy, 0.36))
     after = model._replace(occupancy=torch.full_like(model.occupancy, upset), pictures=model.pictures.clone())
     after.pictures[:, 1] = second * model.scale + model.offset
-    assert following.may_have_moved(before, after).item() == wanted
+    found = segmenter.starting_cameras(state._replace(model=before), state._replace(model=after), None)
+    assert (found is not None) == wanted
+
+
+def test_stripes_along_a_pan_do_not_hold_the_camera_in_place():
+    stripes = rand(1, 1, 48, 1).expand(-1, -1, -1, 64)
+    first, second = (stripes + 0.05 * randn(48, 64, seed=seed) for seed in range(2))
+    model = segmenter.initial_state(first[:, None]).model
+    assert not following.is_out_of_place(model._replace(pictures=randn(48, 64).expand_as(model.pictures)))
+    model.pictures[:, 1] = second * model.scale + model.offset
+    assert following.is_out_of_place(model)
 
 
 def test_in_a_batch_a_still_camera_is_left_alone_by_one_that_pans():

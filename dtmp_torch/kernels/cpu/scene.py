@@ -45,6 +45,17 @@ def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
     return run("shake", *shape, *inputs, (count, 2))[0]
 
 
+def prominence(pictures: Tensor) -> Tensor:
+    count, _, *shape = pictures.shape
+    return run("prominence", count, *shape, (pictures, (count, 4, *shape)), (count, 1, 1))[0]
+
+
+def mean_of_larger(first: Tensor, second: Tensor) -> Tensor:
+    count, _, rows, columns = first.shape
+    shape = count, 1, rows, columns
+    return run("mean_of_larger", count, rows * columns, (first, shape), (second, shape), (count, 1, 1))[0]
+
+
 def _sharing(pictures: torch.Size, maps: torch.Size) -> int:
     """How many pictures (..., C, T, H, W) share each of the maps (..., 1, T, rows, columns), or 1 if none do."""
     if pictures[:-2] == maps[:-2]:

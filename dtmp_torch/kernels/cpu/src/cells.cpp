@@ -126,7 +126,8 @@ END_KERNEL
 KERNEL(weighted_sum, Size count, Size rank, Size T, Size height, Size width, const float* weights, const float* clip,
        float* out) {
     const Size rows = ceil_div(height, 4), columns = ceil_div(width, 4);
-    parallel_rows(threads, count * rank, rows, width * T, [&](Size i, Size first, Size stop) {
+    // Long runs of each frame, which the processor can fetch ahead.
+    parallel_rows(threads, count * rank, rows, width * std::min<Size>(T, 8), [&](Size i, Size first, Size stop) {
         float* sum = out + i * height * width;
         std::fill(sum + 4 * first * width, sum + std::min(4 * stop, height) * width, 0.f);
         for (Size t = 0; t < T; t++)

@@ -3,18 +3,20 @@
 
 #include "plane.h"
 
-// The reference is `shake` in scene/steadying.py. `frame` (count, channels, height, width) -> shift (count, 2).
-KERNEL(shake, Size count, Size channels, Size height, Size width, const float* frame, const float* scale,
-       const float* pictures, float* shift) {
-    constexpr Size SIDE = 2 * SHAKE_REACH + 1;
-    const Size reach = std::min<Size>(SHAKE_REACH, std::min(height, width) / 6),
-               stride = std::max<Size>(1, height / SHAKE_ROWS);
-    const Size side = 2 * reach + 1, n = height * width, inner = width - 2 * reach;
-    for (Size i = 0; i < count; i++) {
+namespace {
+
+// The reference is `_matches` in scene/steadying.py.
+struct Matches {
+    static constexpr Size SIDE = 2 * SHAKE_REACH + 1;
+    const Size reach, side = 2 * reach + 1;
+    float at[SIDE][SIDE], perfect = 0;
+
+    Matches(Size threads, Size height, Size width, const float* frame, float scale, const float* background)
+        : reach(std::min<Size>(SHAKE_REACH, std::min(height, width) / 6)) {
+        const Size stride = std::max<Size>(1, height / SHAKE_ROWS), n = height * width, inner = width - 2 * reach;
         const Planes details(2, 1, n + 2 * L + SIDE);
         for (Size k = 0; k < 2; k++) {
-            const float *x = k ? pictures + i * 4 * channels * n : frame + i * channels * n,
-                        gain = (k ? 1 : scale[i]) / K.SHAKE_DETAIL;
+            const float *x = k ? background : frame, gain = (k ? 1 : scale) / K.SHAKE_DETAIL;
             const Size step = k ? 1 : stride, top = k ? 0 : reach;  // of the frame, only some rows are compared
             parallel_rows(threads, 1, ceil_div(height - 2 * top, step), 6 * width, [&](Size, Size first, Size stop) {
                 for (Size y = top + first * step; y < top + stop * step; y += step) {
@@ -28,7 +30,6 @@ KERNEL(shake, Size count, Size channels, Size height, Size width, const float* f
             });
             std::fill(details[k] + n, details[k] + details.size, 0.f);
         }
-        float match[SIDE][SIDE], perfect = 0;
         parallel(n < 4096 ? 1 : threads, side, [&](Size down) {
             for (Size first = 0; first < side; first += 9) {  // as many sums as the registers hold
                 V sums[9] = {}, power{};
@@ -39,19 +40,60 @@ KERNEL(shake, Size count, Size channels, Size height, Size width, const float* f
                         UNROLL_FOR (int j = 0; j < 9; j++) sums[j] += own * load(known + j);
                         power += own * own;
                     }
-                for (Size j = first; j < std::min(first + 9, side); j++) match[down][j] = total(sums[j - first]);
+                for (Size j = first; j < std::min(first + 9, side); j++) at[down][j] = total(sums[j - first]);
                 if (down == 0) perfect = total(power);
             }
         });
-        match[reach][reach] += K.SHAKE_MARGIN * perfect + 1e-6f;
+    }
+
+    // Call use(across, down, match) for each shift.
+    template <class Use>
+    void each(const Use& use) const {
+        for (Size y = 0; y < side; y++)
+            for (Size x = 0; x < side; x++) use(x - reach, y - reach, at[y][x]);
+    }
+};
+
+}  // namespace
+
+// The reference is `shake` in scene/steadying.py. `frame` (count, channels, height, width) -> shift (count, 2).
+KERNEL(shake, Size count, Size channels, Size height, Size width, const float* frame, const float* scale,
+       const float* pictures, float* shift) {
+    for (Size i = 0, n = channels * height * width; i < count; i++) {
+        Matches found(threads, height, width, frame + i * n, scale[i], pictures + 4 * i * n);
+        found.at[found.reach][found.reach] += K.SHAKE_MARGIN * found.perfect + 1e-6f;
         float best = 0, whole = 0, across = 0, down = 0;
-        for (Size j = 0; j < side * side; j++) best = std::max(best, match[j / side][j % side]);
-        for (Size j = 0; j < side * side; j++) {
-            const float weight = std::max(match[j / side][j % side] - K.SHAKE_PEAK * best, 0.f);
-            whole += weight, across += weight * float(j % side - reach), down += weight * float(j / side - reach);
-        }
+        found.each([&](Size, Size, float match) { best = std::max(best, match); });
+        found.each([&](Size x, Size y, float match) {
+            const float weight = std::max(match - K.SHAKE_PEAK * best, 0.f);
+            whole += weight, across += weight * float(x), down += weight * float(y);
+        });
         shift[2 * i] = across / std::max(whole, 1e-12f), shift[2 * i + 1] = down / std::max(whole, 1e-12f);
     }
+    return 0;
+}
+END_KERNEL
+
+// The reference is `prominence` in scene/steadying.py. `pictures` (count, 4, channels, height, width) -> out (count).
+KERNEL(prominence, Size count, Size channels, Size height, Size width, const float* pictures, float* out) {
+    for (Size i = 0, n = channels * height * width; i < count; i++) {
+        const Matches found(threads, height, width, pictures + (4 * i + 1) * n, 1, pictures + 4 * i * n);
+        float rival = 0;
+        found.each([&](Size x, Size y, float match) { rival = std::max(rival, x * x + y * y > 2 ? match : 0); });
+        out[i] = (found.at[found.reach][found.reach] - rival) / (found.perfect + 1e-6f);
+    }
+    return 0;
+}
+END_KERNEL
+
+// The reference is `mean_of_larger` in scene/following.py. Both are (count, size) -> out (count).
+KERNEL(mean_of_larger, Size count, Size size, const float* first, const float* second, float* out) {
+    parallel_rows(threads, count, 1, size, [&](Size i, Size, Size) {
+        const auto larger = [&](Size j) {
+            return vmax(load(first + i * size, j, size), load(second + i * size, j, size));
+        };
+        out[i] = float(sum_over(size, larger) / double(size));
+    });
     return 0;
 }
 END_KERNEL

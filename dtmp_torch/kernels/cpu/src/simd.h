@@ -14,7 +14,7 @@ using Size = int64_t;
 
 #if defined(__GNUC__) && !defined(PLAIN_LANES)
 #define INLINE inline __attribute__((always_inline))
-#define UNROLL_FOR _Pragma("GCC unroll 16") for
+#define UNROLL_FOR _Pragma("GCC unroll 24") for
 #define ROLLED_FOR _Pragma("GCC unroll 1") for
 
 #if defined(__AVX512F__) && LANES == 16

@@ -5,7 +5,7 @@
 
 template <int Side, int Tall = Side>
 class Tile {
-    static constexpr int OUTPUTS = 4, GROUPS = 3;  // channels and vectors of pixels in the registers at once
+    static constexpr int GROUPS = 3;  // vectors of pixels in the registers at once
     static constexpr int MARGIN = Side / 2, ABOVE = Tall / 2;
     const Size inputs, outputs, pitch, span;
     const Size plane = ceil_div(span + 2 * (ABOVE * pitch + MARGIN) + 2 * L, 2 * L) * 2 * L + L;  // odd, for the cache
@@ -29,24 +29,32 @@ class Tile {
 
     // The weights are (outputs, inputs, Tall, Side), and a null bias is zero.
     void run(const float* weight, const float* bias, bool rectify) const {
+        for (Size at = 0; at < span; at += GROUPS * L) {
+            Size k = 0;
+            if constexpr (L == 16)  // it has twice the registers
+                for (; k + 8 <= outputs; k += 8) block<8>(weight, bias, rectify, k, at);
+            for (; k < outputs; k += 4) block<4>(weight, bias, rectify, k, at);
+        }
+    }
+
+   private:
+    template <int OUTPUTS>
+    INLINE void block(const float* weight, const float* bias, bool rectify, Size k, Size at) const {
         const Size next = inputs * Tall * Side;
-        for (Size at = 0; at < span; at += GROUPS * L)
-            for (Size k = 0; k < outputs; k += OUTPUTS) {
-                V sum[OUTPUTS * GROUPS];
-                UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++) sum[j] = splat(bias ? bias[k + j / GROUPS] : 0);
-                const float* w = weight + k * next;
-                for (Size c = 0; c < inputs; c++)
-                    for (int i = 0; i < Tall; i++) {
-                        const float* row = padded + c * plane + i * pitch + at;
-                        ROLLED_FOR (int tap = 0; tap < Side; tap++, w++) {
-                            V pixels[GROUPS];
-                            UNROLL_FOR (int g = 0; g < GROUPS; g++) pixels[g] = load(row + tap + g * L);
-                            UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++)
-                                sum[j] += w[j / GROUPS * next] * pixels[j % GROUPS];
-                        }
-                    }
-                UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++)
-                    store(sums + (k + j / GROUPS) * span + at + j % GROUPS * L, rectify ? vmax(V{}, sum[j]) : sum[j]);
+        V sum[OUTPUTS * GROUPS];
+        UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++) sum[j] = splat(bias ? bias[k + j / GROUPS] : 0);
+        const float* w = weight + k * next;
+        for (Size c = 0; c < inputs; c++)
+            for (int i = 0; i < Tall; i++) {
+                const float* row = padded + c * plane + i * pitch + at;
+                ROLLED_FOR (int tap = 0; tap < Side; tap++, w++) {
+                    V pixels[GROUPS];
+                    UNROLL_FOR (int g = 0; g < GROUPS; g++) pixels[g] = load(row + tap + g * L);
+                    UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++)
+                        sum[j] += w[j / GROUPS * next] * pixels[j % GROUPS];
+                }
             }
+        UNROLL_FOR (int j = 0; j < OUTPUTS * GROUPS; j++)
+            store(sums + (k + j / GROUPS) * span + at + j % GROUPS * L, rectify ? vmax(V{}, sum[j]) : sum[j]);
     }
 };
