@@ -101,8 +101,8 @@ class DeviceSteps:
             if was_calm or not calm:
                 break
         pairs = zip(self._upsets, cameras, strict=False)
-        doubted = follows and any(each.far or following.is_in_doubt(upset, each.upset) for upset, each in pairs)
-        if doubted and starting_cameras(state.segmenter, after.segmenter, None) is not None:
+        doubted = (x.far or following.is_sudden(was, x.upset) or following.is_much(x.upset) for was, x in pairs)
+        if follows and any(doubted) and starting_cameras(state.segmenter, after.segmenter, None) is not None:
             return None
         self._last, self._upsets = after.segmenter if follows else None, [each.upset for each in cameras]
         self._restless = max(self._restless - 1, 0) if was_calm else _CALM_FRAMES

@@ -56,6 +56,7 @@ class Replay:
         state = state._replace(segmenter=at_rest(state.segmenter))
         self.state = self._spare = _dense_copy(state)  # a graph of autograd may hold the tensors that it is given
         self._upset = following.upset(state.segmenter.model).item()
+        self._follows = following.can_follow(state.segmenter.model)
 
     def _record(self, y: Tensor, weights: Weights, state: Stream[FastStream]) -> list[Tensor]:
         """Take the first step, and give the arrays that belong to its result."""
@@ -118,7 +119,8 @@ class Replay:
         if (
             background_model.may_have_dimmed(state.segmenter.model, model)
             or not (steadying.is_at_rest(shift) and finite.item() and fit.item() >= trust.FAILED)
-            or (following.is_in_doubt(self._upset, upset) and following.is_out_of_place(model))
+            or (self._follows and following.is_sudden(self._upset, upset))
+            or (self._follows and following.is_much(upset) and following.is_out_of_place(model))
         ):
             return None
         self.state, self._spare, self._buffers = self._spare, self.state, self._buffers[::-1]

@@ -22,8 +22,10 @@ _FAR = 5.0  # of the mask's pixels: a camera pans if it is this far from its anc
 _TURNING = 4.0  # a turn or a zoom counts this many times in that
 _SMALLEST = 20  # of the mask's pixels along the short side
 _MEMORY = 0.95  # a frame: how long "lately" is
-_SUDDEN, _MUCH = 0.08, 0.38  # the camera is in doubt if the upset rises by the first of these, or is above the second
-_IN_PLACE = 0.05  # unless the frame's match with the background has this prominence
+# The camera is sought if the upset rises by the first of these, or is above the second and the frame is out of place.
+_SUDDEN, _MUCH = 0.08, 0.38
+# A frame with this prominence is in place. After a jump it still has some, since the solver leans on the background.
+_IN_PLACE = 0.12
 _MOST = 0.6  # the upset at which a camera that cannot be found is lost
 _WRONG, _STALLED = 0.3, 0.04  # the mean ghost score of a background that stays wrong, and its change in a frame
 _SURE = 0.4  # the least match of a camera that has been found
@@ -53,14 +55,23 @@ def upset(model: BackgroundModel) -> Tensor:
     return mean_of_larger(model.occupancy, model.ghost_score)
 
 
-def is_in_doubt(before: Upset, after: Upset) -> Tensor | bool:
-    """Whether the `upset` before and after a step suggests that the camera has moved."""
-    return (after > before + _SUDDEN) | (after > _MUCH)
+def is_sudden(before: Upset, after: Upset) -> Tensor | bool:
+    """Whether the rise of the `upset` in one step suggests that the camera has moved."""
+    return after > before + _SUDDEN
+
+
+def is_much(share: Upset) -> Tensor | bool:
+    """Whether an `upset` could hide such a rise. Heavy traffic has that much too."""
+    return share > _MUCH
 
 
 def is_out_of_place(model: BackgroundModel) -> Tensor:
-    """Whether nothing in the last frame clears that doubt. It costs a hundredth of `locate`."""
-    return steadying.prominence(model.pictures) < _IN_PLACE
+    """Whether the last frame fails to match the background best where it is. It is much cheaper than `locate`."""
+    weak = steadying.prominence(model.pictures) < _IN_PLACE
+    if not weak.any():
+        return weak
+    known, own = model.pictures[:, :2, :1].unbind(1)
+    return weak & (camera.reach(panning.search(own, known), own.shape) > 0)
 
 
 def is_widely_upset(model: BackgroundModel, lost: Tensor) -> Tensor:

@@ -139,22 +139,21 @@ def is_under_way(segmenter: SegmenterState) -> Tensor:
     return following.is_far(segmenter.drift, segmenter.model.spread.shape)
 
 
-def _displaced(before: SegmenterState, after: SegmenterState) -> Tensor:
-    """Which cameras have come far, or have upset the mask with a frame that is out of place."""
-    rest, model = camera.at_rest(len(after.pose), after.pose), after.model
-    upset = following.upset(model)
-    found = torch.as_tensor(following.is_in_doubt(upset if before is after else following.upset(before.model), upset))
+def _displaced(model: BackgroundModel, upset: Tensor, *poses: Tensor) -> Tensor:
+    """Which cameras have one of the poses of a pan, or much `upset` and a frame that is out of place."""
+    found, rest = torch.as_tensor(following.is_much(upset)), camera.at_rest(len(upset), upset)
     found = found & following.is_out_of_place(model) if found.any() else found
-    for pose in (after.drift,) if before is after else (after.drift, after.pose):
+    for pose in poses:
         found = found if pose is rest else found | following.is_far(pose, model.spread.shape)
     return found
 
 
 def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
     """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
-    if not following.can_follow(segmenter.model):
+    model, _, drift, lost = segmenter
+    if not following.can_follow(model):
         return None
-    pans = _displaced(segmenter, segmenter) | (segmenter.lost > 0)
+    pans = _displaced(model, following.upset(model), drift) | (lost > 0)
     return pans if pans.any() else None
 
 
@@ -162,7 +161,9 @@ def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor
     """The same for a frame that is to be done again, because one that was not followed may have panned."""
     if not following.can_follow(after.model) or (pans is not None and pans.all()):
         return None
-    starts = _displaced(before, after) if pans is None else _displaced(before, after) & ~pans
+    was, now = following.upset(before.model), following.upset(after.model)
+    starts = _displaced(after.model, now, after.pose, after.drift) | following.is_sudden(was, now)
+    starts = starts if pans is None else starts & ~pans
     if not starts.any():
         return None
     return starts if pans is None else starts | pans

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 import dtmp_torch as dtmp
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion import camera, panning
-from dtmp_torch.scene import following, segmenter
+from dtmp_torch.scene import following, segmenter, steadying
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, randn, stacked, stream_through
 from tests.scene.helpers import CLOTH, ROOM, WARM_UP, H, W, filmed, score, walker
@@ -79,10 +79,12 @@ def test_a_pan_offline():
     assert dtmp.psnr(result.background, (EMPTY * LIGHT)[:40]) > 22
 
 
-def test_bursts_from_rest_leave_no_wide_mask():
+@pytest.mark.parametrize("rate", [0.15, 0.2])
+def test_bursts_from_rest_leave_no_wide_mask(rate):
+    """The lower the rate, the more of the old view stays in a frame that is solved as if the camera were still."""
     steps = torch.zeros(70)
     steps[30:33] = steps[48:51] = torch.tensor([20.0, 30, 7])
-    masks = stacked(stream_through(filmed(TRUTH[:70], views(steps.cumsum(0))), WARM_UP), "mask")
+    masks = stacked(stream_through(filmed(TRUTH[:70], views(steps.cumsum(0))), WARM_UP, rate), "mask")
     assert masks.float().mean((1, 2)).max() < 0.08
     assert score(masks[-10:], TRUTH[60:70]) > 0.85
 
@@ -112,14 +114,14 @@ def test_a_large_object_that_crosses_is_not_a_pan():
 
 @pytest.mark.parametrize(
     ("shift", "upset", "wanted"),
-    [(0, 0.39, False), (6, 0.39, True), (0, 0.7, False), (60, 0.39, True), (6, 0.37, False)],
+    [(0, 0.39, False), (6, 0.39, True), (0, 0.7, False), (0, 0.2, False), (60, 0.39, True), (6, 0.37, False)],
 )
 def test_an_upset_frame_is_solved_again_only_if_what_shows_of_the_scene_has_moved(shift, upset, wanted):
     first, second = (filters.pool(views(torch.tensor([float(pan)])), 2)[None] for pan in (0, shift))
     second[..., : round(upset * W / 2)] = rand(H // 2, round(upset * W / 2))
     state = segmenter.initial_state(first[:, None])
     model = state.model
-    before = model._replace(occupancy=torch.full_like(model.occupancy, 0.36))
+    before = model._replace(occupancy=torch.full_like(model.occupancy, upset - 0.03))
     after = model._replace(occupancy=torch.full_like(model.occupancy, upset), pictures=model.pictures.clone())
     after.pictures[:, 1] = second * model.scale + model.offset
     found = segmenter.starting_cameras(state._replace(model=before), state._replace(model=after), None)
@@ -130,9 +132,9 @@ def test_stripes_along_a_pan_do_not_hold_the_camera_in_place():
     stripes = rand(1, 1, 48, 1).expand(-1, -1, -1, 64)
     first, second = (stripes + 0.05 * randn(48, 64, seed=seed) for seed in range(2))
     model = segmenter.initial_state(first[:, None]).model
-    assert not following.is_out_of_place(model._replace(pictures=randn(48, 64).expand_as(model.pictures)))
+    assert steadying.prominence(randn(48, 64).expand_as(model.pictures)) > 0.85
     model.pictures[:, 1] = second * model.scale + model.offset
-    assert following.is_out_of_place(model)
+    assert abs(steadying.prominence(model.pictures)) < 0.05
 
 
 def test_in_a_batch_a_still_camera_is_left_alone_by_one_that_pans():
