@@ -160,10 +160,13 @@ def _typical(last: Tensor, size: Tensor, rate: Tensor | float) -> Tensor:
 
 
 def _is_new_scene(model: BackgroundModel, frame: Tensor, ghost: Tensor) -> Tensor:
-    """Nearby, a cut looks like a large object. Only the whole picture tells them apart."""
+    """Nearby, a cut looks like a large object. Only the whole picture tells them apart.
+
+    It is compared with the settled mean. Someone large who has been there a while would outweigh a plain background.
+    """
     upset = frame_mean((model.occupancy + ghost.maximum(model.ghost_score)).clamp_max(1))
-    background = model.pictures[:, 0, :1]  # it has no mean
-    return (upset > K.NEW_SHARE) & (frame_mean(frame[:, :1].sub(background, alpha=K.NEW_KEPT) * background) < 0)
+    settled = model.pictures[:, 3, :1]
+    return (upset > K.NEW_SHARE) & (frame_mean(frame[:, :1].sub(settled, alpha=K.NEW_KEPT) * settled) < 0)
 
 
 def update(

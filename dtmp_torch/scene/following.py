@@ -24,9 +24,9 @@ _SMALLEST = 20  # of the mask's pixels along the short side
 _MEMORY = 0.95  # a frame: how long "lately" is
 # The camera is sought if the upset rises by the first of these, or is above the second and the frame is out of place.
 _SUDDEN, _MUCH = 0.08, 0.38
-# A frame with this prominence is in place. After a jump it still has some, since the solver leans on the background.
-_IN_PLACE = 0.12
-_MOST = 0.6  # the upset at which a camera that cannot be found is lost
+# The prominence that rules out a jump, and a cut. After either it is above 0, since the solver leans on the background.
+_IN_PLACE, _SAME_SCENE = 0.12, 0.3
+_MOST, _ALL = 0.6, 0.85  # the upset at which a camera that cannot be found is lost, and at which its scene is
 _WRONG, _STALLED = 0.3, 0.04  # the mean ghost score of a background that stays wrong, and its change in a frame
 _SURE = 0.4  # the least match of a camera that has been found
 _CERTAIN = 0.6  # and of a jump that needs no second opinion
@@ -66,12 +66,20 @@ def is_much(share: Upset) -> Tensor | bool:
 
 
 def is_out_of_place(model: BackgroundModel) -> Tensor:
-    """Whether the last frame fails to match the background best where it is. It is much cheaper than `locate`."""
-    weak = steadying.prominence(model.pictures) < _IN_PLACE
-    if not weak.any():
+    """Whether the last frame matches the background better elsewhere, or so much is wrong that it may show a cut.
+
+    It is much cheaper than `locate`.
+    """
+    prominence = steadying.prominence(model.pictures)
+    weak = prominence < _IN_PLACE
+    if weak.any():
+        known, own = model.pictures[:, :2, :1].unbind(1)
+        weak = weak & (camera.reach(panning.search(own, known), own.shape) > 0)
+    share = upset(model)
+    if not (share > _MOST).any():
         return weak
-    known, own = model.pictures[:, :2, :1].unbind(1)
-    return weak & (camera.reach(panning.search(own, known), own.shape) > 0)
+    wrong = (share > _ALL) | ((share > _MOST) & (frame_mean(model.ghost_score)[:, 0] > _WRONG))
+    return weak | (wrong & (prominence < _SAME_SCENE))
 
 
 def is_widely_upset(model: BackgroundModel, lost: Tensor) -> Tensor:
@@ -109,9 +117,12 @@ def is_too_wide(before: BackgroundModel, after: BackgroundModel) -> Tensor:
 
 
 def stays_wrong(before: BackgroundModel, after: BackgroundModel) -> Tensor:
-    """Whether much of a background is wrong, but too little to be replaced, as after a cut to a similar scene."""
+    """Whether much of a background is wrong, but too little to be replaced, as after a cut to a similar scene.
+
+    So it is if nearly all has been masked for two frames.
+    """
     was, now = (frame_mean(model.ghost_score)[:, 0] for model in (before, after))
-    return (now > _WRONG) & ((now - was).abs() < _STALLED)
+    return ((now > _WRONG) | (upset(before).minimum(upset(after)) > _ALL)) & ((now - was).abs() < _STALLED)
 
 
 def drifted(drift: Tensor, last: Tensor, pose: Tensor) -> Tensor:

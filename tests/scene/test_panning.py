@@ -165,8 +165,9 @@ def test_a_stream_that_is_saved_in_a_pan_goes_on_the_same(tmp_path):
 
 
 def test_a_still_scene_without_detail_is_never_lost():
+    """The objects are bright: a flat, dark one beside a walker is as likely to be a shadow."""
     truth = TRUTH[:50] | (walker(1, 30, 30, top=2) & (TIME[:50, None, None] > 25))
-    results = stream_through(torch.where(truth, 0.1, 0.5) + 0.02 * randn(*truth.shape), WARM_UP, 0.5)
+    results = stream_through(torch.where(truth, 0.9, 0.5) + 0.02 * randn(*truth.shape), WARM_UP, 0.5)
     assert score(stacked(results[-15:], "mask"), truth[-15:]) > 0.85
 
 

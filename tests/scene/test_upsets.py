@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch.scene import background_model, following
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, randn, stacked, stream_through
 from tests.scene.helpers import CLOTH, OTHER, ROOM, WARM_UP, H, W, filmed, score, walker
@@ -95,6 +96,41 @@ def test_a_large_object_is_not_a_new_scene():
     masks = stacked(stream_through(video + 0.004 * randn(*video.shape), WARM_UP), "mask")
     assert score(masks[10:40], truth[30:60]) > 0.9
     assert masks[-1].float().mean() < 0.02
+
+
+def test_someone_large_before_a_plain_wall_is_not_a_new_scene():
+    """They hide its bright middle, so the frame is more like the wall's opposite than like the wall."""
+    wall = (0.6 - 0.05 * ACROSS**2 + 0.003 * randn(H, W))[None, None]
+    model = background_model.initialise(wall[:, None])
+    frame = wall.where(ACROSS.abs() > 0.5, 0.1) * model.scale + model.offset
+    model, answers = model._replace(occupancy=model.occupancy + 0.6), (0 * frame, model.ghost_score - 1.4)
+
+    def ghost_score():
+        rest = torch.ones(1), background_model.LearningRates()
+        return float(background_model.update(model, frame, *answers, *rest)[0].ghost_score.mean())
+
+    assert ghost_score() == pytest.approx(0.25)
+    model.pictures[:, 3].lerp_(frame, 0.5)
+    assert ghost_score() == pytest.approx(0.05, abs=0.002)
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.03])
+@pytest.mark.parametrize("clips", [("highway", "canoe"), ("HighwayI", "canoe"), ("HighwayI", "HallAndMonitor")])
+def test_a_cut_between_real_scenes_that_are_alike_heals(data, clips, rate):
+    """In the 40 frames after each cut, under a twentieth of the picture is an object."""
+    first, second = (dtmp.read_video(data(name), stop=55, size=(120, 160)) for name in clips)
+    masks = stacked(stream_through(torch.cat([first, second[:40]]), 55, rate), "mask")
+    assert masks[10:].float().mean() < 0.08
+
+
+def test_a_cut_that_is_masked_whole_heals():
+    first, second = (0.5 + 0.3 * DOWN + 0.06 * randn(H, W, seed=seed) for seed in (1, 2))
+    model = background_model.initialise(first[None, None, None])
+    masked = model._replace(occupancy=model.occupancy + 0.95)
+    assert following.stays_wrong(masked, masked)
+    assert not following.stays_wrong(model, masked)
+    masks = stacked(stream_through(filmed(TRUTH[:60], first.where(TIME[:60] < 0, second)), WARM_UP, 0.5), "mask")
+    assert score(masks[-10:], TRUTH[50:60]) > 0.85
 
 
 def test_an_exposure_step_that_clips_offline():

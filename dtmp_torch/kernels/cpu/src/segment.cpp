@@ -201,8 +201,8 @@ struct Step {
             return vmin(load(old.occupancy, i, cells) + ghost, splat(1)) * first_lanes(cells - i);
         });
         const auto kept = [&](Size i) {
-            const V background = load(picture(BACKGROUND), i, n);
-            return (load(seen, i, n) - K.NEW_KEPT * background) * background;
+            const V settled = load(picture(SETTLED), i, n);
+            return (load(seen, i, n) - K.NEW_KEPT * settled) * settled;
         };
         return upset > K.NEW_SHARE * double(cells) && sum_over(n, kept) < 0;
     }
