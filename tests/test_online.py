@@ -122,3 +122,9 @@ def test_the_background_is_denoised_once_in_32_frames_unless_it_is_frozen(monkey
     monkeypatch.setattr(dtmp.methods.Fast, "upkeep", lambda self, state: calls.append(1) or state)
     stream_through(video.double(), 40, frozen=frozen)
     assert calls == due
+
+
+def test_the_first_step_after_a_warm_up_is_as_sharp_as_a_later_one():
+    video = GeneratedVideo((96, 128), objects=4).clip(66)[0][::3]
+    first, later = (dtmp.psnr(stream_through(video, warm_up, 0.1)[-1].frames, video[-1]) for warm_up in (21, 16))
+    assert first > later - 0.5

@@ -25,11 +25,11 @@ from dtmp_torch.priors.band_net import BandNet, Part, shipped, shipped_annealing
 from dtmp_torch.priors.clip import ClipPrior
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.priors.repeated import solve_repeated
-from dtmp_torch.priors.shrinkage import Weights, no_excess
+from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
 from dtmp_torch.scene import background, tracking
 from dtmp_torch.scene.background import Background
 from dtmp_torch.scene.background_model import LearningRates, UpdateRates
-from dtmp_torch.scene.low_rank import LowRank, compose, fit_gains, refit_background
+from dtmp_torch.scene.low_rank import LowRank, compose, fit_gains, refit_background, refit_others
 from dtmp_torch.scene.predicting import find_pan
 from dtmp_torch.scene.segmenter import SegmenterSettings
 from dtmp_torch.turbo.annealing import Plan, anneal
@@ -188,15 +188,21 @@ class Fast(Method[FastStream]):
 
     def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
         assert clip.memory is not None
-        model, mended = refit_background(clip.memory, clip.frames, clip.background, clear, task.peers)
+        model, mended = clip.memory, clip.background
+        if self.choose_rank and model.basis.shape[-3] > 1:
+            model, mended = refit_others(model, clip.frames, mended, clear, task.peers)
+        model, mended = refit_background(model, clip.frames, mended, clear, task.peers)
         return clip._replace(background=mended).remembering(model)
 
     def open_stream(self, clip: Solved, foreground: Tensor) -> FastStream:
         assert clip.memory is not None
-        frame = clip.frames[..., -1:, :, :]
-        change = frame - clip.background[..., -1:, :, :]
-        known = background.from_clip(clip.memory, self.rank)
-        return FastStream(known, frame, change, no_excess(frame), _at_rest(frame))
+        frame, behind, *observed = (x[..., -1:, :, :] for x in (clip.frames, clip.background, *clip.observed))
+        excess = no_excess(frame)
+        if clip.frames.shape[-3] > 1:  # the first step is to know where things move
+            before = clip.frames[..., -2:-1, :, :] - clip.background[..., -2:-1, :, :]
+            shrunk = shrink(self.weights(frame, "frame"), Message(*observed), behind, before, excess)
+            excess = shrunk.excess / (1 - constants.EXCESS_MEMORY)
+        return FastStream(background.from_clip(clip.memory, self.rank), frame, frame - behind, excess, _at_rest(frame))
 
     def follow(self, task: Task, state: FastStream, sought: Tensor, pans: Tensor) -> FastStream:
         (basis, gains, weight, grain, hidden), frame = state.background, state.frame

@@ -25,6 +25,7 @@ _SMALLEST, _LARGEST = 20, 200  # the short sides of the levels that are used; fi
 # and resampling would cost a still camera more than it gained.
 _CONVINCING = 0.9
 _SURELY, _GOOD = 0.75, 0.08  # the same for a wary fit, and the most that it may leave, as a share of the brightness
+_LEAP = 0.1  # a fit that goes so far is always wary: it may only have slid a plain wall out from behind someone
 
 
 @constant
@@ -124,7 +125,8 @@ def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "bo
     accepted only if it is far better than no motion, and good: a new scene or running water gets no pose.
     """
     levels, rest = _levels(frames, reference, stage), at_rest(len(pose), pose)
-    pose = _descend(levels, pose)
-    moved, still = (step(levels[0], each)[1] for each in (pose, rest))
-    better = moved < ((_SURELY * still).clamp_max(_GOOD**2) if wary else _CONVINCING * still)
-    return pose.where(better, rest)
+    found = _descend(levels, pose)
+    moved, still = (step(levels[0], each)[1] for each in (found, rest))
+    leaps = torch.linalg.matrix_norm(found - pose, keepdim=True) > _LEAP
+    better = moved < (_SURELY * still).clamp_max(_GOOD**2).where(leaps | wary, _CONVINCING * still)
+    return found.where(better, rest)

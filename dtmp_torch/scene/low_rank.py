@@ -20,6 +20,7 @@ from dtmp_torch.turbo.messages import Message
 _THRIFT = 0.55
 # Where the rank is chosen, a basis image must cover this share of the picture, with this share of the first's size.
 _BREADTH, _FAINT = 0.12, 0.025
+_PULL = 0.05  # once the objects are known, it is drawn toward zero with the weight of this share of the frames
 _SWEEPS = 2  # of alternating least squares in each turbo iteration
 _RIDGE = 1e-6  # relative; it keeps a rank above the scene's own solvable
 
@@ -235,3 +236,22 @@ def refit_background(
     fault = peers.total(filters.weighted_sum(shares, frames) - filters.weighted_sum(shares, background))
     basis = model.basis + F.pad(fault, (0, 0, 0, 0, 0, model.basis.shape[-3] - 1))
     return model._replace(basis=basis), torch.addcmul(background, gain, fault)
+
+
+def refit_others(
+    model: LowRank, frames: Tensor, background: Tensor, clear: Tensor, peers: Peers
+) -> tuple[LowRank, Tensor]:
+    """The same for the other basis images, which are drawn toward zero wherever the clear cells do not bear them out.
+
+    People who fill much of the picture are as broad as a change of light, and would pass for one.
+    """
+    count, rank = model.gains.shape[-2:]
+    each = torch.eye(rank, dtype=clear.dtype, device=clear.device)
+    other, rested = 1 - each[0, :, None, None], clear.amax((-3, -2, -1), keepdim=True) > 0
+    # The pull toward zero is one more frame for each basis image, which shows that one alone and is black.
+    pull = (other * rested * (_PULL * count)).expand(*clear.shape[:-3], rank, *clear.shape[-2:])
+    gains = torch.cat([model.gains, each.expand(*model.gains.shape[:-2], rank, rank)], -2)
+    seen, pulled = _shares(gains, torch.cat([clear, pull], -3), peers).split([count, rank], -3)
+    fault = filters.weighted_sum(seen, frames - background) - filters.weighted_sum(pulled, model.basis)
+    fault = peers.total(fault) * other
+    return model._replace(basis=model.basis + fault), background + compose(model.gains, fault)

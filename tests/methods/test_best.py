@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -58,6 +60,22 @@ def test_the_rank_is_chosen_from_the_data(measured):
     _, op, y = measured
     lamp = WORLD[:64, :80] * (1 + 0.4 * randn(24, 1, 1).tanh() * torch.linspace(0, 1, 80).square())
     assert (rank(y, op), rank(op.A(lamp), op)) == (1, 2)
+
+
+def test_people_who_fill_the_picture_are_no_basis_image():
+    wall = 0.5 + 0.3 * WORLD[:64, :80]
+    video, op = wall.repeat(48, 1, 1), dtmp.FrameDCT((64, 80), 0.1)
+    for t in range(8, 48):
+        left = round(20 + 18 * math.sin(t / 7))
+        video[t, 10:, left : left + 30] = 0.5 * WORLD[40:94, 100:130]
+    assert (dtmp.separate(op.A(video), op, "best").background - wall).abs().mean() < 0.025
+
+
+def test_someone_large_does_not_move_the_camera(data):
+    video = dtmp.read_video(data("Board"), stop=130)
+    results = stream_through(video, 70, 0.1, method="best")
+    assert (results[-1].background - video.quantile(0.9, 0)).abs().mean() < 0.06  # the people are darker
+    assert min(result.mask.float().mean() for result in results) > 0.15
 
 
 @each_method

@@ -64,7 +64,7 @@ def test_a_dense_matrix_recovers_about_as_well_as_the_dct(scene, binary, device)
     video, matrix = scene[0][:, ::3, ::3].to(device), randn(24, 178, 22 * 27)
     scores = []
     for op in (dtmp.FrameDCT((22, 27), 0.3), dtmp.DenseOperator((matrix > 0).float() if binary else matrix, (22, 27))):
-        y, stream = op.A(video), dtmp.OnlineSeparator(op)
+        y, stream = op.A(video), dtmp.OnlineSeparator(op, tolerance=0)  # one iteration more is worth 2 dB
         scores.append(
             (dtmp.psnr(stream.warm_up(y[:23]).frames, video[:23]), dtmp.psnr(stream.step(y[23]).frames, video[23]))
         )
