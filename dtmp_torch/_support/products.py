@@ -29,6 +29,11 @@ def convolve(
 class Convolution(nn.Conv2d):
     """The same as a layer, padded with zeros."""
 
+    def reset_parameters(self) -> None:
+        """To zero. The usual ones would be drawn from the global random state."""
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
     def forward(self, input: Tensor) -> Tensor:
         assert not isinstance(self.padding, str)
         return convolve(input, self.weight, self.bias, self.stride, self.padding, self.dilation, self.groups)

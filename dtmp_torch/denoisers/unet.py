@@ -39,11 +39,8 @@ class _Compiled(Convolution):
 def convolution(
     inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = True, kind: type[nn.Conv2d] = Convolution
 ) -> nn.Conv2d:
-    """A convolution with zero weights. The usual constructor would draw from the global random state."""
-    layer = nn.utils.skip_init(kind, inputs, outputs, size, stride, padding=(size - 1) // 2, bias=bias)
-    for parameter in layer.parameters():
-        nn.init.zeros_(parameter)
-    assert isinstance(layer, nn.Conv2d)
+    """A convolution that keeps the size, or divides it by the stride."""
+    layer = kind(inputs, outputs, size, stride, padding=(size - 1) // 2, bias=bias, device="cpu")
     return layer if kind is _Compiled else layer.to(memory_format=torch.channels_last)
 
 

@@ -137,7 +137,7 @@ class Fast(Method[FastStream]):
         weights, table = shipped_annealing(y.dtype, y.device) if self.prior is None else self.prior.annealing.ready(y)
         steps, denoised, flow = self._annealing_effort(task)
         if self.image_denoiser is not None or (before is None and sensing.shape[-3] == 1):  # it has no neighbours
-            denoised = -(-task.iterations // 3)
+            denoised = max(denoised, -(-task.iterations // 3))
         # The frames of a snapshot are sharper from the frame before alone, than if they lean on the background too.
         next_frame = before is not None and sensing.shape[-3] == 1
         plan = Plan(table, steps, denoised, next_frame)
@@ -149,18 +149,18 @@ class Fast(Method[FastStream]):
     def _solve_annealed(self, task: Task) -> Solution[LowRank]:
         refine, plan = self.annealer(task, None, None)
         found, model = anneal(task, refine, task.linear.blank(), plan), None
-        prior = self._clip_prior(task)[0]
+        prior = dataclasses.replace(self._clip_prior(task)[0], image_denoiser=SlidingDCT())  # the frames are clean
         for done in range(prior.narrow + 3):
             model = prior.background(Message(found.frames, found.observed.variance), model, done)[0]
         assert model is not None
         return found._replace(background=model.frames()).remembering(model)
 
     def anneal(self, task: Task, state: FastStream) -> Solution[None]:
-        known, blank = compose(state.background.gains, state.background.basis), task.linear.blank()
-        prior, plan = self.annealer(task, state.frame, known)
-        if blank.shape[-3] == 1:
+        if task.linear.sensing.shape[-3] == 1:
+            prior, plan = self.annealer(task, state.frame, compose(state.background.gains, state.background.basis))
             return anneal(task, prior, state.frame, plan)
-        return anneal(task._replace(iterations=self.iterations), prior, blank, plan)
+        prior, plan = self.annealer(task, state.frame, None)
+        return anneal(task._replace(iterations=self.iterations), prior, task.linear.blank(), plan)
 
     def place(self, frame: Solution[None], state: FastStream) -> Solution[FastStream]:
         known = state.background

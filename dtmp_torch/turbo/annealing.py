@@ -20,11 +20,13 @@ from dtmp_torch.turbo.history import Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, hold
 from dtmp_torch.turbo.messages import Memory, Message
+from dtmp_torch.turbo.steps import line_search
 
 _SPACING = 31.618  # one reading in so many is left out; no width of a picture divides it
 _LEAD_IN = 3  # steps before a clip's first iteration. Its frames are still too alike to look for motion
 _CLEARLY = 0.95  # how much of the error the trial with noise may leave, to count as better
 _LONE = 2.0  # times that error is tried as the noise of a single picture, which has no neighbours to shed it on
+_RECENT = 0.15  # the weight of a step in a running mean of that picture's estimates
 _SURELY = 0.8  # the share of the error that is reported as noise, if that trial is won
 _USUAL_KURTOSIS, _MOST_UNEVEN = 2.5, 4.0  # of a picture's values; a higher one means that much of it is empty
 # The start: the power of a picture falls as this power of the frequency, from the knee on (cycles a pixel). This
@@ -171,9 +173,10 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Sol
 
     Noise on the readings looks like detail that was missed. So unless it is given, they are first taken at their word.
     One late iteration is then run again with the error taken for noise, and that stands if it predicts the unseen
-    readings better.
+    readings better. Those readings also choose how much of its running mean a single picture takes: where the operator
+    is a little wrong, its estimates swing.
     """
-    linear, history = task.linear, []
+    linear, history, lone = task.linear, [], task.linear.sensing.shape[-3] == 1 and not plan.streams
     if linear.sensing.shot_noise is not None:
         task = task._replace(noise=task.noise + linear.sensing.shot_noise.mean(), fit_noise=False)
     sensing, places, floor = linear.sensing, _left_out(linear.y), linear.floor.mean(-3, keepdim=True)
@@ -185,6 +188,7 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Sol
     contrast, uneven = _contrast(linear, start)
     contrast = contrast * plan.contrast
     state: _State[Memory] = _State(start, start, torch.zeros_like(start), None, contrast, task.noise)
+    mean = start if lone else None
     del start
 
     def errors(state: _State[Memory]) -> Tensor:
@@ -199,16 +203,23 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Sol
             state = _step(linear, refine, state, used, contrast, _planned(task, plan, number, on_trial))
         return state
 
-    missed, noise, better = errors(state), task.noise, None
+    missed, noise, better, share = errors(state), task.noise, None, 0 * floor
     for index in range(task.iterations):
         last, tries = 0 < index == task.iterations - 1, task.fit_noise and index == _trial(task, plan)
         wary, state = state if tries else None, iterated(state, index, torch.ones_like(used) if last else used)
         if wary is not None:
             error = _mean_square(errors(state))
-            likely = (_LONE if sensing.shape[-3] == 1 else 1) * uneven * error + floor
+            likely = (_LONE if lone else 1) * uneven * error + floor
             wary = iterated(wary._replace(noise=likely), index, used, on_trial=True)
             better = _mean_square(errors(wary)) < _CLEARLY * error
             state, wary = hold(better.view(()), wary, state), None
+        if mean is not None:
+            mean = state.estimate.lerp(mean, (1 - _RECENT) ** plan.steps)
+            if last:
+                state = state._replace(estimate=state.estimate.lerp(mean, share))
+            else:
+                own, other = errors(state), errors(state._replace(estimate=mean))
+                share = line_search(own, own - other, floor)[..., None]
         missed = missed if last else errors(state)
         noise = noise if better is None else better * (_SURELY * _mean_square(missed))
         root, std = power(missed).sqrt(), (noise[..., 0, 0, 0].sqrt() * sensing.scale).detach()

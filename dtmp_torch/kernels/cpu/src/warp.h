@@ -52,6 +52,21 @@ INLINE V sampled(const float* picture, Size width, const Axis<Taps>& x, const Ax
     return sum;
 }
 
+// `sampled` with one load for each row of a lane's window. No window may reach past the left or the right edge.
+template <int Taps>
+INLINE V sampled_inside(const float* picture, Size height, Size width, const Axis<Taps>& x, const Axis<Taps>& y) {
+    V columns[L], sum{};
+    for (int lane = 0; lane < L; lane++) {
+        V column{};
+        UNROLL_FOR (int i = 0; i < Taps; i++)
+            column += y.weight[i][lane] * load(picture, y.index[i][lane] * width + x.index[0][lane], height * width);
+        columns[lane] = column;
+    }
+    transpose(columns);
+    UNROLL_FOR (int j = 0; j < Taps; j++) sum += x.weight[j] * columns[j];
+    return sum;
+}
+
 // The weights of an axis over one more pixel, so that lanes whose windows start up to a pixel apart can share a load.
 template <int Taps>
 struct Shared {
@@ -74,7 +89,12 @@ struct Shared {
 template <int Taps>
 INLINE V sampled_row(const float* picture, Size height, Size width, const Axis<Taps>& x, const Axis<Taps>& y) {
     const Shared<Taps> across(x, counting(0)), down(y, V{});
-    if (!across.fits || !down.fits) return sampled(picture, width, x, y);
+    if (!across.fits || !down.fits) {
+        if constexpr (2 < Taps && Taps <= L)
+            if (!lanes_of(below(to_float(x.index[Taps - 1]) - to_float(x.index[0]), splat(Taps - 1))))
+                return sampled_inside(picture, height, width, x, y);
+        return sampled(picture, width, x, y);
+    }
     const bool inside = across.first >= 0 && across.first + Taps + L <= width;
     float edged[Taps + 1][Taps + L];
     if (!inside)
