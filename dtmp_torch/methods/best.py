@@ -16,13 +16,14 @@ from dtmp_torch.methods.fast import Fast, FastStream, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
-from dtmp_torch.priors.merged import Merged
+from dtmp_torch.priors.merged import merge
 from dtmp_torch.priors.moving import MovingFrameMemory
 from dtmp_torch.scene import tracking
 from dtmp_torch.scene.background import clamp_gains, emptied, uncover
 from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.scene.segmenter import SegmenterSettings
+from dtmp_torch.turbo.extrinsic import Denoised, each_frame
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message
 
@@ -87,15 +88,28 @@ class Best(Fast):
         prior = moving.MovingFramePrior(weights, anchor, state.frame, state.excess, *motion)
 
         def merged(observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
-            late = memory is not None and memory.iterations >= _LATE and task.linear.sensing.rate < _LOW_RATE
-            with_picture = Merged(prior, self._denoiser() if late else SlidingDCT(), task.linear)
-            return Merged(with_picture, BlockDCT(), task.linear)(observed, noise, memory)
+            belief = prior(observed, noise, memory)
+            if memory is None or memory.iterations < _LATE or task.linear.sensing.rate >= _LOW_RATE:
+                picture = each_frame(SlidingDCT(), observed)
+            else:  # the noise hardly falls any more, so the denoiser's alpha is probed once
+                picture = (
+                    each_frame(self._denoiser(), observed)
+                    if memory.alpha is None
+                    else Denoised(moving.denoised(self._denoiser(), observed), memory.alpha)
+                )
+                late = belief.memory._replace(noisy=observed.mean, picture=picture.estimate, alpha=picture.alpha)
+                belief = belief.remembering(late)
+            belief = merge(belief, picture, observed, task.linear)
+            return merge(belief, each_frame(BlockDCT(), observed), observed, task.linear)
 
         solution = turbo(task, merged, state.frame, settle=moving.FRAME_FLOWS[-1])
         found, view = solution.memory.found, solution.memory.view
         in_view = anchor._replace(basis=view.basis, gains=found.gains)
         state = state._replace(background=in_view, excess=found.excess, pose=view.pose)
-        return moving.second_opinion(solution.remembering(state), task.linear, self._denoiser())
+        last, observed = solution.memory, solution.observed
+        picture = last.picture if last.noisy is observed.mean else moving.denoised(self._denoiser(), observed)
+        assert picture is not None
+        return moving.second_opinion(solution.remembering(state), task.linear, picture)
 
     def learn(self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates) -> FastStream:
         basis, pose = before.background.basis, solution.memory.pose

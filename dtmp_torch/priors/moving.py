@@ -45,18 +45,22 @@ def _flow(estimator: Flow, frames: Tensor, others: Tensor) -> Tensor:
     return flow * (size / (size + _LEAST_FLOW**2))
 
 
-def second_opinion(solution: Solution[Memory], linear: LinearStep, denoiser: Denoiser) -> Solution[Memory]:
-    """Average a solved frame with the image denoiser's answer wherever it stands well clear of its background.
+def denoised(denoiser: Denoiser, observed: Message) -> Tensor:
+    """Each noisy frame, as an image denoiser gives it."""
+    planes = observed.mean.reshape(-1, 1, *observed.mean.shape[-2:])
+    sigma = observed.variance.sqrt().expand(*observed.mean.shape[:-2], 1, 1).flatten()
+    return denoise(denoiser, planes, sigma).view(observed.mean.shape)
+
+
+def second_opinion(solution: Solution[Memory], linear: LinearStep, picture: Tensor) -> Solution[Memory]:
+    """Average a solved frame with the image denoiser's `picture` wherever it stands well clear of its background.
 
     The two err in different ways: one knows the frames before, and the other knows what pictures look like.
     """
     observed, energy = solution.observed, filters.blur(filters.pool(solution.denoised - solution.background).square())
     share = filters.enlarge(_OPINION * energy / (energy + observed.variance), observed.mean.shape)
-    planes = observed.mean.reshape(-1, 1, *observed.mean.shape[-2:])
-    sigma = observed.variance.sqrt().expand(*observed.mean.shape[:-2], 1, 1).flatten()
-    denoised = solution.denoised.lerp(denoise(denoiser, planes, sigma).view(observed.mean.shape), share)
-    frames = linear.correct(denoised, linear.residual(denoised), solution.noise)
-    return solution._replace(frames=frames, denoised=denoised)
+    mean = solution.denoised.lerp(picture, share)
+    return solution._replace(frames=linear.correct(mean, linear.residual(mean), solution.noise), denoised=mean)
 
 
 class MovingFrameMemory(NamedTuple):
@@ -67,6 +71,10 @@ class MovingFrameMemory(NamedTuple):
     view: tracking.View
     prediction: Tensor
     iterations: int
+    # If the image denoiser took part: what it was given, its answer and its alpha.
+    noisy: Tensor | None = None
+    picture: Tensor | None = None
+    alpha: Tensor | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +95,7 @@ class MovingFramePrior:
             view = tracking.view(self.background.basis, self.background.gains, self.pose, self.previous)
             found, frame, prediction, done = None, self.previous, self.change, 0
         else:
-            found, frame, view, prediction, done = memory
+            found, frame, view, prediction, done = memory[:5]
         if done in CAMERA_FITS:
             basis, gains = self.background[:2]
             pose = tracking.refined(basis, gains, view.pose, frame, self.guide, CAMERA_FITS[done])

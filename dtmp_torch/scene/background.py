@@ -14,9 +14,9 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch._support import random
 from dtmp_torch._support.tensors import HOST, frame_mean
-from dtmp_torch.denoisers.base import Denoiser
+from dtmp_torch.denoisers import base
 from dtmp_torch.kernels import constants as K, filters
-from dtmp_torch.scene.low_rank import LowRank, denoise_basis
+from dtmp_torch.scene.low_rank import LowRank
 
 
 class Background(NamedTuple):
@@ -123,7 +123,8 @@ def clamp_gains(gains: Tensor) -> Tensor:
     return torch.cat([gains[..., :1].clamp(-1 / K.MIN_GAIN, 1 / K.MIN_GAIN), gains[..., 1:]], -1)
 
 
-def denoise(known: Background, denoiser: Denoiser) -> Background:
+def denoise(known: Background, denoiser: base.Denoiser) -> Background:
     """Denoise the first basis image of what noise it has learnt since the last time."""
-    first, _ = denoise_basis(known.basis[..., :1, :, :], known.grain[..., 0, 0].sqrt(), denoiser)
+    first, sigma = known.basis[..., :1, :, :], known.grain.sqrt().flatten()
+    first = base.denoise(denoiser, first.reshape(-1, 1, *first.shape[-2:]), sigma).view(first.shape)
     return known._replace(basis=_with_first(known.basis, first), grain=torch.zeros_like(known.grain))

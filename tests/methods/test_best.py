@@ -117,7 +117,7 @@ def test_the_image_denoiser_in_the_loop_sharpens_smooth_frames(monkeypatch):
         filmed([(t, 0) for t in range(12)])[0][None, :, ::3, ::3], (64, 80), mode="bicubic"
     )[0]
     merged = dtmp.psnr(stacked(stream_through(smooth, 8, 0.5, method="best")), smooth[8:])
-    monkeypatch.setattr(dtmp.methods.best, "Merged", lambda prior, *_: prior)
+    monkeypatch.setattr(dtmp.methods.best, "merge", lambda belief, *_: belief)
     assert merged > dtmp.psnr(stacked(stream_through(smooth, 8, 0.5, method="best")), smooth[8:]) + 1
 
 

@@ -276,3 +276,26 @@ def test_a_prior_and_an_image_denoiser_of_the_users_learn_through_it():
         for weight in prior.annealing.parameters():
             weight -= 0.01 * F.normalize(weight.grad.flatten(), dim=0).view_as(weight)
         assert error() < before
+
+
+def test_a_small_bright_part_of_one_picture_keeps_its_level():
+    picture = 0.05 + 0.02 * VIDEO[:1]
+    picture[:, 16:32, 16:32] += 0.8
+    op = UNEVEN["missing pixels"]
+    found = dtmp.separate(op.A(picture), op).frames
+    assert (found - picture)[:, 19:29, 19:29].abs().mean() < 0.01
+
+
+def test_one_picture_takes_its_running_mean_where_its_estimates_swing():
+    """A prior that adds and takes away a pattern in turn stands for a wrong operator."""
+    op, swing = UNEVEN["missing pixels"], 0.1 * randn(1, SIDE, SIDE, seed=5)
+    linear = linear_step(op.A(VIDEO[:1]), bindable(op), 0)
+    task, table = Task(linear, torch.zeros(1, 1, 1), False, 40, 0), shipped_annealing(torch.float32, swing.device)[1]
+
+    def error(prior):
+        plan = annealing.Plan(table, 1, 0)
+        found = annealing.anneal(task, lambda _, __, step, ___: (prior(step), None), VIDEO[:1], plan)
+        return float((found.denoised - VIDEO[:1]).std())
+
+    assert error(lambda step: VIDEO[:1] + swing * (-1) ** step.number) < 0.015
+    assert error(lambda step: VIDEO[:1] + swing * (step.number < 40)) < 1e-4  # it has settled, and the mean lags
