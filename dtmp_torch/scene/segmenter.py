@@ -139,22 +139,21 @@ def is_under_way(segmenter: SegmenterState) -> Tensor:
     return following.is_far(segmenter.drift, segmenter.model.spread.shape)
 
 
-def _displaced(model: BackgroundModel, upset: Tensor, *poses: Tensor) -> Tensor:
-    """Which cameras have one of the poses of a pan, or much `upset` and a frame that is out of place."""
-    found, rest = torch.as_tensor(following.is_much(upset)), camera.at_rest(len(upset), upset)
-    found = found & following.is_out_of_place(model) if found.any() else found
+def _sought(model: BackgroundModel, upset: Tensor, known: Tensor, *poses: Tensor) -> Tensor | None:
+    """The cameras that are `known` to be, that have the pose of a pan, or that are upset and out of place, if any."""
+    much, rest = following.is_much(upset), camera.at_rest(len(upset), upset)
     for pose in poses:
-        found = found if pose is rest else found | following.is_far(pose, model.spread.shape)
-    return found
+        known = known if pose is rest else known | following.is_far(pose, model.spread.shape)
+    if not (known | much).any():
+        return None
+    known = known | (much & following.is_out_of_place(model)) if (much & ~known).any() else known
+    return known if known.any() else None
 
 
 def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
     """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
     model, _, drift, lost = segmenter
-    if not following.can_follow(model):
-        return None
-    pans = _displaced(model, following.upset(model), drift) | (lost > 0)
-    return pans if pans.any() else None
+    return _sought(model, following.upset(model), lost > 0, drift) if following.can_follow(model) else None
 
 
 def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor | None) -> Tensor | None:
@@ -162,11 +161,10 @@ def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor
     if not following.can_follow(after.model) or (pans is not None and pans.all()):
         return None
     was, now = following.upset(before.model), following.upset(after.model)
-    starts = _displaced(after.model, now, after.pose, after.drift) | following.is_sudden(was, now)
-    starts = starts if pans is None else starts & ~pans
-    if not starts.any():
-        return None
-    return starts if pans is None else starts | pans
+    starts = _sought(after.model, now, torch.as_tensor(following.is_sudden(was, now)), after.pose, after.drift)
+    if starts is None or pans is None:
+        return starts
+    return starts | pans if (starts & ~pans).any() else None
 
 
 def follow_frame(
