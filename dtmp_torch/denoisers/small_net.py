@@ -40,7 +40,9 @@ class SmallNet(nn.Module):
     def noise(self, unit: Tensor) -> Tensor:
         """The noise in pictures (B, 1, H, W) with noise of unit variance, and sizes that 8 divides."""
         centred = (unit - unit.mean((2, 3), keepdim=True)) / 2
-        return shuffled(borrowed(self.body, unit)(unshuffled(centred)))
+        weight = self.body.head.weight
+        in_place = (weight.device, weight.dtype) == (unit.device, unit.dtype)  # and no layer of it has a mode
+        return shuffled((self.body if in_place else borrowed(self.body, unit))(unshuffled(centred)))
 
     @public
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:

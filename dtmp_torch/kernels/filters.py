@@ -40,6 +40,18 @@ def enlarge(cells: Tensor, shape: tuple[int, ...], size: int = CELL) -> Tensor:
     return pixels.view(*cells.shape[:-2], *pixels.shape[-2:])[..., : shape[-2], : shape[-1]]
 
 
+@reference_for(compiled.squared_error)
+def squared_error(guesses: Tensor, frames: Tensor) -> Tensor:
+    """Its mean on cells, for k guesses (..., k, T, H, W) at frames (..., T, H, W)."""
+    return pool((guesses - frames.unsqueeze(-4)).square())
+
+
+@reference_for(compiled.mix)
+def mix(first: Tensor, second: Tensor, shares: Tensor) -> Tensor:
+    """Go from the first pictures toward the second, by shares on cells."""
+    return first.lerp(second, enlarge(shares, first.shape))
+
+
 @reference_for(compiled.weighted_sum)
 def weighted_sum(weights: Tensor, clip: Tensor) -> Tensor:
     """Sum a clip (..., T, H, W) over time, once for each of the k sets of weights (..., k, T, rows, columns)."""

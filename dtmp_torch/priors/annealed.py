@@ -43,9 +43,9 @@ def _directions(run: slice, count: int, like: Tensor) -> Tensor:
     return (2 * torch.stack([t == 0, t < count - 1]) - 1).to(like.dtype)[..., None, None, None]
 
 
-def _misfit(prediction: Tensor, frames: Tensor, variance: Tensor) -> Tensor:
-    """The logarithm of the mean square difference around each 4×4 cell, in noise variances."""
-    return (filters.blur(filters.pool((prediction - frames).square())) / variance + constants.MIN_ENERGY).log()
+def _misfit(guesses: Tensor, frames: Tensor, variance: Tensor) -> Tensor:
+    """The logarithm of the mean square error of guesses (..., k, T, H, W) around each 4×4 cell, in noise variances."""
+    return (filters.blur(filters.squared_error(guesses, frames)) / variance.unsqueeze(-4) + constants.MIN_ENERGY).log()
 
 
 def _on_grid(pictures: Tensor, step: int) -> Tensor:
@@ -100,8 +100,7 @@ class AnnealedPrior:
             near = slice(max(run.start + shift, 0), min(run.stop + shift, count))
             parts = [told[..., near, :, :]]
             if memory is not None and near.start < near.stop:
-                trust = filters.enlarge(memory.trust[..., side, near, :, :], told.shape)
-                parts = [parts[0].lerp(memory.carried[..., side, near, :, :], trust)]
+                parts = [filters.mix(parts[0], *(x[..., side, near, :, :] for x in (memory.carried, memory.trust)))]
             if run.start + shift < 0:
                 parts.insert(0, told[..., 1:2, :, :] if self.before is None else self.before)
             if run.stop + shift > count:
@@ -148,9 +147,10 @@ class AnnealedPrior:
                 both = self.move(both, filters.enlarge(flow.flatten(0, -4), noisy.shape, 2))
             if flows is not None and still is not None:
                 speed = (filters.pool(flow.square().sum(-3).mean(-4), 2) / _AT_REST**2).log1p()
-                logit = blends.still - blends.still_slope * _misfit(still, estimate, level) - blends.still_speed * speed
-                both = both.lerp(still.unsqueeze(-4), filters.enlarge(logit.sigmoid(), noisy.shape).unsqueeze(-4))
-            misfit = _misfit(both, estimate.unsqueeze(-4), level.unsqueeze(-4))
+                standing = still.expand_as(estimate).unsqueeze(-4)
+                logit = blends.still - blends.still_slope * _misfit(standing, estimate, level)
+                both = filters.mix(both, standing, (logit - blends.still_speed * speed.unsqueeze(-4)).sigmoid())
+            misfit = _misfit(both, estimate, level)
             excess = memory and memory.excess[..., run, :, :]
             shrunk = self._shrunk(Message(noisy[..., run, :, :], level), both, excess, step)
             return *shrunk, both, (blends.carried - blends.carried_slope * misfit).sigmoid()

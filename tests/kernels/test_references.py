@@ -329,6 +329,9 @@ def test_cells(shape, axes, size, radius, layout):
     agree(filters.enlarge, filters.pool(x, size), shape, size, layout=layout)
     for window in (filters.blur, filters.dilate, filters.close):
         agree(window, x, radius, layout=layout)
+    guesses, frames = randn(*axes, 2, radius, *shape, seed=1), randn(*axes, radius, *shape)
+    agree(filters.squared_error, guesses, frames, layout=layout)
+    agree(filters.mix, guesses, frames.unsqueeze(-4), filters.pool(rand(*axes, 1, radius, *shape)), layout=layout)
 
 
 @given(shape=sides(), axes=leading, frames=st.integers(1, 5), rank=st.integers(1, 3), layout=layouts)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dtmp_torch.kernels.cpu.calling import run
+from dtmp_torch.kernels.cpu.calling import broadcast, run
 
 _KINDS = {"mean": 0, "max": 1, "min": 2}
 
@@ -24,6 +24,18 @@ def enlarge(cells: Tensor, shape: tuple[int, ...], size: int) -> Tensor:
     sides = min(shape[-2], rows * _side(size)), min(shape[-1], columns * size)
     sizes = cells.shape[:-2].numel(), rows, columns, size, *sides
     return run("enlarge", *sizes, (cells, cells.shape), (*axes, *sides))[0]
+
+
+def squared_error(guesses: Tensor, frames: Tensor) -> Tensor:
+    *axes, many, count, height, width = shape = guesses.shape
+    sizes, cells = (shape[:-4].numel(), many, count, height, width), (*shape[:-2], -(-height // 4), -(-width // 4))
+    return run("squared_error", *sizes, (guesses, shape), (frames, (*axes, count, height, width)), cells)[0]
+
+
+def mix(first: Tensor, second: Tensor, shares: Tensor) -> Tensor:
+    *axes, height, width = shape = first.shape
+    cells = broadcast(shares, (*axes, -(-height // 4), -(-width // 4)))
+    return run("mix", shape[:-2].numel(), height, width, (first, shape), broadcast(second, shape), cells, shape)[0]
 
 
 def slide(x: Tensor, kind: str, radius: int, margin: int) -> Tensor:

@@ -93,6 +93,39 @@ KERNEL(pool, Size count, Size height, Size width, Size side, const float* x, flo
 }
 END_KERNEL
 
+// The means on cells of 4×4 of the squared difference of x (count, many, size) and y (count, size), where `size` is
+// `pictures` of height × width.
+KERNEL(squared_error, Size count, Size many, Size pictures, Size height, Size width, const float* x, const float* y,
+       float* out) {
+    const Size rows = ceil_div(height, 4), columns = ceil_div(width, 4), n = height * width;
+    parallel_rows(threads, count * many * pictures, rows, 8 * width, [&](Size i, Size first, Size stop) {
+        const float *own = x + i * n, *other = y + (i / (many * pictures) * pictures + i % pictures) * n;
+        const Scratch squares(ceil_div(4 * width, L));
+        for (Size r = first; r < stop; r++) {
+            const Size top = 4 * r * width, tall = std::min<Size>(4, height - 4 * r), size = tall * width;
+            for (Size j = 0; j < size; j += L) {
+                const V error = load(own + top, j, size) - load(other + top, j, size);
+                store(floats(squares) + j, error * error);
+            }
+            pool_rows<4>(floats(squares), tall, width, 0, 1, out + (i * rows + r) * columns);
+        }
+    });
+    return 0;
+}
+END_KERNEL
+
+// From x toward y (count, height, width), by shares on cells of 4×4 that are enlarged.
+KERNEL(mix, Size count, Size height, Size width, const float* x, const float* y, const float* shares, float* out) {
+    const Size rows = ceil_div(height, 4), columns = ceil_div(width, 4), n = height * width;
+    parallel_rows(threads, count, height, 3 * width, [&](Size i, Size first, Size stop) {
+        enlarge_band(shares + i * rows * columns, rows, columns, 4, width, first, stop, out + i * n);
+        for (Size j = i * n + first * width, end = i * n + stop * width; j < end; j += L)
+            store(out, j, end, load(x, j, end) + load(out, j, end) * (load(y, j, end) - load(x, j, end)));
+    });
+    return 0;
+}
+END_KERNEL
+
 // cells (count, rows, columns) of side 2 or 4 -> out (count, height, width), which they cover.
 KERNEL(enlarge, Size count, Size rows, Size columns, Size side, Size height, Size width, const float* cells,
        float* out) {

@@ -72,8 +72,7 @@ struct Lapped {
             if (before) {
                 UNROLL_FOR (int i = 0; i < 4; i++) now[4 + i] = pick<shifted<1>>(now[i], next[i]);
                 V* out = ring + (n - 1) * 64 + y % 8 * 8;
-                forward8<1>(
-                    analysis, [&](int, int i) { return now[i]; }, [&](int, int u, V value) { out[u] = value; });
+                forward8<1>(analysis, [&](int, int i) { return now[i]; }, [&](int, int u, V value) { out[u] = value; });
             }
             UNROLL_FOR (int i = 0; i < 4; i++) now[i] = next[i];
         }
@@ -115,11 +114,6 @@ struct Lapped {
             interleave<4>(x);
             UNROLL_FOR (int i = 0; i < 4; i++) line[4 * n + i] = x[i];
         }
-    }
-
-    template <int By>
-    static constexpr int shifted(int i) {
-        return i + By;
     }
 };
 

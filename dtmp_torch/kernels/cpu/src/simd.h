@@ -126,7 +126,9 @@ INLINE V first_lanes(Size count) { return vmin(vmax(float(count) - counting(0), 
 
 // One bit for each lane of a comparison's answer.
 INLINE unsigned lanes_of(I set) {
-#if defined(INTRINSIC) && LANES < 16
+#if defined(INTRINSIC) && LANES == 16
+    return _mm512_movepi32_mask(__m512i(set));
+#elif defined(INTRINSIC)
     return unsigned(INTRINSIC(movemask)(from_bits(set)));
 #else
     unsigned word = 0;
@@ -148,6 +150,10 @@ INLINE V flipped(V x, uint32_t word) {
     return from_bits(bits(x) ^ (is_set(bit & int32_t(word)) & INT32_MIN));
 }
 
+template <int By>
+constexpr int shifted(int i) {
+    return i + By;
+}
 template <int Odd>
 constexpr int every_other(int i) {
     return 2 * i + Odd;

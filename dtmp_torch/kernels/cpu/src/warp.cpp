@@ -51,7 +51,8 @@ KERNEL(halve, Size count, Size height, Size width, const float* x, float* out) {
     std::vector<Taps> across;
     for (Size c = 0; c < columns; c++) across.emplace_back(c, width, columns);
     parallel_rows(threads, count, rows, 4 * width, [&](Size i, Size first, Size stop) {
-        const Scratch memory(ceil_div(width, L) + 2);
+        const Scratch memory(ceil_div(width, L) + 4);
+        std::fill_n(floats(memory), (ceil_div(width, L) + 4) * L, 0.f);
         float* line = floats(memory) + L;
         for (Size r = first; r < stop; r++) {
             const Taps down(r, height, rows);
@@ -62,7 +63,16 @@ KERNEL(halve, Size count, Size height, Size width, const float* x, float* out) {
                 store(line + at, sum);
             }
             for (int k = 0; k < 3; k++) line[-1 - k] = line[0], line[width + k] = line[width - 1];
-            for (Size c = 0; c < columns; c++) {
+            for (Size c = 0; width % 2 == 0 && c < columns; c += L) {  // all have the same taps, two pixels apart
+                V sum{};
+                UNROLL_FOR (int k = 0; k < 6; k += 2) {
+                    V even = load(line + 2 * c + k - 2), odd = load(line + 2 * c + k - 2 + L);
+                    unzip(even, odd);
+                    sum += across[0].weight[k] * even + across[0].weight[k + 1] * odd;
+                }
+                store(out + (i * rows + r) * columns, c, columns, sum);
+            }
+            for (Size c = 0; width % 2 && c < columns; c++) {
                 float sum = 0;
                 UNROLL_FOR (int k = 0; k < 6; k++) sum += across[c].weight[k] * line[across[c].first + k];
                 out[(i * rows + r) * columns + c] = sum;

@@ -21,16 +21,17 @@ struct Axis {
             const V s = 1.f - t;
             weight[0] = -.75f * t * s * s, weight[1] = (1.25f * t - 2.25f) * t * t + 1.f;
             weight[3] = -.75f * s * t * t, weight[2] = (1.25f * s - 2.25f) * s * s + 1.f;
-        } else {  // sinc(d) sinc(d / 3), without the factors that all the taps share
-            V sum{};
-            UNROLL_FOR (int i = 0; i < Taps; i++) {
-                const V d = t - float(i - 2), z = d * d * (1.f / 9);
-                const V window = (1.f - z) * (1.f + z * (-.6449f + z * (.1657f - .0208f * z)));
-                weight[i] = window * (i == 2 ? 1.f - t : i == 3 ? t : t * (1.f - t) / (i % 2 ? 0.f - d : d));
-                sum += weight[i];
+        } else {  // the linear weights, and a polynomial that is within 6e-6 of what Lanczos's add to them
+            static constexpr float FIT[3][6] = {{.0978287f, -.2556717f, .0384650f, .2158245f, -.0663817f, -.0822275f},
+                                                {-.5434742f, .7245731f, .1086245f, -.4641735f, -.0107158f, .1916817f},
+                                                {.4456455f, -1.3465606f, -.1470895f, .7879081f, .0770975f, -.3830609f}};
+            const V u = t - .5f, z = u * u, both = t * (1.f - t), skew = both * u;
+            UNROLL_FOR (int i = 0; i < 3; i++) {
+                const V even = both * (FIT[i][0] + z * (FIT[i][2] + z * FIT[i][4]));
+                const V odd = FIT[i][1] + z * (FIT[i][3] + z * FIT[i][5]);
+                weight[i] = even + skew * odd, weight[5 - i] = even - skew * odd;
             }
-            const V scale = 1.f / sum;
-            UNROLL_FOR (int i = 0; i < Taps; i++) weight[i] = weight[i] * scale;
+            weight[2] += 1.f - t, weight[3] += t;
         }
     }
 };
@@ -85,6 +86,16 @@ struct Shared {
     }
 };
 
+// The sum of weight[j] times the pixels from j on. A load of sixteen lanes would nearly always span two cache lines.
+template <int... J>
+INLINE V weighted(const V* weight, const float* pixels, std::integer_sequence<int, J...>) {
+    if constexpr (L == 16) {
+        const V low = load(pixels), high = load(pixels, L, L + Size(sizeof...(J)) - 1);
+        return ((weight[J] * pick<shifted<J>>(low, high)) + ...);
+    }
+    return ((weight[J] * load(pixels + J)) + ...);
+}
+
 // `sampled` for places along a row. Where the flow is smooth, it loads whole vectors and is several times faster.
 template <int Taps>
 INLINE V sampled_row(const float* picture, Size height, Size width, const Axis<Taps>& x, const Axis<Taps>& y) {
@@ -97,16 +108,14 @@ INLINE V sampled_row(const float* picture, Size height, Size width, const Axis<T
     }
     const bool inside = across.first >= 0 && across.first + Taps + L <= width;
     float edged[Taps + 1][Taps + L];
-    if (!inside)
-        for (int i = 0; i <= Taps; i++)
-            for (int j = 0; j < Taps + L; j++)
-                edged[i][j] = picture[clamped(down.first + i, height) * width + clamped(across.first + j, width)];
+    for (int j = 0; !inside && j < Taps + L; j++) {
+        const float* column = picture + clamped(across.first + j, width);
+        UNROLL_FOR (int i = 0; i <= Taps; i++) edged[i][j] = column[clamped(down.first + i, height) * width];
+    }
     V sum{};
     UNROLL_FOR (int i = 0; i <= Taps; i++) {
         const float* pixels = inside ? picture + clamped(down.first + i, height) * width + across.first : edged[i];
-        V row{};
-        UNROLL_FOR (int j = 0; j <= Taps; j++) row += across.weight[j] * load(pixels + j);
-        sum += down.weight[i] * row;
+        sum += down.weight[i] * weighted(across.weight, pixels, std::make_integer_sequence<int, Taps + 1>());
     }
     return sum;
 }
