@@ -18,9 +18,10 @@ constexpr Size MOST_THREADS = 256;
 
 // Keeps the size of the team at what the machine has room for. Times are in seconds.
 class Throttle {
-    static constexpr double FULL_CREDIT = .014, TRIAL_CREDIT = .003, SHORTEST = .15, LONGEST = 1.2;
-    double credit = FULL_CREDIT;  // by how much the caller's work has lately exceeded its waiting
-    double pause = SHORTEST;      // for how long the next limit will hold
+    static constexpr double FULL_CREDIT = .007, TRIAL_CREDIT = .002, SHORTEST = .4, LONGEST = 1.2;
+    static constexpr double MOST_WAIT = .005;  // that one region counts with, so that a single hiccup changes nothing
+    double credit = FULL_CREDIT;               // by how much the caller's work has lately exceeded its waiting
+    double pause = SHORTEST;                   // for how long the next limit will hold
     double until = 0;
     Size limit = MOST_THREADS;
 
@@ -31,7 +32,7 @@ class Throttle {
     }
 
     void note(Size team, double worked, double waited, double time) {
-        credit = std::min(credit + worked - waited, FULL_CREDIT);
+        credit = std::min(credit + worked - std::min(waited, MOST_WAIT), FULL_CREDIT);
         if (credit == FULL_CREDIT && limit == MOST_THREADS) pause = SHORTEST;
         if (credit >= 0) return;
         limit = team / 2, credit = TRIAL_CREDIT, until = time + pause;
@@ -86,8 +87,7 @@ struct Region {
             const char* source;
         } place{{0, 2, 0, 0}, ";unknown;unknown;0;0;;"};
         openmp.push_num_threads(&place, openmp.global_thread_num(&place), int32_t(team));
-        openmp.fork_call(
-            &place, 1, [](int32_t*, int32_t*, void* data) { work(data); }, this);
+        openmp.fork_call(&place, 1, [](int32_t*, int32_t*, void* data) { work(data); }, this);
     }
 };
 
