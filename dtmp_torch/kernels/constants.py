@@ -23,8 +23,8 @@ GHOST_RATE, GHOST_THRESHOLD = 0.25, 0.55  # the weight of a frame in the ghost s
 GHOST_FRAMES = 20.0  # that weight, and the boost below, are halved where an object has stood for this long
 GHOST_DISCOUNT = 0.3  # the share of the ghost answer that is not believed where one has stood for much longer
 GHOST_BOOST = 0.8  # the learning rate is raised by this times the cube of the ghost score
-# A scene is new if this share of it is masked or wrong, and the frame keeps under the second of the settled mean.
-# The frame replaces the background once the mean ghost score is the third, which then takes four frames.
+# A scene is new if this share of it is masked or wrong, and the frame keeps under the second of the background and
+# of the settled mean. It replaces the background once the mean ghost score is the third, which takes four frames.
 NEW_SHARE, NEW_KEPT, NEW_THRESHOLD = 0.75, 0.3, 0.6
 MAX_LOGIT = 8.0  # the most log odds of an object where the background is surely right. It is 0 at a ghost score of 0.5
 STILL_SHARE = 0.2  # a masked cell is still while its change between frames is under this share of its difference

@@ -162,11 +162,12 @@ def _typical(last: Tensor, size: Tensor, rate: Tensor | float) -> Tensor:
 def _is_new_scene(model: BackgroundModel, frame: Tensor, ghost: Tensor) -> Tensor:
     """Nearby, a cut looks like a large object. Only the whole picture tells them apart.
 
-    It is compared with the settled mean. Someone large who has been there a while would outweigh a plain background.
+    It must be unlike the settled mean too. Someone large who has been there a while would outweigh a plain background.
     """
     upset = frame_mean((model.occupancy + ghost.maximum(model.ghost_score)).clamp_max(1))
-    settled = model.pictures[:, 3, :1]
-    return (upset > K.NEW_SHARE) & (frame_mean(frame[:, :1].sub(settled, alpha=K.NEW_KEPT) * settled) < 0)
+    known = model.pictures[:, ::3, 0]
+    kept = frame_mean(frame[:, :1].sub(known, alpha=K.NEW_KEPT) * known).amax(1, keepdim=True)
+    return (upset > K.NEW_SHARE) & (kept < 0)
 
 
 def update(

@@ -112,6 +112,8 @@ def test_someone_large_before_a_plain_wall_is_not_a_new_scene():
     assert ghost_score() == pytest.approx(0.25)
     model.pictures[:, 3].lerp_(frame, 0.5)
     assert ghost_score() == pytest.approx(0.05, abs=0.002)
+    frame = model.pictures[:, 0]  # they leave
+    assert ghost_score() == pytest.approx(0.05, abs=0.002)
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.03])

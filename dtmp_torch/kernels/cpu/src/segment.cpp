@@ -200,11 +200,13 @@ struct Step {
             const V ghost = vmax(sigmoid(load(wrong, i, cells)), load(old.ghost_score, i, cells));
             return vmin(load(old.occupancy, i, cells) + ghost, splat(1)) * first_lanes(cells - i);
         });
-        const auto kept = [&](Size i) {
-            const V settled = load(picture(SETTLED), i, n);
-            return (load(seen, i, n) - K.NEW_KEPT * settled) * settled;
+        const auto kept = [&](Picture k) {
+            return sum_over(n, [&](Size i) {
+                const V known = load(picture(k), i, n);
+                return (load(seen, i, n) - K.NEW_KEPT * known) * known;
+            });
         };
-        return upset > K.NEW_SHARE * double(cells) && sum_over(n, kept) < 0;
+        return upset > K.NEW_SHARE * double(cells) && kept(BACKGROUND) < 0 && kept(SETTLED) < 0;
     }
 
     V credence(V stood) const { return vmax(K.GHOST_FRAMES / (stood + K.GHOST_FRAMES), splat(new_scene)); }
