@@ -7,11 +7,13 @@ from unittest import mock
 
 import av
 import numpy as np
+import pytest
 import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import tensors
 from dtmp_torch.kernels.cpu import library
+from dtmp_torch.kernels.gpu import choice
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "data"
@@ -23,6 +25,11 @@ def randn(*shape, seed=0, dtype=torch.float32):
 
 def rand(*shape, seed=0, dtype=torch.float32):
     return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def triton_or_skip():
+    """Triton, if it is one that the package uses."""
+    return pytest.importorskip("triton", minversion="{}.{}".format(*choice.OLDEST_TRITON))
 
 
 def stream_through(video, warm_up, rate=0.2, **settings):

@@ -19,9 +19,9 @@ from dtmp_torch.operators import patterns
 from dtmp_torch.priors import band_net, quiet, shrinkage
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.messages import Message
-from tests.helpers import fields_of, gpu_branches, rand, randn, run_apart
+from tests.helpers import fields_of, gpu_branches, rand, randn, run_apart, triton_or_skip
 
-triton = pytest.importorskip("triton", minversion="{}.{}".format(*choice.OLDEST_TRITON))
+triton = triton_or_skip()
 
 import triton.language as tl  # noqa: E402
 

@@ -16,7 +16,7 @@ from benchmarks import launches
 from dtmp_torch.kernels.gpu import choice, graph
 from dtmp_torch.pipeline.device_step import DeviceSteps
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import fields_of, gpu_branches, randn
+from tests.helpers import fields_of, gpu_branches, randn, triton_or_skip
 
 SHAPE = 40, 48
 OP = dtmp.FrameDCT(SHAPE, 0.3)
@@ -167,7 +167,9 @@ def test_it_captures_again_when_cufft_has_dropped_plans(recordings, any_product,
 @pytest.mark.slow
 @pytest.mark.parametrize("colour", [False, True])
 def test_on_triton_a_step_has_no_matrix_product_and_replays(recordings, colour):
-    guards = pytest.importorskip("tests.kernels.guards")
+    triton_or_skip()
+    from tests.kernels import guards
+
     if torch.cuda.is_available():
         pytest.skip("Triton compiles for the GPU in this process")
     video = eventful(32)[18:]
