@@ -12,7 +12,7 @@ from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import can_ask, frame_mean, wide
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.denoisers.spectral import spectrum
-from dtmp_torch.kernels import filters
+from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.turbo.messages import Message
 
 # Noise that the denoiser lets through costs measurements. Where the basis has more pixels than the clip has
@@ -224,18 +224,24 @@ def denoise_basis(basis: Tensor, sigma: Tensor, denoiser: Denoiser) -> tuple[Ten
     return denoised.view(basis.shape) - grey, slope.reshape(sigma.shape)
 
 
+def _any_clear(clear: Tensor) -> Tensor:
+    return clear.amax((-3, -2, -1), keepdim=True) > 0
+
+
 def refit_background(
     model: LowRank, frames: Tensor, background: Tensor, clear: Tensor, peers: Peers
 ) -> tuple[LowRank, Tensor]:
     """Mend the first basis image from the cells of a clip that are `clear`, and give its background again.
 
-    The fit goes to what a place shows most often, which in a crowd is not the background.
+    The fit goes to what a place shows most often, which in a crowd is not the background. So do its weights, and a
+    stream would fit the light to the crowd. They are replaced too, unless the camera moved and nothing is clear.
     """
     gain = model.gains[..., :1, None]
     shares = (clear * gain / (peers.total((clear * gain.square()).sum(-3, keepdim=True)) + 1)).unsqueeze(-4)
     fault = peers.total(filters.weighted_sum(shares, frames) - filters.weighted_sum(shares, background))
     basis = model.basis + F.pad(fault, (0, 0, 0, 0, 0, model.basis.shape[-3] - 1))
-    return model._replace(basis=basis), torch.addcmul(background, gain, fault)
+    weight = (clear + K.COVERED_WEIGHT).where(_any_clear(clear), model.weight)
+    return model._replace(basis=basis, weight=weight), torch.addcmul(background, gain, fault)
 
 
 def refit_others(
@@ -247,7 +253,7 @@ def refit_others(
     """
     count, rank = model.gains.shape[-2:]
     each = torch.eye(rank, dtype=clear.dtype, device=clear.device)
-    other, rested = 1 - each[0, :, None, None], clear.amax((-3, -2, -1), keepdim=True) > 0
+    other, rested = 1 - each[0, :, None, None], _any_clear(clear)
     # The pull toward zero is one more frame for each basis image, which shows that one alone and is black.
     pull = (other * rested * (_PULL * count)).expand(*clear.shape[:-3], rank, *clear.shape[-2:])
     gains = torch.cat([model.gains, each.expand(*model.gains.shape[:-2], rank, rank)], -2)

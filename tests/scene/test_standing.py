@@ -1,10 +1,13 @@
 """What stands or creeps stays in the mask and out of the background, for as long as the settings say."""
 
+import math
+
 import pytest
 import torch
 import torch.nn.functional as F
 
 import dtmp_torch as dtmp
+from dtmp_torch.io.footage import cdnet
 from dtmp_torch.scene import background_model
 from tests.helpers import randn, stacked, stream_through
 from tests.scene.helpers import CLOTH, ROOM, WARM_UP, H, W, filmed, score, walker
@@ -84,3 +87,27 @@ def test_the_first_background_is_what_recurs_though_it_shows_in_a_third_of_the_f
         frames[t, 16:56, 24:64] = (0.4 * CLOTH).roll((5 * t, 7 * t), (0, 1))[16:56, 24:64]
     model = background_model.initialise((frames + 0.002 * randn(*frames.shape))[None, :, None])
     assert ((model.pictures[:, 0] - model.offset) / model.scale - ROOM)[..., 16:56, 24:64].abs().mean() < 0.01
+
+
+@pytest.mark.parametrize("method", ["fast", "best"])
+def test_the_first_step_does_not_fit_the_light_to_someone_who_stood_through_most_of_the_warm_up(method):
+    truth = torch.zeros(41, H, W, dtype=torch.bool)
+    for t in range(8, 41):
+        left = 28 + int(2 * math.sin(0.4 * t))
+        truth[t, 8:, left : left + 36] = True
+    (result,) = stream_through(filmed(truth), 40, 0.1, method=method)
+    assert (result.background - ROOM)[~truth.any(0)].abs().mean() < 0.01
+
+
+@pytest.mark.slow
+def test_the_office_is_empty_behind_the_man_at_frame_1500(data):
+    """With him in it the camera's exposure is an eighth higher, so the empty room is brought to that exposure."""
+    video = dtmp.read_video(data("office"), start=450, stop=1500)
+    op = dtmp.FrameDCT(video.shape[-2:], 0.1)
+    y, stream = op.A(video), dtmp.OnlineSeparator(op)
+    stream.warm_up(y[:50])
+    for row in y[50:]:
+        background = stream.step(row).background
+    empty, label = video[:50].mean(0), cdnet.labels_of(data("office")).get(1500)
+    gain = (video[-1] / empty)[label == 0].median()
+    assert (background - (gain * empty).clamp_max(1))[label == 255].abs().mean() < 10 / 255
