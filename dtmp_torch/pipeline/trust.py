@@ -11,13 +11,13 @@ from torch import Tensor
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import can_ask, frame_mean, has_values, is_tracing, power
 from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.scene.following import LOST_FRAMES
 from dtmp_torch.turbo import annealing
 from dtmp_torch.turbo.linear import LinearStep, rounding
 
 FAILED = 3.0  # dB: a frame with a lower fit has failed. Readings that have nothing to do with the patterns give 0
 _SUSPECT = 15.0  # dB: where each reading sees few pixels, even wrong patterns predict their brightness this well
 _NO_BETTER = 1.3  # right patterns predict the readings at least this many times better than shifted ones
-_LOST_FRAMES = 4  # a glitch is shorter
 _SURE = 5.0  # standard deviations by which an explanation must stand out from chance
 
 
@@ -118,7 +118,7 @@ def tell_findings(linear: LinearStep, told: frozenset[str] = frozenset()) -> fro
 
 def is_lost(lost: Tensor) -> bool:
     """Whether a camera has been lost for long enough to be warned of."""
-    return has_values(lost) and bool(lost.max() >= _LOST_FRAMES)
+    return has_values(lost) and bool(lost.max() >= LOST_FRAMES)
 
 
 def check_camera(lost: Tensor, fits: Tensor | None) -> bool:

@@ -28,6 +28,8 @@ _SUDDEN, _MUCH = 0.08, 0.38
 _IN_PLACE, _SAME_SCENE = 0.12, 0.3
 _MOST, _ALL = 0.6, 0.85  # the upset at which a camera that cannot be found is lost, and at which its scene is
 _WRONG, _STALLED = 0.3, 0.04  # the mean ghost score of a background that stays wrong, and its change in a frame
+_FAMILIAR = 0.2  # less of a picture's detail than this stays in place through a cut, and more beside someone large
+LOST_FRAMES = 4  # a camera that is not found for so long is lost. A glitch is shorter
 _SURE = 0.4  # the least match of a camera that has been found
 _CERTAIN = 0.6  # and of a jump that needs no second opinion
 _CONVINCING = 0.7  # a motion must leave less than this share of the mismatch, or traffic would pull it along
@@ -123,6 +125,11 @@ def stays_wrong(before: BackgroundModel, after: BackgroundModel) -> Tensor:
     """
     was, now = (frame_mean(model.ghost_score)[:, 0] for model in (before, after))
     return ((now > _WRONG) | (upset(before).minimum(upset(after)) > _ALL)) & ((now - was).abs() < _STALLED)
+
+
+def is_unfamiliar(frame: Tensor, model: BackgroundModel) -> Tensor:
+    """Whether little of a frame shows the background in place. Someone large can mislead `locate`, but not this."""
+    return panning.still_share(frame[:, :1], model.pictures[:, 0, :1]) < _FAMILIAR
 
 
 def drifted(drift: Tensor, last: Tensor, pose: Tensor) -> Tensor:

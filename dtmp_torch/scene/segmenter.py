@@ -113,9 +113,11 @@ def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterS
         unsure = unsure & (background_model.match_light(before, frame)[2][:, 0] > 0)  # a blank frame says nothing
         anew = background_model.initialise(frame[:, None])
         again = anew, rest, *following.unjudged(anew)
-        # After a cut, a frame is unlike the background too, but it is like the frame before.
+        # After a cut, a frame is unlike the background too, but it is like the frame before. So it is when a lost
+        # camera rests, and the background is still of some view along its way.
         steady = following.locate(lit, before.pictures[:, 1]).sure
-        cut = ~sure & steady & following.stays_wrong(before, model)
+        wrong = following.stays_wrong(before, model) & following.is_unfamiliar(lit, before)
+        cut = ~sure & steady & (wrong | (lost >= following.LOST_FRAMES))
         model, pose, logit, updates = select((pans | cut) & unsure, again, (model, pose, logit, updates))
         # A still scene without detail matches neither, and is not upset.
         sure = sure | ~unsure | steady

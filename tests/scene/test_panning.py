@@ -99,6 +99,18 @@ def test_a_lost_camera_is_warned_of_once_and_found_when_it_rests(method):
     assert score(masks[-10:], TRUTH[59:69]) > 0.85
 
 
+@pytest.mark.parametrize("rest", [30, 100, 250, 350])
+def test_a_lost_camera_that_rests_keeps_no_view_from_along_its_way(rest):
+    scenes = views(torch.tensor([0.0, rest]))[:, None, None]
+    state = segmenter.initial_state(scenes[:1])
+    state.model.pictures[:, 1] = torch.addcmul(state.model.offset, scenes[1], state.model.scale)  # the last frame
+    state = state._replace(lost=state.lost + following.LOST_FRAMES)
+    state = segmenter.follow_frame(state, scenes[1], segmenter.SegmenterSettings())[0]
+    background = (state.model.pictures[:, 0] - state.model.offset) / state.model.scale
+    torch.testing.assert_close(background, scenes[1], rtol=0, atol=0.02)
+    assert state.lost == 0
+
+
 def test_a_large_object_that_crosses_is_not_a_pan():
     video, truth = ROOM.repeat(60, 1, 1), torch.zeros(60, H, W, dtype=torch.bool)
     for t in range(24, 60):

@@ -125,6 +125,17 @@ def test_a_cut_between_real_scenes_that_are_alike_heals(data, clips, rate):
     assert masks[10:].float().mean() < 0.08
 
 
+def test_someone_large_while_the_exposure_rises_is_no_cut(data):
+    """Much of the background seems wrong, and he leads the search for the camera astray."""
+    video = dtmp.read_video(data("Board"), stop=76)
+    op = dtmp.FrameDCT(video.shape[1:], 0.1, seed=2)
+    y, stream = op.A(video), dtmp.OnlineSeparator(op, method="best")
+    stream.warm_up(y[:60])
+    results = [stream.step(row) for row in y[60:]]
+    assert stacked(results, "mask").float().mean((1, 2)).min() > 0.15
+    assert (results[-1].background - video.quantile(0.9, 0)).abs().mean() < 0.06  # he is darker
+
+
 def test_a_cut_that_is_masked_whole_heals():
     first, second = (0.5 + 0.3 * DOWN + 0.06 * randn(H, W, seed=seed) for seed in (1, 2))
     model = background_model.initialise(first[None, None, None])
