@@ -68,7 +68,8 @@ def as_on_a_gpu(triton: bool) -> Iterator[None]:
 
 def of_a_step(triton: bool, method: str = "fast", shakes: bool = False) -> tuple[int, int]:
     """The operations and the waits of an eager step with the default settings."""
-    video = GeneratedVideo((48, 68)).clip(39)[0] + 0.2 * torch.rand(48, 68, generator=torch.Generator().manual_seed(0))
+    detail = 0.2 * torch.rand(48, 68, generator=torch.Generator().manual_seed(0))
+    video = GeneratedVideo((48, 68), seed=2).clip(39)[0] + detail  # not so crowded that a pan is looked for
     video = torch.stack([frame[:, 2 * (shakes and t > 32) :][:, :64] for t, frame in enumerate(video)])
     op = dtmp.FrameDCT((48, 64), 0.5)
     with as_on_a_gpu(False):

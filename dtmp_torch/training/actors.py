@@ -32,7 +32,7 @@ class Peopled(NamedTuple):
 
 
 class _Sun:
-    """The shadows of each scene."""
+    """The shadows of each scene. A wake is drawn as one: long and thin, along the waterline."""
 
     def __init__(self, dice: Dice, afloat: Tensor) -> None:
         sunny = dice.coin(0.55) * (1 - afloat)
@@ -50,10 +50,18 @@ class _Sun:
         turn = dice.uniform(0, 2 * math.pi).lerp(math.pi * dice.coin(0.5) + 0.25 * dice.normal(), dice.coin(0.5))
         self.way, self.length = torch.cat([turn.cos(), turn.sin()], 1), dice.scale(0.3, 3.2)
         self.tilt = torch.cat([torch.ones_like(turn), 1 / dice.uniform(0.25, 0.7)], 1)  # the ground is seen at a slant
+        self.wake = afloat * dice.coin(0.7)
+        self.darkness.lerp_(dice.uniform(0.15, 0.7), self.wake)
+        self.penumbra.lerp_(dice.scale(0.2, 0.7), self.wake)
+        self.grounded.clamp_min_(self.wake)
+        self.way.lerp_(torch.cat([turn.cos().sign(), 0 * turn], 1), self.wake)
+        self.length.lerp_(dice.scale(1, 5), self.wake)
+        self.tilt[:, 1:].lerp_(dice.scale(5, 16), self.wake)
 
     def cast(self, places: Tensor, where: Tensor, bulk: Tensor) -> Tensor:
         """The places on sprites whose shadows fall on these places. `bulk` is how far a footprint reaches."""
-        x, y = places[:, :1], (places[:, 1:] - RADIUS * (0.93 - 0.33 * bulk)) * self.tilt[where, 1:]
+        foot = RADIUS * (0.93 - 0.33 * bulk * (1 - self.wake[where]))
+        x, y = places[:, :1], (places[:, 1:] - foot) * self.tilt[where, 1:]
         cos, sin = self.way[where].split(1, 1)
         along = (x * cos + y * sin + 0.9 * RADIUS * bulk) / (self.length[where] + 0.9 * bulk)
         lying = torch.cat([y * cos - x * sin, 0.93 * RADIUS - along], 1)

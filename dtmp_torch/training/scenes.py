@@ -8,10 +8,11 @@ from torch import Tensor
 
 from dtmp_torch.training import sprites
 from dtmp_torch.training.actors import FRAMES, SIDE, Actors
-from dtmp_torch.training.clips import Dice, blurring
+from dtmp_torch.training.clips import Dice, blurring, softened
 from dtmp_torch.training.unrest import CANVAS, WATER, Unrest
 
 BATCH = 16
+EDITION = 2  # raise it whenever a seed comes to give other scenes
 _GRID = sprites.places(SIDE)
 
 
@@ -77,7 +78,9 @@ class Scenes:
         self.warp, self.speed = dice.field(2, 2), dice.uniform(0.3, 2.5, 2)
         self.rustle = dice.coin(0.2) * dice.scale(0.15, 1.2) * dice.field(2, 12) * dice.field(1, 3).clamp(0, 1)
         self.creep = dice.coin(0.08) * dice.scale(0.005, 0.08) * dice.field(2, 2)
-        self.zoom, self.by_lens = dice.uniform(0.75, 1.15), blurring(dice.uniform(0.2, 0.55), SIDE)
+        # The blur that a shake brings cannot be taken out, and differs from frame to frame.
+        self.streak = (self.shake > 0) * dice.coin(0.65) * dice.scale(0.3, 2) * dice.uniform(0.3, 1.2, 2)
+        self.zoom, self.lens = dice.uniform(0.75, 1.15), dice.uniform(0.2, 0.55)
         self.haze = dice.coin(0.4) * (dice.scale(0.01, 0.15) - 0.03) + dice.coin(0.06) * dice.scale(0.3, 5)
         self.bends = dice.coin(0.3) * dice.normal() * 0.3  # how the camera's curve changes with the light
         self.grain = dice.scale(0.0005, 0.012)
@@ -116,7 +119,9 @@ class Scenes:
         both = torch.stack([frame, calm]) * (self.switch * switched + cloud - self.gloom).exp()
         luma = both[:, :, :1].clamp_(0, 1)
         luma += self.bends * switched * luma * (1 - luma) + self.haze
-        frame, calm = _blurred(both, self.by_lens)
+        streak = self.streak * (t > self.shaken)
+        widths = torch.stack([streak * Dice(rng, BATCH).normal(2), 0.7 * streak]).hypot(self.lens)
+        frame, calm = (softened(x, *width.split(1, 1)) for x, width in zip(both, widths, strict=True))
         return Shot(frame, calm, calm.lerp(frame, resting), cover, shadow, things, resting)
 
     def recovered(self, shot: Shot, t: float, past: Tensor | None, rng: torch.Generator) -> tuple[Shot, Tensor]:

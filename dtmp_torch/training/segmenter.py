@@ -19,7 +19,7 @@ from dtmp_torch.training import hard_cases
 from dtmp_torch.training.actors import FRAMES
 from dtmp_torch.training.clips import Dice
 from dtmp_torch.training.pictures import stock_pictures
-from dtmp_torch.training.scenes import BATCH, Scenes, Shot
+from dtmp_torch.training.scenes import BATCH, EDITION, Scenes, Shot
 
 _STREAMS = 96  # batches of scenes that take turns, so that successive steps see different ones
 _LIVES = (12, 12, 24, 24, FRAMES, FRAMES)  # in steps. Short ones bring new scenes, and long ones slow faults
@@ -28,15 +28,16 @@ _WARM_UP = 5  # frames that a stream's first background is found from
 _EMPTY = 0.45  # the share of the warm-ups that have no objects
 # A pixel weighs this much more in an object, in one of a few pixels, in a shadow, and where the background is wrong.
 _OBJECT, _SMALL, _SHADOW, _WRONG = 0.2, 3.0, 1.7, 0.7
-_OVERLAP, _GHOST = 0.3, 0.6  # the weights of the loss on overlap, and of the second answer
+_OVERLAP, _GHOST = 0.7, 0.6  # the weights of the loss on overlap, and of the second answer
 _TELLING = 2.0  # the second answer weighs this much more in objects and in ghosts, which look alike
+_STANDING = 1.0  # and this much more again in an object that stands, which a false answer would tear
 # From this share of the steps on, there are more ghosts, and the learning rate is so many times as high.
 LAST_LEG = 0.78, 2.0
 # The shipped weights are the mean over these parts of a run.
 _AVERAGED = (0.7, 0.775), (0.92, 1.0)
 # Log odds that a full run adds to the two answers at its end. The weight on shadows leaves outlines too thin, and a
 # ghost that is not healed soon is taken for something that stands.
-_LEAN = 0.7, 0.6
+_LEAN = 1.0, 0.8
 _AHEAD = 24  # examples that a second thread makes while the network learns
 
 
@@ -84,6 +85,7 @@ def _loss(example: _Example, differs: Tensor, wrong: Tensor) -> Tensor:
     both, apart = ((x * counted).sum((1, 2, 3)) for x in (found * cover, (found - cover).abs()))
     overlap = (apart / (both + apart + 60)).mean()
     weight = example.exposed * (1 + _TELLING * filters.pool(cover.maximum(2 * example.stream.taint).clamp_max(1), 2))
+    weight = weight * (1 + _STANDING * filters.pool(example.shot.cover * example.shot.resting, 2))
     return objects + _OVERLAP * overlap + _GHOST * F.binary_cross_entropy_with_logits(wrong, example.wrong, weight)
 
 
@@ -113,6 +115,11 @@ def _mirrored(x: Tensor, turn: int) -> Tensor:
     return x.flip(-1) if turn % 2 else x
 
 
+def _name(slot: int) -> str:
+    """That of a stream in a file. One from another edition of the scenes is not found, so a new one begins."""
+    return f"stream{EDITION}.{slot}"
+
+
 class Rollouts:
     """An objective with a memory: each call takes one batch of streams one step on."""
 
@@ -129,7 +136,7 @@ class Rollouts:
 
     def pack(self) -> dict[str, Tensor]:
         """The streams and the mean of the weights, as they stand."""
-        trees = {f"stream.{slot}": stream for slot, stream in self.streams.items()} | {"mean": tuple(self.averaged)}
+        trees = {_name(slot): stream for slot, stream in self.streams.items()} | {"mean": tuple(self.averaged)}
         return {f"{name}.{i}": x for name, tree in trees.items() for i, x in enumerate(leaves(tree))}
 
     def unpack(self, file: Archive, done: int) -> None:
@@ -139,11 +146,11 @@ class Rollouts:
             return [torch.from_numpy(file.array(f"{name}.{i}")) for i in range(count)]
 
         self.calls = done
-        if file.header["version"] == 1:  # its streams were of other scenes, so new ones begin
+        if file.header["version"] == 1:  # it has no mean, and streams of other scenes
             return
         self.averaged = read("mean", len(self.averaged))
-        for slot in (slot for slot in range(_STREAMS) if f"stream.{slot}.0" in file.names):
-            *model, past, taint, stride = read(f"stream.{slot}", len(BackgroundModel._fields) + 3)
+        for slot in (slot for slot in range(_STREAMS) if f"{_name(slot)}.0" in file.names):
+            *model, past, taint, stride = read(_name(slot), len(BackgroundModel._fields) + 3)
             self.streams[slot] = _Stream(BackgroundModel(*model), past, taint, stride)
 
     @torch.no_grad()

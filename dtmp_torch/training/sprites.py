@@ -162,6 +162,11 @@ def settings(pictures: list[Tensor], dice: Dice, channels: int, side: int) -> Te
     for _ in range(4):
         mark = (dice.scale(0.3, 6) - line().abs() + 0.5).clamp(0, 1) * (line() + 10).clamp(0, 1) * dice.coin(0.5)
         plain = plain + mark * dice.normal() * 0.18
+    ruled = dice.coin(0.35)
+    for _ in range(3):  # a court, a tiled floor or a fence
+        gap = dice.scale(5, 50)
+        rules = (dice.scale(0.2, 1.2) + 0.5 - (line() % gap - gap / 2).abs()).clamp(0, 1)
+        plain = plain + ruled * rules * dice.normal() * 0.15
     edge = line().minimum(line() + 25) + dice.uniform(-15, 35)
     zone = (edge + dice.field(1, 8, side) * dice.scale(0.1, 6)).clamp(0, 1)
     luma, furnished = detail.lerp(plain, zone * dice.coin(0.8)), dice.coin(0.35)

@@ -53,7 +53,17 @@ class Unrest:
         bands = F.interpolate(dice.normal(2, 18, 4), (SIDE, SIDE), mode="bicubic")
         self.squalls, self.darkening = dice.field(2, 5).lerp(bands, dice.uniform(0, 1)), dice.uniform(0.2, 1.1)
         self.veering = dice.scale(0.02, 0.25)
-        self.water = dice.scale(0.03, 0.22) * (2 * dice.field(1, 3) + dice.uniform(0, 4)).clamp(0, 1)
+        self.water, self.gusty = dice.scale(0.03, 0.22), dice.uniform(0.1, 0.9)
+        # Calm water mirrors the bank, and ruffled water the sky. The line between them comes and goes with the wind.
+        level = (sprites.places(SIDE)[1] - dice.uniform(-30, 10)) / dice.scale(1.5, 10) + 0.4 * dice.field(1, 3)
+        self.offshore = (2 * dice.field(1, 3) + dice.uniform(0, 4)).lerp(level, dice.coin(0.6))
+        self.sky, self.mirrors = dice.uniform(0.4, 0.85), dice.coin(0.7) * dice.uniform(0.6, 1)
+        self.bank = 1 - self.mirrors * dice.uniform(0, 0.85)
+        # The means over time, if the wind were Gaussian: of how ruffled the water is and (Stein's lemma) its waves.
+        power = self.squalls.square().mean(1, keepdim=True)
+        steepness = 1.6 * (self.gusty.square() * (power + 0.6**2) + 1 / 12).rsqrt()
+        usual = self.usual = (steepness * (self.offshore - 0.5)).sigmoid()
+        self.usual_waves = self.water * steepness * usual * (1 - usual) * self.gusty * (0.6 - self.darkening * power)
 
     def add(self, frame: Tensor, calm: Tensor, t: float, grid: Tensor, rng: torch.Generator) -> None:
         """Put it into the frames, and its mean into their backgrounds."""
@@ -68,8 +78,12 @@ class Unrest:
         first, second = sprites.sample(self.waves, grid[WATER] + self.current * t).split(1, 1)
         waves = first * (self.swell * t).cos() + second * (self.swell * t).sin()
         squall = self.squalls[:, :1] * (self.veering * t).cos() + self.squalls[:, 1:] * (self.veering * t).sin()
+        ruffled = (self.offshore + self.gusty * (squall + 0.6 * waves)).clamp(0, 1)
+        for picture, share in ((frame, ruffled), (calm, self.usual)):
+            picture[WATER, :1] = (picture[WATER, :1] * self.bank).lerp(self.sky, self.mirrors * share)
         waves = (waves + self.sparkle * (waves.square() - 1)) * (0.4 * squall).exp()
-        frame[WATER, :1] += self.water * (waves - self.darkening * squall)  # a gust roughens the water, and darkens it
+        frame[WATER, :1] += self.water * ruffled * (waves - self.darkening * squall)  # a gust roughens and darkens it
+        calm[WATER, :1] += self.usual_waves
 
         drops = (torch.rand(1, 1, SIDE, SIDE, generator=rng) < self.rain).float()
         frame[RAIN, :1] += self.drops * softened(drops, self.streak, 0.2 * self.streak)

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -152,10 +153,12 @@ def test_the_mask_resumes_with_its_streams_to_the_same_weights(dtmp_command, mon
     assert "leave out the input" in dtmp_command("train clip.avi --network mask")[1]
 
 
-def test_a_mask_run_of_version_1_goes_on_from_its_weights(dtmp_command, monkeypatch):
+@pytest.mark.parametrize(("version", "steps"), [(1, 3), (2, 4)])
+def test_a_stored_run_of_the_mask_goes_on_from_its_weights(dtmp_command, monkeypatch, version, steps):
     monkeypatch.setattr(segmenter, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
     monkeypatch.setattr(segmenter, "_STREAMS", 2)
-    shutil.copy(STORED / "training_v1_mask.npz", "mask_net.state.npz")
-    assert "resuming from step 2 of 3" in dtmp_command("train --network mask")[1]
-    before = MaskNet(STORED / "mask_net_v1.npz").state_dict()
-    torch.testing.assert_close(MaskNet("mask_net.npz").state_dict(), before, rtol=0, atol=0.01)
+    shutil.copy(STORED / f"training_v{version}_mask.npz", "mask_net.state.npz")
+    assert f"resuming from step 2 of {steps}" in dtmp_command("train --network mask")[1]
+    before, stored = MaskNet(None), np.load(STORED / f"training_v{version}_mask.npz")
+    before.restore(version, {name: torch.from_numpy(stored[name]) for name in before.state_dict()})
+    torch.testing.assert_close(MaskNet("mask_net.npz").state_dict(), before.state_dict(), rtol=0, atol=0.01)

@@ -76,7 +76,7 @@ def any_product(monkeypatch):
 def eventful(count=112):
     """A scene whose exposure falls at frame 30, that shakes from 36 to 40, and that is cut at 85."""
     wide, other = (GeneratedVideo((40, 52), seed=seed).clip(count)[0] for seed in (0, 1))
-    video = torch.stack([frame[:, 4 * (36 <= t < 40 and t % 2) :][:, :48] for t, frame in enumerate(wide)])
+    video = torch.stack([frame[:, 2 * (36 <= t < 40 and t % 2) :][:, :48] for t, frame in enumerate(wide)])
     video[30:] *= 0.7
     video[85:] = other[85:, :, :48].flip(1)
     return video + 0.003 * randn(*video.shape)

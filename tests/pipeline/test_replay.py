@@ -19,7 +19,7 @@ pytestmark = pytest.mark.skipif(library.current() is None, reason="the kernels a
 
 def eventful(shape):
     """A video whose camera is knocked, and whose exposure then falls."""
-    video = GeneratedVideo(shape).clip(90)[0]
+    video = GeneratedVideo(shape).clip(100)[0]
     video[40:43] = video[40:43].roll(4, -1)
     video[60:] *= 0.8
     return video

@@ -31,7 +31,7 @@ def write(folder, pictures, numbers, name="gt"):
 def taught(tmp_path_factory):
     folder, numbers = tmp_path_factory.mktemp("taught"), [10, *range(24, 70, 9)]
     report = dtmp.teach_mask(
-        (OP.A(VIDEO), OP), write(folder, TRUTH[numbers], numbers), folder / "mine.npz", warm_up=WARM_UP, steps=80
+        (OP.A(VIDEO), OP), write(folder, TRUTH[numbers], numbers), folder / "mine.npz", warm_up=WARM_UP, steps=160
     )
     return folder / "mine.npz", report
 
