@@ -254,11 +254,13 @@ def test_a_longer_solve_is_no_worse(loss):
     assert longer > usual - loss
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["fast", "best"])
 def test_clean_readings_are_not_taken_for_noisy_ones(method):
     op = dtmp.CodedExposure(CODE)
     y = op.A(VIDEO[:4])
-    clean, noisy = (dtmp.separate(x, op, method).history[-1].noise_std for x in (y, y + 0.2 * randn(*y.shape)))
+    noise = 0.2 * randn(*y.shape, seed=1)  # with the seed of the masks it would look like the first of them
+    clean, noisy = (dtmp.separate(x, op, method).history[-1].noise_std for x in (y, y + noise))
     assert (float(clean), float(noisy)) == pytest.approx((0, 0.2), abs=0.05)
 
 
