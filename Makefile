@@ -24,7 +24,7 @@ test-lowest:
 
 # Try a GPU, and write results/gpu_report.md.
 check-gpu: .venv/.installed-dev
-	$(BIN)/python -m benchmarks.check_gpu $(if $(CDNET),"$(CDNET)")
+	$(BIN)/dtmp check-gpu --output results/gpu_report.md $(ARGS)
 
 sanitize: .venv/.installed-dev
 	$(BIN)/python -m tests.kernels.sanitize

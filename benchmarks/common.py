@@ -1,27 +1,22 @@
 """What the benchmarks share: clips, honest timing and tables."""
 
 import argparse
-import os
-import platform
-import re
 import statistics
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dtmp_torch import kernels
 from dtmp_torch._support.checks import pixels
 from dtmp_torch._support.tensors import keep_heap
+from dtmp_torch.gpu_check.figures import header as header, machine as machine, row as row, timed as timed
 from dtmp_torch.io.footage import cdnet, images
 from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.metrics import OUTSIDE
 
 WARM_UP, ONLINE = 70, 100
-Value = TypeVar("Value")
 
 
 class Clip(NamedTuple):
@@ -60,17 +55,6 @@ def parser(description: str | None, clips: bool = True, pictures: bool = False) 
     return arguments
 
 
-def timed(work: Callable[[], Value], device: torch.device) -> tuple[Value, float]:
-    """What `work` returns and the seconds that it took, with the device idle before and after."""
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    began = time.perf_counter()
-    value = work()
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return value, time.perf_counter() - began
-
-
 def typical_seconds(work: Callable[[], object], device: torch.device, calls: int = 20, rounds: int = 9) -> float:
     """The median time of one call, after a warm-up."""
     keep_heap()
@@ -86,36 +70,6 @@ def fft_pair(shape: Sequence[int], device: torch.device) -> float:
     """The seconds of one `rfft2` and `irfft2` of a frame: the least that an iteration could cost."""
     frame = torch.ones(*shape, device=device)
     return typical_seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(frame), shape), device)
-
-
-def processor() -> str:
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text("utf-8")) if info.exists() else None
-    return named[1] if named else platform.processor() or platform.machine()
-
-
-def machine(device: torch.device) -> dict[str, Any]:
-    """What a timing depends on."""
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else processor()
-    return {
-        "device": f"{device} ({name or platform.machine()})",
-        "cores": os.cpu_count(),
-        "threads": torch.get_num_threads(),
-        "kernels": kernels.path(torch.empty(0, device=device)),
-        "torch": str(torch.__version__),
-        "python": platform.python_version(),
-        "system": platform.system(),
-    }
-
-
-def row(cells: Iterable[object]) -> str:
-    """One line of a Markdown table; None is a dash."""
-    return "| " + " | ".join("–" if cell is None else str(cell) for cell in cells) + " |"
-
-
-def header(*names: str) -> str:
-    """The first two lines of a Markdown table."""
-    return row(names) + "\n" + "|---" * len(names) + "|"
 
 
 def rounded(value: float | None, digits: int) -> str | None:

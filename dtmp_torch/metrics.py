@@ -6,8 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from dtmp_torch._support import checks, vision
+from dtmp_torch._support import checks, libraries
 from dtmp_torch._support.entry_points import public
+from dtmp_torch._support.tensors import can_ask, wide
 from dtmp_torch.io.footage.cdnet import MOTION, OUTSIDE, UNKNOWN
 from dtmp_torch.io.footage.levels import OVERSHOOT
 
@@ -56,8 +57,9 @@ def ssim(estimate: Tensor, truth: Tensor) -> float:
     pair = _comparable(estimate, truth)
     if estimate.ndim < 2 or not estimate.numel() or min(estimate.shape[-2:]) < SSIM_WINDOW:
         raise ValueError(f"SSIM needs pictures of at least {SSIM_WINDOW}x{SSIM_WINDOW}, got {tuple(estimate.shape)}")
-    planes, compare = (x.reshape(-1, 1, 1, *x.shape[-2:]) for x in pair), vision.kornia().metrics.ssim
-    means = [compare(a, b, SSIM_WINDOW, padding="valid").mean() for a, b in zip(*planes, strict=True)]
+    planes, compare = (x.reshape(-1, 1, 1, *x.shape[-2:]) for x in pair), libraries.need("kornia").metrics.ssim
+    exact = Tensor.detach if can_ask(pair[0]) else wide  # cuDNN would round float32 to TF32, and lose the variances
+    means = [compare(exact(a), exact(b), SSIM_WINDOW, padding="valid").mean() for a, b in zip(*planes, strict=True)]
     return float(torch.stack(means).mean())
 
 

@@ -54,8 +54,8 @@ class OnlineSeparator:
         frozen: stop the background from learning after the warm-up. It is an attribute, and can change at any time.
         compile: fuse the step with `torch.compile`, wherever the CPU kernels do not run it. The first steps then take
             minutes, which pays off only on a long stream. Without a compiler it warns once and goes on.
-        graph: replay the steps of "fast" as a CUDA graph. This has never run on a GPU. Where a step cannot be
-            captured, it warns once and goes on.
+        graph: replay the steps of "fast" as a CUDA graph. Where a step cannot be captured, it warns once and goes
+            on. Before torch 2.14, a capture that fails once it has begun raises instead.
 
     The other arguments are those of `separate`.
     """

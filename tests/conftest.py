@@ -1,12 +1,23 @@
+import importlib.util
 import os
+import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
 
 import dtmp_torch as dtmp
+from dtmp_torch._support import libraries
 from dtmp_torch.training.videos import GeneratedVideo
+
+# A machine with a GPU may have little else. There a test skips if it needs what is missing, and its neighbours run.
+if importlib.util.find_spec("hypothesis") is None:
+    skip = pytest.mark.skip(reason="hypothesis is not installed")
+    sys.modules["hypothesis"] = mock.MagicMock(
+        **{f"{name}.return_value": skip for name in ("given", "example", "settings")}
+    )
+from hypothesis import HealthCheck, settings
 
 settings.register_profile(
     "seeded",
@@ -24,7 +35,22 @@ if not torch.cuda.is_available():
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_GPU)])
+@pytest.fixture(autouse=True, scope="session")
+def skip_without_a_library():
+    need = libraries.need
+
+    def need_or_skip(name):
+        if name != "torchvision" and importlib.util.find_spec(name) is None:
+            pytest.skip(f"{name} is not installed")
+        return need(name)
+
+    with mock.patch.object(libraries, "need", need_or_skip):
+        yield
+
+
+@pytest.fixture(
+    params=[pytest.param("cpu", marks=pytest.mark.on_cpu), pytest.param("cuda", marks=[pytest.mark.on_cuda, NO_GPU])]
+)
 def device(request):
     return torch.device(request.param)
 

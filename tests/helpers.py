@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-import av
 import numpy as np
 import pytest
 import torch
@@ -52,6 +51,7 @@ def exact_divergence(function, x):
 
 
 def encode(path, frames, codec="ffv1", pix_fmt="gray", source="gray", prepare=None, **options):
+    av = pytest.importorskip("av")
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate=25, options=options)
         (stream.height, stream.width), stream.pix_fmt = frames[0].shape[:2], pix_fmt

@@ -64,9 +64,25 @@ class NoFloat64(TorchDispatchMode):
         return result
 
 
+class Strict(TorchDispatchMode):
+    """Raises where CUDA does under deterministic algorithms, and where cuDNN would round to TF32."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if args and torch.is_tensor(args[0]) and args[0].is_cuda:
+            refused = name in ("kthvalue", "histc", "bincount", "put_", "put", "max_unpool2d", "index_reduce")
+            refused |= name in ("median", "nanmedian") and len(args) > 1
+            refused |= name in ("cumsum", "cumsum_") and args[0].is_floating_point()
+            assert not refused, f"{name} is not deterministic"
+            rounds = name == "convolution" or (name == "_convolution" and args[-1])
+            assert not (rounds and args[0].dtype == torch.float32), f"{name} meets TF32"
+        return func(*args, **(kwargs or {}))
+
+
 @pytest.fixture(autouse=True)
 def fake():
-    with FakeTensorMode():
+    """A tensor that is made with no device is on a third one."""
+    with FakeTensorMode(), Strict(), torch.device("meta"):
         yield
 
 
@@ -84,7 +100,27 @@ def test_the_mode_catches_a_sync_and_a_mismatch():
     with pytest.raises(DataDependentOutputException):
         bool(video().sum() > 0)
     with pytest.raises(RuntimeError, match="device"):
-        video() + torch.ones(28)
+        video() + torch.ones(28, device="cpu")
+
+
+@pytest.mark.parametrize(
+    ("wrong", "cause"),
+    [
+        (lambda x: x * torch.ones(28), "device"),
+        (lambda x: x.median(0), "not deterministic"),
+        (lambda x: x.cumsum(0), "not deterministic"),
+        (lambda x: torch.conv2d(x[None], x[None]), "meets TF32"),
+    ],
+)
+def test_the_mode_catches_the_default_device_chance_and_tf32(wrong, cause):
+    with pytest.raises((RuntimeError, AssertionError), match=cause):
+        wrong(video())
+
+
+def test_ssim_gets_as_far_as_its_answer():
+    with pytest.raises(DataDependentOutputException) as raised:
+        dtmp.ssim(video(), video())
+    assert raised.traceback.filter(lambda entry: "dtmp_torch" in str(entry.path))[-1].name == "ssim"
 
 
 @pytest.mark.parametrize(
@@ -92,7 +128,7 @@ def test_the_mode_catches_a_sync_and_a_mismatch():
     [
         lambda x: torch.tensor([1.0], device=x.device),
         lambda x: x.new_tensor([1]),
-        lambda x: torch.ones(2).to(x),
+        lambda x: torch.ones(2, device="cpu").to(x),
         lambda x: x[[0, 1]],
     ],
 )

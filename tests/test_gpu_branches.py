@@ -2,8 +2,6 @@
 
 import contextlib
 import os
-import re
-import sys
 from unittest import mock
 
 import pytest
@@ -11,14 +9,13 @@ import scipy.fft
 import torch
 
 import dtmp_torch as dtmp
-from benchmarks import check_gpu
 from dtmp_torch import denoisers as D
 from dtmp_torch._support import fusion
 from dtmp_torch.cli import separate
 from dtmp_torch.kernels import filters
 from dtmp_torch.operators import dct
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import ROOT, gpu_branches, rand, randn, references
+from tests.helpers import gpu_branches, rand, randn, references
 
 WIDE = GeneratedVideo((32, 64)).clip(24)[0][::3].double()
 PANNED = torch.stack([frame[:, 2 * t : 2 * t + 40] for t, frame in enumerate(WIDE)])
@@ -119,21 +116,3 @@ def test_a_device_agrees_with_the_cpu_kernels(measured, method, device):
             stream.warm_up(y[:10].to(place))
             found.append(dtmp.psnr(stream.step(y[10].to(place)).frames, video[10]))
     assert found[0] == pytest.approx(found[1], abs=0.1)
-
-
-@pytest.mark.slow
-def test_the_report_on_a_device_goes_on_after_a_stage_fails(tmp_path, monkeypatch):
-    config = (ROOT / "configs/cdnet.toml").read_text("utf-8").replace("[320, 240]", "[32, 24]")
-    (tmp_path / "tiny.toml").write_text(config, "utf-8")
-    line = ["--device", "cpu", "--no-tests", "--config", tmp_path / "tiny.toml", "--categories", "thermal"]
-    monkeypatch.setattr(sys, "argv", ["", *map(str, line), "--report", str(tmp_path / "report.md")])
-    monkeypatch.setattr(check_gpu, "STAGES", dict.fromkeys(["No such stage", "What fell back", "Agreement, captured"]))
-    with pytest.raises(SystemExit, match="True"):
-        check_gpu.main()
-    report = (tmp_path / "report.md").read_text("utf-8")
-    assert "**Failed** with status 2" in report
-    assert "- the prior: **fell back**: this is no GPU" in report
-    assert "**Warning**: the step cannot be captured" in report
-    assert re.search(r"\| thermal \| 32×24 \| \d+ \| \d+ \|", report)
-    found, expected = map(float, re.search(r"\| colour \| (\S+) \| (\S+) \|", report).groups())
-    assert found == pytest.approx(expected, abs=0.1)

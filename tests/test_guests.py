@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from torch import nn
 
 import dtmp_torch as dtmp
@@ -17,11 +18,12 @@ from dtmp_torch import denoisers as D
 from dtmp_torch._support import tensors
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch.training.videos import GeneratedVideo
-from tests.helpers import rand, references, seeded
+from tests.helpers import rand, references, run_apart, seeded
 
 VIDEO = GeneratedVideo((24, 32)).clip(16)[0][::4].contiguous()
 OP, MATRIX, CODE = dtmp.FrameDCT((24, 32), 0.3), rand(200, 24 * 32) - 0.5, rand(2, 24, 32) > 0.5
 Y = OP.A(VIDEO)
+LARGE = GeneratedVideo((48, 64)).clip(12)[0]  # enough for the camera to be followed
 
 
 def forget_constants():
@@ -54,6 +56,11 @@ def everything(folder):
     for op in (hadamard, dtmp.VideoDCT(VIDEO.shape), dtmp.DenseOperator(MATRIX, (24, 32)), dtmp.CodedExposure(CODE)):
         yield dtmp.separate(op.A(VIDEO), op, iterations=2).frames
     yield from (dtmp.separate(Y, OP, method, iterations=2).frames for method in ("tmp", "sparcs"))
+    stream = dtmp.OnlineSeparator(op := dtmp.FrameDCT((48, 64), 0.2))
+    yield stream.warm_up(op.A(LARGE[:9])).frames
+    yield from (stream.step(op.A(LARGE[t], t)).probability for t in range(9, 12))
+    subtractor = dtmp.Subtractor()
+    yield from (subtractor.apply(frame) for frame in LARGE)
     yield from (kind()(VIDEO[:1, None], 0.1) for kind in (D.BM3D, D.Wavelet, D.SlidingDCT, D.SmallNet, D.SoftSVT))
     yield D.DnCNN.from_checkpoint(folder / "net.pth")(VIDEO[:1, None], 0.1)
     yield dtmp.motion.LucasKanade()(VIDEO[:1, None], VIDEO[1:2, None])
@@ -64,14 +71,19 @@ def everything(folder):
     yield dtmp.predict(VIDEO, method=dtmp.methods.Fast(iterations=3)).psnr
 
 
+def both_paths(folder):
+    with references():
+        plain = list(everything(folder))
+    return plain, list(everything(folder))
+
+
 @pytest.fixture(scope="module")
 def usual(tmp_path_factory):
     folder, blur, masks = tmp_path_factory.mktemp("f"), torch.full((1, 1, 3, 3), 1 / 9), (MATRIX[:40] > 0).float()
     torch.save({"dncnn.0.weight": blur, "dncnn.2.weight": blur}, folder / "net.pth")
     for name, array in (("v", VIDEO), ("masks", masks.view(-1, 24, 32)), ("r", VIDEO.flatten(1) @ masks.T)):
         np.save(folder / name, array)
-    with references():
-        return folder, list(everything(folder))
+    return folder, both_paths(folder)
 
 
 @pytest.mark.parametrize(
@@ -83,11 +95,32 @@ def test_the_callers_settings_change_nothing(usual, setting):
     folder, expected = usual
     forget_constants()
     with setting():
-        with references():
-            found = list(everything(folder))
-        compiled = dtmp.OnlineSeparator(OP, "best").step(Y[0]).frames
+        found = both_paths(folder)
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
-    assert torch.equal(compiled, dtmp.OnlineSeparator(OP, "best").step(Y[0]).frames)
+
+
+def test_tensors_need_no_library_for_files_and_a_file_names_the_one_it_needs(tmp_path):
+    program = """
+import sys
+sys.modules.update(dict.fromkeys(["av", "imagecodecs", "h5py", "tifffile", "kornia"]))
+import torch, dtmp_torch as dtmp, dtmp_torch.cli.run
+for name in dtmp.__all__:
+    getattr(dtmp, name)
+op, video = dtmp.FrameDCT((24, 32), 0.3), torch.linspace(0, 1, 32).expand(3, 24, 32)
+stream = dtmp.OnlineSeparator(op, "best", iterations=2)
+stream.warm_up(op.A(video[:2]))
+print(dtmp.psnr(stream.step(op.A(video[2], 2)).frames, video[2]) > 25)
+for call in [lambda: dtmp.ssim(video, video), *(lambda x=x: dtmp.read_video(x) for x in sys.argv[1:])]:
+    try:
+        call()
+    except ImportError as error:
+        print(str(error).split()[-1])
+"""
+    files = [tmp_path / f"clip.{suffix}" for suffix in ("mp4", "png", "h5", "tif")]
+    for path in files:
+        Image.new("L", (8, 8)).save(path, "TIFF" if path.suffix == ".tif" else "PNG")
+    files[0].write_bytes(bytes(99))
+    assert run_apart(program, *files).split() == ["True", "kornia", "av", "imagecodecs", "h5py", "tifffile"]
 
 
 @pytest.mark.parametrize("method", ["fast", "best"])

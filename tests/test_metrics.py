@@ -27,7 +27,7 @@ def test_a_score_with_nothing_to_count_is_none():
 
 
 def test_ssim_is_scikit_images():
-    from skimage.metrics import structural_similarity
+    structural_similarity = pytest.importorskip("skimage.metrics").structural_similarity
 
     truth = torch.rand(2, 30, 41, generator=torch.Generator().manual_seed(0))
     estimate, options = (truth + truth.roll(1, -1)) / 2, {"gaussian_weights": True, "use_sample_covariance": False}

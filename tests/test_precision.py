@@ -16,7 +16,7 @@ class TF32(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
-        if name == "convolution" or (name == "_convolution" and args[-1]):
+        if (name == "convolution" or (name == "_convolution" and args[-1])) and args[0].dtype == torch.float32:
             args = (*(x.view(torch.int32).add(2**12).bitwise_and(-(2**13)).view(x.dtype) for x in args[:2]), *args[2:])
             self.rounded += 1
         return func(*args, **(kwargs or {}))
@@ -45,3 +45,11 @@ def test_a_faint_scene_meets_no_tf32_and_no_setting_changes(method):
         results = stream.warm_up(y[:4]), stream.step(y[4])
     assert (mode.rounded, during | {settings()}) == (0, {before})
     assert all(x.isfinite().all() for result in results for x in fields_of(result))
+
+
+def test_ssim_meets_no_tf32():
+    truth = 0.7 + 0.05 * GeneratedVideo((32, 40)).clip(2)[0]
+    estimate = truth + 0.02 * randn(*truth.shape)
+    with gpu_branches(), TF32():
+        found = dtmp.ssim(estimate, truth)
+    assert found == pytest.approx(dtmp.ssim(estimate.double(), truth.double()), abs=1e-5)

@@ -1,9 +1,17 @@
-"""Telling what other libraries' errors mean. It imports none of them."""
+"""Errors and warnings of our own, and what those of other libraries mean. It imports none of them."""
 
 import errno
 import re
 
 _NO_MEMORY = re.compile(r"can't allocate memory|not enough memory|out of memory|bad_alloc|ALLOC_FAILED", re.IGNORECASE)
+
+
+class FallbackWarning(RuntimeWarning):
+    """A GPU takes a slower path than the one that it should."""
+
+
+class CaptureError(RuntimeError):
+    """The capture of a CUDA graph failed, and the process cannot safely go on."""
 
 
 def add_note(error: BaseException, note: str) -> None:

@@ -8,7 +8,7 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from dtmp_torch._support import vision
+from dtmp_torch._support import libraries
 from dtmp_torch.analysis.tracker import Track, Tracker
 
 _OUTLINE, _PLACES = (255, 255, 255), (255, 220, 0)
@@ -36,7 +36,7 @@ def colour_of(identity: int) -> tuple[int, ...]:
 def _with_boxes(picture: Tensor, tracks: list[Track]) -> Tensor:
     boxes = [(left, top, right - 1, bottom - 1) for left, top, right, bottom in (track.box for track in tracks)]
     labels, colours = [f"{t.id}{' stopped' * t.stopped}" for t in tracks], [colour_of(t.id) for t in tracks]
-    if tracks and (torchvision := vision.torchvision()):
+    if tracks and (torchvision := libraries.torchvision()):
         return torchvision.utils.draw_bounding_boxes(picture, torch.tensor(boxes, device="cpu"), labels, colours)
 
     def plainly(pen: ImageDraw.ImageDraw) -> None:
@@ -50,7 +50,7 @@ def _with_boxes(picture: Tensor, tracks: list[Track]) -> Tensor:
 def overlay(frame: Tensor, mask: Tensor, tracks: list[Track], tracker: Tracker) -> Tensor:
     """RGB bytes (3, H, W), from a frame (H, W) or (3, H, W) in [0, 1]. Lines and zones show their counts."""
     picture, inside = (255 * frame.cpu().clamp(0, 1)).round().byte().expand(3, -1, -1), mask.cpu()[None, None].float()
-    rim = (inside - vision.kornia().morphology.erosion(inside, inside.new_ones(3, 3)))[0] > 0.5
+    rim = (inside - libraries.need("kornia").morphology.erosion(inside, inside.new_ones(3, 3)))[0] > 0.5
     picture = torch.where(rim, picture.new_tensor(_OUTLINE)[:, None, None], picture)
     counts, (height, width) = tracker.counts, mask.shape
 

@@ -12,10 +12,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
 
 from dtmp_torch import __version__
-from dtmp_torch._support.errors import is_out_of_memory
+from dtmp_torch._support.errors import CaptureError, is_out_of_memory
 from dtmp_torch.cli.flags import COMMANDS
 
 _MOST_WARNINGS = 100
+_EXPECTED = ValueError, TypeError, OSError, ArithmeticError, MemoryError, ImportError, CaptureError
 _ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -80,7 +81,7 @@ def _execute(args: argparse.Namespace) -> None:
 
         from dtmp_torch.cli import options
 
-        command = importlib.import_module(f"{__name__}.{args.command}")
+        command = importlib.import_module(f"{__name__}.{args.command.replace('-', '_')}")
     with _on_signals(unwind), torch.no_grad(), _warning_in_one_line(args):
         options.complete(args)
         command.execute(args)
@@ -100,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if is_out_of_memory(error) and not (type(error) is MemoryError and " GB free" in cause):
             streams = args.command in ("run", "separate") and not args.online
             cause = f"out of memory; try {'--online, ' * streams}fewer frames or smaller ones"
-        elif not isinstance(error, (ValueError, TypeError, OSError, ArithmeticError, MemoryError, ImportError)):
+        elif not isinstance(error, _EXPECTED):
             raise
         print(f"dtmp {args.command}: error: {cause}{_notes(error)}", file=sys.stderr)
         return 1

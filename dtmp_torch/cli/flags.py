@@ -4,6 +4,7 @@ Nothing here imports torch, which takes seconds, so help and mistakes in a comma
 """
 
 import argparse
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,9 +56,9 @@ SOLVING = {
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
     "compile": _Option(
-        bool, None, "with --online and no CPU kernels, use torch.compile (default: if the input is long enough to gain)"
+        bool, False, "with --online and no CPU kernels, use torch.compile, which first takes minutes"
     ),
-    "graph": _Option(bool, False, "with --online on a GPU, replay each step as a CUDA graph; untried on a real one"),
+    "graph": _Option(bool, False, "with --online on a GPU, replay each step as a CUDA graph"),
     "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
     "prior": _Option(str, None, "a weight file from dtmp train --network prior, for fast and best"),
     "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),
@@ -227,6 +228,14 @@ def _patterns(parser: argparse.ArgumentParser) -> None:
     _add(parser, {name: MEASURING[name] for name in ("rate", "seed", "repeat")})
 
 
+def _check_gpu(parser: argparse.ArgumentParser) -> None:
+    report = Path("gpu_report.md")
+    parser.add_argument("-o", "--output", type=Path, default=report, help=f"the report to write (default: {report})")
+    parser.add_argument("--minutes", type=float, default=8.0, help="a hard limit on the whole check (default: 8)")
+    parser.add_argument("--device", default="cuda", help="cuda, cuda:N, or cpu to rehearse (default: cuda)")
+    parser.set_defaults(config=None, began=time.monotonic())
+
+
 # Each is run by `execute` in the module of its name.
 COMMANDS = {
     "demo": (_demo, "Generate a scene, measure it, and separate it."),
@@ -240,4 +249,8 @@ COMMANDS = {
     "train": (_train, "Train the denoiser, the prior or the mask, or fine-tune on footage. Run it again to resume."),
     "label": (_label, "Pick telling frames, and write each with its mask, for you to correct and teach the mask from."),
     "patterns": (_patterns, "Write the binary patterns that a micromirror camera is to show."),
+    "check-gpu": (
+        _check_gpu,
+        "Check this machine's GPU against the CPU, time it, and write a report.",
+    ),
 }

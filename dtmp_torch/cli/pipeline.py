@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -23,11 +22,10 @@ from dtmp_torch.io.stored import stream_state
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
-from dtmp_torch.operators import FrameDCT, VideoDCT
+from dtmp_torch.operators import VideoDCT
 from dtmp_torch.pipeline import footprint, gaps
 from dtmp_torch.results import Result, frame_of
 
-_WORTH_COMPILING = 1e10  # pixels in a stream: from here on, the time saved is well above the minutes spent
 _CHECKPOINT_FRAMES, _CHECKPOINT_SECONDS = 250, 30  # whichever comes first
 
 
@@ -93,16 +91,8 @@ def _offline(
     _add_clip(report, clip, result, args)
 
 
-def _path(args: argparse.Namespace, job: Job) -> str:
-    return kernels.path(torch.empty(0, dtype=job.dtype, device=args.device))
-
-
 def _stream(args: argparse.Namespace, job: Job, method: AnyMethod) -> OnlineSeparator:
-    fuse = args.compile
-    if fuse is None and not args.graph:
-        long = (job.length or 0) * math.prod(job.op.shape) > _WORTH_COMPILING
-        fuse = long and method.traits.fuses and isinstance(job.op, FrameDCT) and _path(args, job) == "torch"
-    settings = {"frozen": args.frozen, "compile": bool(fuse), "graph": args.graph}
+    settings = {"frozen": args.frozen, "compile": args.compile, "graph": args.graph}
     return OnlineSeparator(job.op, method, start=job.start, roi=options.roi_of(args), **settings)
 
 
@@ -178,7 +168,7 @@ def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Re
     first = next(job.shots, None)
     if first is not None:
         job = job._replace(shots=itertools.chain([first], job.shots), dtype=first.y.dtype)
-    setup["kernels"] = _path(args, job)
+    setup["kernels"] = kernels.path(torch.empty(0, dtype=job.dtype, device=args.device))
     setup |= {"width": width, "height": height, "rate": job.op.rate, "seed": getattr(job.op, "seed", None)}
     source, method = getattr(args, "input", None), options.method_of(args)
     setup |= {"command": args.command, "input": source and str(source), "settings": options.settings_of(args, method)}

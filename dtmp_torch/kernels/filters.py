@@ -63,7 +63,8 @@ def weighted_sum(weights: Tensor, clip: Tensor) -> Tensor:
 @reference_for(compiled.median)
 def median(x: Tensor) -> Tensor:
     """The median of (N, T, ...) over T. Of two middle values, it is the lower."""
-    return x.median(1).values
+    # On CUDA, `median` along an axis raises under deterministic algorithms.
+    return x.topk((x.shape[1] + 1) // 2, 1, largest=False, sorted=False).values.amax(1)
 
 
 def extend(x: Tensor, margin: int) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import private
+from dtmp_torch._support.errors import CaptureError, FallbackWarning
 from dtmp_torch._support.fusion import fusable, fusing
 from dtmp_torch._support.tensors import has_values, leaves
 from dtmp_torch.kernels.gpu import choice
@@ -124,6 +125,8 @@ class DeviceSteps:
         self._graphs.pop(key, None)
         try:
             self._graphs[key] = Graph(function, *inputs)
+        except CaptureError:
+            raise
         except Exception as error:
             cause = " ".join(str(error).strip().splitlines()[:2])
         else:
@@ -141,7 +144,7 @@ class DeviceSteps:
         """Say why, and never try again."""
         self.graph, self._graphs = False, {}
         warnings.warn(
-            f"the step cannot be captured as a graph, and runs eagerly: {cause}", RuntimeWarning, stacklevel=6
+            f"the step cannot be captured as a graph, and runs eagerly: {cause}", FallbackWarning, stacklevel=6
         )
 
 

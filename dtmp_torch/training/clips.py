@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch.kernels import filters
 from dtmp_torch.operators.colour import from_rgb
 from dtmp_torch.training.pictures import crop, stock_pictures
 
@@ -220,6 +221,6 @@ def filmed(video: Tensor) -> Source:
             for whole, size in zip(video.shape, sizes, strict=True)
         )
         around = video[channel.start, max(0, time.start - 70) : time.stop + 30 : 2, rows, columns]
-        return video[channel.start, time, rows, columns], around.median(0, keepdim=True).values
+        return video[channel.start, time, rows, columns], filters.median(around[None])
 
     return lambda rng: Clips(*map(torch.stack, zip(*(block(rng) for _ in range(BATCH)), strict=True)))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch.denoisers import SlidingDCT
+from dtmp_torch.kernels import filters
 from dtmp_torch.priors.shrinkage import Gains, no_excess, shrink
 from dtmp_torch.training.clips import Dice, Source
 from dtmp_torch.training.objectives import Objective
@@ -49,7 +50,7 @@ def simulated(network: Gains, source: Source, device: torch.device) -> Objective
         frames, background = source(rng)
         dice, shape = Dice(rng, len(frames)), frames.shape[-2:]
         rate, motion = rates(dice), frames[..., ::3, ::3].diff(dim=1).abs()
-        grain = motion.flatten(1).median(1).values.view(-1, 1, 1, 1).clamp_max(0.01)
+        grain = filters.median(motion.flatten(1)).view(-1, 1, 1, 1).clamp_max(0.01)
         error = grain.hypot(dice.scale(0.002, 0.06) * (0.1 / rate) ** 0.4)
         level = error * (1 / rate - 1).sqrt()
         background = learnt(background, level, dice)

@@ -81,7 +81,7 @@ def _loss(example: _Example, differs: Tensor, wrong: Tensor) -> Tensor:
     lonely = (1 - 6 * filters.blur(cover, 4)).relu()
     cover = (cover * (1 + 2 * lonely.square())).clamp_max(1)  # or enlarging the mask would lose tiny objects
     objects = 0.3 * F.binary_cross_entropy_with_logits(differs, cover, weight)
-    found, counted = differs.sigmoid(), weight.clamp_max(weight.flatten(1).median(1).values.view(-1, 1, 1, 1))
+    found, counted = differs.sigmoid(), weight.clamp_max(filters.median(weight.flatten(1)).view(-1, 1, 1, 1))
     both, apart = ((x * counted).sum((1, 2, 3)) for x in (found * cover, (found - cover).abs()))
     overlap = (apart / (both + apart + 60)).mean()
     weight = example.exposed * (1 + _TELLING * filters.pool(cover.maximum(2 * example.stream.taint).clamp_max(1), 2))

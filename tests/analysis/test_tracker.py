@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given, strategies as st
-from matplotlib.path import Path as Polygon
-from skimage import measure
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import archive
@@ -13,6 +11,9 @@ from dtmp_torch.analysis import blobs, places
 from dtmp_torch.analysis.kalman import Span
 from dtmp_torch.analysis.timeline import Timeline
 from tests.helpers import STORED, rand, run_apart
+
+measure = pytest.importorskip("skimage.measure")
+Polygon = pytest.importorskip("matplotlib.path").Path
 
 H, W = 90, 160
 
@@ -222,7 +223,7 @@ def test_blobs_are_the_connected_parts(seed, shape):
 
 @given(st.lists(st.integers(0, 20), min_size=8, max_size=8))
 def test_overlap_is_torchvisions(numbers):
-    from torchvision.ops import box_iou
+    box_iou = pytest.importorskip("torchvision.ops").box_iou
 
     a, b = ((x, y, x + w + 1, y + h + 1) for x, y, w, h in (numbers[:4], numbers[4:]))
     assert blobs.iou(a, b) == pytest.approx(box_iou(torch.tensor([a]), torch.tensor([b])).item())

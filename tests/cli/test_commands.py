@@ -8,15 +8,16 @@ import sys
 import time
 from pathlib import Path
 
-import av
 import numpy as np
 import pytest
 import torch
 from PIL import Image
-from skimage import measure
 
 import dtmp_torch as dtmp
 from tests.helpers import ROOT
+
+av = pytest.importorskip("av")
+measure = pytest.importorskip("skimage.measure")
 
 
 def figures(folder):

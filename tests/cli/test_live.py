@@ -7,7 +7,6 @@ import threading
 import time
 from pathlib import Path
 
-import av
 import numpy as np
 import pytest
 import scipy.io
@@ -19,6 +18,8 @@ from dtmp_torch.cli import pipeline
 from dtmp_torch.cli.report import Report
 from tests.cli.test_camera import film
 from tests.helpers import rand
+
+av = pytest.importorskip("av")
 
 FIELDS = ("frames", "background", "foreground", "probability")
 

@@ -5,7 +5,6 @@ import json
 from fractions import Fraction
 from pathlib import Path
 
-import av
 import numpy as np
 import pytest
 import torch
@@ -17,6 +16,8 @@ from dtmp_torch.analysis import overlay
 from dtmp_torch.cli import main, pipeline
 from dtmp_torch.cli.report import Report
 from tests.scene.helpers import filmed, walker
+
+av = pytest.importorskip("av")
 
 VIDEO = (255 * filmed(walker(40, speed=2)).clamp(0, 1)).byte()  # the centre is at (5 + 2 t, 45)
 

@@ -3,7 +3,6 @@
 import re
 from fractions import Fraction
 
-import av
 import numpy as np
 import pytest
 import torch
@@ -12,6 +11,8 @@ import dtmp_torch as dtmp
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import encode
 from tests.io.test_footage import EIGHT, error
+
+av = pytest.importorskip("av")
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LONG = np.tile(EIGHT, (6, 1, 1))

@@ -3,19 +3,20 @@
 import struct
 import zlib
 
-import av
-import h5py
-import imagecodecs
 import numpy as np
 import pytest
 import scipy.io
-import tifffile
 import torch
 from PIL import Image, ImageOps
 
 import dtmp_torch as dtmp
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import encode
+
+av = pytest.importorskip("av")
+h5py = pytest.importorskip("h5py")
+imagecodecs = pytest.importorskip("imagecodecs")
+tifffile = pytest.importorskip("tifffile")
 
 CLEAN = (GeneratedVideo((30, 42), objects=0).clip(6)[0] * 1.8 - 0.4).clamp(0, 1)
 EIGHT, SIXTEEN = ((CLEAN * peak).round().numpy().astype(kind) for peak, kind in ((255, "u1"), (65535, "u2")))

@@ -4,11 +4,12 @@ from unittest import mock
 
 import numpy as np
 import pytest
-import tifffile
 from PIL import Image
 
 import dtmp_torch as dtmp
 from tests.io.test_footage import CLEAN, EIGHT, SIXTEEN, error
+
+tifffile = pytest.importorskip("tifffile")
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TIME, TWELVE = {"axes": "TYX"}, (CLEAN * 4095).round().numpy().astype("u2")

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import json
 import os
+import warnings
 from unittest import mock
 
 import pytest
@@ -258,19 +259,27 @@ def test_only_plain_float32_is_taken(interpreted):
 @pytest.mark.parametrize(
     ("wanted", "version", "capability", "cause"),
     [
-        ("", (3, 8), (8, 6), None),
-        ("", (4, 0), (12, 0), None),
-        ("", (3, 8), (7, 5), "the kernels were not compiled for sm_75"),
-        ("", (), (8, 0), "it needs Triton 3.8 or later"),
-        ("off", (3, 8), (8, 0), "the kernels are turned off"),
-        ("triton", (3, 1), (7, 5), None),
+        ("", (3, 4), (7, 5), None),
+        ("", (3, 6), (9, 0), None),
+        ("", (4, 0), (10, 0), None),
+        ("", (3, 8), (7, 0), "the kernels were not compiled for sm_70"),
+        ("", (3, 3), (8, 0), "the kernels need Triton 3.4, which comes with torch 2.8, and there is Triton 3.3"),
+        ("", (), (8, 0), "the kernels need Triton 3.4, which comes with torch 2.8, and there is no Triton"),
+        ("off", (), (8, 0), "the kernels are turned off"),
+        ("triton", (3, 1), (7, 0), None),
     ],
 )
-def test_where_it_is_the_default(wanted, version, capability, cause, monkeypatch):
+def test_where_it_is_the_default_and_plain_torch_is_told_once(wanted, version, capability, cause, monkeypatch):
     monkeypatch.setenv("DTMP_KERNELS", wanted)
-    monkeypatch.setattr(choice, "_triton_version", lambda: version)
+    monkeypatch.setattr(choice, "triton_version", lambda: version)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
-    assert choice.obstacle.__wrapped__(torch.device("cuda", 0)) == cause
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        choice.obstacle.cache_clear()
+        found = {choice.obstacle(torch.device("cuda", 7)) for _ in range(3)}
+        choice.obstacle.cache_clear()
+    assert found == {cause}
+    assert [cause in str(each.message) for each in told] == [True] * bool(cause and not wanted)
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_warp_samples_where_the_flow_points():
 
 
 def test_raft_gets_the_input_that_torchvision_specifies():
-    from torchvision.models.optical_flow import raft_small
+    raft_small = pytest.importorskip("torchvision.models.optical_flow").raft_small
 
     with seeded():
         model = raft_small()

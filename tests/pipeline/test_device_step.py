@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import dtmp_torch as dtmp
 from benchmarks import launches
+from dtmp_torch._support.errors import CaptureError
 from dtmp_torch.kernels.gpu import choice, graph
 from dtmp_torch.pipeline.device_step import DeviceSteps
 from dtmp_torch.training.videos import GeneratedVideo
@@ -187,7 +188,8 @@ def test_on_triton_a_step_has_no_matrix_product_and_replays(recordings, colour):
     ("settings", "cause"),
     [({}, "it has a matrix product"), ({"prior": dtmp.priors.BandNet()}, "a replay would not see changes to your own")],
 )
-def test_what_cannot_be_captured_warns_once_and_runs_eagerly(recordings, settings, cause):
+def test_what_cannot_be_captured_warns_once_and_runs_eagerly(recordings, settings, cause, monkeypatch):
+    monkeypatch.setattr(graph, "_LINEAR_ALGEBRA", ("mm", "addmm", "bmm"))
     y = OP.A(eventful(14))
     streams = pair(y[:12], iterations=1, **settings)
     with pytest.warns(RuntimeWarning, match=f"runs eagerly: {cause}"):
@@ -226,8 +228,17 @@ def test_a_graph_holds_its_constants_and_refuses_another_device():
         assert "waits for the device, or copies to it" in operands.fault
 
 
-@pytest.mark.parametrize("fails", [False, True])
-def test_a_capture_restores_the_stream_and_the_collector(fails):
+def test_a_capture_that_has_harmed_the_process_raises_and_leaves_the_stream(recordings, any_product, monkeypatch):
+    y = OP.A(eventful(13))
+    streams = pair(y[:12], iterations=1)
+    with mock.patch.object(graph, "record", side_effect=CaptureError), pytest.raises(CaptureError):
+        streams[0].step(y[12])
+    assert_same([stream.step(y[12]) for stream in streams])
+
+
+@pytest.mark.parametrize("fails", [None, ZeroDivisionError, CaptureError])
+def test_a_capture_restores_the_stream_and_the_collector(fails, monkeypatch):
+    monkeypatch.setattr(graph, "_SURVIVES_A_FAILED_CAPTURE", fails is not CaptureError)
     cuda = mock.MagicMock()
     cuda.stream.return_value.__exit__.return_value = cuda.device.return_value.__exit__.return_value = False
 
@@ -237,7 +248,9 @@ def test_a_capture_restores_the_stream_and_the_collector(fails):
 
     with (
         mock.patch.object(torch, "cuda", cuda),
-        pytest.raises(ZeroDivisionError) if fails else contextlib.nullcontext(),
+        pytest.raises(fails, match="graph=False" if fails is CaptureError else None)
+        if fails
+        else contextlib.nullcontext(),
     ):
         assert graph.record(run, torch.device("cuda", 1)) == (cuda.CUDAGraph.return_value.replay, 1)
     calls = [name.rpartition(".")[2] for name, _, _ in cuda.mock_calls]
@@ -248,7 +261,7 @@ def test_a_capture_restores_the_stream_and_the_collector(fails):
         "run",
         "capture_end",
         "__exit__",
-        *["reset"] * fails,
+        *["reset"] * (fails is ZeroDivisionError),
         "wait_stream",
     ]
     assert calls[calls.index("run") : -1] == expected

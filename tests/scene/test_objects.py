@@ -5,10 +5,11 @@ import pytest
 import torch
 from hypothesis import given, strategies as st
 from PIL import Image
-from skimage import measure
 
 import dtmp_torch as dtmp
 from tests.helpers import rand
+
+measure = pytest.importorskip("skimage.measure")
 
 
 def result_of(probability):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dtmp_torch._support import libraries
 from dtmp_torch._support.archive import array_header
 from dtmp_torch._support.files import existing
 from dtmp_torch._support.memory import require_host_memory
@@ -36,9 +37,7 @@ def _is_hdf5(path: Path) -> bool:
 
 @contextlib.contextmanager
 def _hdf5(path: Path) -> Iterator[Any]:
-    import h5py  # slow to import
-
-    with _reading(path), h5py.File(path, "r", locking=False) as file:
+    with _reading(path), libraries.need("h5py").File(path, "r", locking=False) as file:
         yield file
 
 
@@ -46,8 +45,7 @@ class Dataset:
     """An array in an HDF5 file, of which only the slices that are asked for are read."""
 
     def __init__(self, path: Path, name: str) -> None:
-        import h5py
-
+        h5py = libraries.need("h5py")
         self._path, self._name = path, name
         self._order = -1 if path.suffix.lower() == ".mat" else 1  # MATLAB stores its axes in reverse
         with _hdf5(path) as file:

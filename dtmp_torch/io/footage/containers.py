@@ -7,10 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import av
 import numpy as np
 
-from dtmp_torch._support import files
+from dtmp_torch._support import files, libraries
 from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch.io.footage import decoding, lengths
 from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, upright
@@ -60,13 +59,14 @@ def _piped(path: Path) -> Iterator[Any]:
 
 def _videos(container: Any) -> list[Any]:
     """The video streams that are not cover art."""
-    moving = [s for s in container.streams.video if not s.disposition & av.stream.Disposition.attached_pic]
+    cover = libraries.need("av").stream.Disposition.attached_pic
+    moving = [s for s in container.streams.video if not s.disposition & cover]
     return [s for s in moving if s.frames != 1] or moving
 
 
 @contextlib.contextmanager
 def _opened(path: Path, variable: str | None) -> Iterator[tuple[Any, Any]]:
-    name = files.name_of(path)
+    av, name = libraries.need("av"), files.name_of(path)
     try:
         # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
         options = {"protocol_whitelist": "file"} | (_PROMPT if files.is_live(path) else {})
@@ -110,7 +110,7 @@ def _pixels(frame: Any) -> np.ndarray:
 
 def deep_picture(path: Path) -> np.ndarray:
     """A picture file's pixels (C, H, W) with all their bits."""
-    with path.open("rb") as file, av.open(file, "r") as container:
+    with path.open("rb") as file, libraries.need("av").open(file, "r") as container:
         return _pixels(next(container.decode(video=0)))
 
 

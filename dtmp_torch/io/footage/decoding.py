@@ -7,9 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import av
-
-from dtmp_torch._support import checks, files
+from dtmp_torch._support import checks, files, libraries
 from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch.io.footage import lengths
 
@@ -89,7 +87,7 @@ def frames(container: Any, stream: Any, path: Path) -> Iterator[Any]:
         failed = packet.is_corrupt and container.format.name != "mpegts"
         try:
             decoded = [] if failed else packet.decode()
-        except av.FFmpegError as error:
+        except libraries.need("av").FFmpegError as error:
             if is_out_of_memory(error):
                 raise
             failed = True

@@ -4,16 +4,17 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-import av
 import numpy as np
 from torch import Tensor
+
+from dtmp_torch._support import libraries
 
 
 class VideoWriter:
     """Writes uint8 frames (C, H, W) as H.264 in yuv420p, which ordinary players open."""
 
     def __init__(self, path: Path, fps: float) -> None:
-        self._container = av.open(str(path.resolve()), "w", format="mp4")
+        self._container = libraries.need("av").open(str(path.resolve()), "w", format="mp4")
         self._fps = Fraction(fps).limit_denominator(1001)
         self._stream: Any = None
 
@@ -26,7 +27,8 @@ class VideoWriter:
             self._stream = self._container.add_stream("h264", rate=self._fps, options=options)
             self._stream.height, self._stream.width = rgb.shape[:2]
             self._stream.pix_fmt = "yuv420p"
-        self._container.mux(self._stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(rgb), "rgb24")))
+        frame = libraries.need("av").VideoFrame.from_ndarray(np.ascontiguousarray(rgb), "rgb24")
+        self._container.mux(self._stream.encode(frame))
 
     def close(self) -> None:
         """Finish the file."""
@@ -39,6 +41,7 @@ class VideoWriter:
 
 def join(parts: list[Path], path: Path) -> None:
     """Put files from `VideoWriter` one after the other, without decoding them."""
+    av = libraries.need("av")
     with av.open(str(path.resolve()), "w", format="mp4") as target:
         joined, offset = None, 0
         for part in parts:

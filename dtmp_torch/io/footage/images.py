@@ -10,6 +10,7 @@ import torch
 from PIL import ExifTags, Image
 from torch import Tensor
 
+from dtmp_torch._support import libraries
 from dtmp_torch.io.footage import containers, ordering, tiffs
 from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, decoding, upright
 
@@ -34,9 +35,7 @@ def _is_deep(image: Image.Image) -> bool:
 
 def _check_rows(path: Path) -> None:
     """Pillow leaves the rows black that a PNG's header claims and its data lack, where libpng objects."""
-    import imagecodecs  # slow to import
-
-    imagecodecs.png_decode(path.read_bytes())
+    libraries.need("imagecodecs").png_decode(path.read_bytes())
 
 
 def _pixels(image: Image.Image, path: Path, color: bool) -> np.ndarray:

@@ -70,7 +70,7 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
     """Name the file in whatever a library raises for a broken one, which can be of any type."""
     try:
         yield
-    except (MemoryError, PermissionError, Warning):
+    except (MemoryError, PermissionError, ImportError, Warning):
         raise
     except Exception as error:
         cause = " ".join(str(error).splitlines()[:1]) or type(error).__name__

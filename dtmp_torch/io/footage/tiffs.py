@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from dtmp_torch._support import libraries
 from dtmp_torch._support.memory import require_host_memory
 from dtmp_torch.io.footage import clips
 from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, decoding, picked, upright
@@ -49,8 +50,7 @@ def _decoding(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    import tifffile  # slow to import
-
+    tifffile = libraries.need("tifffile")
     with _decoding(path):
         file = tifffile.TiffFile(path)
         if file.is_shaped and len(file.pages) > _MANY and file.pages[1].aspage().is_shaped:

@@ -1,7 +1,7 @@
 """Where Triton's kernels and graphs may run, and the trial that each kernel must pass there first."""
 
 import functools
-import importlib.metadata
+import importlib
 import threading
 import warnings
 from collections.abc import Callable
@@ -11,52 +11,63 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import private, tensors
-from dtmp_torch._support.errors import is_out_of_memory
+from dtmp_torch._support.errors import FallbackWarning, is_out_of_memory
 from dtmp_torch._support.storage import address_of
 
-ARCHITECTURES = 80, 86, 89, 90, 120  # those that the tests compile for
-OLDEST_TRITON = 3, 8
-OLDEST_TORCH = "2.14"  # before it, a failed capture spoils the allocator and the caller's random generator
+ARCHITECTURES = 75, 80, 86, 89, 90, 100, 120  # those that the tests compile for
+OLDEST_TRITON = 3, 4
 MOST_PIXELS = 2**28  # in one picture, so that places within it fit 32 bits
 _TOLERANCE = 2e-4  # of an output's largest value. TF32 would miss it
+_GPUS = "cuda", "mps", "xpu"
 TRIALS: list["Trial"] = []
 
 
-def _triton_version() -> tuple[int, ...]:
+def triton_version() -> tuple[int, ...]:
+    """Its first two numbers, or none if it is not there."""
     try:
-        return tuple(map(int, importlib.metadata.version("triton").split(".")[:2]))
-    except (importlib.metadata.PackageNotFoundError, ValueError):
+        return tuple(map(int, importlib.import_module("triton").__version__.split(".")[:2]))
+    except (ImportError, AttributeError):
         return ()
 
 
-@functools.cache
-def obstacle(device: torch.device) -> str | None:
-    """Why Triton is not tried on a CUDA device, or None if it is."""
-    wanted = tensors.kernels_wanted()
-    if wanted == "triton":
-        return None
-    if wanted in ("off", "0"):
-        return "the kernels are turned off"
-    if torch.version.hip is not None:
+def _unsupported(device: torch.device) -> str | None:
+    if device.type != "cuda" or torch.version.hip is not None:
         return "the kernels are for NVIDIA's GPUs"
-    if _triton_version() < OLDEST_TRITON:
-        return f"it needs Triton {'.'.join(map(str, OLDEST_TRITON))} or later"
+    if (version := triton_version()) < OLDEST_TRITON:
+        found = "Triton {}.{}".format(*version) if version else "no Triton"
+        return "the kernels need Triton {}.{}, which comes with torch 2.8, and there is {}".format(
+            *OLDEST_TRITON, found
+        )
     major, minor = torch.cuda.get_device_capability(device)
     return None if 10 * major + minor in ARCHITECTURES else f"the kernels were not compiled for sm_{major}{minor}"
 
 
+@functools.cache
+def obstacle(device: torch.device) -> str | None:
+    """Why Triton is not tried on a GPU, or None if it is. Unless the user chose so, it warns, once for each GPU."""
+    wanted = tensors.kernels_wanted()
+    if wanted in ("off", "0"):
+        return "the kernels are turned off"
+    cause = None if wanted == "triton" else _unsupported(device)
+    if cause is not None:
+        message = f"{device} runs plain torch, which is slower: {cause}. Set {tensors.KERNELS}=off to silence this"
+        warnings.warn(message, FallbackWarning, stacklevel=2)
+    return cause
+
+
 def graph_obstacle(device: torch.device) -> str | None:
     """Why nothing is captured on a device, if that is so."""
-    if device.type != "cuda" or torch.version.hip is not None:
-        return f"it needs a CUDA device, and y is on {device}"
-    return f"it needs torch {OLDEST_TORCH} or later" if torch.__version__ < OLDEST_TORCH else None
+    capturable = device.type == "cuda" and torch.version.hip is None
+    return None if capturable else f"it needs a CUDA device, and y is on {device}"
 
 
 def _device_for(values: tuple[Any, ...]) -> torch.device | None:
     """That of the tensors among some values, if they are such as the kernels take."""
     found, recording = tensors.leaves(values), torch.is_grad_enabled()
     device = found[0].device
-    if device.type != ("cpu" if tensors.EMULATES_GPU else "cuda") or tensors.is_tracing() or private.is_transformed():
+    if device.type not in (("cpu",) if tensors.EMULATES_GPU else _GPUS):
+        return None
+    if tensors.is_tracing() or private.is_transformed():
         return None
     for x in found:
         if x.dtype is not torch.float32 or (recording and x.requires_grad) or not address_of(x, device):
@@ -106,4 +117,4 @@ class Trial:
             self.faults[device] = fault
         if fault is not None:
             message = f"the Triton kernels of {self.name} failed on {device}, so plain torch takes their place: {fault}"
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warnings.warn(message, FallbackWarning, stacklevel=3)

@@ -9,10 +9,14 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import private
+from dtmp_torch._support.errors import CaptureError
 from dtmp_torch._support.tensors import leaves, map_tensors
 
-# Dropping one graph can free the workspace that these use in another.
-_LINEAR_ALGEBRA = "mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot", "linalg_inv_ex", "_linalg_solve_ex"
+_INVERSES = "linalg_inv_ex", "_linalg_solve_ex"
+_PRODUCTS = "mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot"
+# After torch 2.11, dropping one graph can free the workspace that cuBLAS uses in another.
+_LINEAR_ALGEBRA = _INVERSES if torch.__version__ < "2.12" else _INVERSES + _PRODUCTS
+_SURVIVES_A_FAILED_CAPTURE = torch.__version__ >= "2.14"  # pytorch/pytorch#172390
 _LOCK = threading.Lock()
 
 
@@ -55,19 +59,27 @@ def record(run: Callable[[], Any], device: torch.device) -> tuple[Callable[[], N
     """Capture a call that has been made before. Gives what repeats it, and the tensors in which it then ends."""
     with _LOCK, torch.cuda.device(device):
         graph, side, own = torch.cuda.CUDAGraph(), torch.cuda.Stream(), torch.cuda.current_stream()
-        collecting = gc.isenabled()
+        collecting, begun = gc.isenabled(), False
         side.wait_stream(own)
         gc.disable()  # a collection could drop another graph, which no capture survives
         try:
             with torch.cuda.stream(side):
                 run()
                 side.synchronize()
+                begun = True
                 graph.capture_begin(capture_error_mode="thread_local")  # or other threads' calls to CUDA would fail
                 try:
                     outputs = run()
                 finally:
                     graph.capture_end()
-        except BaseException:
+        except BaseException as error:
+            if begun and isinstance(error, Exception) and not _SURVIVES_A_FAILED_CAPTURE:
+                cause = " ".join(str(error).splitlines()[:1])
+                raise CaptureError(
+                    f"the step could not be captured as a CUDA graph: {cause}. In torch "
+                    f"{torch.__version__} that leaves CUDA's allocator and random generator unsound, so start the "
+                    "program again with graph=False or --no-graph, or use torch 2.14 or later"
+                ) from error
             graph.reset()
             raise
         finally:
