@@ -99,6 +99,14 @@ def test_the_callers_settings_change_nothing(usual, setting):
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
 
 
+def test_the_mask_is_taught_under_a_default_device(tmp_path):
+    Image.fromarray(GeneratedVideo((48, 64)).clip(12)[1][10].numpy()).save(tmp_path / "gt10.png")
+    for name, setting in (("a", contextlib.nullcontext()), ("b", torch.device("meta"))):
+        with setting:
+            dtmp.teach_mask(LARGE, tmp_path, tmp_path / f"{name}.npz", rate=0.3, warm_up=8, steps=2)
+    torch.testing.assert_close(*(dict(list(np.load(tmp_path / f"{name}.npz").items())[1:]) for name in "ab"))
+
+
 def test_tensors_need_no_library_for_files_and_a_file_names_the_one_it_needs(tmp_path):
     program = """
 import sys

@@ -55,9 +55,7 @@ SOLVING = {
     ),
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
-    "compile": _Option(
-        bool, False, "with --online and no CPU kernels, use torch.compile, which first takes minutes"
-    ),
+    "compile": _Option(bool, False, "with --online and no CPU kernels, use torch.compile, which first takes minutes"),
     "graph": _Option(bool, False, "with --online on a GPU, replay each step as a CUDA graph"),
     "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
     "prior": _Option(str, None, "a weight file from dtmp train --network prior, for fast and best"),

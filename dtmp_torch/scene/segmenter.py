@@ -163,7 +163,9 @@ def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor
     if not following.can_follow(after.model) or (pans is not None and pans.all()):
         return None
     was, now = following.upset(before.model), following.upset(after.model)
-    starts = _sought(after.model, now, torch.as_tensor(following.is_sudden(was, now)), after.pose, after.drift)
+    starts = _sought(
+        after.model, now, torch.as_tensor(following.is_sudden(was, now), device=now.device), after.pose, after.drift
+    )
     if starts is None or pans is None:
         return starts
     return starts | pans if (starts & ~pans).any() else None

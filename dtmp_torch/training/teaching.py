@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dtmp_torch import methods
 from dtmp_torch._support import archive, checks, files, threads, weights
-from dtmp_torch._support.entry_points import public
+from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.io.footage import cdnet, labels as label_files
 from dtmp_torch.methods.base import AnyMethod
@@ -124,6 +124,7 @@ def teach(feed: feeds.Feed, folder: PathLike, output: Path, course: Course) -> T
     return Taught(was, now, trained, held_out)
 
 
+@on_host
 @public
 def teach_mask(
     source: PathLike | Tensor | tuple[Any, ...],
