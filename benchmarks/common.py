@@ -13,6 +13,7 @@ from dtmp_torch._support.checks import pixels
 from dtmp_torch._support.tensors import keep_heap
 from dtmp_torch.gpu_check.figures import header as header, machine as machine, row as row, timed as timed
 from dtmp_torch.io.footage import cdnet, images
+from dtmp_torch.io.footage.sources import Choices
 from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.metrics import OUTSIDE
 
@@ -29,7 +30,7 @@ def load_clip(
     path: Path, frames: int | None = WARM_UP + ONLINE, size: Sequence[int] | None = None, start: int = 0
 ) -> Clip:
     """Some frames of a clip, or all, with their labels if it has any and is not resized."""
-    numbers, pictures = zip(*Footage(path, start=start, stop=frames and start + frames, size=size), strict=True)
+    numbers, pictures = zip(*Footage(path, Choices(False, start, frames and start + frames, size)), strict=True)
     labels = None if size else cdnet.labels_of(path)
     if labels is None:
         return Clip(path.stem, torch.stack(pictures), None)

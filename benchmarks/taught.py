@@ -7,7 +7,7 @@ from pathlib import Path
 
 import dtmp_torch as dtmp
 from benchmarks import common, masks
-from dtmp_torch.io.footage import cdnet, images
+from dtmp_torch.io.footage import images, labels
 from dtmp_torch.metrics import Confusion
 
 _LABELS, _LEAST_PIXELS, _GAP = 10, 30, 8
@@ -18,7 +18,7 @@ def report(path: Path, folder: Path, args: argparse.Namespace) -> None:
     clip = common.load_clip(path, None)
     if clip.labels is None:
         raise SystemExit(f"{path} needs labels")
-    sizes = (clip.labels == cdnet.MOTION).sum((1, 2))
+    sizes = (clip.labels == labels.MOTION).sum((1, 2))
     peopled = [t for t in range(args.warm_up, len(sizes)) if sizes[t] > _LEAST_PIXELS]
     half = len(peopled) // 2
     for t in (peopled[k * (half - _GAP) // (_LABELS - 1)] for k in range(_LABELS)):

@@ -12,7 +12,7 @@ from torchvision.ops import box_iou
 
 import dtmp_torch as dtmp
 from benchmarks import common
-from dtmp_torch.io.footage import cdnet
+from dtmp_torch.io.footage import labels
 from dtmp_torch.training.crowds import crowd
 
 _SAME = 0.5  # the least overlap of two boxes of one object, as in MOTChallenge
@@ -87,9 +87,9 @@ def real(path: Path, height: float) -> None:
     clip = common.load_clip(path, None)
     if clip.labels is None:
         raise SystemExit(f"{path} needs labels")
-    scored, (rows, columns) = (clip.labels != cdnet.OUTSIDE).flatten(1).any(1), clip.frames.shape[-2:]
+    scored, (rows, columns) = (clip.labels != labels.OUTSIDE).flatten(1).any(1), clip.frames.shape[-2:]
     line, cells = [0, height * rows, columns, height * rows], []
-    for masks in (masks_of(clip.frames, 50), clip.labels == cdnet.MOTION):
+    for masks in (masks_of(clip.frames, 50), clip.labels == labels.MOTION):
         tracker = dtmp.Tracker(lines={"line": line})
         tracker.update(masks[scored])
         counts = tracker.counts

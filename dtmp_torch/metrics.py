@@ -9,7 +9,7 @@ from torch import Tensor
 from dtmp_torch._support import checks, libraries
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.tensors import can_ask, wide
-from dtmp_torch.io.footage.cdnet import MOTION, OUTSIDE, UNKNOWN
+from dtmp_torch.io.footage.labels import MOTION, OUTSIDE, UNKNOWN
 from dtmp_torch.io.footage.levels import OVERSHOOT
 
 SSIM_WINDOW = 11

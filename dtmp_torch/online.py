@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from dtmp_torch.io.stored import stream_state
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.methods.fast import Fast
 from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDCT, patterns
-from dtmp_torch.operators.binding import bindable, own_copy
+from dtmp_torch.operators.binding import Bindable, bindable, own_copy
 from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import output, problem, stream, trust
@@ -124,10 +125,8 @@ class OnlineSeparator:
     @public
     def warm_up(self, y: Tensor, lost: Tensor | None = None) -> Result:
         """Solve the next frames (T, m) offline, and go on from them. Whatever was learnt before is dropped."""
-        op = problem.match_channels(self._op, y)
-        result = self._open(op, y, problem.prepare_clip(self._method.for_warm_up(), y, op, self._next, lost))
-        self._op = op
-        return result
+        op = _with_evidence(problem.match_channels(self._op, y), ())
+        return self._open(op, y, problem.prepare_clip(self._method.for_warm_up(), y, op, self._next, lost, True))
 
     @public
     def step(self, y: Tensor, lost: Tensor | None = None) -> Result:
@@ -163,6 +162,7 @@ class OnlineSeparator:
                 result = dataclasses.replace(result, frames=result.frames.clone())  # the state has them too
             result, count = restrict_to_region(result, self._region(result.mask)), result.mask.shape[-3]
             self._state, self._next, self._seen, self._failing = state, self._next + count, self._seen + count, failing
+            self._op = _with_evidence(self._op, linear.sensing.evidence)
         self._replay = None
         return frame_of(result, 0) if result.mask.shape[-3] == 1 else result
 
@@ -268,7 +268,8 @@ class OnlineSeparator:
         arrays: dict[str, Any] = {}
         if self._state is not None:
             tree, arrays = stream_state.pack(self._method.name, stream.to_fields(self._method, self._state))
-        return {"stream": self._identity(self._op), "next": self._next, "seen": self._seen, "tree": tree}, arrays
+        header = {"stream": self._identity(self._op), "next": self._next, "seen": self._seen, "tree": tree}
+        return header | ({"snapshots": self._op.evidence} if isinstance(self._op, CodedExposure) else {}), arrays
 
     def _unpack(self, file: archive.Archive, device: torch.device) -> None:
         header, op = file.header, self._op
@@ -282,6 +283,9 @@ class OnlineSeparator:
             frame = None if isinstance(op, Foreign) else getattr(op, "shape", None)
             fields = stream_state.unpack(self._method.name, file, device, self._method.rank, frame)
             state = stream.from_fields(self._method, fields)
+        if isinstance(op, CodedExposure):
+            evidence = torch.tensor(header.get("snapshots", []), dtype=torch.float64, device="cpu")
+            op = _with_evidence(op, evidence.view(-1, 1 + len(op.masks)).nan_to_num().tolist())
         self._op, self._state, self._next, self._seen = op, state, following, seen
         self._replay, self._retry = None, 0
         self._inferred = torch.is_inference_mode_enabled()
@@ -296,7 +300,7 @@ class OnlineSeparator:
         self._roi = roi = roi.to(mask.device)
         return roi
 
-    def _open(self, op: object, y: Tensor, linear: LinearStep) -> Result:
+    def _open(self, op: Bindable, y: Tensor, linear: LinearStep) -> Result:
         self._told = trust.tell_findings(linear, self._told)
         state, result = stream.begin(self._method, linear, self._callback)
         result = restrict_to_region(result, self._region(result.mask))
@@ -305,8 +309,17 @@ class OnlineSeparator:
         if not self._failing:
             trust.check_sign(result.frames)
         self._state, self._replay, self._seen = state, None, linear.sensing.shape[-3]
+        self._op = _with_evidence(op, linear.sensing.evidence)
         self._next, self._inferred = self._next + self._seen, torch.is_inference_mode_enabled()
         return result
+
+
+def _with_evidence(op: Bindable, evidence: Sequence[Sequence[float]]) -> Bindable:
+    """A snapshot camera that knows the gains of its last snapshots. Any other operator as it is."""
+    if isinstance(op, CodedExposure):
+        op = copy.copy(op)
+        op.evidence = evidence
+    return op
 
 
 def checkpoint(separator: OnlineSeparator) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -14,6 +14,7 @@ from dtmp_torch.kernels import filters
 from dtmp_torch.methods.fast import Fast
 from dtmp_torch.motion import camera, panning
 from dtmp_torch.operators.colour import from_rgb, to_rgb
+from dtmp_torch.operators.framewise import MOST_FRAME_PIXELS
 from dtmp_torch.pipeline import trust
 from dtmp_torch.scene import masks
 from dtmp_torch.scene.segmenter import SegmenterState, follow_frame, initial_state, is_under_way
@@ -66,6 +67,8 @@ class Subtractor:
             raise TypeError(f"frame must be a NumPy array or a torch.Tensor, got {type(given).__name__}")
         if given.ndim < 2 or given.shape[2:] not in ((), (1,), (3,)):
             raise ValueError(f"frame must be grey (H, W) or colour (H, W, 3), got {tuple(given.shape)}")
+        if given.shape[:2].numel() > MOST_FRAME_PIXELS:
+            raise ValueError(f"the frame is {tuple(given.shape)}, and the limit is {MOST_FRAME_PIXELS} pixels")
         pixels, kind = checks.pixels("frame", given.detach()), (tuple(given.shape), given.dtype, given.device)
         if self._kind not in (None, kind):
             raise ValueError(f"the frame is {kind}, but those before it were {self._kind}")

@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import sys
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from unittest import mock
 
@@ -14,9 +15,8 @@ from dtmp_torch.training.videos import GeneratedVideo
 # A machine with a GPU may have little else. There a test skips if it needs what is missing, and its neighbours run.
 if importlib.util.find_spec("hypothesis") is None:
     skip = pytest.mark.skip(reason="hypothesis is not installed")
-    sys.modules["hypothesis"] = mock.MagicMock(
-        **{f"{name}.return_value": skip for name in ("given", "example", "settings")}
-    )
+    decorators = {f"{name}.return_value": skip for name in ("given", "example", "settings")}
+    sys.modules["hypothesis"] = mock.MagicMock(__spec__=ModuleSpec("hypothesis", None), **decorators)
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -40,7 +40,7 @@ def skip_without_a_library():
     need = libraries.need
 
     def need_or_skip(name):
-        if name != "torchvision" and importlib.util.find_spec(name) is None:
+        if importlib.util.find_spec(name) is None:
             pytest.skip(f"{name} is not installed")
         return need(name)
 

@@ -143,3 +143,24 @@ def test_a_cut_or_altered_state_is_read_right_or_refused(tmp_path, where, flip):
         assert stream.next_frame == 0
     else:
         np.testing.assert_equal(online.checkpoint(stream), online.checkpoint(right))
+
+
+def test_readings_too_small_for_their_type_are_refused(measured):
+    video, op, y = measured
+    with pytest.raises(ValueError, match=r"y only reaches .*float32"):
+        dtmp.separate(torch.stack([y[:4], 1e-15 * y[:4]]), op)
+    with pytest.raises(ValueError, match="y only reaches"):
+        dtmp.OnlineSeparator(op).step(1e-15 * y[0])
+    for scale, readings in ((1e-10, y), (1e-15, y.double())):
+        assert dtmp.psnr(dtmp.separate(scale * readings, op).frames.float() / scale, video) > 35
+
+
+def test_a_subtractor_refuses_a_frame_past_the_limit():
+    with pytest.raises(ValueError, match="the limit is 67108864 pixels"):
+        dtmp.Subtractor().apply(torch.zeros((), dtype=torch.uint8).expand(20_000, 20_000))
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_a_tracker_refuses_a_mask_with_a_channel_axis(channels):
+    with pytest.raises(ValueError, match="channels last"):
+        dtmp.Tracker().update(torch.zeros(48, 64, channels))

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dtmp_torch as dtmp
-from dtmp_torch._support import private, products
+from dtmp_torch._support import products
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import fields_of, gpu_branches, randn
 
@@ -22,14 +22,11 @@ class TF32(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def test_the_mode_rounds_a_plain_convolution_and_not_ours(monkeypatch):
+def test_the_mode_rounds_a_plain_convolution_and_not_ours():
     x, weight = randn(1, 2, 6, 6), randn(3, 2, 3, 3)
     exact = F.conv2d(x, weight)
     with gpu_branches(), TF32():
         assert 1e-4 < (F.conv2d(x, weight) - exact).abs().max() < 1e-2
-        torch.testing.assert_close(products.convolve(x, weight), exact)
-    monkeypatch.setattr(private, "convolution", None)
-    with gpu_branches():
         torch.testing.assert_close(products.convolve(x, weight), exact)
 
 

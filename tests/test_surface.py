@@ -66,7 +66,7 @@ def flags():
         return action
 
     with mock.patch.object(argparse.ArgumentParser, "add_argument", noted):
-        for command in ("demo", "run", "measure", "separate", "predict", "patterns", "train"):
+        for command in ("demo", "run", "measure", "separate", "predict", "patterns", "train", "label"):
             with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
                 dtmp.cli.main([command, "--help"])
     return {command: sorted(set(spellings)) for command, spellings in found.items()}

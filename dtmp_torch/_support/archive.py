@@ -3,9 +3,7 @@
 import contextlib
 import json
 import math
-import tokenize
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -13,23 +11,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from dtmp_torch._support.files import PathLike, atomic, existing, refuse_folder
-from dtmp_torch._support.memory import require_host_memory
-
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    tokenize.TokenError,
-    EOFError,
-    OSError,
-    KeyError,
-    NotImplementedError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-    OverflowError,
-)
+from dtmp_torch._support.files import PathLike, atomic, decoding, existing, refuse_folder
+from dtmp_torch._support.memory import require_memory
 
 
 def write(path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -76,7 +59,7 @@ class Archive:
     def array(self, name: str) -> np.ndarray:
         """Read a whole array."""
         with self._opened(name) as (file, shape, _, dtype):
-            require_host_memory(math.prod(shape) * dtype.itemsize, f"{name} {shape}", "use --online")
+            require_memory(math.prod(shape) * dtype.itemsize, f"{name} {shape}", "use --online")
             file.seek(0)
             return npy.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
 
@@ -94,24 +77,18 @@ class Archive:
 @contextlib.contextmanager
 def read(path: PathLike, kind: str, newest: int) -> Iterator[Archive]:
     """Open a file of the given kind, in any version up to `newest`."""
-    source: Path = existing(path)
-    try:
-        with zipfile.ZipFile(source) as zipped:
+    with decoding(source := existing(path), kind, "cannot read {path} as {kind}"):
+        try:
+            zipped = zipfile.ZipFile(source)
+        except zipfile.BadZipFile as error:
+            raise ValueError("it is truncated, damaged or not an .npz") from error
+        with zipped:
             archive = Archive(zipped)
-            found, version = archive.header["format"], archive.header["version"]
-            if found != f"dtmp_torch {kind}":
+            if (found := archive.header["format"]) != f"dtmp_torch {kind}":
                 raise ValueError(f"its format is {found!r}")
-            if version not in range(1, newest + 1):
-                raise ValueError(
-                    f"it has version {version!r}, and this release reads up to {newest}; upgrade dtmp_torch"
-                )
+            if (version := archive.header["version"]) not in range(1, newest + 1):
+                raise ValueError(f"it has version {version!r}, and the newest known is {newest}; upgrade dtmp_torch")
             yield archive
-    except _DAMAGE as error:
-        cause = {
-            zipfile.BadZipFile: f"it is truncated, damaged or not an .npz ({error})",
-            KeyError: f"it lacks {error}",
-        }
-        raise ValueError(f"cannot read {source} as {kind}: {cause.get(type(error), error)}") from error
 
 
 def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
@@ -123,7 +100,7 @@ def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
 
 def header_of(path: Path) -> dict[str, Any]:
     """A file's header, which is empty if it is not one of ours."""
-    with contextlib.suppress(*_DAMAGE), zipfile.ZipFile(path) as zipped:
+    with contextlib.suppress(Exception), zipfile.ZipFile(path) as zipped:
         return Archive(zipped).header
     return {}
 

@@ -1,6 +1,5 @@
 """Checks made at the public boundary. Each error names the argument and the value it had."""
 
-import itertools
 import math
 import numbers
 from collections.abc import Sequence
@@ -89,16 +88,11 @@ def floating(name: str, value: object) -> Tensor:
     return value
 
 
-def _plain(value: Tensor) -> Tensor:
-    """Under `torch.vmap`, the whole batch, whose values can be read."""
-    return private.unwrap(value) if private.in_functorch() else value
-
-
 def is_finite(value: Tensor) -> bool:
     """Whether no entry is NaN or infinite. It waits for the device, so keep it out of iterations."""
     if is_tracing() or value.is_meta:
         return True
-    value = _plain(value)
+    value = private.unwrap(value)
     total = (value.detach() if value.requires_grad else value).sum().item()
     return math.isfinite(total) or bool(value.isfinite().all())  # a sum that overflowed does not settle it
 
@@ -107,7 +101,7 @@ def finite(name: str, value: object) -> Tensor:
     """Return `value`, if it is a floating tensor without NaN or infinity."""
     tensor = floating(name, value)
     if not is_finite(tensor):
-        tensor = _plain(tensor)
+        tensor = private.unwrap(tensor)
         bad = (~tensor.isfinite()).nonzero()
         where = tuple(bad[0].tolist())
         raise ValueError(
@@ -134,7 +128,7 @@ def scaled(name: str, value: Tensor) -> Tensor:
         peak > 2**16
         and value.numel()
         and not is_tracing()
-        and 0 < (most := float(_plain(values).abs().max())) < peak / 256
+        and 0 < (most := float(private.unwrap(values).abs().max())) < peak / 256
     ):
         raise ValueError(
             f"{name} is {value.dtype} and only reaches {most:.0f}, so its type does not tell what white is; "
@@ -148,9 +142,13 @@ def pixels(name: str, value: object) -> Tensor:
     return finite(name, scaled(name, value) if isinstance(value, Tensor) else value)
 
 
+def runs(numbers: list[int]) -> list[tuple[int, int]]:
+    """The first and the last of each run of successive numbers."""
+    held = set(numbers)
+    return list(zip(*(sorted(n for n in held if n + step not in held) for step in (-1, 1)), strict=True))
+
+
 def frames_named(numbers: list[int], most: int = 8) -> str:
     """Frames in words, for a message: the first few runs of them."""
-    groups = itertools.groupby(enumerate(sorted(set(numbers))), lambda pair: pair[1] - pair[0])
-    runs = [[n for _, n in run] for _, run in groups]
-    spans = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
+    spans = [str(first) + f"-{last}" * (last > first) for first, last in runs(numbers)]
     return f"frame{'s' * (len(set(numbers)) > 1)} {', '.join(spans[:most])}{' and more' * (len(spans) > most)}"

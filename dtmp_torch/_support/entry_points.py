@@ -81,13 +81,9 @@ def public(function: Function) -> Function:
         if place is not None and isinstance(arguments[place] if place < len(arguments) else keywords.get("y"), masked):
             bound = _with_masked_as_lost(signature.bind(*arguments, **keywords))
             arguments, keywords = bound.args, bound.kwargs
-        given = list(arguments)
-        for i, (name, value) in enumerate(zip(names, arguments, strict=False)):
-            if isinstance(value, _ARRAYS):
-                given[i] = as_tensor(name, value)
-        for name, value in keywords.items():
-            if isinstance(value, _ARRAYS):
-                keywords[name] = as_tensor(name, value)
+        given = [as_tensor(n, x) if isinstance(x, _ARRAYS) else x for n, x in zip(names, arguments, strict=False)]
+        given += arguments[len(names) :]
+        keywords = {name: as_tensor(name, x) if isinstance(x, _ARRAYS) else x for name, x in keywords.items()}
         forked = not torch.compiler.is_compiling() and threads.lost_its_workers()
         if not (forked or any(map(torch.is_autocast_enabled, _AUTOCASTING))):
             return function(*given, **keywords)

@@ -1,9 +1,9 @@
 """Opening inputs with clear errors, and writing outputs whole or not at all."""
 
-import codecs
 import contextlib
 import errno
 import io
+import json
 import os
 import sys
 import uuid
@@ -44,17 +44,19 @@ def existing(path: PathLike) -> Path:
 def read_text(path: PathLike, errors: str = "strict") -> str:
     """The text of a file in UTF-8, UTF-16 or UTF-32, with plain newlines."""
     data = existing(path).read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors).read()
+
+
+@contextlib.contextmanager
+def decoding(path: Path, kind: str, failure: str = "{path} is truncated, or is not {kind}") -> Iterator[None]:
+    """Name the file in whatever a library raises for a broken one, which can be of any type."""
     try:
-        return data.decode(encoding, errors).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} of {path} is not valid {error.encoding} text; save the file as UTF-8") from error
+        yield
+    except (MemoryError, PermissionError, ImportError, Warning):
+        raise
+    except Exception as error:
+        cause = "it lacks " * isinstance(error, KeyError) + " ".join(str(error).splitlines()[:1])
+        raise ValueError(f"{failure.format(path=path, kind=kind)}: {cause or type(error).__name__}") from error
 
 
 def scratch_beside(path: Path) -> Path:

@@ -16,12 +16,3 @@ def need(name: str) -> Any:
     except ModuleNotFoundError as error:
         message = f"this needs the package {name}, which cannot be imported ({error}); run pip install {name}"
         raise ModuleNotFoundError(message, name=name) from error
-
-
-@functools.cache
-def torchvision() -> Any:
-    """None if it is not there, or was built for another torch."""
-    try:
-        return need("torchvision")
-    except (ImportError, RuntimeError, OSError, AttributeError):
-        return None

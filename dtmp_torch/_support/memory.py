@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from dtmp_torch._support.tensors import is_tracing
+from dtmp_torch._support.tensors import HOST, is_tracing
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -42,14 +42,9 @@ def available(device: torch.device) -> float:
     return min([float(psutil.virtual_memory().available), *_cgroup_room()])
 
 
-def require_memory(size: float, device: torch.device, what: str, advice: str) -> None:
+def require_memory(size: float, what: str, advice: str, device: torch.device = HOST) -> None:
     """Raise MemoryError if `what`, which takes `size` bytes, cannot fit."""
     if size > 2**26 and size > (free := available(device)):
         raise MemoryError(
             f"{what} needs about {size / 1e9:.1f} GB, and {device} has {free / 1e9:.1f} GB free; {advice}"
         )
-
-
-def require_host_memory(size: float, what: str, advice: str) -> None:
-    """`require_memory` on the CPU."""
-    require_memory(size, torch.device("cpu"), what, advice)

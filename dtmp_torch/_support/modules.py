@@ -17,7 +17,6 @@ from dtmp_torch._support import threads
 
 Marked = TypeVar("Marked")
 
-_PARTS = frozenset(("_parameters", "_buffers", "_modules"))
 _lock = threading.Lock()
 if hasattr(os, "register_at_fork"):  # a child would never see another thread let go of it
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
@@ -59,9 +58,6 @@ def _stand_in(module: nn.Module, move: Callable[[Tensor], Tensor], made: dict[in
         for x in itertools.chain(script.parameters(), script.buffers()):
             x.data = move(x.data)
         return script
-    if not vars(module).keys() >= _PARTS:  # torch keeps them elsewhere now, so all else is copied
-        moved = {id(x): move(x) for x in itertools.chain(module.parameters(), module.buffers())}
-        return copy.deepcopy(module, moved).eval()
     made[id(module)] = reference = object.__new__(type(module))
     own = vars(reference)
     own |= {

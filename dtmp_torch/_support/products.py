@@ -18,7 +18,7 @@ def convolve(
     groups: int = 1,
 ) -> Tensor:
     """`F.conv2d` without TF32, which cuDNN uses by default, and whose ten bits lose the detail of a faint scene."""
-    if private.convolution is None or can_ask(x) or torch.compiler.is_compiling():
+    if can_ask(x) or torch.compiler.is_compiling():
         return F.conv2d(x, weight, bias, stride, padding, dilation, groups)
     cudnn = torch.backends.cudnn
     deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()

@@ -1,6 +1,5 @@
 """Tensor helpers that every layer shares."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -84,8 +83,7 @@ def constant(build: Builder) -> Builder:
     @functools.lru_cache(maxsize=64, typed=True)
     def cached(*args: Any) -> Any:
         # A tensor made in inference mode could never join an autograd graph later.
-        outside_functorch = private.outside_functorch or contextlib.nullcontext
-        with torch.inference_mode(False), torch.no_grad(), full_precision(), outside_functorch():
+        with torch.inference_mode(False), torch.no_grad(), full_precision(), private.outside_functorch():
             return build(*args)
 
     def baked(*args: Any) -> Any:
@@ -97,8 +95,7 @@ def constant(build: Builder) -> Builder:
     def lookup(*args: Any) -> Any:
         if torch.compiler.is_compiling():
             return baked(*args)[0]
-        fleeting = private.in_fake_mode() or (private.outside_functorch is None and private.in_functorch())
-        return build(*args) if fleeting else cached(*args)
+        return build(*args) if private.in_fake_mode() else cached(*args)
 
     return cast(Builder, lookup)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from dtmp_torch._support import archive, checks
 from dtmp_torch._support.entry_points import public
-from dtmp_torch._support.files import PathLike, existing
+from dtmp_torch._support.files import PathLike, decoding, existing
 
 KIND = "weights"
 _VERSIONS = {"MaskNet": 2, "BandNet": 2}  # each network has its own, which is 1 unless it is given here
@@ -48,25 +48,18 @@ def read_checkpoint(path: PathLike, member: int | None = None) -> dict[str, Tens
 
     Of a file with several networks under the keys "0", "1" and so on, it gives the one that is nearest to `member`.
     """
-    source = existing(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+    with decoding(source := existing(path), "a PyTorch checkpoint"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
             content = torch.load(source, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        raise ValueError(
-            f"{source} is damaged or holds a pickled object, which is never opened because it could run code; "
-            f"save the weights alone, with torch.save(model.state_dict(), path)"
-        ) from error
-    except Exception as error:  # torch raises many kinds for a broken file
-        raise ValueError(f"{source} is truncated, or is not a PyTorch checkpoint") from error
+        except pickle.UnpicklingError:
+            raise ValueError(
+                "it is damaged or holds a pickled object, which is never opened because it could run code; "
+                "save the weights alone, with torch.save(model.state_dict(), path)"
+            ) from None
     if not isinstance(content, Mapping):
         raise ValueError(f"{source} holds a {type(content).__name__}, not a state dict")
-    if (
-        member is not None
-        and content
-        and all(str(key).isdigit() and isinstance(x, Mapping) for key, x in content.items())
-    ):
+    if member is not None and {str(key).isdigit() and isinstance(x, Mapping) for key, x in content.items()} == {True}:
         content = content[min(content, key=lambda key: abs(int(key) - member))]
     content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
     tensors = {str(key).removeprefix("module."): value for key, value in content.items() if isinstance(value, Tensor)}

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 Box = tuple[float, float, float, float]  # left, top, right and bottom; the last two lie just outside
 
@@ -34,8 +35,6 @@ def _worth_labelling(filled: Any) -> np.ndarray:
 
 def find(mask: np.ndarray, min_area: float) -> list[Blob]:
     """The parts of a boolean mask (H, W) that have about so many pixels or more."""
-    from scipy import ndimage  # slow to import
-
     (height, width), step = mask.shape, 1 if min(mask.shape) <= _FINE_UP_TO else 2
     rows = _worth_labelling(mask[::step].any(1))
     if not len(rows):
@@ -44,10 +43,10 @@ def find(mask: np.ndarray, min_area: float) -> list[Blob]:
     columns = _worth_labelling(mask.any(0)[::step])
     if not len(columns):
         return []
-    labels, count = ndimage.label(mask.take(step * columns, 1), _EIGHT)
+    labels, count = scipy.ndimage.label(mask.take(step * columns, 1), _EIGHT)
     areas, ys, xs = np.bincount(labels.ravel()).tolist(), rows.tolist(), columns.tolist()
     found, half = [], (step - 1) / 2
-    for area, (down, across) in zip(areas[1:], ndimage.find_objects(labels, count), strict=True):
+    for area, (down, across) in zip(areas[1:], scipy.ndimage.find_objects(labels, count), strict=True):
         if area * step**2 >= min_area:
             left, top = max(step * xs[across.start] - half, 0), max(step * ys[down.start] - half, 0)
             right, bottom = step * xs[across.stop - 1] + 1 + half, step * ys[down.stop - 1] + 1 + half

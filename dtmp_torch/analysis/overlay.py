@@ -33,20 +33,6 @@ def colour_of(identity: int) -> tuple[int, ...]:
     return tuple(round(255 * x) for x in colorsys.hsv_to_rgb(identity * _GOLDEN % 1, 0.75, 1))
 
 
-def _with_boxes(picture: Tensor, tracks: list[Track]) -> Tensor:
-    boxes = [(left, top, right - 1, bottom - 1) for left, top, right, bottom in (track.box for track in tracks)]
-    labels, colours = [f"{t.id}{' stopped' * t.stopped}" for t in tracks], [colour_of(t.id) for t in tracks]
-    if tracks and (torchvision := libraries.torchvision()):
-        return torchvision.utils.draw_bounding_boxes(picture, torch.tensor(boxes, device="cpu"), labels, colours)
-
-    def plainly(pen: ImageDraw.ImageDraw) -> None:
-        for box, label, colour in zip(boxes, labels, colours, strict=True):
-            pen.rectangle(box, outline=colour)
-            pen.text((box[0] + 2, box[1] + 2), label, colour)
-
-    return drawn(picture, plainly)
-
-
 def overlay(frame: Tensor, mask: Tensor, tracks: list[Track], tracker: Tracker) -> Tensor:
     """RGB bytes (3, H, W), from a frame (H, W) or (3, H, W) in [0, 1]. Lines and zones show their counts."""
     picture, inside = (255 * frame.cpu().clamp(0, 1)).round().byte().expand(3, -1, -1), mask.cpu()[None, None].float()
@@ -54,7 +40,11 @@ def overlay(frame: Tensor, mask: Tensor, tracks: list[Track], tracker: Tracker) 
     picture = torch.where(rim, picture.new_tensor(_OUTLINE)[:, None, None], picture)
     counts, (height, width) = tracker.counts, mask.shape
 
-    def places(pen: ImageDraw.ImageDraw) -> None:
+    def marks(pen: ImageDraw.ImageDraw) -> None:
+        for track in tracks:
+            (left, top, right, bottom), colour = track.box, colour_of(track.id)
+            pen.rectangle((left, top, right - 1, bottom - 1), outline=colour)
+            pen.text((left + 2, top + 2), f"{track.id}{' stopped' * track.stopped}", colour)
         for kind, named in (("lines", tracker.lines), ("zones", tracker.zones)):
             for name, (points,) in named.items():
                 pen.line([*points, points[0]], _PLACES)
@@ -62,4 +52,4 @@ def overlay(frame: Tensor, mask: Tensor, tracks: list[Track], tracker: Tracker) 
                 x, y = min(points[0][0] + 2, max(width - 6 * len(text), 0)), min(points[0][1] + 1, height - 12)
                 caption(pen, (x, y), text, _PLACES)
 
-    return drawn(_with_boxes(picture, tracks), places)
+    return drawn(picture, marks)

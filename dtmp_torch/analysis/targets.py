@@ -8,6 +8,8 @@ import dataclasses
 import functools
 import math
 
+import scipy
+
 from dtmp_torch.analysis import blobs
 from dtmp_torch.analysis.blobs import Blob, Box
 from dtmp_torch.analysis.kalman import Span
@@ -86,8 +88,6 @@ class Target:
 
 def _assign(targets: list[Target], boxes: list[Box], found: list[Blob]) -> dict[int, int]:
     """The blob of each target that has one."""
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
     if not (targets and found):
         return {}
     scores = []
@@ -95,7 +95,7 @@ def _assign(targets: list[Target], boxes: list[Box], found: list[Blob]) -> dict[
         margin = target.size * min(_MARGIN * math.sqrt(target.across.variance), _WIDEST_MARGIN)
         weight = _LESSER ** ((not target.id) + (target.missed > 1)) * (not target.ended)
         scores.append([weight * x if (x := blobs.iou(box, blob.box, margin)) > _LEAST_IOU else 0.0 for blob in found])
-    rows, columns = linear_sum_assignment(scores, maximize=True)
+    rows, columns = scipy.optimize.linear_sum_assignment(scores, maximize=True)
     return {i: j for i, j in zip(rows.tolist(), columns.tolist(), strict=True) if scores[i][j]}
 
 

@@ -39,6 +39,8 @@ def _masks_of(result: object) -> np.ndarray:
         if result.mask.ndim > 2 and result.history and result.history[-1].noise_std.numel() > 1:
             raise ValueError(f"this result is of several cameras, and {_ONE_CAMERA}")
         result = result.mask
+    elif isinstance(result, Tensor) and result.ndim == 3 and result.shape[2] <= 4 < result.shape[1]:
+        raise ValueError(f"the mask {tuple(result.shape)} has its channels last; give one of them, as in mask[..., 0]")
     if not isinstance(result, Tensor):
         raise TypeError(f"a Tracker takes a Result or a mask, got {type(result).__name__}")
     if result.ndim not in (2, 3) or 0 in result.shape[-2:]:

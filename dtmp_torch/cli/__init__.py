@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import logging
 import os
 import signal
 import sys
@@ -81,6 +82,7 @@ def _execute(args: argparse.Namespace) -> None:
 
         from dtmp_torch.cli import options
 
+        logging.getLogger("tifffile").disabled = True  # what it logs of a broken file, our error says in one line
         command = importlib.import_module(f"{__name__}.{args.command.replace('-', '_')}")
     with _on_signals(unwind), torch.no_grad(), _warning_in_one_line(args):
         options.complete(args)

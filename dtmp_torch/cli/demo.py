@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
@@ -33,7 +34,7 @@ def execute(args: argparse.Namespace) -> None:
         panels = {"measurements": _as_picture(shot.y), "plain inverse": inverse}
         return shot._replace(labels=masks[shot.number], panels=panels)
 
-    args.save = args.save or "overlay"
+    args.save, args.output = args.save or "overlay", args.output or Path("demo_dtmp")
     if not (args.lines or args.zones):
         args.lines = {"middle": [_SHAPE[1] / 2, 0, _SHAPE[1] / 2, _SHAPE[0]]}
     solve_and_report(args, Job(op, map(explained, shots), _FRAMES, _FPS))

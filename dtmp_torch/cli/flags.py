@@ -5,6 +5,7 @@ Nothing here imports torch, which takes seconds, so help and mistakes in a comma
 
 import argparse
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -73,11 +74,24 @@ TRACKING = {
     "patience": _Option(int, None, "for how many frames an object may be out of sight and keep its identity"),
     "stop_frames": _Option(int, None, "for how many frames an object must stay in one place to have stopped"),
 }
+LABELS = {
+    "label_background": _Option(str, None, "the value or colour R,G,B of the labels' background (default: find out)"),
+    "label_ignore": _Option(str, None, "the value or colour in the labels that does not count, or none"),
+}
 _COMMON = {
     "device": _Option(str, "auto", "cpu, cuda, cuda:N or mps; auto takes CUDA where there is one"),
     "quiet": _Option(bool, False, "show no progress bar"),
 }
-ALL = READING | MEASURING | SOLVING | TRACKING | _COMMON
+ALL = READING | MEASURING | SOLVING | TRACKING | LABELS | _COMMON
+
+# The flags that only some runs have a use for. The others refuse them, though a config may hold them.
+OF_STREAMS = "warm_up", "frame_iterations", "absorb_frames", "frozen", "compile", "graph"
+OF_RUNS = "resume", "roi", "min_area", "save", "frozen", "compile", "graph", "mask_threshold"
+OF_CHECKPOINTS = "denoiser_sigma", "denoiser_predicts", "denoiser_dilations"
+OF_READINGS = "patterns", "gain", "decimal", "column", "samples", "lag"
+OF_SENSORS = "saturation", "calibrate"
+OF_SNAPSHOTS = "mask", "mask_variable", "span", "bayer", "photons", "gains", "shift", "even", "peak", "black"
+RENAMED = {"first": "start", "end": "stop", "span": "frames"}  # the flags of these
 
 # The steps and the learning rate of each kind of training.
 STOCK, OWN_FRAMES, THROUGH_SOLVER = (24_000, 0.008), (1000, 0.001), (100, 0.001)
@@ -86,31 +100,37 @@ FILES = {"small-net": "small_net.npz", "prior": "band_net.npz", "annealing": "ba
 RATES = [0.02, 0.05, 0.1, 0.2, 0.3, 0.5]
 
 
-def _add(parser: argparse.ArgumentParser, *groups: dict[str, _Option]) -> None:
+def _add(parser: argparse.ArgumentParser, *groups: dict[str, _Option], hidden: Sequence[str] = ()) -> None:
     """Give a command the options of `groups`, and those that all commands have."""
     for group in (*groups, _COMMON):
         for name, option in group.items():
             flag = "--" + name.replace("_", "-")
+            text = option.help + f" (default: {option.default})" * (
+                option.kind is not bool and option.default is not None
+            )
+            text = argparse.SUPPRESS if name in hidden else text
             if option.kind is bool:
-                parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
+                parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
             elif option.kind is dict:
-                parser.add_argument(flag[:-1], dest=name, action="append", metavar="NAME=POINTS", help=option.help)
+                parser.add_argument(flag[:-1], dest=name, action="append", metavar="NAME=POINTS", help=text)
             else:
-                default = "" if option.default is None else f" (default: {option.default})"
-                parser.add_argument(flag, type=option.kind, help=option.help + default)
+                parser.add_argument(flag, type=option.kind, help=text)
     parser.add_argument("--config", type=Path, help="a TOML file of these options and of the method's settings")
 
 
+def _output(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("-o", "--output", type=Path, help=text)
+    parser.add_argument("--overwrite", action="store_true", help="replace an output that was recorded from a pipe")
+
+
 def _demo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o", "--output", type=Path, default=Path("demo_dtmp"), help="the folder to write (default: demo_dtmp)"
-    )
+    _output(parser, "the folder to write (default: demo_dtmp)")
     _add(parser, MEASURING, SOLVING, TRACKING)
 
 
 def _measure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="a video, a stack, an array, a folder of frames or a CDnet folder")
-    parser.add_argument("-o", "--output", type=Path, help="the file to write (default: NAME.npz)")
+    _output(parser, "the file to write (default: NAME.npz)")
     _add(parser, READING, MEASURING)
 
 
@@ -126,6 +146,9 @@ def _readings(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--saturation", type=float, help="the reading at which the sensor clips (default: find out)")
     parser.add_argument("--lag", type=float, help="the share that a reading keeps of the last (default: find out)")
+    parser.add_argument(
+        "--calibrate", action=argparse.BooleanOptionalAction, help="find and correct the camera's faults (default: do)"
+    )
 
 
 def _snapshots(parser: argparse.ArgumentParser) -> None:
@@ -136,9 +159,7 @@ def _snapshots(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--photons", type=float, help="how many photons one unit of a snapshot's reading is")
     parser.add_argument("--gains", help="for how long each mask was shown, such as 1.8,1,1,0.9 (default: find out)")
     parser.add_argument("--shift", help="by how many pixels RIGHT,DOWN the masks have slipped (default: find out)")
-    parser.add_argument(
-        "--calibrate", action=argparse.BooleanOptionalAction, default=True, help="look for gains, a slip and clipping"
-    )
+    parser.add_argument("--even", action="store_true", help="take a snapshot's frames to be equally bright")
 
 
 def _separate(parser: argparse.ArgumentParser) -> None:
@@ -147,29 +168,29 @@ def _separate(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="an .npz of measurements or a .mat of snapshots; with --patterns, a file of readings, a pipe or -",
     )
-    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
+    _output(parser, "the folder to write (default: NAME_dtmp, with the time for a pipe)")
     _readings(parser)
     _snapshots(parser)
     parser.add_argument("--variable", help="the readings' name in a .mat or .npz file")
     # A config's start and stop are for the footage, and have had their effect when that was measured.
     parser.add_argument("--start", dest="first", type=int, help="the first frame to solve, counted from 0")
     parser.add_argument("--stop", dest="end", type=int, help="the first frame not to solve")
-    _add(parser, {"peak": READING["peak"]}, SOLVING, TRACKING)
+    _add(parser, {name: READING[name] for name in ("peak", "black")}, SOLVING, TRACKING)
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input", type=Path, help="a video, a stack, an array, a folder of frames, a CDnet folder, a pipe or -"
     )
-    parser.add_argument("-o", "--output", type=Path, help="the folder to write (default: NAME_dtmp)")
-    _add(parser, READING, MEASURING, SOLVING, TRACKING)
+    _output(parser, "the folder to write (default: NAME_dtmp, with the time for a pipe)")
+    _add(parser, READING, MEASURING, SOLVING, TRACKING, LABELS)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="the sample; without --stop, 70 frames, or 30 past the warm-up")
     parser.add_argument("--rates", "--rate", nargs="+", type=float, help=f"the rates to predict (default: {RATES})")
     parser.add_argument("--psnr", type=float, help="find the rate that gives this many dB")
-    _add(parser, READING, {"snr": MEASURING["snr"]}, SOLVING)
+    _add(parser, READING, {"snr": MEASURING["snr"]}, SOLVING, hidden=OF_RUNS)
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
@@ -192,6 +213,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
         help="lower the error of the recovered frames, as the prior always does",
     )
     parser.add_argument("--labels", type=Path, help="teach the mask a scene from this folder of labelled frames")
+    parser.add_argument("--trust-labels", action="store_true", help="teach from labels that our own masks contradict")
     parser.add_argument("--weights", type=Path, help="start from this file, and not from the shipped weights")
     parser.add_argument(
         "--steps",
@@ -200,7 +222,12 @@ def _train(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--learning-rate", type=float)
     shared = MEASURING | SOLVING
-    _add(parser, READING, {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations", "warm_up")})
+    _add(
+        parser,
+        READING,
+        {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations", "warm_up")},
+        LABELS,
+    )
     _readings(parser)
 
 

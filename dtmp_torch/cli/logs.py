@@ -5,15 +5,14 @@ import json
 from pathlib import Path
 from typing import Any
 
-from dtmp_torch._support import checks
+from dtmp_torch._support import checks, files
 from dtmp_torch.analysis import blobs, tracker as tracking
 from dtmp_torch.analysis.timeline import Timeline
 from dtmp_torch.analysis.tracker import Track, Tracker
 from dtmp_torch.results import Object, Result
 
 OBJECTS, TRACKS, EVENTS, TIMELINE = "objects.csv", "tracks.txt", "events.jsonl", "timeline.png"
-FIRST_COLUMNS = "frame,left,top,right,bottom,area,score"  # all that the first releases wrote
-_LATER_COLUMNS = ",track,time"
+_COLUMNS = "frame,left,top,right,bottom,area,score,track,time"
 
 
 def _track_of(found: Object, tracks: list[Track]) -> int | None:
@@ -29,7 +28,7 @@ class Logs:
     def __init__(self, folder: Path, tracker: Tracker, min_area: int) -> None:
         self._folder, self.tracker, self._min_area = folder, tracker, checks.integer("min_area", min_area, 0)
         self.sizes = dict.fromkeys((OBJECTS, TRACKS, EVENTS), 0)  # in bytes: how much of each is final
-        self._timeline, self._wide = Timeline(), True
+        self._timeline = Timeline()
 
     def _append(self, name: str, lines: list[str]) -> None:
         with (self._folder / name).open("ab") as file:
@@ -41,7 +40,7 @@ class Logs:
             self.sizes[name] += file.write("".join(f"{line}\n" for line in lines).encode())
 
     def _list(self, rows: list[str]) -> None:
-        self._append(OBJECTS, rows if self.sizes[OBJECTS] else [FIRST_COLUMNS + _LATER_COLUMNS, *rows])
+        self._append(OBJECTS, rows if self.sizes[OBJECTS] else [_COLUMNS, *rows])
 
     def add(self, number: int, place: int, time: float | None, result: Result) -> list[Track]:
         """Track the frame that has this number, and this place in the run."""
@@ -49,7 +48,7 @@ class Logs:
         tracks, rows = self.tracker.update(result, time), []
         for found in result.objects(self._min_area):
             later = ["" if x is None else x for x in (_track_of(found, tracks), time)]
-            rows.append(",".join(map(str, [number, *found.box, found.area, f"{found.score:.3f}", *later * self._wide])))
+            rows.append(",".join(map(str, [number, *found.box, found.area, f"{found.score:.3f}", *later])))
         self._list(rows)
         # MOTChallenge counts frames and pixels from 1.
         boxes = ((track.id, *track.box) for track in tracks)
@@ -64,17 +63,24 @@ class Logs:
         self._list([])
         for name in (TRACKS, EVENTS):
             self._append(name, [])
-        self._timeline.picture().save(self._folder / TIMELINE)
+
+    def draw(self) -> None:
+        with files.atomic(self._folder / TIMELINE) as scratch:
+            self._timeline.picture().save(scratch)
 
     def pack(self) -> dict[str, Any]:
-        own = {"sizes": self.sizes, "wide": self._wide, "timeline": dataclasses.asdict(self._timeline)}
+        own = {"sizes": self.sizes, "timeline": dataclasses.asdict(self._timeline)}
         return own | {"tracker": tracking.pack(self.tracker)}
 
     def unpack(self, state: dict[str, Any] | None, object_bytes: int) -> None:
-        """Go on from a checkpoint. One of the first releases has no `state`, and its table keeps its columns."""
-        if state is None:
-            self.sizes[OBJECTS], self._wide = object_bytes, not object_bytes
-            return
-        vars(self.tracker).update(tracking.unpacked(self.tracker, state["tracker"]))
-        self.sizes = {name: checks.integer(name, state["sizes"][name], 0) for name in self.sizes}
-        self._wide, self._timeline = state["wide"], Timeline(**state["timeline"])
+        """Go on from a checkpoint. The oldest have no `state`, but the size of a table of seven columns."""
+        self.sizes[OBJECTS] = object_bytes
+        if state is not None:
+            vars(self.tracker).update(tracking.unpacked(self.tracker, state["tracker"]))
+            self.sizes = {name: checks.integer(name, state["sizes"][name], 0) for name in self.sizes}
+            self._timeline = Timeline(**state["timeline"])
+        if self.sizes[OBJECTS] and not (state and state.get("wide", True)):
+            with files.atomic(table := self._folder / OBJECTS) as scratch:
+                narrow = "\n".join(",".join(row.split(",")[:7]) for row in table.read_text("utf-8").splitlines())
+                rows = [_COLUMNS, *(f"{row},," for row in narrow[: self.sizes[OBJECTS]].splitlines()[1:]), ""]
+                self.sizes[OBJECTS] = scratch.write_bytes("\n".join(rows).encode())

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from dtmp_torch._support import archive, files
+from dtmp_torch._support.errors import add_note
 from dtmp_torch.cli import camera, options
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.io.stored.measurements import KIND, save_measurements
@@ -20,6 +21,10 @@ def execute(args: argparse.Namespace) -> None:
     if output.suffix.lower() != ".npz":
         raise ValueError(f"the output must end in .npz, got {output}")
     archive.refuse_other_kind(output, KIND)
+    if options.is_piped(args) and output.exists() and not args.overwrite:
+        raise FileExistsError(
+            f"{output} exists, and may be a recording too; choose another --output, or add --overwrite"
+        )
     op, shots = camera.film(footage, args)
     scratch = files.scratch_beside(output)
     # The measurements wait on disk, so that a long video takes no more memory than a short one.
@@ -28,9 +33,19 @@ def execute(args: argparse.Namespace) -> None:
         files.writing(output),
         tempfile.TemporaryFile(prefix=scratch.name, dir=scratch.parent) as spool,
     ):
-        for shot in bar:
-            spool.write(shot.y.cpu().numpy().tobytes())
-        spool.flush()
-        y = torch.from_numpy(np.memmap(spool, np.float32, "r+")).view(-1, *op.shape[:-2], op.m)
-        save_measurements(output, y, op, fps=footage.fps)
-    print(f"wrote {output}: {len(y)} frames of {op.shape[-1]}x{op.shape[-2]}, {op.m} measurements each")
+
+        def save() -> int:
+            spool.flush()
+            y = torch.from_numpy(np.memmap(spool, np.float32, "r+")).view(-1, *op.shape[:-2], op.m)
+            save_measurements(output, y, op, fps=footage.fps)
+            return len(y)
+
+        try:
+            for shot in bar:
+                spool.write(shot.y.cpu().numpy().tobytes())
+        except (KeyboardInterrupt, ValueError) as error:  # a recording ends so
+            if options.is_piped(args) and spool.tell():
+                add_note(error, f"the {save()} frames so far are in {output}")
+            raise
+        count = save()
+    print(f"wrote {output}: {count} frames of {op.shape[-1]}x{op.shape[-2]}, {op.m} measurements each")

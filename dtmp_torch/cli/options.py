@@ -6,6 +6,8 @@ import inspect
 import json
 import os
 import re
+import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,10 @@ from dtmp_torch import methods
 from dtmp_torch._support import checks, files
 from dtmp_torch.analysis import places
 from dtmp_torch.analysis.tracker import Tracker
-from dtmp_torch.cli import plugins
+from dtmp_torch.cli import flags, plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.cli.flags import ALL, READING
+from dtmp_torch.io.footage.sources import Choices
 from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.methods.base import AnyMethod
 
@@ -69,13 +72,16 @@ def _named(kind: str, given: list[str]) -> dict[str, str]:
 def complete(args: argparse.Namespace) -> None:
     """Fill in from the config, and then from the defaults, what no flag gave."""
     args.options = [name for name in vars(args) if name not in ("command", "input", "output", "signal", "warnings")]
+    args.given = {name for name in args.options if getattr(args, name) is not None and getattr(args, name) is not False}
+    if "calibrate" in args.options:  # it is on by default, so it is --no-calibrate that asks for something
+        args.given ^= set() if args.calibrate is None else {"calibrate"}
+        args.calibrate = args.calibrate is not False
     config = read_config(args.config) if args.config else {}
     from_config = [key for key in (*plugins.KEYS, "roi") if key in config and getattr(args, key, None) is None]
     args.folders = dict.fromkeys(from_config, args.config and args.config.parent)  # where their files are sought
-    if isinstance(config.get("roi"), list):
-        config["roi"] = ",".join(map(str, config["roi"]))
-    if isinstance(config.get("save"), list):
-        config["save"] = ",".join(map(str, config["save"]))
+    for key in ("roi", "save", *flags.LABELS):
+        if isinstance(value := config.get(key), (list, int) if key in flags.LABELS else list):
+            config[key] = ",".join(map(str, value)) if isinstance(value, list) else str(value)
     _check_config(args.config, config)
     for kind in ("lines", "zones"):
         setattr(args, kind, config.get(kind, {}) | _named(kind[:-1], getattr(args, kind, None) or []) or None)
@@ -87,6 +93,17 @@ def complete(args: argparse.Namespace) -> None:
         raise ValueError("only `dtmp separate` runs on several processes")
     args.fps = None if args.fps is None else checks.number("fps", args.fps, above=True)
     args.device = _device(args.device)
+    if "online" in args.options and not args.online:
+        refuse(args, flags.OF_STREAMS, "without --online")
+    if args.image_denoiser is None:
+        refuse(args, flags.OF_CHECKPOINTS, "without --image-denoiser")
+
+
+def refuse(args: argparse.Namespace, names: Iterable[str], when: str) -> None:
+    """Refuse these flags, which this run would ignore."""
+    if found := [name for name in names if name in args.given]:
+        flag = "no-calibrate" if found[0] == "calibrate" else flags.RENAMED.get(found[0], found[0]).replace("_", "-")
+        raise ValueError(f"--{flag} has no effect {when}; leave it out")
 
 
 def method_of(args: argparse.Namespace) -> AnyMethod:
@@ -143,27 +160,34 @@ def tracker_of(args: argparse.Namespace, shape: tuple[int, int]) -> Tracker:
 
 def settings_of(args: argparse.Namespace, method: AnyMethod) -> dict[str, Any]:
     """Every option that this command has and every setting of its method, as they are in force, for the figures."""
-    renamed, tracking = {"first": "start", "end": "stop", "span": "frames"}, inspect.signature(Tracker).parameters
+    tracking = inspect.signature(Tracker).parameters
     own = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     own |= {name: value for name, value in args.settings.items() if isinstance(value, str) and name in own}
     own |= {name: tracking[name].default for name in ("patience", "stop_frames") if getattr(args, name) is None}
-    found = {renamed.get(name, name): getattr(args, name) for name in args.options} | own
+    found = {flags.RENAMED.get(name, name): getattr(args, name) for name in args.options} | own
     return json.loads(json.dumps(found, default=str))
 
 
 def footage_of(args: argparse.Namespace) -> Footage:
     """The frames that the options ask for."""
     chosen: dict[str, Any] = {name: size_of(args) if name == "size" else getattr(args, name) for name in READING}
-    return Footage(args.input, **chosen)
+    return Footage(args.input, Choices(**chosen))
+
+
+def is_piped(args: argparse.Namespace) -> bool:
+    """Whether the input is a pipe, which cannot be read again."""
+    return getattr(args, "input", None) is not None and files.is_live(args.input)
 
 
 def is_live(args: argparse.Namespace) -> bool:
     """Whether the input is a pipe, and is solved as it comes."""
-    return args.online and getattr(args, "input", None) is not None and files.is_live(args.input)
+    return args.online and is_piped(args)
 
 
 def stem_of(args: argparse.Namespace) -> str:
-    """What outputs are named after."""
-    if str(args.input) == "-":
-        return "stdin"
-    return args.input.stem if args.command == "separate" or files.is_live(args.input) else args.input.resolve().stem
+    """What outputs are named after. No two runs on pipes have the same."""
+    if is_piped(args):
+        return (
+            f"{'stdin' if str(args.input) == '-' else args.input.stem}_{time.strftime('%Y%m%d-%H%M%S')}_{os.getpid()}"
+        )
+    return args.input.stem if args.command == "separate" else args.input.resolve().stem

@@ -1,124 +1,160 @@
-"""The output folder: it appears whole, and never at the cost of something that is not ours."""
+"""The output folder: it has one writer, appears whole, and never costs what cannot be made again."""
 
 import argparse
 import contextlib
 import json
-import re
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from dtmp_torch import __version__
+import filelock
+
 from dtmp_torch._support import files
 from dtmp_torch._support.errors import add_note
-from dtmp_torch.cli import options, saving
-from dtmp_torch.cli.logs import EVENTS, FIRST_COLUMNS, OBJECTS, TIMELINE, TRACKS
-from dtmp_torch.cli.report import FIGURES, MASKS, SHEET, VIDEO, Report, Wishes
-
-STATE = "state.npz"
-_PRODUCTS = (MASKS, VIDEO, SHEET, OBJECTS, FIGURES)
-_OF_TRACKING = (TRACKS, EVENTS, TIMELINE)  # the first releases wrote none, so beside their figures these are a user's
-
-
-def _saved_before(folder: Path) -> list[str] | None:
-    """What an earlier run left in a folder beside the products, or None if there was no such run."""
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        figures = json.loads((folder / FIGURES).read_bytes())
-        if isinstance(figures, dict) and "dtmp_torch" in figures:
-            saved = [file for name, file in saving.FILES.items() if name in figures.get("saved", ())]
-            return [*saved, *_OF_TRACKING] if "counts" in figures else saved
-    return None
-
-
-def _check_target(folder: Path, extras: list[str], inputs: tuple[Path | None, ...]) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"the output {folder} is a file; give a folder")
-    before = _saved_before(folder)
-    ours = [] if before is None else [*_PRODUCTS, *before]
-    if OBJECTS in ours and (folder / OBJECTS).is_file():
-        with (folder / OBJECTS).open("rb") as file:
-            ours = ours if file.readline().startswith(FIRST_COLUMNS.encode()) else [x for x in ours if x != OBJECTS]
-    present = [name for name in (*_PRODUCTS, *extras, *(before or ())) if (folder / name).exists()]
-    for name in present:
-        files.refuse_overwrite(folder / name, *inputs)
-    for name in present:
-        if name not in ours:
-            raise FileExistsError(f"{folder / name} exists and is not from an earlier run; choose another --output")
-    for path in sorted((folder / MASKS).glob("[!.]*")):
-        if not re.fullmatch(r"bin\d+\.png|Thumbs\.db", path.name):
-            raise FileExistsError(f"{path} is not from an earlier run, and would be lost; choose another --output")
-
-
-def _clear(folder: Path) -> None:
-    """Remove what an earlier run left, but for the figures, which mark the folder as ours."""
-    for name in (VIDEO, SHEET, OBJECTS, *(_saved_before(folder) or ())):
-        (folder / name).unlink(missing_ok=True)
-    shutil.rmtree(folder / MASKS, ignore_errors=True)
+from dtmp_torch.cli import inventory, options, saving
+from dtmp_torch.cli.inventory import FIGURES, MASKS, PIECES, STATE, Inventory
+from dtmp_torch.cli.report import Report, Wishes
 
 
 @contextlib.contextmanager
-def _in_place(args: argparse.Namespace, wishes: Wishes) -> Iterator[Report]:
+def _locked(folder: Path) -> Iterator[None]:
+    """Lock the folder and its place in its parent: it may not be there yet, and the parent may be closed to us."""
+    files.scratch_beside(folder / "_" if folder.is_dir() else folder)  # it makes the parent
+    with contextlib.ExitStack() as stack:
+        for path in (folder.parent / f".{folder.name[:200]}.lock", folder / ".dtmp.lock"):
+            if os.access(path.parent, os.W_OK):
+                try:
+                    stack.enter_context(filelock.FileLock(path, timeout=0))
+                except filelock.Timeout:
+                    raise FileExistsError(f"another run is writing {folder}; choose another --output") from None
+                if os.name == "posix":  # elsewhere the lock removes its file itself
+                    stack.callback(path.unlink, missing_ok=True)
+        yield
+
+
+def _check_target(args: argparse.Namespace, names: set[str]) -> Inventory:
+    """What an earlier run left, if the folder can take these files."""
+    folder, roi = args.output, options.roi_of(args)
+    inputs = *map(vars(args).get, ("input", "patterns", "mask", "config")), roi if isinstance(roi, Path) else None
+    before = inventory.read(folder)
+    ours = {*before.names, FIGURES, MASKS} if before else set()
+    present = [name for name in sorted({*names, *ours, FIGURES, MASKS}) if os.path.lexists(folder / name)]
+    for name in present:
+        files.refuse_overwrite(folder / name, *inputs)
+    foreign = [folder / name for name in present if name not in ours]
+    masks = (path for path in (folder / MASKS).glob("[!.]*") if path.name != "Thumbs.db")
+    if foreign := foreign or [path for path in masks if not (before and before.has_mask(path))]:
+        raise FileExistsError(f"{foreign[0]} exists and is not from an earlier run; choose another --output")
+    if before and before.live and not args.overwrite:
+        raise FileExistsError(
+            f"{folder} holds the results of a live run, which cannot be made again; choose another --output, "
+            "or add --overwrite"
+        )
+    return before or Inventory(set(), [], False)
+
+
+def _clear(args: argparse.Namespace, names: set[str], kept: set[str]) -> None:
+    """Make room for these files. Of an earlier run's, the `kept` are about to be replaced, or just have been."""
+    before, folder = _check_target(args, names), args.output
+    Inventory(before.names | names, None, False).claim(folder)
+    inventory.remove(folder, before.names - kept)
+    for path in inventory.masks_in(folder):
+        if path.name not in kept:
+            path.unlink()
+    (folder / MASKS).mkdir(exist_ok=True)
+
+
+@contextlib.contextmanager
+def _in_place(args: argparse.Namespace, wishes: Wishes, names: set[str]) -> Iterator[Report]:
     """A live run writes straight into the output folder, where another program can follow it."""
-    if args.resume:
-        raise ValueError("--resume cannot read a pipe again; leave it out")
-    args.output.mkdir(parents=True, exist_ok=True)
-    _clear(args.output)
-    unfinished = {"dtmp_torch": __version__, "unfinished": True, "saved": wishes.saved, "counts": None}
-    (args.output / FIGURES).write_text(json.dumps(unfinished), "utf-8")
-    report = Report(args.output, wishes)
+
+    def begin() -> None:
+        _clear(args, names, set())
+        Inventory(names, None, True).claim(args.output)
+        (args.output / PIECES).mkdir(exist_ok=True)
+
+    report = Report(args.output, args.output / PIECES, wishes, begin)
     try:
         yield report
     finally:
         report.abandon()
-        report.tidy()
+        if report.figures is not None and PIECES not in report.figures["files"]:
+            inventory.remove(args.output, {PIECES})
 
 
 def _workplace(args: argparse.Namespace) -> Path:
     """Where the output is built. A stream's place has a fixed name, so that --resume finds it."""
     folder = args.output.resolve()
     if not args.online:
-        if args.resume:
-            raise ValueError("--resume goes on with a stream; add --online")
         return files.scratch_beside(folder / "report" if folder.is_dir() else folder)
     place = folder.with_name(folder.name + ".partial")
-    if place.exists() and not args.resume:
-        raise FileExistsError(f"{place} holds an unfinished run; add --resume to go on with it, or delete it")
-    if place.exists() and not (place / MASKS).is_dir() and any(place.iterdir()):
-        raise FileExistsError(f"{place} exists and is not from an earlier run; choose another --output")
+    if place.exists() and any(place.iterdir()):
+        if not (place / MASKS).is_dir():
+            raise FileExistsError(f"{place} exists and is not from an earlier run; choose another --output")
+        if not args.resume:
+            raise FileExistsError(f"{place} holds an unfinished run; add --resume to go on with it, or delete it")
     return place
+
+
+def _publish(args: argparse.Namespace, place: Path) -> None:
+    """Move a finished report into the output folder. If this is cut short at any point, it can be done again."""
+    done, figures = inventory.read(place), json.loads((place / FIGURES).read_bytes())
+    assert done is not None
+    masks = {path.name for path in inventory.masks_in(args.output) if done.has_mask(path)}
+    _clear(args, done.names, done.names | masks)
+    done._replace(live=options.is_piped(args)).claim(args.output)
+    for path in (*(place / name for name in done.names), *filter(done.has_mask, inventory.masks_in(place))):
+        if path.exists():
+            shutil.move(path, args.output / path.relative_to(place))
+    inventory.write_figures(args.output, figures)
+
+
+def _discard(place: Path, names: set[str]) -> None:
+    (place / STATE).unlink(missing_ok=True)  # first: without it, a run starts again
+    for path in inventory.masks_in(place):
+        path.unlink()
+    for part in (names | {FIGURES}, {"."}, {MASKS}, {"."}):  # the masks' folder marks the place as ours
+        inventory.remove(place, part)
+
+
+@contextlib.contextmanager
+def _aside(args: argparse.Namespace, wishes: Wishes, names: set[str]) -> Iterator[Report]:
+    """Any other run is moved there when it has ended well. One that has not is kept if it would be missed."""
+    place = _workplace(args)
+    if not (resumed := (place / STATE).exists()):
+        _discard(place, names)
+    (place / MASKS).mkdir(parents=True, exist_ok=True)
+    report = Report(place, place, wishes)
+    try:
+        yield report
+        _publish(args, place)
+    except BaseException as error:
+        report.abandon()
+        worth_it = resumed or report.tally.segments > 1 or report.figures or not isinstance(error, ValueError)
+        if (place / STATE).exists() and worth_it:
+            add_note(error, f"what is done is in {place}; --resume goes on from there")
+        elif report.figures:
+            add_note(error, f"what is not in {args.output} yet is in {place}")
+        else:
+            _discard(place, names)
+        raise
+    _discard(place, names)
 
 
 @contextlib.contextmanager
 def reporting(args: argparse.Namespace, fps: float | None, shape: tuple[int, int]) -> Iterator[Report]:
-    """Yield a report that is moved into the output folder if the block ends well.
-
-    Otherwise it is removed, unless it is a stream that was interrupted, or that has got far enough to be missed.
-    """
-    roi, saved = options.roi_of(args), saving.chosen(args.save)
+    """Yield a report that ends up in the output folder."""
+    if args.resume and not args.online:
+        raise ValueError("--resume goes on with a stream; add --online")
+    if args.resume and options.is_live(args):
+        raise ValueError("--resume cannot read a pipe again; leave it out")
+    if args.output.exists() and not args.output.is_dir():
+        raise NotADirectoryError(f"the output {args.output} is a file; give a folder")
+    saved, live = saving.chosen(args.save), options.is_live(args)
     wishes = Wishes(args.fps or fps, args.min_area, saved, options.tracker_of(args, shape))
-    extras, sources = (
-        [*map(saving.FILES.__getitem__, saved), *_OF_TRACKING],
-        map(vars(args).get, ("input", "patterns", "mask")),
-    )
-    _check_target(args.output, extras, (*sources, args.config, roi if isinstance(roi, Path) else None))
-    if options.is_live(args):
-        with _in_place(args, wishes) as report:
+    names = {*inventory.ALWAYS, *map(saving.FILES.__getitem__, saved), *[PIECES] * live}
+    with _locked(args.output.resolve()):
+        _check_target(args, names)
+        with (_in_place if live else _aside)(args, wishes, names) as report:
             yield report
-        return
-    place = _workplace(args)
-    resumed = (place / STATE).exists()
-    report = Report(place, wishes)
-    try:
-        yield report
-        args.output.mkdir(parents=True, exist_ok=True)
-        _clear(args.output)
-        for name in (FIGURES, *_PRODUCTS[:-1], *extras):  # the figures first, since they mark the folder as ours
-            shutil.move(place / name, args.output / name)
-    except BaseException as error:
-        report.abandon()
-        if (place / STATE).exists() and (resumed or report.tally.segments > 1 or not isinstance(error, ValueError)):
-            add_note(error, f"what is done is in {place}; --resume goes on from there")
-        else:
-            shutil.rmtree(place, ignore_errors=True)
-        raise
-    shutil.rmtree(place)

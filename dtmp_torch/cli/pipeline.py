@@ -15,7 +15,7 @@ from tqdm import tqdm
 from dtmp_torch import __version__, kernels, online
 from dtmp_torch._support import archive, checks, files
 from dtmp_torch._support.errors import add_note
-from dtmp_torch.cli import options, outputs, resuming
+from dtmp_torch.cli import inventory, options, outputs, resuming
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.report import Report
 from dtmp_torch.io.stored import stream_state
@@ -68,21 +68,20 @@ def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.
             report.add(shot, frame_of(result, t))
 
 
+def _check_memory(args: argparse.Namespace, job: Job, method: AnyMethod, frames: int) -> None:
+    frame, like = job.op.shape[isinstance(job.op, VideoDCT) :], torch.empty(0, dtype=job.dtype, device=args.device)
+    footprint.check_memory((*frame[:-2], frames, *frame[-2:]), like, method, job.op, args.online)
+
+
 def _offline(
     args: argparse.Namespace, job: Job, method: AnyMethod, report: Report, solve: Callable[..., Result]
 ) -> None:
-    whole = isinstance(job.op, VideoDCT)
-    frame, clip = job.op.shape[whole:], []
-    like = torch.empty(0, dtype=job.dtype, device=args.device)
-
-    def check_memory(frames: int) -> None:
-        footprint.check_memory((*frame[:-2], frames, *frame[-2:]), like, method, job.op)
-
-    check_memory(job.length or 0)
+    whole, clip = isinstance(job.op, VideoDCT), []
+    _check_memory(args, job, method, job.length or 0)
     with progress(args, "reading", "frame", job.length, job.shots) as bar:
         for shot in bar:
             clip.append(shot)
-            check_memory(0 if job.length else len(clip))
+            _check_memory(args, job, method, 0 if job.length else len(clip))
     y = (clip[0].y if whole else torch.stack([shot.y for shot in clip[:: job.span]])).to(args.device)
     with progress(args, "solving", "iteration", method.iterations) as bar:
         callback = None if bar.disable else lambda _: bar.update()
@@ -96,10 +95,13 @@ def _stream(args: argparse.Namespace, job: Job, method: AnyMethod) -> OnlineSepa
     return OnlineSeparator(job.op, method, start=job.start, roi=options.roi_of(args), **settings)
 
 
-def _warm_up(args: argparse.Namespace, stream: OnlineSeparator, job: Job, report: Report) -> Iterator[Shot]:
+def _warm_up(
+    args: argparse.Namespace, stream: OnlineSeparator, job: Job, method: AnyMethod, report: Report
+) -> Iterator[Shot]:
     """Solve the first frames offline, up to one that was dropped, and return the frames that are left."""
-    shots = job.shots
-    first = list(itertools.islice(shots, checks.integer("warm_up", args.warm_up, 0) // job.span * job.span))
+    shots, count = job.shots, checks.integer("warm_up", args.warm_up, 0) // job.span * job.span
+    _check_memory(args, job, method.for_warm_up(), min(count, job.length or count))
+    first = list(itertools.islice(shots, count))
     head = list(itertools.takewhile(lambda shot: not _dropped(shot), first))
     if head:
         result, seconds = _timed(stream.warm_up, torch.stack([shot.y for shot in head[:: job.span]]).to(args.device))
@@ -109,7 +111,7 @@ def _warm_up(args: argparse.Namespace, stream: OnlineSeparator, job: Job, report
 
 
 def _online(args: argparse.Namespace, job: Job, method: AnyMethod, report: Report) -> None:
-    stream, path, tally = _stream(args, job, method), report.folder / outputs.STATE, report.tally
+    stream, path, tally = _stream(args, job, method), report.folder / inventory.STATE, report.tally
     described = resuming.described(args, job.inputs, job.length)
 
     def save() -> tuple[int, float]:
@@ -127,9 +129,11 @@ def _online(args: argparse.Namespace, job: Job, method: AnyMethod, report: Repor
                 archive.check_same(file.header["job"], described)
                 online.resume(stream, file, args.device)
                 report.unpack(file.header["report"], file)
+            if report.figures is not None:
+                return
             shots = itertools.islice(job.shots, stream.next_frame - job.start, None)
         else:
-            shots = _warm_up(args, stream, job, report)
+            shots = _warm_up(args, stream, job, method, report)
         saved_frame, saved_time = save()
         bar.update(stream.next_frame - job.start)
         for shot in shots:
@@ -172,13 +176,14 @@ def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Re
     setup |= {"width": width, "height": height, "rate": job.op.rate, "seed": getattr(job.op, "seed", None)}
     source, method = getattr(args, "input", None), options.method_of(args)
     setup |= {"command": args.command, "input": source and str(source), "settings": options.settings_of(args, method)}
+    setup["live"] = options.is_piped(args)
     with files.writing(args.output), outputs.reporting(args, job.fps, (height, width)) as report:
         try:
             if args.online:
                 _online(args, job, method, report)
             else:
                 _offline(args, job, method, report, solve)
-        except (KeyboardInterrupt, ValueError) as error:  # a live run ends so, and what it has solved is kept
+        except BaseException as error:  # however a live run ends, what it has solved is kept
             if not (options.is_live(args) and report.tally.frames):
                 raise
             report.finish(setup, args.warnings)

@@ -2,8 +2,6 @@
 
 import argparse
 
-import torch
-
 from dtmp_torch._support import checks
 from dtmp_torch.cli import flags, options
 from dtmp_torch.cli.pipeline import progress
@@ -13,10 +11,11 @@ _SAMPLE_FRAMES, _STREAMED_FRAMES = 70, 30
 
 
 def execute(args: argparse.Namespace) -> None:
+    options.refuse(args, flags.OF_RUNS, "on a prediction")
     method = options.method_of(args)
     if args.stop is None:
         args.stop = args.start + (args.warm_up + _STREAMED_FRAMES if args.online else _SAMPLE_FRAMES)
-    video = torch.stack([frame for _, frame in options.footage_of(args)]).to(args.device)
+    video = options.footage_of(args).whole().to(args.device)
     noise_std = method.noise_std or 0.0
     if args.snr is not None:
         noise_std = float(video.square().mean().sqrt()) * 10 ** (-checks.number("snr", args.snr, -100, 300) / 20)

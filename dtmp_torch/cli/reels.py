@@ -5,23 +5,34 @@ from pathlib import Path
 
 from torch import Tensor
 
+from dtmp_torch._support import files, libraries
+from dtmp_torch.cli import panels
 from dtmp_torch.io.footage.encoding import VideoWriter, join
+from dtmp_torch.io.footage.sources import Choices
+from dtmp_torch.io.footage.video import Footage
+
+_BT709 = 1  # FFmpeg's number for it
+
+
+def _form(path: Path) -> tuple[tuple[int, int], int]:
+    with libraries.need("av").open(str(path.resolve())) as file:
+        return (file.streams.video[0].height, file.streams.video[0].width), file.streams.video[0].colorspace
 
 
 class Reel:
-    """Writes `path`. Its pieces lie beside that, and are named after `stem`."""
+    """Its pieces are named after `stem`, with a number."""
 
-    def __init__(self, path: Path, stem: str, fps: float) -> None:
-        self._path, self._stem, self._fps, self._unfinished = path, stem, fps, path.with_name(f".{stem}")
+    def __init__(self, stem: Path, fps: float) -> None:
+        self._stem, self._fps, self._unfinished = stem, fps, stem.with_name(f".{stem.name}")
         self._writer: VideoWriter | None = None
         self.pieces = 0  # that are finished
 
     def _piece(self, index: int) -> Path:
-        return self._path.with_name(f"{self._stem}{index:06d}.mp4")
+        return Path(f"{self._stem}{index:06d}.mp4")
 
     def write(self, pixels: Tensor) -> None:
         self._writer = self._writer or VideoWriter(self._unfinished, self._fps)
-        self._writer.write(pixels)
+        self._writer.write(panels.shrunk(pixels, panels.LARGEST))
 
     def cut(self) -> None:
         """Finish the piece that is being written."""
@@ -30,18 +41,21 @@ class Reel:
             self._unfinished.replace(self._piece(self.pieces))
             self._writer, self.pieces = None, self.pieces + 1
 
-    def finish(self) -> None:
+    def finish(self, path: Path) -> None:
         self.cut()
-        join([self._piece(index) for index in range(self.pieces)], self._path)
-
-    def tidy(self) -> None:
-        """Remove the pieces, if they have been joined."""
-        for index in range(self.pieces if self._path.exists() else 0):
-            self._piece(index).unlink(missing_ok=True)
+        pieces = [self._piece(index) for index in range(self.pieces)]
+        size, _ = _form(pieces[-1])
+        for piece in (piece for piece in pieces if _form(piece) != (size, _BT709)):  # an earlier release wrote these
+            with files.atomic(piece) as scratch, contextlib.closing(VideoWriter(scratch, self._fps)) as writer:
+                for _, frame in Footage(piece, Choices(color=True, size=size)):
+                    writer.write(panels.as_bytes(frame))
+        with files.atomic(path) as scratch:
+            join(pieces, scratch)
 
     def abandon(self) -> None:
         """Drop the piece that is being written."""
         if self._writer is not None:
-            with contextlib.suppress(OSError):  # the disk may be full
+            with contextlib.suppress(Exception):  # it may be what failed
                 self._writer.close()
+            self._writer = None
         self._unfinished.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,31 +12,24 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import metrics
+from dtmp_torch._support import files
 from dtmp_torch._support.archive import Archive
-from dtmp_torch.analysis.overlay import caption, drawn, overlay
+from dtmp_torch.analysis.overlay import overlay
 from dtmp_torch.analysis.tracker import Tracker
-from dtmp_torch.cli import saving
+from dtmp_torch.cli import inventory, panels, saving
 from dtmp_torch.cli.camera import Shot
-from dtmp_torch.cli.logs import Logs
+from dtmp_torch.cli.inventory import FIGURES, MASKS, PIECES, SHEET, VIDEO
+from dtmp_torch.cli.logs import TIMELINE, Logs
 from dtmp_torch.cli.reels import Reel
 from dtmp_torch.io.footage import images
 from dtmp_torch.metrics import Confusion, decibels
 from dtmp_torch.pipeline import trust
 from dtmp_torch.results import Result
 
-VIDEO, SHEET, MASKS, FIGURES = "separated.mp4", "contact_sheet.png", "masks", "figures.json"
-_SHEET_ROWS = 4
+_OVERLAY = saving.FILES[saving.OVERLAY]
 _MOST_NAMED = 1000  # failed frames
-_TITLE_HEIGHT = 16
 _SSIM_FRAMES = 16  # one frame in so many is scored, since that takes longer than to solve it
 _PLAYED_FPS = 25  # where the input has no rate
-
-
-def _titles(names: list[str], width: int, channels: int) -> Tensor:
-    strip = torch.zeros(1, _TITLE_HEIGHT, width * len(names), dtype=torch.uint8)
-    for i, name in enumerate(names):
-        strip = drawn(strip, functools.partial(caption, corner=(i * width + 4, 2), text=name, colour="white"))
-    return strip.expand(channels, -1, -1)
 
 
 class Wishes(NamedTuple):
@@ -68,49 +62,60 @@ class Tally:
     fitted_frames: int = 0
     worst_fit: float | None = None
     failed: list[int] = dataclasses.field(default_factory=list)  # the first few
+    given_up: list[str] = dataclasses.field(default_factory=list)  # the pictures and videos that could not be made
 
 
 class Report:
-    """Takes solved frames one at a time, and keeps only a few of them."""
+    """Takes solved frames one at a time, and keeps only a few. It touches no file before it has called `begin`."""
 
-    def __init__(self, folder: Path, wishes: Wishes) -> None:
-        self.folder, self.tally, self._wishes = folder, Tally(), wishes
+    def __init__(self, folder: Path, scratch: Path, wishes: Wishes, begin: Callable[[], None] = lambda: None) -> None:
+        self.folder, self._scratch, self.tally, self._wishes, self._begin = folder, scratch, Tally(), wishes, begin
         self._logs, self._arrays = Logs(folder, wishes.tracker, wishes.min_area), saving.arrays(wishes.saved)
-        videos = {"video": VIDEO} | (
-            {saving.OVERLAY: saving.FILES[saving.OVERLAY]} if saving.OVERLAY in wishes.saved else {}
-        )
-        self._reels = {stem: Reel(folder / name, stem, wishes.fps or _PLAYED_FPS) for stem, name in videos.items()}
-        (folder / MASKS).mkdir(parents=True, exist_ok=True)
+        stems = {VIDEO: "video"} | ({_OVERLAY: saving.OVERLAY} if saving.OVERLAY in wishes.saved else {})
+        self._reels = {name: Reel(scratch / stem, wishes.fps or _PLAYED_FPS) for name, stem in stems.items()}
         self._titles: Tensor | None = None
         self._rows: list[Tensor] = []
         self._confusion = Confusion()
         self._last: Result | None = None
+        self.figures: dict[str, Any] | None = None  # once it is finished
+
+    def _try(self, name: str, make: Callable[[], object]) -> None:
+        """Work on something that the masks can do without. If that fails, it is given up."""
+        try:
+            if name not in self.tally.given_up:
+                make()
+        except Exception as error:
+            self.tally.given_up.append(name)
+            warnings.warn(f"{name} could not be made, and the run goes on without it: {error}", stacklevel=1)
 
     def add(self, shot: Shot, result: Result) -> None:
         """Write and score one frame."""
         tally, fps = self.tally, self._wishes.fps
         place, time = tally.frames + tally.dropped_frames, shot.number / fps if shot.time is None and fps else shot.time
+        if self._last is None:
+            self._begin()
         self._score(shot, result)
-        self._show(shot, result)
         for name in self._arrays:
             saving.put(self.folder / saving.FILES[name], place, tally.saved_frames, getattr(result, name))
         tally.saved_frames, self._last = place + 1, result
-        tracks = self._logs.add(shot.number, place, time, result)
-        if saving.OVERLAY in self._reels:
-            self._reels[saving.OVERLAY].write(overlay(result.frames, result.mask, tracks, self._logs.tracker))
-        images.write_image(self.folder / ".mask", result.mask[None].byte() * 255)
-        (self.folder / ".mask").replace(self.folder / MASKS / f"bin{shot.number:06d}.png")  # last: all else is there
+        tracks, tracker = self._logs.add(shot.number, place, time, result), self._logs.tracker
+        self._try(VIDEO, lambda: self._reels[VIDEO].write(panels.grid(self._panels(shot, result))))
+        if tally.frames % tally.stride == 0:
+            self._try(SHEET, lambda: self._add_row(shot, result))
+        if reel := self._reels.get(_OVERLAY):
+            self._try(_OVERLAY, lambda: reel.write(overlay(result.frames, result.mask, tracks, tracker)))
+        images.write_image(mask := self._scratch / ".mask", result.mask[None].byte() * 255)
+        mask.replace(self.folder / MASKS / f"bin{shot.number:06d}.png")  # last: all else is there
         tally.frames += 1
 
     def _score(self, shot: Shot, result: Result) -> None:
         tally = self.tally
         tally.unscored_frames += shot.truth is None
-        if shot.truth is not None:
-            error = float((result.frames - shot.truth).square().mean())
+        if (truth := shot.truth) is not None:
+            error = float((result.frames - truth).square().mean())
             tally.squared_error, tally.worst_error = (tally.squared_error or 0) + error, max(tally.worst_error, error)
             if tally.frames % _SSIM_FRAMES == 0 and min(result.mask.shape) >= metrics.SSIM_WINDOW:
-                tally.ssim_sum += metrics.ssim(result.frames, shot.truth)
-                tally.ssim_frames += 1
+                self._try("the SSIM", lambda: self._add_ssim(result.frames, truth))
         if shot.labels is not None:
             self._confusion += Confusion.of(result.mask, shot.labels)
         if result.fit is not None:
@@ -120,24 +125,22 @@ class Report:
             if fit < trust.FAILED:
                 self._fail(shot.number)
 
-    def _show(self, shot: Shot, result: Result) -> None:
-        """Add a frame's panels to the video, and now and then to the contact sheet."""
-        tally, signed = self.tally, result.foreground / 2 + 0.5  # grey is zero
-        panels = ({} if shot.truth is None else {"original": shot.truth}) | (shot.panels or {})
-        if self._titles is not None:  # the true frames may have run out, and an earlier release had fewer panels
-            count = self._titles.shape[-1] // result.mask.shape[-1] - 4
-            panels = dict(list(({"original": torch.zeros_like(signed)} | panels).items())[:count])
-        panels |= {"recovered": result.frames, "background": result.background, "foreground": signed}
-        panels["mask"] = result.mask.to(result.frames).expand_as(result.frames)
-        row = torch.cat(list(panels.values()), -1).clamp(0, 1).mul(255).round().byte().cpu()
-        row = row.view(-1, *row.shape[-2:])
-        if self._titles is None:
-            self._titles = _titles(list(panels), result.mask.shape[-1], len(row))
-        self._reels["video"].write(torch.cat([self._titles, row], 1))
-        if tally.frames % tally.stride == 0:
-            self._rows.append(drawn(row, lambda pen: caption(pen, (2, 0), str(shot.number), "white")))
-            if len(self._rows) == 4 * _SHEET_ROWS:
-                self._rows, tally.stride = self._rows[::2], 2 * tally.stride
+    def _add_ssim(self, frame: Tensor, truth: Tensor) -> None:
+        self.tally.ssim_sum += metrics.ssim(frame, truth)
+        self.tally.ssim_frames += 1
+
+    def _panels(self, shot: Shot, result: Result) -> dict[str, Tensor]:
+        truth = torch.zeros_like(result.frames) if shot.truth is None else shot.truth  # the true frames may run out
+        shown = ({} if self.tally.squared_error is None else {"original": truth}) | (shot.panels or {})
+        shown |= {"recovered": result.frames, "background": result.background}
+        shown |= {"foreground": result.foreground / 2 + 0.5, "mask": result.mask.to(truth).expand_as(truth)}
+        return {name: panels.as_bytes(picture) for name, picture in shown.items()}
+
+    def _add_row(self, shot: Shot, result: Result) -> None:
+        self._titles, row = panels.sheet_row(self._panels(shot, result), shot.number)
+        self._rows.append(row)
+        if len(self._rows) == 4 * panels.SHEET_ROWS:
+            self._rows, self.tally.stride = self._rows[::2], 2 * self.tally.stride
 
     def drop(self, shot: Shot) -> None:
         """Pass over a frame that has hardly any readings."""
@@ -154,9 +157,9 @@ class Report:
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Finish the video so far, and give the header and the arrays from which `unpack` goes on."""
-        for reel in self._reels.values():
-            reel.cut()
-        self.tally.segments = self._reels["video"].pieces
+        for name, reel in self._reels.items():
+            self._try(name, reel.cut)
+        self.tally.segments = max(reel.pieces for reel in self._reels.values())
         pictures = [] if self._titles is None else [self._titles, *self._rows]
         header = {"tally": vars(self.tally), "confusion": vars(self._confusion), "pictures": len(pictures)}
         header["logs"] = self._logs.pack()
@@ -172,11 +175,15 @@ class Report:
         pictures = [torch.from_numpy(file.array(f"report.{i}")) for i in range(header["pictures"])]
         self._titles, self._rows = next(iter(pictures), None), pictures[1:]
         self._confusion = Confusion(**header["confusion"])
+        if (self.folder / FIGURES).exists():  # it was cut short as it was being moved
+            self.figures = json.loads((self.folder / FIGURES).read_bytes())
 
     def finish(self, figures: dict[str, Any], told: list[Warning]) -> dict[str, Any]:
         """Write the video, the contact sheet and the figures, and return the figures with the scores added."""
         tally = self.tally
-        if self._titles is None:
+        if self.figures is not None:
+            return self.figures
+        if not tally.frames:
             raise ValueError("no frame had enough readings to be solved")
         self._logs.finish()
         count = tally.frames + tally.dropped_frames
@@ -184,10 +191,10 @@ class Report:
             for name in self._arrays:
                 missing = saving.missing(getattr(self._last, name))
                 saving.put(self.folder / saving.FILES[name], count - 1, tally.saved_frames, missing)
-        for reel in self._reels.values():
-            reel.finish()
-        chosen = sorted({(2 * i + 1) * len(self._rows) // (2 * _SHEET_ROWS) for i in range(_SHEET_ROWS)})
-        images.write_image(self.folder / SHEET, torch.cat([self._titles, *(self._rows[i] for i in chosen)], 1))
+        for name, reel in self._reels.items():
+            self._try(name, functools.partial(reel.finish, self.folder / name))
+        self._try(SHEET, self._write_sheet)
+        self._try(TIMELINE, self._logs.draw)
         streamed, seconds = tally.frames - tally.warm_up_frames, tally.seconds + tally.warm_up_seconds
         figures |= {key: getattr(tally, key) for key in ("frames", "warm_up_frames", "dropped_frames")}
         figures |= {"seconds": seconds, "fps": streamed / tally.seconds if streamed else tally.frames / seconds}
@@ -205,13 +212,17 @@ class Report:
             figures["ssim"] = tally.ssim_sum / tally.ssim_frames if tally.ssim_frames else None
         if self._confusion != Confusion():
             figures |= self._confusion.scores()
-        (self.folder / FIGURES).write_text(json.dumps(figures, indent=2) + "\n", "utf-8")
+        names = [*inventory.ALWAYS, *map(saving.FILES.__getitem__, self._wishes.saved)]
+        unjoined = self._scratch != self.folder and self._reels.keys() & tally.given_up  # a live run keeps its pieces
+        figures |= inventory.listing(self.folder, [*names, PIECES] if unjoined else names)
+        inventory.write_figures(self.folder, figures)
+        self.figures = figures
         return figures
 
-    def tidy(self) -> None:
-        """Remove the pieces of the videos that have been joined."""
-        for reel in self._reels.values():
-            reel.tidy()
+    def _write_sheet(self) -> None:
+        assert self._titles is not None
+        with files.atomic(self.folder / SHEET) as scratch:
+            images.write_image(scratch, panels.sheet(self._titles, self._rows))
 
     def abandon(self) -> None:
         """Drop the pieces of video that were being written."""

@@ -24,7 +24,7 @@ _FREE = (
     "rank",
 )
 _OF_INPUT = ("gain", "decimal", "column", "samples", "first", "end", "saturation", "lag")
-_OF_SNAPSHOTS = ("mask_variable", "span", "bayer", "photons", "gains", "shift", "calibrate")
+_OF_SNAPSHOTS = ("mask_variable", "span", "bayer", "photons", "gains", "shift", "calibrate", "even")
 
 
 def checksum(paths: Sequence[Path]) -> str:

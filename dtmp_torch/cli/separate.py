@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from dtmp_torch import distributed
 from dtmp_torch._support import checks, files
-from dtmp_torch.cli import options
+from dtmp_torch.cli import flags, options
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.pipeline import Job, solve_and_report
 from dtmp_torch.io.readings import detector, displays, snapshots
@@ -26,8 +26,7 @@ _PATIENCE = datetime.timedelta(minutes=5)  # how long a process waits for one th
 def readings(args: argparse.Namespace) -> Job:
     """A detector's readings, for the patterns that the options name."""
     display = displays.read_patterns(args.patterns)
-    choices = detector.Choices(args.variable, args.column, args.samples, args.saturation, args.lag)
-    source = args.input, display, args.gain, args.decimal, choices
+    source = args.input, display, detector.Choices(*(getattr(args, name) for name in detector.Choices._fields))
     if options.is_live(args):
         return Job(display.op, itertools.starmap(Shot, enumerate(detector.follow_measurements(*source))), None)
     y = detector.read_measurements(*source)
@@ -35,7 +34,8 @@ def readings(args: argparse.Namespace) -> Job:
 
 
 def _snapshots(args: argparse.Namespace) -> Job:
-    camera = {name: getattr(args, name) for name in ("bayer", "photons", "saturation", "calibrate")}
+    options.refuse(args, flags.OF_READINGS, "on snapshots")
+    camera = {name: getattr(args, name) for name in ("bayer", "photons", "saturation", "calibrate", "black", "even")}
     camera["gains"] = args.gains and options.numbers("--gains", args.gains)
     camera["shift"] = args.shift and [int(x) if x.is_integer() else x for x in options.numbers("--shift", args.shift)]
     layout = snapshots.Layout(args.variable, args.mask, args.mask_variable, args.span)
@@ -47,6 +47,7 @@ def _snapshots(args: argparse.Namespace) -> Job:
 
 def _job(args: argparse.Namespace) -> Job:
     if args.patterns is not None:
+        options.refuse(args, flags.OF_SNAPSHOTS, "on a detector's readings")
         return readings(args)
     if args.mask is not None:
         return _snapshots(args)
@@ -57,6 +58,7 @@ def _job(args: argparse.Namespace) -> Job:
     if snapshots.holds_snapshots(args.input):
         return _snapshots(args)
     op, start, fps, count, rows = measurements.scan(args.input)
+    options.refuse(args, ("variable", *flags.OF_READINGS, *flags.OF_SENSORS, *flags.OF_SNAPSHOTS), "on measurements")
     if isinstance(op, VideoDCT):  # there, every frame shares all of y
         whole = measurements.load_measurements(args.input).y
         return Job(op, (Shot(t, whole) for t in range(count)), count, fps)
@@ -97,8 +99,8 @@ def _joined(args: argparse.Namespace) -> Iterator[None]:
 
 
 def execute(args: argparse.Namespace) -> None:
-    job = _excerpt(_job(args), args)._replace(inputs=[args.input])
     args.output = args.output or Path(f"{options.stem_of(args)}_dtmp")
+    job = _excerpt(_job(args), args)._replace(inputs=[args.input])
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         solve_and_report(args, job)
         return

@@ -2,7 +2,7 @@
 
 import argparse
 
-from dtmp_torch.cli import options, separate
+from dtmp_torch.cli import flags, options, separate
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.training import feeds, teaching
 
@@ -10,17 +10,21 @@ from dtmp_torch.training import feeds, teaching
 def feed_of(args: argparse.Namespace) -> feeds.Feed:
     """The recording that the options name."""
     if args.patterns is not None:
+        options.refuse(args, flags.READING.keys() - {"variable"}, "on a detector's readings")
         args.online = False  # so the readings are read whole, once
         job = separate.readings(args)
         rows = [shot[:2] for shot in job.shots]
         return feeds.Feed(feeds.checked(job.op), job.start, lambda: rows)
-    stored = feeds.holds_measurements(args.input)
+    options.refuse(args, (*flags.OF_READINGS, *flags.OF_SENSORS), "without --patterns")
+    if stored := feeds.holds_measurements(args.input):
+        options.refuse(args, flags.READING, "on measurements")
     return feeds.feed_of(args.input if stored else options.footage_of(args), args.rate, args.seed)
 
 
 def execute(args: argparse.Namespace) -> None:
     if args.network != "mask" or args.input is None:
         raise ValueError("--labels teaches the mask a scene; give --network mask, and the footage or its measurements")
+    options.refuse(args, ["through_solver"], "on the mask")
     args.online = True
     if args.weights is not None:
         args.settings["mask_weights"] = str(args.weights)
@@ -30,5 +34,6 @@ def execute(args: argparse.Namespace) -> None:
     rate = teaching.LEARNING_RATE if args.learning_rate is None else args.learning_rate
     with progress(args, "teaching", "step", steps) as bar:
         course = teaching.Course(method, args.warm_up, steps, rate, args.seed, args.device, bar.update)
-        taught = teaching.teach(feed_of(args), args.labels, args.output, course)
-    print(f"{taught}\nwrote {args.output}; use it with --mask-weights {args.output}")
+        labels = teaching.Labels(args.labels, args.label_background, args.label_ignore, args.trust_labels)
+        taught = teaching.teach(feed_of(args), labels, args.output, course)
+    print(taught, *[f"wrote {args.output}; use it with --mask-weights {args.output}"] * taught.written, sep="\n")

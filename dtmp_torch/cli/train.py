@@ -30,7 +30,7 @@ def _trainer(args: argparse.Namespace, net: SmallNet) -> Trainer:
             raise ValueError("--through-solver needs a video to train on")
         objective, (steps, rate) = objectives.denoising(net, pictures.stock_pictures(), args.device), flags.STOCK
     else:
-        frames = [frame for _, frame in options.footage_of(args)]
+        frames = list(options.footage_of(args).whole())
         if args.color:
             raise ValueError("SmallNet is trained on grey frames; leave out --color")
         objective, (steps, rate) = objectives.denoising(net, frames, args.device), flags.OWN_FRAMES
@@ -48,7 +48,7 @@ def _course(args: argparse.Namespace, net: BandNet) -> courses.Course:
     if args.input is None:
         stages = courses.from_nothing(net, clips.generated(), args.device)
     else:
-        video = torch.stack([frame for _, frame in options.footage_of(args)])
+        video = options.footage_of(args).whole()
         stages = courses.on_footage(net, video, args.rate, args.device)
     return courses.Course(net, stages, args.steps, args.learning_rate, args.seed)
 
@@ -110,6 +110,8 @@ def execute(args: argparse.Namespace) -> None:
     if args.output.suffix != ".npz":
         raise ValueError(f"the output must end in .npz, got {args.output}")
     archive.refuse_other_kind(args.output, weights.KIND, network=_NETWORKS[args.network].__name__)
+    options.refuse(args, (*flags.OF_READINGS, *flags.OF_SENSORS, *flags.LABELS, "trust_labels"), "without --labels")
+    options.refuse(args, () if args.input else flags.READING, "without an input")
     fresh = args.input is None and args.weights is None
     (net, trainer), state = _started(args, fresh), _state(args)
     described = ("input", "start", "stop", "size", "weights", "through_solver", "rate", "seed", "method", "iterations")

@@ -53,7 +53,7 @@ def _tests(device: torch.device) -> Stage:
         obstacle = "they come with the source, and not with an installed package"
     chosen = "on_cuda" if device.type == "cuda" else "on_cpu and not slow"
     options = "-v", "--tb=no", "-rfE", "--color=no", "-p", "no:cacheprovider", "-m", chosen
-    command = sys.executable, "-m", "pytest", *options, "tests"
+    command = sys.executable, "-m", "pytest", "--continue-on-collection-errors", *options, "tests"
     return Stage("Tests", 0.6, command, obstacle, environment={"COLUMNS": "400"}, digest=_test_results)
 
 

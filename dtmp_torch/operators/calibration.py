@@ -3,7 +3,7 @@
 A scene is smooth and masks are not. So a snapshot's fine detail is mostly that of its masks, times the local level.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -17,6 +17,8 @@ _FITS, _BETTER = 0.45, 0.12  # the correlation that another reading of the masks
 _SURE = 7.0  # standard deviations by which a finding must stand out from chance
 _UNEVEN, _UNUSED = 0.12, 0.15  # gains are used if one is this far from 1, and under this a mask was never shown
 _SMOOTH = 1.0  # how strongly the gains of successive masks that are alike are held together
+_PEDESTAL = 0.01  # a black level is this share of the mean reading or more, and explains as much of the fine detail
+REMEMBERED = 4  # snapshots, of which a stream keeps the gains
 _SMALLEST = 16  # pixels a side
 
 
@@ -71,6 +73,33 @@ def is_slip(turn: str, shift: tuple[int, int]) -> bool:
     return not turn and max(map(abs, shift)) <= _SLIP
 
 
+def black_level(y: Tensor, masks: Tensor, sound: Tensor) -> float | None:
+    """What the sensor reads where no light falls, if that is clearly above zero.
+
+    Around each pixel the readings are fitted as a level times the masks' light, and the black is common to all fits.
+    """
+    unit = y.square().mean().sqrt()
+    if min(y.shape[-2:]) < _SMALLEST or not unit > 0:
+        return None
+    y, light = y / unit, masks.sum(0) / masks.sum(0).mean()
+    power = filters.blur(light * light, 2) + 1e-6
+
+    def unexplained(x: Tensor) -> Tensor:
+        return x - light * filters.blur(light * x, 2) / power
+
+    error, slope, found = unexplained(y), unexplained(torch.ones_like(light)), 0.0
+    for _ in range(3):
+        spread = filters.blur((error - found * slope).square(), 2)
+        weight = sound / (spread + 0.05 * spread.mean() + 1e-8)
+        certainty = float((weight * slope.square()).sum()) + 1
+        found = float((weight * slope * error).sum()) / certainty
+    # Masks that are softer than they were stated look like a black level too, but then the dark parts lie below it.
+    darkest = float(filters.blur(y, 2).min())
+    least = (max(_SURE**2, _PEDESTAL * y.numel()) / certainty) ** 0.5
+    clear = max(least, _PEDESTAL * float(y.mean())) < found < 1.25 * darkest
+    return found * float(unit) if clear else None
+
+
 def gains(y: Tensor, masks: Tensor, sound: Tensor) -> Tensor | None:
     """For how long each mask was shown, if frames are equally bright and that is clearly uneven. Their mean is 1.
 
@@ -99,6 +128,21 @@ def gains(y: Tensor, masks: Tensor, sound: Tensor) -> Tensor | None:
         found = found.clamp_min(0) / found.clamp_min(0).mean().clamp_min(1e-6)
     doubt = (inverse - inverse.mean(0) - inverse.mean(1, keepdim=True) + inverse.mean()).diagonal().clamp_min(0).sqrt()
     return found if bool(((found - 1).abs() > (_SURE * doubt).clamp_min(_UNEVEN)).any()) else None
+
+
+def recur(seen: Sequence[Sequence[float]]) -> bool:
+    """Whether most snapshots have the same uneven gains, in steady light. Each row is a mean reading and gains."""
+    table = torch.tensor(seen, device="cpu")
+    level, found, usual = table[:, 0], table[:, 1:], table[:, 1:].quantile(0.5, 0)
+    alike = (found - usual).norm(dim=1) < 0.4 * (usual - 1).norm()
+    steady = level.diff().abs() < _UNEVEN * level[1:]  # a fade gives each snapshot the same gains too
+    return bool(2 * alike.sum() > max(len(seen), 2) and 2 * steady.sum() > len(steady))
+
+
+def beyond(found: Tensor, usual: Tensor) -> Tensor:
+    """What each snapshot's gains (S, B) have beyond the `usual` ones, or 1 where that is little or none were found."""
+    left = found / usual.clamp_min(_UNUSED)
+    return left.where(((left - 1).abs() > 2 * _UNEVEN).any(1, keepdim=True) & (found != 1).any(1, keepdim=True), 1)
 
 
 def unused(found: Tensor) -> list[int]:

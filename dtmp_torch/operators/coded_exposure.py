@@ -28,8 +28,11 @@ class CodedExposure:
         gains: for how long each mask is shown, against the others.
         shift: by how many pixels (right, down) the masks have slipped since they were calibrated.
         saturation: the reading at which the sensor clips.
-        calibrate: whether a solver looks in the snapshots for those of the last three that are not given. It warns of
+        black: the reading of a pixel that gets no light.
+        calibrate: whether a solver looks in the snapshots for those of the last four that are not given. It warns of
             what it finds.
+        even: take the frames to be equally bright. A gain that is found is then its mask's, and is divided out.
+            Otherwise it stays in its frame, unless it recurs in several snapshots.
 
     >>> CodedExposure(torch.ones(4, 24, 32)).A(torch.ones(12, 24, 32)).shape
     torch.Size([3, 24, 32])
@@ -46,6 +49,8 @@ class CodedExposure:
         shift: Sequence[int] | None = None,
         saturation: float | None = None,
         calibrate: bool = True,
+        black: float | None = None,
+        even: bool = False,
     ) -> None:
         self.masks = masks = checks.finite("masks", checks.real(masks))
         count, height, width = checks.sizes("the shape of masks", masks.shape, "B, H, W")
@@ -63,7 +68,11 @@ class CodedExposure:
             shift if shift is None else _listed("shift", shift, 2, lambda n, x: checks.integer(n, x, -side, side))
         )
         self.saturation = None if saturation is None else checks.number("saturation", saturation, above=True)
-        self.calibrate = checks.boolean("calibrate", calibrate)
+        self.black = None if black is None else checks.number("black", black, -torch.inf)
+        self.calibrate, self.even = checks.boolean("calibrate", calibrate), checks.boolean("even", even)
+        if even and not calibrate:
+            raise ValueError("to even the frames, their gains must be found; leave calibration on")
+        self.evidence: Sequence[Sequence[float]] = ()  # of a stream's last snapshots, for `calibration.recur`
         self.shape: tuple[int, ...] = (3, height, width) if bayer else (height, width)
         self.rate = 1 / (count * (3 if bayer else 1))
 
@@ -85,7 +94,7 @@ class CodedExposure:
     def A(self, x: Tensor) -> Tensor:
         """Measure frames (S·B, H, W), or (S·B, 3, H, W) behind a mosaic, as snapshots (S, H, W).
 
-        Integers are scaled to [0, 1] by their type. It is linear: it neither clips nor adds noise.
+        Integers are scaled to [0, 1] by their type. It is linear: it neither clips nor adds noise or a black level.
         """
         x, count = checks.pixels("x", x), len(self.masks)
         if x.shape[1:] != self.shape or len(x) % count:
@@ -106,8 +115,8 @@ class CodedExposure:
         return y.reshape(-1, *self.shape[-2:])
 
     @torch.no_grad()
-    def _calibrated(self, y: Tensor) -> tuple["CodedExposure", dict[str, str]]:
-        """This camera with what its snapshots tell of it, and those findings by their kind."""
+    def _calibrated(self, y: Tensor) -> tuple["CodedExposure", dict[str, str], Tensor | None]:
+        """This camera with what its snapshots tell of it, those findings by their kind, and the frames' brightness."""
         camera, found = copy.copy(self), {}
         plain = self._filters(y)
         plain = plain.sum(0) if self.bayer else plain
@@ -120,7 +129,7 @@ class CodedExposure:
             way = f"moved by {shift[0]} pixels to the right and {shift[1]} down"
             if not calibration.is_slip(turn, shift):
                 ways = " and ".join([turn] * bool(turn) + [way] * any(shift))
-                return camera, {"misplaced": f"the masks do not fit the snapshots, but would if they were {ways}"}
+                return camera, {"misplaced": f"the masks do not fit the snapshots, but would if they were {ways}"}, None
             camera.shift, plain = shift, calibration.moved(plain, shift)
             found["shift"] = f"the masks have slipped, and were {way}; shift= or --shift sets that"
         if self.saturation is None and (top := calibration.ceiling(y, plain)):
@@ -129,31 +138,59 @@ class CodedExposure:
                 f"{float((y >= top).float().mean()):.1%} of the readings are clipped, and taken as bounds"
             )
         sound = 1 - filters.dilate((y >= (camera.saturation or torch.inf)).to(y), 2)
-        if self.gains is None and (gains := calibration.gains(sites(y), sites(plain), sites(sound))) is not None:
-            if unused := calibration.unused(gains):
-                found["unused"] = (
-                    f"there are too many masks: the snapshots show nothing of those numbered {unused}, counted from 0. "
-                    "Leave them out, or give --frames"
-                )
-            else:
-                camera.gains = tuple(gains.tolist())
-                found["gains"] = (
-                    "the masks were not shown for equal times, and got the gains "
-                    f"{', '.join(f'{x:.2f}' for x in gains)}. If it is the scene's light that changed, give "
-                    "calibrate=False or --no-calibrate"
-                )
-        return camera, found
+        y, plain, sound = sites(y), sites(plain), sites(sound)
+        if self.black is None and (black := calibration.black_level(y, plain, sound)):
+            camera.black = black
+            found["black"] = (
+                f"the sensor's black level is {black / float(y.mean()):.1%} of the mean reading, and was taken out; "
+                "black= or --black sets it"
+            )
+        if self.gains is not None:
+            return camera, found, None
+        return camera, found, camera._brightness(y - (camera.black or 0), plain, sound, found)  # noqa: SLF001
+
+    def _brightness(self, y: Tensor, masks: Tensor, sound: Tensor, found: dict[str, str]) -> Tensor | None:
+        """A mask's gain and its frame's brightness give the same readings. Takes the first, and gives the second."""
+        ones, pooled = y.new_ones(len(masks)), calibration.gains(y, masks, sound)
+        each = (
+            [pooled]
+            if len(y) == 1
+            else [calibration.gains(a[None], masks, b[None]) for a, b in zip(y, sound, strict=True)]
+        )
+        own = torch.stack([ones if gains is None else gains for gains in each])
+        seen = [*self.evidence, *torch.cat([y.mean((1, 2))[:, None], own], 1).tolist()]
+        self.evidence = seen[-calibration.REMEMBERED :]
+        if pooled is not None and (unused := calibration.unused(pooled)):
+            found["unused"] = (
+                f"there are too many masks: the snapshots show nothing of those numbered {unused}, counted from 0. "
+                "Unless those frames are black, leave them out, or give --frames"
+            )
+        elif self.even or calibration.recur(seen):
+            if (gains := pooled if self.even else y.new_tensor(seen)[:, 1:].quantile(0.5, 0)) is None:
+                return None
+            self.gains, own = tuple(gains.tolist()), ones if self.even else calibration.beyond(own, gains)
+            found["gains"] = (
+                "the masks were not shown for equal times, and got the gains "
+                f"{', '.join(f'{x:.2f}' for x in gains)}; gains= or --gains sets them"
+            )
+        elif (own != 1).any():
+            found["brightness"] = (
+                "the frames of a snapshot are not equally bright, and were left so. If it is the masks that were not "
+                "shown for equal times, give even=True or --even"
+            )
+        return own.clamp_min(1e-2).view(-1, 1, 1) if (own != 1).any() else None
 
     def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
         y = self._snapshots(y)
-        camera, findings = self._calibrated(y.detach()) if self.calibrate and has_values(y) else (self, {})
-        masks = camera._filters(y)  # noqa: SLF001
+        searches = self.calibrate and has_values(y)
+        camera, findings, brightness = self._calibrated(y.detach()) if searches else (self, {}, None)
+        y, masks = y - camera.black if camera.black else y, camera._filters(y)  # noqa: SLF001
         if camera.shift is not None:
             y = y * calibration.moved(torch.ones_like(y), camera.shift)
-        sensing = _Exposed(from_rgb(masks.transpose(0, 1)) if self.bayer else masks, len(y))
-        sensing.findings = findings
+        sensing = _Exposed(from_rgb(masks.transpose(0, 1)) if self.bayer else masks, len(y), brightness)
+        sensing.findings, sensing.evidence = findings, camera.evidence
         if camera.saturation is not None:
-            sensing.clipped = (y.detach() >= camera.saturation * (1 - 1e-6)).view(1, -1)
+            sensing.clipped = (y.detach() >= camera.saturation * (1 - 1e-6) - (camera.black or 0)).view(1, -1)
         if self.photons is not None:
             sensing.shot_noise = (y.detach().clamp_min(1 / self.photons) / (self.photons * sensing.scale**2)).view(
                 1, -1
@@ -190,19 +227,21 @@ class _Exposed(GeneralSensing):
 
     well_mixing, local = False, True
 
-    def __init__(self, masks: Tensor, shots: int) -> None:
-        self.colour, light = masks.ndim == 4, masks.square().flatten(0, -3).sum(0).flatten()
-        super().__init__((shots * masks.shape[-3], *masks.shape[-2:]), 1, shots * len(light))
-        self.scale, self.shots, self.rate = light.mean().sqrt(), shots, len(light) / masks.numel()
+    def __init__(self, masks: Tensor, shots: int, brightness: Tensor | None) -> None:
+        self.colour, self.brightness, count = masks.ndim == 4, brightness, masks.shape[-3]
+        squares = masks.square().sum(0) if self.colour else masks.square()
+        light = (squares.sum(0) if brightness is None else _expose(brightness.square(), squares)).flatten()
+        super().__init__((shots * count, *masks.shape[-2:]), 1, shots * squares[0].numel())
+        self.scale, self.shots, self.rate = light.mean().sqrt(), shots, squares[0].numel() / masks.numel()
         self.masks, self.spectrum = masks / self.scale, light / light.mean()
         self.density = torch.full_like(light, 1 / len(light))
 
     def forward(self, x: Tensor) -> Tensor:
-        y = _expose(x, self.masks)
+        y = _expose(x if self.brightness is None else x * self.brightness, self.masks)
         return y.sum(0).view(1, 1, -1) if self.colour else y.view(1, -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _spread(y, self.masks)
+        return _spread(y, self.masks) if self.brightness is None else _spread(y, self.masks) * self.brightness
 
     def solve(self, y: Tensor, ridge: Tensor) -> Tensor:
-        return y / (self.spectrum.repeat(self.shots) + ridge)
+        return y / (self.spectrum.repeat(y.shape[-1] // len(self.spectrum)) + ridge)

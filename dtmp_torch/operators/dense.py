@@ -37,7 +37,7 @@ class DenseOperator:
         self.rate = checks.number("rate (the matrix's rows over its columns)", self.m / pixels, 0, 1, above=True)
         working = 3 * matrix.numel() * matrix.element_size() + 32 * matrix.shape[:-1].numel() * self.m
         what = f"solving with a dense matrix of shape {tuple(matrix.shape)}"
-        require_memory(working, matrix.device, what, "it is too large: use FrameDCT, or an object with A and A_adjoint")
+        require_memory(working, what, "it is too large: use FrameDCT, or an object with A and A_adjoint", matrix.device)
         self.matrix = checks.finite("matrix", matrix)
         self._factored: tuple[object, tuple[Tensor, Tensor, Tensor]] | None = None
 

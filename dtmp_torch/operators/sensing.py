@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 from torch import Tensor
@@ -29,6 +29,8 @@ class Sensing(abc.ABC):
     shot_noise: Tensor | None = None  # like y: the variance that counting photons gives each reading
     clipped: Tensor | None = None  # like y: True for a reading that is only a lower bound
     findings: Mapping[str, str] = MappingProxyType({})  # what the readings told of the camera, by its kind
+    brightness: Tensor | None = None  # (T, 1, 1): what each frame is divided by, so that all are equally bright
+    evidence: Sequence[Sequence[float]] = ()  # what a stream hands back to its camera, for the next snapshot
     scale: Tensor | float = 1.0  # what the user's operator, and so their y, is divided by
 
     def __init__(self, shape: tuple[int, ...], groups: int, measurements: int, repeats: bool = False) -> None:

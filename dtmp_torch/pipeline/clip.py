@@ -22,6 +22,7 @@ def solve_clip(
 ) -> tuple[Solved, Result, SegmenterState]:
     """Solve a clip and find its mask. Also gives what the mask then remembers."""
     problem.check_batch(method, linear)
+    problem.check_scale(linear)
     if not (linear.well_mixing or method.traits.anneals):
         finding = f"this operator does not spread errors as white noise, which method {method.name!r} needs"
         warnings.warn(trust.FitWarning(f"{finding}; use 'fast' or 'best'"), stacklevel=4)

@@ -27,8 +27,8 @@ def memory_for(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: obje
     return like.element_size() * (copies * pixels + working)
 
 
-def check_memory(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: object) -> None:
+def check_memory(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: object, warm_up: bool = False) -> None:
     """Refuse a clip that is too large to solve at once."""
-    advice = "solve it as a stream, with --online or OnlineSeparator"
+    advice = "warm up on fewer frames" if warm_up else "solve it as a stream, with --online or OnlineSeparator"
     needed = memory_for(shape, like, method, op) if math.prod(shape) else 0
-    require_memory(needed, like.device, f"solving a clip of {tuple(shape)} offline", advice)
+    require_memory(needed, f"solving a clip of {tuple(shape)} offline", advice, like.device)

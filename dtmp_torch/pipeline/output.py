@@ -39,11 +39,19 @@ def attach_fit(result: Result, solution: Solution[Memory] | Solved, linear: Line
     return Result(*pictures, result.mask, solution.history, result.probability, fit)
 
 
+def as_given(pictures: Tensor, linear: LinearStep) -> Tensor:
+    """A solver's pictures in their own brightness, and for colour in RGB."""
+    pictures = pictures if linear.sensing.brightness is None else pictures * linear.sensing.brightness
+    return to_rgb(pictures) if linear.sensing.colour else pictures
+
+
 def to_user_layout(result: Result, linear: LinearStep) -> Result:
-    """A result as users get it: for colour, in RGB and with one mask."""
-    if not linear.sensing.colour:
+    """A result as users get it: its pictures `as_given`, and for colour with one mask."""
+    if not linear.sensing.colour and linear.sensing.brightness is None:
         return result
-    frames, background, foreground = map(to_rgb, (result.frames, result.background, result.foreground))
-    mask, probability = result.mask.squeeze(-4), result.probability.squeeze(-4)
-    fit = None if result.fit is None else result.fit.squeeze(-2)
+    pictures = (as_given(x, linear) for x in (result.frames, result.background, result.foreground))
+    frames, background, foreground = pictures
+    mask, probability, fit = result.mask, result.probability, result.fit
+    if linear.sensing.colour:
+        mask, probability, fit = mask.squeeze(-4), probability.squeeze(-4), None if fit is None else fit.squeeze(-2)
     return Result(frames, background, foreground, mask, result.history, probability, fit)

@@ -1,20 +1,21 @@
 """Preparing a problem: checking that the readings, the operator and the method fit, and setting up the solve."""
 
 import contextlib
+import functools
 import warnings
 
+import torch
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support import checks, threads
+from dtmp_torch._support import checks, private, threads
 from dtmp_torch._support.peers import ALONE
-from dtmp_torch._support.tensors import is_tracing
+from dtmp_torch._support.tensors import has_values, is_tracing
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators import VideoDCT
 from dtmp_torch.operators.binding import Bindable
-from dtmp_torch.operators.colour import to_rgb
 from dtmp_torch.operators.framewise import Framewise
-from dtmp_torch.pipeline import footprint
+from dtmp_torch.pipeline import footprint, output
 from dtmp_torch.results import Callback
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
@@ -30,13 +31,15 @@ def match_channels(op: Bindable, y: Tensor) -> Bindable:
     return op.match_channels(checks.floating("y", y).shape[:-1]) if isinstance(op, Framewise) else op
 
 
-def prepare_clip(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tensor | None) -> LinearStep:
+def prepare_clip(
+    method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: Tensor | None, warm_up: bool = False
+) -> LinearStep:
     """`linear_step` for a clip that is to be solved offline, once it is known to fit."""
     if isinstance(op, (Framewise, VideoDCT)):
         op.check_clip(checks.floating("y", y))
         axes, picture = tuple(y.shape[:-1]), op.shape if isinstance(op, VideoDCT) else op.shape[-2:]
         axes = (*axes[:-2], 3, axes[-2]) if isinstance(op, Framewise) and len(op.shape) == 3 else axes
-        footprint.check_memory((*axes, *picture), y, method, op)
+        footprint.check_memory((*axes, *picture), y, method, op, warm_up)
     linear = linear_step(y, op, start, lost)
     if isinstance(op, Framewise) and len(op.shape) == 2 and y.ndim > 2 and y.shape[-2] == 1 < y.shape[-3]:
         warnings.warn(
@@ -45,7 +48,7 @@ def prepare_clip(method: AnyMethod, y: Tensor, op: Bindable, start: int, lost: T
             stacklevel=4,
         )
     if not isinstance(op, (Framewise, VideoDCT)):
-        footprint.check_memory(linear.blank().shape, y, method, op)
+        footprint.check_memory(linear.blank().shape, y, method, op, warm_up)
     check_rank(method, linear)
     return linear
 
@@ -54,6 +57,17 @@ def check_batch(method: AnyMethod, linear: LinearStep) -> None:
     """Refuse a batch that a method cannot take."""
     if linear.y.ndim > 2 and not method.traits.batches:
         raise ValueError(f"method {method.name!r} takes one grey stream at a time, not colour or a batch")
+
+
+def check_scale(linear: LinearStep) -> None:
+    """Refuse readings whose errors, when squared, would be too small for their type."""
+    if has_values(linear.y):
+        least, sizes = torch.finfo(linear.y.dtype).tiny ** 0.28, private.unwrap(linear.y.detach().abs().amax((-2, -1)))
+        if ((sizes > 0) & (sizes < least)).any():
+            raise ValueError(
+                f"y only reaches {sizes[sizes > 0].min():.0e}, and {linear.y.dtype} is solved from {least:.0e} on; "
+                "scale it so that white is about 1"
+            )
 
 
 def check_rank(method: AnyMethod, linear: LinearStep) -> None:
@@ -80,10 +94,11 @@ def scale_tolerance(tolerance: float, linear: LinearStep) -> float:
 
 
 def wrap_callback(callback: Callback | None, linear: LinearStep) -> Callback | None:
-    """The callback, given RGB frames where they are in colour."""
-    if callback is None or not linear.sensing.colour:
+    """The callback, given frames as users get them."""
+    if callback is None:
         return callback
-    return lambda now: callback(now._replace(frames=to_rgb(now.frames), observed=to_rgb(now.observed)))
+    shown = functools.partial(output.as_given, linear=linear)
+    return lambda now: callback(now._replace(frames=shown(now.frames), observed=shown(now.observed)))
 
 
 def needs_annealing(method: AnyMethod, linear: LinearStep) -> bool:

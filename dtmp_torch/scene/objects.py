@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from torch import Tensor
 
 
@@ -18,14 +19,12 @@ class Object(NamedTuple):
 
 def find(mask: Tensor, probability: Tensor, min_area: int) -> list[Object]:
     """The objects of masks (..., H, W), by camera, then by frame, and then from the top."""
-    from scipy import ndimage  # slow to import
-
     count, found = mask.shape[-3] if mask.ndim > 2 else 1, []
     masks, probabilities = (x.detach().reshape(-1, *x.shape[-2:]).cpu().numpy() for x in (mask, probability))
     for index, (plane, probability) in enumerate(zip(masks, probabilities, strict=True)):
-        labels = ndimage.label(plane, np.ones((3, 3)))[0]
+        labels = scipy.ndimage.label(plane, np.ones((3, 3)))[0]
         areas, sums = np.bincount(labels[plane]), np.bincount(labels[plane], probability[plane])
-        for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
+        for label, (rows, columns) in enumerate(scipy.ndimage.find_objects(labels), 1):
             if areas[label] >= min_area:
                 box, area = (columns.start, rows.start, columns.stop, rows.stop), int(areas[label])
                 found.append(Object(index % count, box, area, float(sums[label] / area), index // count))

@@ -16,7 +16,7 @@ from dtmp_torch.io.stored import measurements
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.operators.framewise import Framewise
-from dtmp_torch.pipeline import gaps
+from dtmp_torch.pipeline import footprint, gaps
 from dtmp_torch.results import Result, frame_of
 from dtmp_torch.scene.segmenter import SegmenterState
 
@@ -58,7 +58,7 @@ def feed_of(source: Any, rate: float, seed: int) -> Feed:
     if isinstance(source, Footage):
         if files.is_live(source.path):
             raise ValueError("the input is read more than once, so it cannot be a pipe; record it first")
-        return _filmed(source, rate, seed)._replace(resized=source.size is not None)
+        return _filmed(source, rate, seed)._replace(resized=source.choices.size is not None)
     if isinstance(source, Tensor) and source.ndim > 2 and len(source):
         return _filmed(list(enumerate(checks.scaled("source", source).detach())), rate, seed)
     if isinstance(source, tuple) and len(source) > 1:
@@ -88,7 +88,11 @@ def stream(
     """Solve the frames in order, but for those that were dropped. The `wanted` ones come with the mask's state."""
     separator, wanted = online.OnlineSeparator(feed.op, method, start=feed.start), set(wanted)
     rows = ((number, y.to(device or y.device)) for number, y in feed.rows())
-    first = list(itertools.islice(rows, checks.integer("warm_up", warm_up, 1)))
+    first = []
+    for row in itertools.islice(rows, checks.integer("warm_up", warm_up, 1)):
+        first.append(row)
+        shape = (*feed.op.shape[:-2], len(first), *feed.op.shape[-2:])
+        footprint.check_memory(shape, row[1], method.for_warm_up(), feed.op, warm_up=True)
 
     def is_there(y: Tensor) -> bool:
         return float(y.isfinite().float().mean()) >= gaps.FEWEST_READINGS

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch.io.footage import cdnet
+from dtmp_torch.io.footage import labels
 from dtmp_torch.kernels import filters
 from dtmp_torch.scene import background_model, masks
 from dtmp_torch.scene.background_model import BackgroundModel
@@ -40,7 +40,7 @@ def _lesson(net: MaskNet, model: BackgroundModel, frame: Tensor, truth: Tensor, 
 @torch.no_grad()
 def lessons_of(net: MaskNet, model: BackgroundModel, frame: Tensor, label: Tensor, seed: int) -> list[list[Lesson]]:
     """For a frame from `masks.shown`: as it is, with its objects moved, as their ghosts, and under a lamp."""
-    shares = torch.stack([label == cdnet.MOTION, (label != cdnet.OUTSIDE) & (label != cdnet.UNKNOWN)]).to(frame)
+    shares = torch.stack([label == labels.MOTION, (label != labels.OUTSIDE) & (label != labels.UNKNOWN)]).to(frame)
     truth, scored = masks.pad_to_even(filters.pool(shares, masks.FINE))[:, None, None]
     truth, background = truth / scored.clamp_min(0.1), model.pictures[:, :1]
     dice = Dice(torch.Generator().manual_seed(seed), 1)

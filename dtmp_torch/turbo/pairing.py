@@ -6,6 +6,7 @@ from torch import Tensor
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import is_tracing
 from dtmp_torch.operators.binding import Bindable
+from dtmp_torch.operators.coded_exposure import CodedExposure
 from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.operators.partial import PartialSensing
@@ -17,6 +18,7 @@ from dtmp_torch.turbo.mixing import mixes_well
 def _without(y: Tensor, op: Bindable, start: int, lost: Tensor) -> tuple[Tensor, Sensing]:
     if not isinstance(lost, Tensor) or (lost.dtype, lost.shape) != (torch.bool, y.shape):
         raise ValueError(f"lost must be a boolean tensor of y's shape {tuple(y.shape)}")
+    y = y - op.black if isinstance(op, CodedExposure) and op.black else y
     y, present = checks.finite("y", y.masked_fill(lost.to(y.device), 0)), (~lost).to(y)
     if isinstance(op, Framewise):
         y, whole = op.bind(y, start)

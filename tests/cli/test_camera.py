@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.io.readings import detector
+from dtmp_torch.io.readings import detector, displays
 from tests.helpers import STORED
 
 
@@ -32,8 +32,8 @@ def video(scene):
 def test_readings_become_the_scene(dtmp_command, video, options, first, least):
     assert dtmp_command(f"patterns --size 40x32 --frames 24 --rate 0.3 {options}")[0] == 0
     np.savetxt("r.csv", film(video, "patterns")[:, first:], "%d", ";", header="Readings")
-    display = detector.read_manifest(Path("patterns"))
-    frames = dtmp.separate(detector.read_measurements(Path("r.csv"), display, None, None), display.op).frames
+    display = displays.read_manifest(Path("patterns"))
+    frames = dtmp.separate(detector.read_measurements(Path("r.csv"), display, detector.Choices()), display.op).frames
     assert dtmp.psnr(frames * video.mean() / frames.mean(), video) > least
 
 
@@ -53,6 +53,6 @@ def test_lost_readings_and_dropped_frames_on_the_command_line(dtmp_command, vide
 
 def test_pictures_hold_the_masks_and_the_stored_manifest_opens(dtmp_command):
     assert dtmp_command("patterns --size 5x4 --frames 2 --rate 0.5 --seed 3 --format png")[0] == 0
-    display = detector.read_manifest(STORED / "patterns_v1.json")
+    display = displays.read_manifest(STORED / "patterns_v1.json")
     masks = dtmp.read_video("patterns/frame000001")
     assert torch.equal(masks[::2] - masks[1::2], display.op.patterns(1).float())

@@ -137,8 +137,9 @@ def test_predict_prints_what_the_api_gives(dtmp_command):
     assert dtmp_command("predict clip.avi --stop 8 --rates 0.3 --psnr 30 --device cpu") == (0, expected)
 
 
-def test_a_labelled_clip_gets_cdnets_metrics(dtmp_command, scene):
-    for folder, pictures in (("input", scene[0]), ("groundtruth", scene[1].float())):
+@pytest.mark.parametrize("white", [255, 1])
+def test_a_labelled_clip_gets_cdnets_metrics(dtmp_command, scene, white):
+    for folder, pictures in (("input", scene[0]), ("groundtruth", scene[1] * white / 255)):
         Path("cd", folder).mkdir(parents=True)
         for t, picture in enumerate((pictures * 255).round().byte().numpy()):
             Image.fromarray(picture).save(f"cd/{folder}/x{100 + t:06d}.png")

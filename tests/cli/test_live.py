@@ -154,7 +154,7 @@ def test_standard_input(dtmp_command, monkeypatch):
     with open("clip.avi", "rb") as file:
         monkeypatch.setattr("sys.stdin", file)
         assert dtmp_command("run - --online --stop 5")[0] == 0
-    assert figures("stdin_dtmp")["frames"] == 5
+    assert figures(*Path().glob("stdin_*_dtmp"))["frames"] == 5
 
 
 def test_ctrl_c_while_a_pipe_is_silent_finishes_what_was_solved(dtmp_command, monkeypatch, scene):
@@ -170,5 +170,5 @@ def test_ctrl_c_while_a_pipe_is_silent_finishes_what_was_solved(dtmp_command, mo
             raise KeyboardInterrupt
 
     monkeypatch.setattr(files, "opened", lambda _: Silent(b"YUV4MPEG2 W80 H64 F25:1 Ip A1:1 Cmono\n" + frames))
-    assert dtmp_command("run - --online --warm-up 0") == (130, "dtmp run: interrupted; what is done is in stdin_dtmp\n")
-    assert figures("stdin_dtmp")["frames"] == len(dtmp.read_video("stdin_dtmp/separated.mp4")) == 3
+    assert dtmp_command("run - --online --warm-up 0 -o out") == (130, "dtmp run: interrupted; what is done is in out\n")
+    assert figures("out")["frames"] == len(dtmp.read_video("out/separated.mp4")) == 3

@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 
 import dtmp_torch as dtmp
-from dtmp_torch._support import archive, vision
+from dtmp_torch._support import archive
 from dtmp_torch.analysis import overlay
 from dtmp_torch.cli import main, pipeline
 from dtmp_torch.cli.report import Report
@@ -124,7 +124,7 @@ def test_a_users_file_beside_an_earlier_releases_output_is_kept(walk):
     assert "tracks.txt exists and is not from an earlier run" in walk("run walk.npy --stop 3")[1]
 
 
-def test_a_run_that_an_earlier_release_began_keeps_its_columns(walk, monkeypatch):
+def test_a_run_that_an_earlier_release_began_gets_all_the_columns(walk, monkeypatch):
     monkeypatch.setattr(pipeline, "_CHECKPOINT_FRAMES", 5)
     add, line = Report.add, "run walk.npy --rate 0.3 --online --warm-up 10"
 
@@ -143,14 +143,11 @@ def test_a_run_that_an_earlier_release_began_keeps_its_columns(walk, monkeypatch
     archive.write(state, "stream state", header["version"], header, arrays)
     assert walk(f"{line} --resume")[0] == 0
     rows = list(csv.reader(Path("walk_dtmp/objects.csv").read_text("utf-8").splitlines()))
-    assert ({len(row) for row in rows}, rows[-1][0]) == ({7}, "39")
+    assert ({len(row) for row in rows}, rows[-1][0]) == ({9}, "39")
     assert events("walk_dtmp")[0]["frame"] == 18
 
 
-@pytest.mark.parametrize("missing", [False, True])
-def test_the_overlay_with_and_without_torchvision(monkeypatch, missing):
-    if missing:
-        monkeypatch.setattr(vision, "torchvision", lambda: None)
+def test_the_overlay_has_the_box_and_the_outline():
     mask = torch.zeros(60, 60, dtype=torch.bool)
     mask[30:40, 20:30] = True
     picture = overlay.overlay(

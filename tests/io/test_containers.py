@@ -8,9 +8,10 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import encode
-from tests.io.test_footage import EIGHT, error
+from tests.io.helpers import EIGHT, error
 
 av = pytest.importorskip("av")
 
@@ -168,3 +169,35 @@ def test_what_a_player_would_change_is_said(tmp_path, setting, value, message):
 
     with pytest.warns(UserWarning, match=message):
         assert error(encode(tmp_path / "a.mp4", EIGHT, "h264", "yuv420p", prepare=prepare, qp="0")) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "rate", "stamps"),
+    [
+        ("a.avi", "mjpeg", 25, [*range(15), *range(90, 105)]),
+        ("a.avi", "mpeg4", 25, range(30)),
+        ("a.h264", "libx264", 10, range(30)),
+        ("a.ts", "libx264", 10, [*range(15), *range(40, 55)]),
+        ("a.mkv", "libx264", 10, [*range(15), *range(40, 55)]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*lacks 75 frames near frame 15")
+def test_frames_have_their_containers_times(tmp_path, name, codec, rate, stamps):
+    with av.open(tmp_path / name, "w") as file:
+        stream = file.add_stream(
+            codec, rate, width=42, height=30, pix_fmt="yuvj420p" if codec == "mjpeg" else "yuv420p"
+        )
+        for stamp, pixels in zip(stamps, LONG, strict=False):
+            frame = av.VideoFrame.from_ndarray(pixels, "gray")
+            frame.pts, frame.time_base = stamp, Fraction(1, rate)
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    footage = Footage(tmp_path / name)
+    assert [footage.time for _ in footage] == pytest.approx([stamp / rate for stamp in stamps])
+
+
+@pytest.mark.parametrize(("stated", "wanted"), [("LIMITED", [0, 0.5, 1]), ("FULL", [16 / 255, 126 / 255, 235 / 255])])
+def test_grey_of_limited_range_is_widened(tmp_path, stated, wanted):
+    header = f"YUV4MPEG2 W3 H1 F25:1 Ip A1:1 Cmono XCOLORRANGE={stated}\nFRAME\n"
+    (tmp_path / "a.y4m").write_bytes(header.encode() + bytes([16, 126, 235]))
+    assert dtmp.read_video(tmp_path / "a.y4m")[0, 0].tolist() == pytest.approx(wanted, abs=0.003)

@@ -1,6 +1,8 @@
 """Footage as people have it reads like a clean copy."""
 
 import struct
+import subprocess
+import sys
 import zlib
 
 import numpy as np
@@ -10,20 +12,13 @@ import torch
 from PIL import Image, ImageOps
 
 import dtmp_torch as dtmp
-from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import encode
+from tests.io.helpers import CLEAN, EIGHT, SIXTEEN, error
 
 av = pytest.importorskip("av")
 h5py = pytest.importorskip("h5py")
 imagecodecs = pytest.importorskip("imagecodecs")
 tifffile = pytest.importorskip("tifffile")
-
-CLEAN = (GeneratedVideo((30, 42), objects=0).clip(6)[0] * 1.8 - 0.4).clamp(0, 1)
-EIGHT, SIXTEEN = ((CLEAN * peak).round().numpy().astype(kind) for peak, kind in ((255, "u1"), (65535, "u2")))
-
-
-def error(path, **options):
-    return (dtmp.read_video(path, **options) - CLEAN).abs().max().item()
 
 
 @pytest.mark.parametrize(
@@ -187,3 +182,34 @@ def test_doubtful_levels_are_said_and_can_be_given(tmp_path, stored, advice, opt
     with pytest.warns(UserWarning, match=advice):
         dtmp.read_video(tmp_path / "a.npy")
     assert error(tmp_path / "a.npy", **options) < 0.001
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_hdf5_that_this_process_has_open(tmp_path, mode):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["frames"] = EIGHT
+    with h5py.File(tmp_path / "a.h5", mode):
+        assert error(tmp_path / "a.h5") < 0.002
+
+
+@pytest.mark.parametrize("last", ["file.flush()", "file.swmr_mode = True"])
+def test_hdf5_that_another_process_is_writing(tmp_path, last):
+    np.save(tmp_path / "a.npy", EIGHT)
+    libver = "'latest'" if "swmr" in last else None
+    program = f"import h5py, numpy; file = h5py.File('a.h5', 'w', libver={libver}); file['x'] = numpy.load('a.npy')"
+    line = [sys.executable, "-uc", f"{program}; {last}; print(); input()"]
+    with subprocess.Popen(line, cwd=tmp_path, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        assert error(tmp_path / "a.h5") < 0.002
+        writer.communicate(b"\n")
+
+
+@pytest.mark.parametrize("variable", [None, "entry/soft", "/entry/hard", "entry/outer", "loop/entry/data/data"])
+def test_hdf5_by_a_link(tmp_path, variable):
+    with h5py.File(tmp_path / "other.h5", "w") as other, h5py.File(tmp_path / "a.h5", "w") as file:
+        other["data"] = file["entry/data/data"] = EIGHT
+        file["entry/soft"], file["entry/hard"] = h5py.SoftLink("/entry/data/data"), file["entry/data/data"]
+        file["loop"], file["broken"] = file["/"], h5py.SoftLink("/nothing")
+        if variable:
+            file["entry/outer"] = h5py.ExternalLink("other.h5", "data")
+    assert error(tmp_path / "a.h5", variable=variable) < 0.002

@@ -6,12 +6,13 @@ import warnings
 import numpy as np
 import pytest
 import scipy.io
+import scipy.signal
 import torch
 from hypothesis import given, settings, strategies as st
 from PIL import Image
 
 import dtmp_torch as dtmp
-from dtmp_torch.io.readings import detector
+from dtmp_torch.io.readings import detector, displays
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand
 
@@ -22,7 +23,7 @@ Y = OP.A(VIDEO)
 
 
 def film(scheme, video=VIDEO, op=OP):
-    display = detector.Display(op, scheme, len(video))
+    display = displays.Display(op, scheme, len(video))
     light = [(torch.cat(list(display.patterns(t))) * frame.double()).sum((1, 2)) for t, frame in enumerate(video)]
     return display, (torch.stack(light) * GAIN + OFFSET).numpy().round(7)
 
@@ -256,7 +257,7 @@ def test_under_repeated_patterns_a_lost_reading_is_interpolated_and_a_lost_frame
 def test_rows_that_come_in_batches_keep_their_frame_numbers():
     table, notes = TABLE.copy(), []
     table[9, 6] += 50
-    convert = detector._Converter(PAIRS, GAIN, "r", lambda text, frame: notes.append(frame))  # noqa: SLF001
+    convert = detector._Converter(PAIRS, detector.Choices(GAIN), "r", lambda text, frame: notes.append(frame))  # noqa: SLF001
     y = torch.cat([convert(list(rows)) for rows in (table[:5], table[5:8], table[8:])])
     assert notes == [9]
     torch.testing.assert_close(y[:9], Y[:9], atol=1e-4, rtol=0)
@@ -311,3 +312,40 @@ def test_a_last_column_of_pattern_numbers_is_passed_over(tmp_path, form):
         {"v": v, "counts": round(1e7 * v), "t": t, "k": t % width + 1, "pair": t // 2} for t, v in enumerate(TABLE.flat)
     )
     check(read(tmp_path, [form.format(**each) for each in cells], gain=GAIN * (1e7 if "counts" in form else 1))[0])
+
+
+def slowed(table, lag):
+    return scipy.signal.lfilter([1 - lag], [1, -lag], table.ravel()).reshape(table.shape)
+
+
+@pytest.fixture(scope="module")
+def singles():
+    video, op = GeneratedVideo((32, 32)).clip(40)[0], dtmp.FrameHadamard((32, 32), 0.25)
+    return *film("single", video, op), op.A(video)
+
+
+@pytest.mark.parametrize("lag", [0.03, 0.3, 0.6])
+def test_a_slow_detector_is_undone_in_single(tmp_path, singles, lag):
+    """An error in the lag moves all of a frame's values alike, and that would be one hot pixel."""
+    display, table, y = singles
+    found, said = read(tmp_path, slowed(table, lag), display, "r.npy")
+    assert float(re.search(r"keeps ([\d.]+)%", said)[1]) == pytest.approx(100 * lag, abs=0.15)
+    assert (found.y - y).abs().mean() < 0.02 * y.std()
+
+
+def test_a_pipe_goes_on_estimating_the_lag(singles):
+    display, table, y = singles
+    convert = detector._Converter(display, detector.Choices(GAIN), "r", lambda *_: None)  # noqa: SLF001
+    last = [convert([row]) for row in slowed(table, 0.1)][-1]
+    assert (last - y[-1]).abs().mean() < 0.02 * y.std()
+
+
+@pytest.mark.parametrize("scheme", ["pairs", "single"])
+def test_without_calibration_the_readings_are_taken_as_they_are(tmp_path, scheme):
+    display, table = film(scheme)
+    table = np.roll(slowed(-table, 0.3), 1).clip(max=np.quantile(-table, 0.9))
+    table[3, 20] = -40
+    found, said = read(tmp_path, table.ravel(), display, "r.npy", calibrate=False)
+    sums = table[:, ::2] - table[:, 1::2] if scheme == "pairs" else 2 * table[:, 2:] - table[:, :2].sum(1)[:, None]
+    np.testing.assert_allclose(found.y, sums / GAIN / (12 * 16) ** 0.5, atol=1e-4)
+    assert said == ""

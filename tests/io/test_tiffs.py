@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import dtmp_torch as dtmp
-from tests.io.test_footage import CLEAN, EIGHT, SIXTEEN, error
+from tests.io.helpers import CLEAN, EIGHT, SIXTEEN, error
 
 tifffile = pytest.importorskip("tifffile")
 

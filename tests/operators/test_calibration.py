@@ -16,8 +16,9 @@ SIDE = 80
 VIDEO, MASKS = GeneratedVideo((SIDE, SIDE)).clip(6, start=30)[0], (rand(6, SIDE, SIDE) > 0.5).float()
 OP, GAINS = dtmp.CodedExposure(MASKS), torch.tensor([1.7, 1.0, 0.7, 0.7, 0.8, 1.1])
 Y = OP.A(VIDEO)
+LIT = VIDEO * GAINS[:, None, None]
 SPOILT = {
-    "not shown for equal times, and got the gains 1.(69|70), 1.00, 0.70": (VIDEO * MASKS * GAINS[:, None, None]).sum(0),
+    r"black level is 1[67]\.\d% of the mean reading": Y + 0.2 * Y.mean(),
     "moved by 1 pixels to the right and -2 down": (VIDEO * MASKS.roll((-2, 1), (1, 2))).sum(0),
     "10.0% of the readings are clipped": Y.clamp_max(Y.quantile(0.9)),
 }
@@ -34,11 +35,55 @@ def findings(y, op=OP):
 clean = functools.cache(lambda: psnr(Y))
 
 
-@pytest.mark.parametrize("finding", SPOILT, ids=["gains", "slip", "clipping"])
+@pytest.mark.parametrize("finding", SPOILT, ids=["black", "slip", "clipping"])
 def test_a_fault_is_found_named_and_mended(finding):
     with pytest.warns(dtmp.FitWarning, match=finding) as caught:
         assert psnr(SPOILT[finding]) > clean() - 1.5
     assert len(caught) == 1
+
+
+def test_uneven_frames_stay_so_unless_the_user_evens_them():
+    with pytest.warns(dtmp.FitWarning, match="not equally bright.*--even"):
+        frames = dtmp.separate(OP.A(LIT), OP).frames
+    assert dtmp.psnr(frames[:, 3:-3, 3:-3], LIT[:, 3:-3, 3:-3]) > clean() - 1.5
+    assert dtmp.psnr(OP.A(frames), OP.A(LIT)) > 50
+    with pytest.warns(dtmp.FitWarning, match="not shown for equal times, and got the gains 1.(69|70), 1.00, 0.70"):
+        assert psnr(OP.A(LIT), dtmp.CodedExposure(MASKS, even=True)) > clean() - 1.5
+
+
+LONG = GeneratedVideo((SIDE, SIDE)).clip(24, start=30)[0]
+TIME = torch.arange(24.0)
+
+
+@pytest.mark.filterwarnings("ignore::dtmp_torch.FitWarning")
+@pytest.mark.parametrize(
+    ("light", "gains"),
+    [(1 + 0.6 * (TIME == 9), 1), (0.93**TIME, 1), (1 + 0 * TIME, GAINS), (1 + 0.6 * (TIME == 9), GAINS)],
+    ids=["flash", "fade", "masks", "both"],
+)
+def test_only_gains_that_recur_in_steady_light_are_divided_out(light, gains):
+    video = LONG * light[:, None, None]
+    y = dtmp.CodedExposure(MASKS, gains=torch.ones(6) * gains).A(video)
+    frames = dtmp.separate(y, OP, iterations=6).frames
+    torch.testing.assert_close(frames.mean((1, 2)), video.mean((1, 2)), rtol=0.1, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::dtmp_torch.FitWarning")
+def test_a_stream_learns_the_gains_and_stores_them(tmp_path):
+    y, first = dtmp.CodedExposure(MASKS, gains=GAINS).A(LONG), dtmp.OnlineSeparator(OP, dtmp.methods.Fast(iterations=4))
+    torch.testing.assert_close(first.step(y[0]).frames.mean((1, 2)), GAINS * LONG[:6].mean(), rtol=0.1, atol=0)
+    first.save(tmp_path / "state.npz")
+    (second := dtmp.OnlineSeparator(OP)).load(tmp_path / "state.npz")
+    torch.testing.assert_close(second.step(y[1]).frames.mean((1, 2)), LONG[6:12].mean((1, 2)), rtol=0.1, atol=0)
+    assert OP.evidence == ()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("lost", [None, rand(1, SIDE, SIDE) < 0.01])
+def test_a_given_black_level_is_taken_out(lost):
+    black = dtmp.CodedExposure(MASKS, black=0.25)
+    found, wanted = (dtmp.separate(y, op, lost=lost, iterations=2).frames for y, op in ((Y + 0.25, black), (Y, OP)))
+    assert dtmp.psnr(found, wanted) > 50
 
 
 @pytest.mark.filterwarnings("error")
@@ -82,10 +127,10 @@ def test_a_white_scene_is_not_clipped():
 
 
 def test_a_stream_warns_once():
-    stream, y = dtmp.OnlineSeparator(OP, dtmp.methods.Fast(iterations=2)), next(iter(SPOILT.values()))
+    stream, y = dtmp.OnlineSeparator(OP, dtmp.methods.Fast(iterations=2)), OP.A(LIT)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        stream.step(y), stream.step(1.1 * y)
+        stream.step(y), stream.step(1.3 * y)
     assert len(caught) == 1
 
 
@@ -143,5 +188,6 @@ def test_bad_settings_are_named(more, message):
 def test_the_real_fan_has_slipped_and_the_benchmarks_are_clean(data):
     y, op, _ = read_snapshots(data("4fan14_cacti.mat"), None)
     assert "0 pixels to the right and 1 down" in findings(y, op)["shift"]
+    assert set(findings(y, op)) == {"shift", "brightness"}
     for name in ("traffic48", "runner40", "4park8"):
         assert not findings(*read_snapshots(data(f"{name}_cacti.mat"), None)[:2])

@@ -96,11 +96,21 @@ def test_weights_of_another_network_are_refused():
         dtmp.methods.Fast(mask_weights=3)
 
 
-def test_harm_is_warned_of(tmp_path):
+def test_forty_of_forty_one_labels_are_used(tmp_path):
+    folder = write(tmp_path, TRUTH[:41], range(41))
+    report = dtmp.teach_mask(filmed(TRUTH[:41]), folder, tmp_path / "mine.npz", warm_up=WARM_UP, steps=1)
+    assert len(report.trained + report.held_out) == 40
+
+
+def test_wrong_labels_are_refused_and_their_harm_replaces_nothing(tmp_path):
     numbers, wrong = [22, 26, 30], TRUTH.roll(30, 1)
     folder = write(tmp_path, [wrong[22], TRUTH[26], wrong[30]], numbers)
-    with pytest.warns(UserWarning, match="Teaching made the mask worse"):
-        assert dtmp.teach_mask(filmed(TRUTH[:32]), folder, tmp_path / "mine.npz", warm_up=WARM_UP, steps=100).worse
+    (path := tmp_path / "mine.npz").write_bytes(mask_net.SHIPPED.read_bytes())
+    with pytest.raises(ValueError, match=r"2 of 3 labels, such as .*gt000022.* of other frames.*--trust-labels"):
+        dtmp.teach_mask(filmed(TRUTH[:32]), folder, path, warm_up=WARM_UP)
+    with pytest.warns(UserWarning, match="Teaching made the mask worse.*The file that was there is kept"):
+        assert dtmp.teach_mask(filmed(TRUTH[:32]), folder, path, warm_up=WARM_UP, steps=100, trust_labels=True).worse
+    assert path.read_bytes() == mask_net.SHIPPED.read_bytes()
     assert "not known" in str(Taught(None, None, [1], []))
 
 

@@ -71,5 +71,6 @@ def source(path: Path, choices: Choices) -> Source:
     """The clip in a file of arrays."""
     if path.suffix.lower() == ".npz" and {"header", "y"} == set(arrays.shapes(path)):
         raise ValueError(f"{path} holds measurements, and no frames; open it with dtmp separate or load_measurements")
-    array = arrays.find(path, choices.variable, lambda shape: len(shape) in (3, 4, 5) and min(shape) > 0, "clip")
+    advice = "name the clip with variable= or --variable"
+    array = arrays.find(path, choices.variable, lambda shape: len(shape) in (3, 4, 5) and min(shape) > 0, advice)
     return of_array(array, path, choices)

@@ -14,23 +14,16 @@ from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch.io.footage import decoding, lengths
 from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, upright
 
-_FULL_RANGE, _HDR = 2, {16: "PQ", 18: "HLG"}  # FFmpeg's numbers for them
+_LIMITED_RANGE, _FULL_RANGE, _HDR = 1, 2, {16: "PQ", 18: "HLG"}  # FFmpeg's numbers for them
 _EXACT = 0x2 | 0x2000 | 0x40000  # swscale's BILINEAR, FULL_CHR_H_INT and ACCURATE_RND, which older PyAV cannot name
 # EXIF's orientation for the signs of a display matrix's first two rows and columns.
-_ORIENTATIONS = {
-    (-1, 0, 0, 1): 2,
-    (-1, 0, 0, -1): 3,
-    (1, 0, 0, -1): 4,
-    (0, 1, 1, 0): 5,
-    (0, 1, -1, 0): 6,
-    (0, -1, -1, 0): 7,
-    (0, -1, 1, 0): 8,
-}
+_ORIENTATIONS = {(-1, 0, 0, 1): 2, (-1, 0, 0, -1): 3, (1, 0, 0, -1): 4}
+_ORIENTATIONS |= {(0, 1, 1, 0): 5, (0, 1, -1, 0): 6, (0, -1, -1, 0): 7, (0, -1, 1, 0): 8}
 # Without these, FFmpeg would wait for five seconds of a pipe.
 _PROMPT = {"probesize": "2048", "analyzeduration": "1", "fpsprobesize": "0"}
 
 
-class _Pipe:
+class _Pipe(contextlib.AbstractContextManager[Any]):
     """PyAV swallows Ctrl-C while it waits for a read. So that ends the stream, and is raised again afterwards."""
 
     def __init__(self, file: io.FileIO) -> None:
@@ -45,16 +38,10 @@ class _Pipe:
             self.interrupted = True
             return b""
 
-
-@contextlib.contextmanager
-def _piped(path: Path) -> Iterator[Any]:
-    with files.opened(path) as file:
-        pipe = _Pipe(file)
-        try:
-            yield pipe
-        finally:
-            if pipe.interrupted:
-                raise KeyboardInterrupt
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+        if self.interrupted:
+            raise KeyboardInterrupt
 
 
 def _videos(container: Any) -> list[Any]:
@@ -71,7 +58,7 @@ def _opened(path: Path, variable: str | None) -> Iterator[tuple[Any, Any]]:
         # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
         options = {"protocol_whitelist": "file"} | (_PROMPT if files.is_live(path) else {})
         with (
-            _piped(path) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
+            _Pipe(files.opened(path)) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
             av.open(source, "r", options=options, metadata_errors="ignore") as container,
         ):
             if not (streams := _videos(container)):
@@ -105,6 +92,10 @@ def _pixels(frame: Any) -> np.ndarray:
     if deep and not (grey or frame.format.is_rgb) and frame.color_range != _FULL_RANGE:
         # FFmpeg brings the peak of limited range to 255 * 256, one 8-bit step short of the type's.
         pixels = np.minimum(pixels * (257 / 256), 65535).round().astype(np.uint16)
+    if grey and frame.color_range == _LIMITED_RANGE:  # FFmpeg takes all grey for full range
+        bits, peak = frame.format.components[0].bits, np.iinfo(pixels.dtype).max
+        coded = pixels * ((2**bits - 1) / peak / 2 ** (bits - 8))
+        pixels = ((coded - 16) * (peak / 219)).round().clip(0, peak).astype(pixels.dtype)
     return np.moveaxis(pixels, 2, 0)
 
 
@@ -129,17 +120,22 @@ def _caveats(container: Any, stream: Any, frame: Any, choices: Choices) -> Itera
         yield f"is to be shown turned by {frame.rotation} degrees, and is only turned by a multiple of 90"
 
 
-def _timed(frames: Iterator[Any], container: Any, stream: Any) -> Iterator[tuple[Any, float | None]]:
+def _rate(container: Any, stream: Any) -> float | None:
+    """A raw stream has no clock, and there the average is a placeholder."""
+    is_raw = container.format.flags & libraries.need("av").format.Flags.no_timestamps.value
+    return float((not is_raw and stream.average_rate) or stream.guessed_rate or 0) or None
+
+
+def _timed(frames: Iterator[Any], container: Any, stream: Any) -> Iterator[tuple[Any, float]]:
     """Each frame with its seconds since the first. Where the clock goes back, as in joined streams, time goes on."""
-    step, origin, last, time = 1 / float(stream.average_rate or 25), 0.0, None, None
+    step, origin, last, time, due = 1 / (_rate(container, stream) or 25), None, None, 0.0, 0.0
     for frame in frames:
-        if frame.time is None or container.format.name == "avi":  # AVI has no clock
-            yield frame, None
-            continue
-        due = 0.0 if time is None else time + step
-        if time is None or (frame is not last and frame.time - origin <= time):
-            origin = frame.time - due
-        time, last = due if frame is last else frame.time - origin, frame  # the same frame stands in for a lost one
+        stamp = frame.dts if container.format.name == "avi" else frame.pts  # AVI stamps packets, and not pictures
+        stated = None if stamp is None or frame is last else float(stamp * stream.time_base)  # the last may stand in
+        if stated is not None and (origin is None or stated - origin <= time):
+            origin = stated - due
+        time, last = due if stated is None or origin is None else stated - origin, frame
+        due = time + (float(frame.duration * stream.time_base) or step)
         yield frame, time
 
 
@@ -159,7 +155,7 @@ def source(path: Path, choices: Choices) -> Source:
     """The frames of a video file or a pipe, with the count and the rate that a file states."""
     count = fps = None
     if not files.is_live(path):
-        with _opened(path, choices.variable) as (_, stream):
+        with _opened(path, choices.variable) as (container, stream):
             check_size(path, stream.height, stream.width)
-            count, fps = stream.frames or None, float(stream.average_rate) if stream.average_rate else None
+            count, fps = stream.frames or None, _rate(container, stream)
     return Source(lambda first: _pictures(path, choices, first), count, fps)

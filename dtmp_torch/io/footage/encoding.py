@@ -2,7 +2,6 @@
 
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,32 +10,27 @@ from dtmp_torch._support import libraries
 
 
 class VideoWriter:
-    """Writes uint8 frames (C, H, W) as H.264 in yuv420p, which ordinary players open."""
+    """Writes uint8 frames (C, H, W) as H.264 in yuv420p and BT.709, which ordinary players open."""
 
     def __init__(self, path: Path, fps: float) -> None:
         self._container = libraries.need("av").open(str(path.resolve()), "w", format="mp4")
-        self._fps = Fraction(fps).limit_denominator(1001)
-        self._stream: Any = None
+        options = {"crf": "18", "preset": "veryfast", "tune": "zerolatency", "color_range": "tv"}
+        options |= dict.fromkeys(("colorspace", "color_primaries", "color_trc"), "bt709")
+        self._stream = self._container.add_stream("h264", Fraction(fps).limit_denominator(1001), options)
 
     def write(self, pixels: Tensor) -> None:
         """Append a frame, padded to the even size that the format needs."""
         rgb = pixels.cpu().expand(3, -1, -1).permute(1, 2, 0).numpy()
-        rgb = np.pad(rgb, ((0, rgb.shape[0] % 2), (0, rgb.shape[1] % 2), (0, 0)), "edge")
-        if self._stream is None:
-            options = {"crf": "18", "preset": "veryfast", "tune": "zerolatency"}
-            self._stream = self._container.add_stream("h264", rate=self._fps, options=options)
+        rgb = np.ascontiguousarray(np.pad(rgb, ((0, rgb.shape[0] % 2), (0, rgb.shape[1] % 2), (0, 0)), "edge"))
+        if not self._stream.codec_context.is_open:
             self._stream.height, self._stream.width = rgb.shape[:2]
-            self._stream.pix_fmt = "yuv420p"
-        frame = libraries.need("av").VideoFrame.from_ndarray(np.ascontiguousarray(rgb), "rgb24")
-        self._container.mux(self._stream.encode(frame))
+        frame = libraries.need("av").VideoFrame.from_ndarray(rgb, "rgb24")
+        self._container.mux(self._stream.encode(frame.reformat(format="yuv420p", dst_colorspace="ITU709")))
 
     def close(self) -> None:
         """Finish the file."""
-        try:
-            if self._stream is not None:
-                self._container.mux(self._stream.encode())
-        finally:
-            self._container.close()
+        with self._container:
+            self._container.mux(self._stream.encode())
 
 
 def join(parts: list[Path], path: Path) -> None:

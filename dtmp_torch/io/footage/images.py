@@ -11,8 +11,9 @@ from PIL import ExifTags, Image
 from torch import Tensor
 
 from dtmp_torch._support import libraries
+from dtmp_torch._support.files import decoding
 from dtmp_torch.io.footage import containers, ordering, tiffs
-from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, decoding, upright
+from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, upright
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".pgm", ".ppm", ".pbm", ".pnm", *tiffs.SUFFIXES)
 _ANIMATED = ("WEBP", "PNG", "TIFF")  # a JPEG's further pictures are previews
@@ -33,11 +34,6 @@ def _is_deep(image: Image.Image) -> bool:
     return image.format == "PNG" and not image.mode.startswith("I") and ";16" in str(arguments)
 
 
-def _check_rows(path: Path) -> None:
-    """Pillow leaves the rows black that a PNG's header claims and its data lack, where libpng objects."""
-    libraries.need("imagecodecs").png_decode(path.read_bytes())
-
-
 def _pixels(image: Image.Image, path: Path, color: bool) -> np.ndarray:
     if image.format in ("JPEG", "MPO") and not color:
         image.draft("L", None)  # its own luma is more exact than one rebuilt from RGB
@@ -47,7 +43,8 @@ def _pixels(image: Image.Image, path: Path, color: bool) -> np.ndarray:
     plain = image if deep else image.convert("L" if grey else "RGB")
     pixels = np.moveaxis(np.atleast_3d(np.array(plain)), 2, 0)
     if image.format == "PNG" and not np.asarray(image.crop((0, image.height - 1, *image.size))).any():
-        _check_rows(path)
+        # Pillow leaves the rows black that a PNG's header claims and its data lack, where libpng objects.
+        libraries.need("imagecodecs").png_decode(path.read_bytes())
     return pixels.astype(np.uint16) if image.mode == "I" and image.format != "TIFF" else pixels
 
 

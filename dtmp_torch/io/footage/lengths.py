@@ -1,85 +1,48 @@
-"""Whether a video file is as long as its own structure says. FFmpeg reads a cut one to its end without a word."""
+"""Whether a video file is as long as its own structure says. FFmpeg reads a cut one to its end without a word.
 
+Each format is a chain of parts. A function gives a part's length from its first bytes, or 0 if there is none.
+"""
+
+import re
 from pathlib import Path
-from typing import BinaryIO
 
-_EBML, _SEGMENT = b"\x1aE\xdf\xa3", b"\x18S\x80g"
-_ASF = bytes.fromhex("3026b2758e66cf11a6d900aa0062ce6c")
+_SEGMENT = b"\x18S\x80g"  # Matroska's outermost part. A live recording does not know its length, but that of a cluster
 _BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"wide", b"skip", b"styp", b"sidx", b"uuid", b"meta", b"mfra")
 
 
-def _variable(file: BinaryIO) -> bytes:
-    """One of Matroska's numbers, whose first set bit tells its length."""
-    first = file.read(1)
-    return first + file.read(8 - first[0].bit_length()) if first else b""
+def _matroska(head: bytes) -> int:
+    name = 9 - head[0].bit_length()  # the first set bit of a number tells its length
+    size = 9 - head[name].bit_length()
+    unknown = (1 << 7 * size) - 1
+    stated = int.from_bytes(head[name : name + size], "big") & unknown
+    return (name + size + stated * (stated != unknown)) * (max(name, size) < 9)
 
 
-def _matroska(file: BinaryIO, size: int) -> int:
-    """A live recording does not know its own length, but most know that of each cluster."""
-    end = 0
-    while end < size:
-        file.seek(end)
-        name, length = _variable(file), _variable(file)
-        if not length or not name[0] or not length[0]:
-            break
-        unknown = (1 << 7 * len(length)) - 1
-        stated = int.from_bytes(length, "big") & unknown
-        end = file.tell() + (0 if stated == unknown else stated)
-        if name == _SEGMENT and stated != unknown:
-            break
-    return end
+def _mp4(head: bytes) -> int:
+    length = int.from_bytes(head[8:16] if head[:4] == b"\0\0\0\1" else head[:4], "big")
+    return max(8, length) if length and head[4:8] in _BOXES else 0
 
 
-def _riff(file: BinaryIO, size: int) -> int:
-    end = 0
-    while file.seek(end) < size and (head := file.read(8))[:4] == b"RIFF" and head[4:] != b"\xff" * 4:
-        end += 8 + int.from_bytes(head[4:], "little")
-    return end
-
-
-def _boxes(file: BinaryIO, size: int) -> int:
-    end = 0
-    while (
-        file.seek(end) < size and (head := file.read(16))[4:8] in _BOXES and (length := int.from_bytes(head[:4], "big"))
-    ):
-        end += max(8, int.from_bytes(head[8:], "big") if length == 1 else length)
-    return end + 8 * (0 < size - end < 8 and end > 0 and not head[0])  # the cut may be within a box's header
-
-
-def _asf(file: BinaryIO) -> int:
-    """Its header, and then its data."""
-    end = 0
-    for _ in range(2):
-        file.seek(end + 16)
-        end += int.from_bytes(file.read(8), "little")
-    return end
-
-
-def _flv(file: BinaryIO, size: int) -> int:
-    end = 13
-    while file.seek(end) < size and (head := file.read(4))[0] in (8, 9, 18):
-        end += 15 + int.from_bytes(head[1:].ljust(3, b"\0"), "big")
-    return end
-
-
-def _gif(file: BinaryIO, size: int) -> int:
-    """It has no length, but a last byte."""
-    file.seek(max(0, size - 256))
-    tail = file.read()
-    return size + (b"\0;" not in tail[-2:] and not tail.rstrip(b"\0\r\n").endswith(b";"))
+# By a file's first bytes: where its parts begin, their length, and how much padding the last may lack.
+_FORMATS = {
+    b"\x1aE\xdf\xa3": (0, _matroska, 0),
+    b"RIFF": (0, lambda head: 8 + int.from_bytes(head[4:8], "little") if re.match(b"RIFF(?!\xff{4})", head) else 0, 1),
+    b"FLV": (13, lambda head: (15 + int.from_bytes(head[1:4], "big")) * (head[0] in (8, 9, 18)), 4),
+    b"0&\xb2u": (0, lambda head: int.from_bytes(head[16:], "little") * (head[1:4] == b"&\xb2u"), 0),  # ASF
+    b"": (0, _mp4, 0),
+}
 
 
 def is_cut(path: Path) -> bool:
     """False too for the formats that do not say, such as transport streams."""
-    size = path.stat().st_size
     with path.open("rb") as file:
-        head = file.read(16)
-        if head.startswith(_EBML):
-            return _matroska(file, size) > size
-        if head.startswith(b"RIFF"):
-            return _riff(file, size) > size + 1  # the padding of an odd length may be absent
-        if head.startswith(b"FLV"):
-            return _flv(file, size) > size + 4  # and so may the last tag's trailer
-        if head.startswith(b"GIF8"):
-            return _gif(file, size) > size
-        return (_asf(file) if head == _ASF else _boxes(file, size)) > size
+        head, size = file.read(4), file.seek(0, 2)
+        if head == b"GIF8":  # it has no length, but a last byte
+            file.seek(max(0, size - 256))
+            return not re.search(rb";[\0\r\n]*\Z", file.read())
+        end, length_of, slack = next(found for magic, found in _FORMATS.items() if head.startswith(magic))
+        while file.seek(end) < size and (length := length_of(head := file.read(24).ljust(24, b"\0"))):
+            end += length
+            if head.startswith(_SEGMENT) and length > 12:
+                break
+    return end > size + slack or (length_of is _mp4 and size - 8 < end < size and not head[0])  # in a box's header

@@ -180,9 +180,7 @@ def numbered(folder: Path, suffixes: Sequence[str], match: str | None = None) ->
         names.sort(key=lambda name: list(zip(name.texts, name.numbers, strict=False)))
     else:
         names, place = _sequence(names)
-    counted = place is not None and all(
-        name.numbers[place] >= 0 and name.numbers[place].as_tuple().exponent == 0 for name in names
-    )
+    counted = place is not None and all(str(name.numbers[place]).isdecimal() for name in names)
     numbers = [int(name.numbers[place or 0] if counted else re.findall(r"\d+", name.path.stem)[-1]) for name in names]
     rising = all(a < b for a, b in itertools.pairwise(numbers))
     return dict(zip(numbers if rising else itertools.count(), (name.path for name in names), strict=False))

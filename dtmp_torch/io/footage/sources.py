@@ -1,23 +1,41 @@
 """What every reader of footage gives, and the choices that settle what a file leaves open."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from dtmp_torch._support import checks
 from dtmp_torch.operators.framewise import MOST_FRAME_PIXELS
 
 
-class Choices(NamedTuple):
-    """These arguments of `read_video`."""
+@dataclasses.dataclass
+class Choices:
+    """The arguments of `read_video`."""
 
     color: bool = False
+    start: int = 0
+    stop: int | None = None
+    size: Sequence[int] | None = None
     axes: str | None = None
     variable: str | None = None
+    peak: float | None = None
+    black: float | None = None
     channel: int | None = None
     plane: int | None = None
+    match: str | None = None
+
+    def __post_init__(self) -> None:
+        self.start = checks.integer("start", self.start, 0)
+        self.stop = None if self.stop is None else checks.integer("stop", self.stop, self.start + 1)
+        self.size = None if self.size is None else checks.sizes("size", self.size, "H, W")
+        self.variable = None if self.variable is None else str(self.variable)
+        self.peak = None if self.peak is None else checks.number("peak", self.peak, above=True)
+        self.black = None if self.black is None else checks.number("black", self.black, -np.inf)
+        self.channel = None if self.channel is None else checks.integer("channel", self.channel, 0)
+        self.plane = None if self.plane is None else checks.integer("plane", self.plane, 0)
 
 
 class Picture(NamedTuple):
@@ -63,15 +81,3 @@ def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(-2, -1)
     return pixels[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
-
-
-@contextlib.contextmanager
-def decoding(path: Path, kind: str) -> Iterator[None]:
-    """Name the file in whatever a library raises for a broken one, which can be of any type."""
-    try:
-        yield
-    except (MemoryError, PermissionError, ImportError, Warning):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).splitlines()[:1]) or type(error).__name__
-        raise ValueError(f"{path} is truncated, or is not {kind}: {cause}") from error

@@ -1,10 +1,8 @@
 """TIFF stacks, through tifffile, which knows their series and axes."""
 
 import contextlib
-import logging
 import math
 import struct
-import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,9 +12,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dtmp_torch._support import libraries
-from dtmp_torch._support.memory import require_host_memory
+from dtmp_torch._support.files import decoding
+from dtmp_torch._support.memory import require_memory
 from dtmp_torch.io.footage import clips
-from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, decoding, picked, upright
+from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, picked, upright
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6  # photometric interpretations
@@ -33,32 +32,16 @@ def is_tiff(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _decoding(path: Path) -> Iterator[None]:
-    """tifffile logs what it finds broken, and goes on. Those cases are errors here, so its log is kept quiet."""
-    logger, thread = logging.getLogger("tifffile"), threading.get_ident()
-
-    def of_others(record: logging.LogRecord) -> bool:
-        return record.thread != thread
-
-    logger.addFilter(of_others)
-    try:
-        with decoding(path, "a TIFF"):
-            yield
-    finally:
-        logger.removeFilter(of_others)
-
-
-@contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     tifffile = libraries.need("tifffile")
-    with _decoding(path):
+    with decoding(path, "a TIFF"):
         file = tifffile.TiffFile(path)
         if file.is_shaped and len(file.pages) > _MANY and file.pages[1].aspage().is_shaped:
             # Each page was written as a series of its own, and tifffile would compare every pair of those.
             file.close()
             file = tifffile.TiffFile(path, is_shaped=False)
     with file:
-        with _decoding(path):
+        with decoding(path, "a TIFF"):
             _check_whole(file)
         yield file
 
@@ -154,7 +137,7 @@ def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
             (places, channel), page = _places(series, path, choices), series.keyframe
             peak, start = _find_peak(file, page), series.dataoffset
             for place in places[first:].tolist():
-                with _decoding(path):
+                with decoding(path, "a TIFF"):
                     if start is not None:  # ImageJ gives a large stack only one page
                         file.filehandle.seek(start + place * page.nbytes)
                         values = file.filehandle.read_array(file.byteorder + page.dtype.char, page.size)
@@ -185,8 +168,8 @@ def source(path: Path, choices: Choices) -> Source | None:
         if page.dtype is None or page.dtype.kind not in "buif":
             raise ValueError(f"{path} must hold real pictures, but is {page.dtype}")
         if choices.axes is not None and len(parts) == 1 and parts[0].ndim > 2:
-            require_host_memory(parts[0].nbytes, f"reading {path}", "leave out --axes")
-            with _decoding(path):
+            require_memory(parts[0].nbytes, f"reading {path}", "leave out --axes")
+            with decoding(path, "a TIFF"):
                 array = parts[0].asarray()
             return clips.of_array(array, path, choices, _find_peak(file, page))
         count = sum(len(_places(series, path, choices)[0]) for series in parts)

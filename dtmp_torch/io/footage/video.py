@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike, existing, is_live, name_of
 from dtmp_torch._support.memory import require_memory
@@ -32,7 +31,7 @@ def _of_file(path: Path, choices: Choices) -> Source:
     return containers.source(path, choices)
 
 
-def _of_folder(files: list[Path], choices: Choices, stop: int | None) -> Source:
+def _of_folder(files: list[Path], choices: Choices) -> Source:
     """Each file's frames in turn. What is wrong with a later file is said when its turn comes.
 
     Files that lie past `stop` are not opened, and count as one frame each.
@@ -41,7 +40,7 @@ def _of_folder(files: list[Path], choices: Choices, stop: int | None) -> Source:
     if len(files) == 1 or (tiffs.is_tiff(files[0]) and tiffs.spans_files(files[0])):
         return first
     counts = [first.length or 1] + [1] * (len(files) - 1)
-    for i, file in enumerate(files[1:stop], 1):
+    for i, file in enumerate(files[1 : choices.stop], 1):
         if file.suffix.lower() in _STACKS:
             with contextlib.suppress(ValueError):
                 counts[i] = images.source(file, choices).length or 1
@@ -56,75 +55,55 @@ def _of_folder(files: list[Path], choices: Choices, stop: int | None) -> Source:
 
 
 class Footage:
-    """Anything that `read_video` takes, read one frame at a time.
+    """Anything that `read_video` takes, read one frame at a time."""
 
-    The arguments are those of `read_video`.
-    """
-
-    def __init__(
-        self,
-        path: PathLike,
-        color: bool = False,
-        start: int = 0,
-        stop: int | None = None,
-        size: Sequence[int] | None = None,
-        axes: str | None = None,
-        variable: str | None = None,
-        peak: float | None = None,
-        black: float | None = None,
-        channel: int | None = None,
-        plane: int | None = None,
-        match: str | None = None,
-    ) -> None:
-        self.path, self.color = Path(path) if is_live(Path(path)) else existing(path), color
-        self.start = checks.integer("start", start, 0)
-        self.stop = None if stop is None else checks.integer("stop", stop, self.start + 1)
-        self.size = None if size is None else checks.sizes("size", size, "H, W")
-        self.peak = None if peak is None else checks.number("peak", peak, above=True)
-        self.black = None if black is None else checks.number("black", black, -torch.inf)
-        if self.size is not None:
-            check_size(self.path, *self.size)
-        channel = None if channel is None else checks.integer("channel", channel, 0)
-        plane = None if plane is None else checks.integer("plane", plane, 0)
-        choices = Choices(color, axes, None if variable is None else str(variable), channel, plane)
-        self.files: dict[int, Path] = {}
-        if self.path.is_dir():
-            self.files = images.numbered(self.path / "input" if (self.path / "input").is_dir() else self.path, match)
-            if not self.files:
-                raise ValueError(f"{self.path} holds no numbered frames ({match or ', '.join(images.SUFFIXES)})")
-        files = list(self.files.values())
-        self._source = _of_folder(files, choices, self.stop) if files else _of_file(self.path, choices)
+    def __init__(self, path: PathLike, choices: Choices | None = None) -> None:
+        self.path = path = Path(path) if is_live(Path(path)) else existing(path)
+        self.choices = choices = choices or Choices()
+        check_size(path, *choices.size or (1, 1))
+        folder = path / "input" if (path / "input").is_dir() else path
+        self.files = images.numbered(folder, choices.match) if path.is_dir() else {}
+        if path.is_dir() and not self.files:
+            raise ValueError(f"{path} holds no numbered frames ({choices.match or ', '.join(images.SUFFIXES)})")
+        self._source = _of_folder(self.paths(), choices) if self.files else _of_file(path, choices)
         self.fps, total = self._source.fps, self._source.length
         self.time: float | None = None  # of the frame that was last given, where the file states it
-        self.count = None if total is None else len(range(total)[self.start : self.stop])
+        self.count = None if total is None else len(range(total)[choices.start : choices.stop])
 
     def paths(self) -> list[Path]:
         """The files that are read."""
         return list(self.files.values()) or [self.path]
 
+    def whole(self) -> Tensor:
+        """All the frames, if they fit in memory."""
+        frames = []
+        for _, frame in self:
+            frames.append(frame)
+            if len(frames) == 1 or self.count is None:
+                needed = 8 * frame.numel() * (self.count or len(frames))
+                require_memory(needed, f"reading {self.path}", "read a part, or stream it with --online")
+        return torch.stack(frames)
+
     def _convert(self, frame: Tensor) -> Tensor:
-        if len(frame) == 3 and not self.color:
+        if len(frame) == 3 and not self.choices.color:
             frame = (_LUMA[0] * frame[:1] + _LUMA[1] * frame[1:2] + _LUMA[2] * frame[2:]).clamp(0, 1)
-        if self.size is not None and self.size != frame.shape[1:]:
-            frame = F.interpolate(frame[None], self.size, mode="bilinear", antialias=True)[0].clamp(0, 1)
-        return frame.expand(3, -1, -1) if self.color else frame[0]
+        if self.choices.size is not None and self.choices.size != frame.shape[1:]:
+            frame = F.interpolate(frame[None], self.choices.size, mode="bilinear", antialias=True)[0].clamp(0, 1)
+        return frame.expand(3, -1, -1) if self.choices.color else frame[0]
 
     def __iter__(self) -> Iterator[tuple[int, Tensor]]:
         """Each frame with its number: the one in its file's name, or its place in the video."""
-        shape, levels = None, Levels(name_of(self.path), self.black, self.peak)
+        shape, levels = None, Levels(name_of(self.path), self.choices.black, self.choices.peak)
         named = len(self.files) == self._source.length
-        numbers = itertools.islice(self.files if named else itertools.count(), self.start, self.stop)
-        for number, picture in zip(numbers, self._source.pictures(self.start), strict=False):
+        numbers = itertools.islice(self.files if named else itertools.count(), self.choices.start, self.choices.stop)
+        for number, picture in zip(numbers, self._source.pictures(self.choices.start), strict=False):
             frame = self._convert(levels(picture))
-            shape = shape or frame.shape
-            if frame.shape != shape:
-                raise ValueError(
-                    f"frame {number} of {self.path} is {tuple(frame.shape)}, but the first is {tuple(shape)}"
-                )
+            if frame.shape != (shape := shape or tuple(frame.shape)):
+                raise ValueError(f"frame {number} of {self.path} is {tuple(frame.shape)}, but the first is {shape}")
             self.time = picture.time
             yield number, frame
         if shape is None:
-            raise ValueError(f"{self.path} has no frames from number {self.start} on")
+            raise ValueError(f"{self.path} has no frames from number {self.choices.start} on")
         levels.finish()
         if self._source.length == 1 and len(picture.pixels) == 3 and self.path.suffix.lower() in tiffs.SUFFIXES:
             warnings.warn(
@@ -167,10 +146,4 @@ def read_video(
         plane: the one plane of a microscope's z-stacks to read, counted from 0.
         match: in a folder, a pattern of the names to read, such as "cam1_*". "*" reads all in the order of their names.
     """
-    footage, frames = Footage(path, color, start, stop, size, axes, variable, peak, black, channel, plane, match), []
-    for _, frame in footage:
-        frames.append(frame)
-        if len(frames) == 1 or footage.count is None:
-            needed = 8 * frame.numel() * (footage.count or len(frames))
-            require_memory(needed, frame.device, f"reading {path}", "read a part, or stream it with --online")
-    return torch.stack(frames)
+    return Footage(path, Choices(color, start, stop, size, axes, variable, peak, black, channel, plane, match)).whole()

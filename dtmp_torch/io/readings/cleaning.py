@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 
 _FAR = 6.0  # standard deviations from the other readings at which one is a fault
 _BROKEN = 8.0  # the same for the sum of a pair, which is the whole picture's light
@@ -14,13 +15,9 @@ def _spread(deviations: np.ndarray) -> float:
     return float(np.quantile(known, 0.9)) / 1.645 if len(known) else math.nan
 
 
-def _median(x: np.ndarray) -> float:
-    return float(np.median(x[np.isfinite(x)])) if np.isfinite(x).any() else math.nan
-
-
 def without_spikes(row: np.ndarray) -> np.ndarray:
     """For patterns that all pass about as much light."""
-    deviations = row - _median(row)
+    deviations = row - (np.nanmedian(row) if np.isfinite(row).any() else 0)
     spread = _spread(deviations)
     return np.where(abs(deviations) > _FAR * spread, np.nan, row) if spread > 0 else row
 
@@ -30,17 +27,15 @@ def mended_pairs(row: np.ndarray, scattered: bool) -> tuple[np.ndarray, bool]:
 
     If the patterns are `scattered`, a reading that is far from the others is the faulty one of its pair.
     """
-    from scipy import ndimage  # slow to import
-
     pairs = row.reshape(-1, 2).copy()
     sums = pairs.sum(1)
     if not np.isfinite(sums).any():
         return row, False
     known = np.flatnonzero(np.isfinite(sums))
-    whole = np.interp(np.arange(len(sums)), known, ndimage.median_filter(sums[known], 9, mode="mirror"))
+    whole = np.interp(np.arange(len(sums)), known, scipy.ndimage.median_filter(sums[known], 9, mode="mirror"))
     halves = pairs - whole[:, None] / 2
     # The running median often is the sum itself, so the scatter is found from one pair to the next.
-    scatter = 1.05 * _median(abs(np.diff(sums[known]))) if len(known) > 1 else math.inf
+    scatter = 1.05 * np.median(abs(np.diff(sums[known]))) if len(known) > 1 else math.inf
     broken = abs(sums - whole) > _BROKEN * scatter + 0.1 * _spread(halves)
     far = (abs(halves) > 4 * _spread(halves)) & scattered
     pairs[broken[:, None] & (far | ~far.any(1, keepdims=True))] = np.nan

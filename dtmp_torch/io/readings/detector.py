@@ -1,11 +1,10 @@
 """From the readings of a single-pixel camera's detector to measurements."""
 
-import collections
 import io
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,13 +17,12 @@ from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.io.footage import arrays
 from dtmp_torch.io.readings import cleaning, flicker, framing, response, tables
-from dtmp_torch.io.readings.displays import Display, OwnPatterns, read_manifest, read_patterns
+from dtmp_torch.io.readings.displays import Display, OwnPatterns, read_patterns
 from dtmp_torch.operators import DenseOperator, FrameHadamard
 
-__all__ = ["Display", "Readings", "read_manifest", "read_readings"]
-
 _BRIGHTNESS = 0.45  # the root mean square that a clip is given when the gain is unknown
-_ALIKE = 0.98  # columns that are this well correlated are samples of one reading
+_ALIKE = 0.02**0.5  # columns that differ by less than this share of their spread are samples of one reading
+_LAG_FRAMES = 32  # for so many frames of a pipe, its lag is estimated again
 _INVERTED = -5.0  # standard deviations by which the readings must fall as the light rises
 
 
@@ -39,11 +37,14 @@ class Readings(NamedTuple):
 class Choices(NamedTuple):
     """What a file may leave open. `read_readings` describes them."""
 
+    gain: float | None = None
+    decimal: str | None = None
     variable: str | None = None
     column: int | None = None
     samples: int | None = None
     saturation: float | None = None
     lag: float | None = None
+    calibrate: bool = True
 
 
 class _Notes:
@@ -51,14 +52,12 @@ class _Notes:
 
     def __init__(self, name: str, live: bool) -> None:
         self._name, self._live = name, live
-        self._frames: dict[str, list[int]] = collections.defaultdict(list)
+        self._frames: dict[str, list[int]] = {}
 
     def __call__(self, finding: str, frame: int) -> None:
-        if not self._live:
-            self._frames[finding].append(frame)
-        elif finding not in self._frames:
-            self._frames[finding] = []
+        if self._live and finding not in self._frames:
             warnings.warn(f"{self._name}, first in frame {frame}: {finding}", stacklevel=2)
+        self._frames.setdefault(finding, []).extend([] if self._live else [frame])
 
     def tell(self) -> None:
         for finding, frames in self._frames.items():
@@ -81,16 +80,17 @@ def _array_table(array: np.ndarray, path: Path, widths: tuple[int, ...], column:
     return tables.Table(iter(table[:, kept or [-1]]), False)
 
 
-def _table(path: Path, widths: tuple[int, ...], decimal: str | None, choices: Choices) -> tables.Table:
-    name = files.name_of(path)
-    if files.is_live(path):
+def _table(path: Path, widths: tuple[int, ...], choices: Choices) -> tables.Table:
+    lines: Iterable[str]
+    if live := files.is_live(path):
         lines = io.TextIOWrapper(io.BufferedReader(files.opened(path)), "utf-8-sig", "replace")
-        return tables.read_table(lines, name, widths, decimal, choices.column, live=True)
-    if path.suffix.lower() in arrays.SUFFIXES:
-        array = arrays.choose(path, choices.variable, lambda shape: math.prod(shape) >= min(widths), "readings")
+    elif path.suffix.lower() in arrays.SUFFIXES:
+        advice = "name the readings with variable= or --variable"
+        array = arrays.load(path, choices.variable, lambda shape: math.prod(shape) >= min(widths), advice)
         return _array_table(array, path, widths, choices.column)
-    text = files.read_text(path, errors="replace")  # only the numbers matter, whatever the header's code page
-    return tables.read_table(text.removesuffix("\n").split("\n"), name, widths, decimal, choices.column, live=False)
+    else:  # only the numbers matter, whatever the header's code page
+        lines = files.read_text(path, errors="replace").removesuffix("\n").split("\n")
+    return tables.read_table(lines, files.name_of(path), widths, choices.decimal, choices.column, live)
 
 
 def _narrowed(rows: Iterator[np.ndarray], name: str, widths: tuple[int, ...]) -> tables.Table:
@@ -101,10 +101,7 @@ def _narrowed(rows: Iterator[np.ndarray], name: str, widths: tuple[int, ...]) ->
     if len(table) in widths:
         return tables.Table(iter(table.T.copy()), True)
     whole = table[np.isfinite(table).all(1)]
-    if (
-        len(whole) > 2 * table.shape[1]
-        and np.abs(whole - whole[:, :1]).mean() < (1 - _ALIKE) ** 0.5 * whole[:, 0].std()
-    ):
+    if len(whole) > 2 * table.shape[1] and np.abs(whole - whole[:, :1]).mean() < _ALIKE * whole[:, 0].std():
         return tables.Table((framing.averaged(row, len(row)) for row in table), False)
     raise ValueError(
         f"{name} has {table.shape[1]} numbers in each row, but a frame has {widths[0]} readings; if one column holds "
@@ -112,23 +109,19 @@ def _narrowed(rows: Iterator[np.ndarray], name: str, widths: tuple[int, ...]) ->
     )
 
 
-def _frames(
-    path: Path, display: Display | OwnPatterns, decimal: str | None, choices: Choices, note: _Notes
-) -> Iterator[np.ndarray]:
+def _frames(path: Path, display: Display | OwnPatterns, choices: Choices, note: _Notes) -> Iterator[np.ndarray]:
     """A row of readings for each frame."""
     width, name, live = display.patterns_a_frame, files.name_of(path), files.is_live(path)
     widths = (width, width - 1) if display.scheme == "single" else (width,)  # it may leave out its all-off reading
     samples = None if choices.samples is None else checks.integer("samples", choices.samples, 1)
-    rows, wide = _table(path, widths, decimal, choices)
-    first = next(rows)
-    rows = itertools.chain([first], rows)
+    rows, wide = _table(path, widths, choices)
+    rows = itertools.chain([first := next(rows)], rows)
     if not wide and len(first) > 1:
         rows, wide = _narrowed(rows, name, widths)
-        first = next(rows)
-        rows = itertools.chain([first], rows)
+        rows = itertools.chain([first := next(rows)], rows)
 
     def flat(frame: int) -> np.ndarray:
-        return display.flat(frame)[-width:]
+        return display.flat(frame)[-width:] * (1 if choices.calibrate else np.nan)  # with no guide, nothing is moved
 
     if wide:
         width = next(each for each in widths if len(first) % each == 0)
@@ -180,51 +173,36 @@ def _bridged(rows: np.ndarray, before: np.ndarray | None) -> np.ndarray:
 class _Converter:
     """Turns rows of readings into `y`: a whole file at once, or live, a row at a time."""
 
-    def __init__(
-        self,
-        display: Display | OwnPatterns,
-        gain: float | None,
-        name: str,
-        note: _Notes,
-        choices: Choices | None = None,
-    ) -> None:
+    def __init__(self, display: Display | OwnPatterns, choices: Choices, name: str, note: _Notes) -> None:
+        gain, ceiling, lag, self.calibrate = choices.gain, choices.saturation, choices.lag, choices.calibrate
         if gain is not None and not (math.isfinite(gain) and gain):
             raise ValueError(f"gain must be finite and not zero, got {gain}")
         self.display, self.gain, self.name, self.note, self.done = display, gain, name, note, 0
+        self.ceiling = None if ceiling is None else checks.number("saturation", ceiling, -math.inf)
+        self.lag, self.seeks_lag = checks.number("lag", lag or 0, 0, 0.95), lag is None and self.calibrate
+        self.early: list[np.ndarray] = []  # the rows from which the lag is found
         self.last: np.ndarray | None = None
-        choices = choices or Choices()
-        self.ceiling = (
-            None if choices.saturation is None else checks.number("saturation", choices.saturation, -math.inf)
-        )
-        self.lag = None if choices.lag is None else checks.number("lag", choices.lag, 0, 0.95)
         self.latest = math.nan  # the last reading, as it came
 
     def _as_if_ideal(self, rows: np.ndarray) -> np.ndarray:
         """Readings as a quick detector would have given them, and lost where they were clipped."""
-        display, skipped, numbers = (
-            self.display,
-            2 * (self.display.scheme == "single"),
-            self.done + np.arange(len(rows)),
-        )
-        for number, lost in zip(numbers.tolist(), np.isnan(rows[:, skipped:]), strict=True):
+        display, skipped = self.display, 2 * (self.display.scheme == "single")
+        for number, lost in enumerate(np.isnan(rows[:, skipped:]), self.done):
             if lost.any():
                 self.note("all the readings are lost" if lost.all() else "some readings are lost", number)
-        if self.ceiling is None and (not isinstance(display, OwnPatterns) or display.scattered):
+        if self.calibrate and self.ceiling is None and (not isinstance(display, OwnPatterns) or display.scattered):
             self.ceiling = response.ceiling(rows[:, skipped:])
         if self.ceiling is not None:
-            for number in numbers[(rows >= self.ceiling).any(1)].tolist():
-                self.note(f"readings are clipped at {self.ceiling:g}, and were not taken as values", number)
+            for t in np.flatnonzero((rows >= self.ceiling).any(1)).tolist():
+                self.note(f"readings are clipped at {self.ceiling:g}, and were not taken as values", self.done + t)
             rows = np.where(rows >= self.ceiling, np.nan, rows)
-        if self.lag is None:
-            self.lag = response.lag_of_pairs(rows) if display.scheme == "pairs" else 0.0
-            if display.scheme == "single":
-                self.lag = response.lag_of_singles(
-                    rows[:, 2:], np.stack([display.flat(t)[2:] for t in numbers.tolist()])
-                )
-            if self.lag:
-                self.note(
-                    f"the detector is slow: each reading keeps {self.lag:.1%} of the last. That was undone", self.done
-                )
+        if self.seeks_lag and self.done < _LAG_FRAMES and display.scheme in ("pairs", "single"):
+            self.early += list(rows)
+            known, early = self.lag, np.stack(self.early)
+            self.lag = response.lag_of_singles(early, display.flat) if skipped else response.lag_of_pairs(early)
+            if self.lag and not known:
+                slow = f"the detector is slow: each reading keeps {self.lag:.1%} of the last. That was undone"
+                self.note(slow, self.done)
         before, self.latest = self.latest, rows[-1, -1]
         return response.without_lag(rows, self.lag, before) if self.lag else rows
 
@@ -237,7 +215,7 @@ class _Converter:
             raise ValueError(f"the readings in {self.name} do not change with the patterns")
         if isinstance(op, DenseOperator) and abs(likeness) > 0.5:  # a few patterns may have nearly all the light
             size = float(y.norm() / flat.norm())
-        if likeness * len(y) ** 0.5 < _INVERTED:
+        if self.calibrate and likeness * len(y) ** 0.5 < _INVERTED:
             self.note(
                 "the detector is inverted: its readings fall as the light rises. They were turned over", self.done
             )
@@ -245,17 +223,16 @@ class _Converter:
         return size / _BRIGHTNESS
 
     def __call__(self, table: list[np.ndarray]) -> Tensor:
-        display, first = self.display, self.done
-        rows = np.stack(
-            [_mended(row, display, first + t, self.note) for t, row in enumerate(self._as_if_ideal(np.stack(table)))]
-        )
+        display, first, rows = self.display, self.done, self._as_if_ideal(np.stack(table))
+        if self.calibrate:
+            rows = np.stack([_mended(row, display, number, self.note) for number, row in enumerate(rows, first)])
         if isinstance(display, OwnPatterns):
-            rows = _bridged(rows, self.last) if display.repeat else rows
+            rows = _bridged(rows, self.last) if display.repeat and self.calibrate else rows
             sums, self.last = display.combined(torch.from_numpy(rows)), rows[-1]
         elif display.scheme == "pairs":
             sums = torch.from_numpy(rows[:, ::2] - rows[:, 1::2])
         else:
-            sums = flicker.signed_sums(rows, display, first, self.note)
+            sums = flicker.signed_sums(rows, display, first, self.note, self.calibrate)
         y = sums / math.sqrt(math.prod(display.op.shape))
         if self.gain is None and (len(y) > 1 or y.nan_to_num().any()):
             self.gain = self._fit_gain(y)
@@ -263,14 +240,10 @@ class _Converter:
         return (y / (self.gain or 1)).float()
 
 
-def read_measurements(
-    path: Path, display: Display | OwnPatterns, gain: float | None, decimal: str | None, choices: Choices | None = None
-) -> Tensor:
+def read_measurements(path: Path, display: Display | OwnPatterns, choices: Choices) -> Tensor:
     """Turn a detector's readings into `y` (T, m) for `display.op`, with NaN where a reading is missing."""
-    name = files.name_of(path)
-    note = _Notes(name, live=False)
-    convert = _Converter(display, gain, name, note, choices)
-    rows = list(_frames(path, display, decimal, choices or Choices(), note))
+    note = _Notes(name := files.name_of(path), live=False)
+    convert, rows = _Converter(display, choices, name, note), list(_frames(path, display, choices, note))
     if not any(np.isfinite(row).any() for row in rows):
         raise ValueError(f"every reading in {name} is lost")
     if len(rows[0]) > 16 and (np.diff(np.concatenate(rows)) > 0).mean() > 0.99:
@@ -282,13 +255,11 @@ def read_measurements(
     return y
 
 
-def follow_measurements(
-    path: Path, display: Display | OwnPatterns, gain: float | None, decimal: str | None, choices: Choices
-) -> Iterator[Tensor]:
+def follow_measurements(path: Path, display: Display | OwnPatterns, choices: Choices) -> Iterator[Tensor]:
     """The same, a frame at a time as a pipe gives them. An unknown gain is fitted to the first frame."""
     note = _Notes(files.name_of(path), live=True)
-    convert = _Converter(display, gain, files.name_of(path), note, choices)
-    return (convert([row])[0] for row in _frames(path, display, decimal, choices, note))
+    convert = _Converter(display, choices, files.name_of(path), note)
+    return (convert([row])[0] for row in _frames(path, display, choices, note))
 
 
 @on_host
@@ -304,6 +275,7 @@ def read_readings(
     samples: int | None = None,
     saturation: float | None = None,
     lag: float | None = None,
+    calibrate: bool = True,
 ) -> Readings:
     """Read what a single-pixel camera's detector recorded. All that was lost, left out or moved is warned of.
 
@@ -317,9 +289,10 @@ def read_readings(
         samples: how many values in a long column belong to each pattern. By default it is found from them.
         saturation: the reading at which the detector clips. By default it is where the readings pile up, if they do.
         lag: the share that each reading keeps of the one before. By default it is found from them.
+        calibrate: whether to look for faults and correct them. If not, only a given `saturation` or `lag` is applied.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
-    display = read_patterns(Path(patterns))
-    y = read_measurements(Path(path), display, gain, decimal, Choices(variable, column, samples, saturation, lag))
+    choices = Choices(gain, decimal, variable, column, samples, saturation, lag, checks.boolean("calibrate", calibrate))
+    y = read_measurements(Path(path), display := read_patterns(Path(patterns)), choices)
     return Readings(y.nan_to_num(), display.op, y.isnan() if y.isnan().any() else None)

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtmp_torch._support import checks
-from dtmp_torch._support.files import existing, read_text
+from dtmp_torch._support import checks, libraries
+from dtmp_torch._support.files import decoding, existing, read_text
 from dtmp_torch.io.footage import arrays, images
 from dtmp_torch.operators import DenseOperator, FrameHadamard
 
@@ -63,7 +63,7 @@ class Display(NamedTuple):
 def read_manifest(path: Path) -> Display:
     """Read `patterns.json`, or the folder that holds it."""
     path = path / MANIFEST if existing(path).is_dir() else path
-    try:
+    with decoding(existing(path), "patterns", "cannot read {path} as {kind}"):
         found = json.loads(read_text(path))
         if (found["format"], found["operator"]) != (_FORMAT, "FrameHadamard") or found["scheme"] not in SCHEMES:
             raise ValueError("it is not from `dtmp patterns`")
@@ -72,10 +72,6 @@ def read_manifest(path: Path) -> Display:
         shape = checks.sizes("shape", found["shape"], "H, W")
         op = FrameHadamard(shape, found["rate"], found["seed"], repeat=found["repeat"])
         return Display(op, found["scheme"], checks.integer("frames", found["frames"], 1))
-    except (ValueError, TypeError, KeyError) as error:
-        raise ValueError(
-            f"cannot read {path} as patterns: {'it lacks ' * isinstance(error, KeyError)}{error}"
-        ) from error
 
 
 class OwnPatterns:
@@ -131,13 +127,15 @@ def _own_patterns(path: Path) -> np.ndarray:
             raise ValueError(
                 f"{path} must be a folder of patterns, patterns.json, or one of {', '.join(arrays.SUFFIXES)}"
             )
-        patterns = arrays.choose(path, None, lambda shape: len(shape) in (3, 4), "patterns (count, H, W)", "--patterns")
+        patterns = arrays.load(
+            path, None, lambda shape: len(shape) in (3, 4), "--patterns takes one array (count, H, W)"
+        )
         matlab = path.suffix.lower() == ".mat"
         return patterns.transpose(*range(patterns.ndim - 1, 1, -1), 0, 1) if matlab else patterns
     if pictures := images.numbered(path):
         parts = [images.read_image(file, False)[0].numpy() for file in pictures.values()]
     else:
-        parts = [arrays.load_npy(file) for file in sorted(path.glob("*.npy"), key=lambda file: (len(file.name), file))]
+        parts = list(map(arrays.load, libraries.need("natsort").natsorted(path.glob("*.npy"), str)))
     if len({part.shape for part in parts}) != 1:
         raise ValueError(f"{path} must hold {MANIFEST}, or patterns of one size as numbered pictures or .npy files")
     return np.stack(parts)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -34,8 +35,6 @@ def _unexplained(rows: np.ndarray, flat: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _ripple(rows: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """What steady tones in the light add to a typical reading, at each place. Without them the readings are white."""
-    from scipy import optimize  # slow to import
-
     (left, known), found = _unexplained(rows, flat), np.zeros(rows.shape)
     time, size = np.arange(rows.size).reshape(rows.shape), 4 * rows.size
 
@@ -50,7 +49,7 @@ def _ripple(rows: np.ndarray, flat: np.ndarray) -> np.ndarray:
         if not spectrum.max() > math.log(size / _CHANCE) * np.median(spectrum) / math.log(2):
             break
         peak = spectrum.argmax()
-        best = optimize.minimize_scalar(
+        best = scipy.optimize.minimize_scalar(
             lambda place: np.square(fitted(place / size)[1]).sum(), bounds=(peak - 1, peak + 1), options={"xatol": 1e-3}
         )
         tone, left = fitted(best.x / size)
@@ -60,15 +59,13 @@ def _ripple(rows: np.ndarray, flat: np.ndarray) -> np.ndarray:
 
 def _check_steady(rows: np.ndarray, flat: np.ndarray, repeat: bool, first: int, note: Note) -> None:
     """Tell of light that still changes within the frames."""
-    from scipy import special  # slow to import
-
     left, known = _unexplained(rows, flat)
     left = left[(known.mean(1) > 0.8) & left.any(1)]
     if left.size < 32:
         return
     spectrum = (abs(np.fft.rfft(left / left.std(1, keepdims=True))) ** 2).mean(0)[1:-1]
     count = 1 if repeat else len(left)
-    if spectrum.max() > max(special.gammainccinv(count, _CHANCE / len(spectrum)) / count, 2) * spectrum.mean():
+    if spectrum.max() > max(scipy.special.gammainccinv(count, _CHANCE / len(spectrum)) / count, 2) * spectrum.mean():
         note("the light flickers, which blurs the pictures; --scheme pairs would cancel that", first)
 
 
@@ -98,11 +95,13 @@ def _steadied(rows: np.ndarray, flat: np.ndarray, op: FrameHadamard) -> np.ndarr
     return found
 
 
-def signed_sums(rows: np.ndarray, display: Display, first: int, note: Note) -> Tensor:
+def signed_sums(rows: np.ndarray, display: Display, first: int, note: Note, calibrate: bool) -> Tensor:
     """From frames that show all-off, all-on and then each pattern once. The first has this number."""
     flat = np.stack([display.flat(first + t) for t in range(len(rows))])
     off, on, exposed = torch.from_numpy(rows).split([1, 1, display.op.m], 1)
     middle = exposed.nanmean(1, keepdim=True)
+    if not calibrate:
+        return 2 * exposed - (on + off).where((on + off).isfinite(), 2 * middle)
     # The signed sums average to zero, so without an all-off reading, what is left of their mean is the offset.
     dark = off.nanmedian() if off.isfinite().any() else (2 * middle - on).nanmean()
     if len(rows) > 1 and not display.repeat and dark.isfinite():
@@ -115,4 +114,6 @@ def signed_sums(rows: np.ndarray, display: Display, first: int, note: Note) -> T
             middle = exposed.nanmean(1, keepdim=True)
     _check_steady(exposed.numpy(), flat[:, 2:], display.repeat, first, note)
     reference, scatter = on + dark, 2 * (exposed - middle).square().nanmean(1, keepdim=True).sqrt() / display.op.m**0.5
+    bias = (reference - 2 * middle).nanmedian()  # as from a detector that is not quite linear; it would be a hot pixel
+    reference = reference - bias.where(bias.abs() > _FAR * scatter.nanmedian() / len(rows) ** 0.5, 0)
     return 2 * exposed - reference.where((reference - 2 * middle).abs() < _FAR * scatter, 2 * middle)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+import scipy
 
 from dtmp_torch.io.readings.tables import BLANK
 
@@ -117,7 +118,6 @@ class _Tape:
 
 def _lead(tape: _Tape, flat: np.ndarray, samples: list[int]) -> tuple[int, int]:
     """How many samples each pattern has, and how many come before the first. `samples` has the usual choice first."""
-    from scipy import signal  # slow to import
 
     def tried(each: int, lead: int) -> float:
         return abs(likeness(averaged(tape.window(lead, lead + each * width), each), flat))
@@ -132,7 +132,7 @@ def _lead(tape: _Tape, flat: np.ndarray, samples: list[int]) -> tuple[int, int]:
             break
         size = each * width
         window = _standard(tape.window(-size // 2, 2 * size))
-        match = signal.correlate(window, np.repeat(_standard(flat), each), "valid")
+        match = scipy.signal.correlate(window, np.repeat(_standard(flat), each), "valid")
         lead = int(abs(match).argmax()) + -size // 2
         if (found := tried(each, lead)) > most and _clearly(found, usual, width):
             best, most = (each, lead), found

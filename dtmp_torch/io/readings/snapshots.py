@@ -1,5 +1,6 @@
 """The files of snapshot video cameras, as that field shares them."""
 
+import contextlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,44 +42,28 @@ class Layout(NamedTuple):
 
 def holds_snapshots(path: Path) -> bool:
     """Whether a file is meant to be one."""
-    if path.suffix.lower() != ".npz":
-        return path.suffix.lower() in (".mat", ".h5", ".hdf5")
-    try:
-        held = arrays.shapes(path)
-    except ValueError:  # the reader of measurement files says what is wrong
-        return False
-    return "header" not in held and any(_named(held, kind) for kind in ("snapshots", "masks"))
+    with contextlib.suppress(ValueError):  # the reader of measurement files says what is wrong
+        if path.suffix.lower() == ".npz" and "header" not in arrays.shapes(path):
+            return bool(_named(path, "snapshots") or _named(path, "masks"))
+    return path.suffix.lower() in set(arrays.SUFFIXES) - {".npz"}
 
 
-def _named(held: dict[str, Any], kind: str) -> str | None:
+def _named(path: Path, kind: str) -> str | None:
+    held = arrays.shapes(path) if path.suffix.lower() in set(arrays.SUFFIXES) - {".npy"} else {}
     plain = {name.lower().removesuffix("_bayer"): name for name, shape in held.items() if len(shape) > 1}
     return next((plain[name] for name in _NAMES[kind] if name in plain), None)
 
 
-def _array(path: Path, kind: str, name: str | None, alone: bool) -> np.ndarray:
+def _array(path: Path, kind: str, name: str | None, alone: bool = False) -> Tensor:
     """Pictures as they are stored. In a file that has them `alone`, their name does not matter."""
     if existing(path).suffix.lower() not in arrays.SUFFIXES:
-        return read_video(path).numpy()
-    if path.suffix.lower() == ".npy":
-        return arrays.load_npy(path)
-    held, option = (
-        arrays.shapes(path),
-        "--mask-variable, or give their file with --mask" if kind == "masks" else "--variable",
-    )
-    pictures = [each for each, shape in held.items() if len(shape) > 1 and min(shape[:2]) > 1]
-    name = name or _named(held, kind) or (pictures[0] if alone and len(pictures) == 1 else None)
-    if name is None or name not in held:
-        raise ValueError(
-            f"{path} holds {held}, and snapshots need `meas` and `mask`: name the {kind} with {option}. "
-            "A detector's readings need --patterns"
-        )
-    return arrays.load(path, name)
-
-
-def _tensor(array: np.ndarray, what: str) -> Tensor:
+        return read_video(path)
+    option = "--mask-variable, or give their file with --mask" if kind == "masks" else "--variable"
+    advice = f"snapshots need `meas` and `mask`: name the {kind} with {option}. A detector's readings need --patterns"
+    array = arrays.load(path, name or _named(path, kind), lambda x: alone and len(x) > 1 and min(x[:2]) > 1, advice)
     if array.dtype.kind not in "buif" or array.ndim not in (2, 3, 4):
-        raise ValueError(f"{what} must be pictures, but are {array.dtype} of shape {array.shape}")
-    return checks.finite(what, torch.from_numpy(np.array(array, np.float32, order="C")))
+        raise ValueError(f"the {kind} in {path} must be pictures, but are {array.dtype} of shape {array.shape}")
+    return checks.finite(f"the {kind} in {path}", torch.from_numpy(np.array(array, np.float32, order="C")))
 
 
 def _clips(x: Tensor, path: Path) -> list[Tensor]:
@@ -99,10 +84,9 @@ def _paired(y: Tensor, path: Path, masks: Tensor, source: Path) -> tuple[Tensor,
 
 
 def _truth(path: Path, shape: tuple[int, ...]) -> Tensor | None:
-    name = _named(arrays.shapes(path), "truth") if path.suffix.lower() in set(arrays.SUFFIXES) - {".npy"} else None
-    if name is None:
+    if (name := _named(path, "truth")) is None:
         return None
-    stored = _tensor(arrays.load(path, name), f"`{name}` in {path}")
+    stored = _array(path, "truth", name)
     if len(shape) == 3 and stored.shape[1:] != shape and stored.shape[:3] != (*shape[1:], 3):
         return None  # it is behind the mosaic too, and cannot score colours
     ways = [stored, stored.permute(3, 2, 0, 1)] if stored.ndim == 4 else _clips(stored, path)
@@ -114,17 +98,18 @@ def _truth(path: Path, shape: tuple[int, ...]) -> Tensor | None:
 def read_snapshots(path: Path, peak: float | None, layout: Layout | None = None, **camera: Any) -> Snapshots:
     """Read the snapshots, the masks and any true frames. `camera` is for `CodedExposure`, in the file's units."""
     variable, source, mask_variable, count = layout or Layout()
-    y = _tensor(_array(path, "snapshots", variable, source is not None), f"the snapshots in {path}")
-    stored = _array(source or path, "masks", mask_variable, source is not None)
-    y, masks = _paired(y, path, _tensor(stored, f"the masks in {source or path}"), source or path)
+    y, source = _array(path, "snapshots", variable, source is not None), source or path
+    y, masks = _paired(y, path, _array(source, "masks", mask_variable, source is not path), source)
     masks = masks if count is None else masks[: checks.integer("--frames", count, 1, len(masks))]
     light = CodedExposure(masks, gains=camera.get("gains"), shift=camera.get("shift")).A(torch.ones_like(masks))[0]
     exposed = light > light.mean() / 2
     if peak is None:
-        brightest = float((y[:, exposed] / light[exposed]).max()) if exposed.any() else 1.0
+        brightest = (
+            float(((y[:, exposed] - (camera.get("black") or 0)) / light[exposed]).max()) if exposed.any() else 1.0
+        )
         peak = next((level for level in (1.0, 255.0) if brightest < OVERSHOOT * level), brightest)
     peak = checks.number("peak", peak, above=True)
-    for name, factor in (("saturation", 1 / peak), ("photons", peak)):
+    for name, factor in (("saturation", 1 / peak), ("black", 1 / peak), ("photons", peak)):
         camera[name] = camera.get(name) and camera[name] * factor
     op = CodedExposure(masks, **camera)
     if (truth := _truth(path, op.shape)) is not None:

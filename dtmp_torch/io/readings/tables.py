@@ -3,12 +3,13 @@
 The first lines settle the layout, and the rest are read as they come.
 """
 
-import collections
 import contextlib
 import csv
 import itertools
 import math
 import re
+import statistics
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -30,11 +31,6 @@ _SKIPPED = "#header"  # in place of a line that is known not to be a row
 _SAMPLE = 50_000  # characters of numbers in a file that settle its layout
 _FEW = 16  # rows: so few can rise by chance
 _MOST_EXTRA = 3  # columns beside a frame's readings: its number, the date and the time
-
-
-class _Line(NamedTuple):
-    number: int
-    cells: list[str]
 
 
 def _number(cell: str, decimal: str) -> float | None:
@@ -61,7 +57,7 @@ def _is_word(cell: str) -> bool:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line.rstrip("\r\n")
+    line = unicodedata.normalize("NFKC", line.strip() if delimiter == " " else line.rstrip("\r\n"))
     cells = line.split(None if delimiter == " " else delimiter) if line else []
     if '"' in line:
         with contextlib.suppress(csv.Error):  # with the wrong delimiter, a long row is too large a cell
@@ -89,36 +85,27 @@ class _Layout(NamedTuple):
 
 
 def _layout(sample: list[str], delimiter: str) -> _Layout | None:
-    lines = [_Line(number, _split(line, delimiter)) for number, line in enumerate(sample, 1)]
-    data = [line for line in lines if _is_data(line.cells)]
-    if data and _counts_up(
-        [cell for cell in data[0].cells if cell and not _is_word(cell)]
-    ):  # a header of column numbers
-        data = data[1:]
-    if not data:
+    data = [(number, cells) for number, line in enumerate(sample, 1) if _is_data(cells := _split(line, delimiter))]
+    numbered = data and _counts_up([cell for cell in data[0][1] if cell and not _is_word(cell)])  # it names the columns
+    if not (data := data[bool(numbered) :]):
         return None
-    usual = collections.Counter(len(cells) for _, cells in data).most_common(1)[0][0]
-
-    def heads(line: _Line) -> bool:
-        """Whether it is a line of a header that has numbers in it. One that is nearly a frame is not."""
-        odd = len(line.cells) != usual or _is_word(line.cells[0])
-        return odd and not len(line.cells) > max(usual / 2, _FEW)
-
-    data = list(itertools.dropwhile(heads, data)) or data
+    usual = statistics.mode(len(cells) for _, cells in data)
+    # A header may have numbers in it. A line that is nearly a frame is no part of one.
+    rowlike = [
+        len(cells) > max(usual / 2, _FEW) or (len(cells) == usual and not _is_word(cells[0])) for _, cells in data
+    ]
+    data = data[np.argmax(rowlike) :]
     width = max(i + 1 for _, cells in data for i, cell in enumerate(cells[:usual]) if cell)
-    rows = [(cells + [""] * width)[:width] for _, cells in data]
-    return _Layout(delimiter, data[0].number, width, rows)
+    return _Layout(delimiter, data[0][0], width, [(cells + [""] * width)[:width] for _, cells in data])
 
 
 def _decimal_mark(cells: list[str], name: str) -> str:
-    cells = [cell for cell in cells if _numeric(cell)]
-    commas = [cell for cell in cells if "," in cell]
-    if not commas:
-        return "."
-    fitting = [mark for mark in ".," if all(_number(cell, mark) is not None for cell in cells)]
+    cells = list(filter(_numeric, cells))
+    comma = next((cell for cell in cells if "," in cell), None)
+    fitting = [mark for mark in ".," if comma and all(_number(cell, mark) is not None for cell in cells)]
     if len(fitting) == 2 and any(_GROUPED.fullmatch(cell) and "," not in cell for cell in cells):
         raise ValueError(
-            f"in {name}, the comma of {commas[0]!r} could mark decimals or thousands; say which with --decimal"
+            f"in {name}, the comma of {comma!r} could mark decimals or thousands; say which with --decimal"
         )
     return fitting[-1] if fitting else "."
 
@@ -154,39 +141,24 @@ def _frame_columns(layout: _Layout, widths: tuple[int, ...]) -> range | None:
     return None
 
 
-def _one_column(layout: _Layout) -> bool:
-    """Whether a comma here could as well be a decimal mark: "0,53" is one number, and "7,0.53" is two."""
-    return layout.width == 1 and all(not _is_word(row[0]) for row in layout.rows)
+def _is_counted(layout: _Layout) -> bool:
+    """Whether the first of two columns counts or tells the time, or the second numbers each frame's patterns.
 
-
-def _rises(cells: list[str]) -> bool:
-    """Whether whole numbers are a count or a time. Then "10,53" and "20,48" are not two decimals."""
-    if len(cells) <= _FEW or not all(cell.isdecimal() for cell in cells):
-        return _counts_up(cells)
-    return bool((np.diff(list(map(float, cells))) > 0).all())
-
-
-def _numbers_patterns(cells: list[str]) -> bool:
-    """Whether whole numbers go up by one, or by one for each pair, but for starting again with each frame."""
-    if len(cells) <= _FEW or not all(cell.isdecimal() for cell in cells):
-        return False
-    steps = np.diff(list(map(float, cells)))
-    return bool((steps == 1).mean() > 0.4 and np.isin(steps, (0, 1)).mean() > 0.85)
+    Then "10,53" and "20,48" are not two decimals.
+    """
+    first, second = ([row[i] for row in layout.rows] for i in (0, 1))
+    rise, step = (np.diff(np.array(x, float)) if all(map(str.isdecimal, x)) else np.zeros(1) for x in (first, second))
+    patterns = (step == 1).mean() > 0.4 and np.isin(step, (0, 1)).mean() > 0.85 if len(first) > _FEW else False
+    return bool(_counts_up(first) or patterns or (len(first) > _FEW and (rise > 0).all()))
 
 
 def _chosen(layouts: list[_Layout], widths: tuple[int, ...]) -> _Layout:
     """The delimiter that gives rows of frames, or else one that reads the most lines in the fewest cells."""
     clean = [layout for layout in layouts if not any(map(_is_word, layout.rows[0]))] or layouts
-    wide = [layout for layout in clean if layout.width >= min(widths)]
-    most = max(len(layout.rows) for layout in clean)
-    whole = [layout for layout in clean if 2 * len(layout.rows) > most]
-    counted = [
-        each
-        for each in whole
-        if each.width == 2
-        and (_rises([row[0] for row in each.rows]) or _numbers_patterns([row[1] for row in each.rows]))
-    ]
-    return (wide or counted or [min(whole, key=lambda layout: (not _one_column(layout), layout.width > 3))])[0]
+    whole = [layout for layout in clean if 2 * len(layout.rows) > max(len(other.rows) for other in clean)]
+    wide, counted = [x for x in clean if x.width >= min(widths)], [x for x in whole if x.width == 2 and _is_counted(x)]
+    single = [x for x in whole if x.width == 1 and not any(_is_word(row[0]) for row in x.rows)]  # "0,53" is one number
+    return (wide or counted or single or [x for x in whole if x.width <= 3] or whole)[0]
 
 
 def _sampled(lines: Iterator[str], wanted: int, live: bool) -> list[str]:
@@ -235,7 +207,10 @@ def read_table(
             raise ValueError(f"{name} has columns 1 to {layout.width}, and no column {column}")
         kept = [column - 1]
     elif frames is not None:
-        kept = list(frames)
+        kept, heads = list(frames), _split(sample[layout.first - 2], layout.delimiter)[frames.start : frames.stop]
+        numbers = [int(found[1]) for head in heads if (found := re.fullmatch(r"[a-z_ ]+(\d{1,9})", head))]
+        if len(set(numbers)) == len(kept) and numbers != sorted(numbers):
+            raise ValueError(f"the numbered columns of {name} are out of order; put them in the order of the patterns")
     else:
         counts = [_counts_up(list(cells)) for cells in zip(*layout.rows, strict=True)]
         axes = _axes(layout) if len(layout.rows) > _FEW else counts

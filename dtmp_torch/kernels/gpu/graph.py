@@ -20,7 +20,7 @@ _SURVIVES_A_FAILED_CAPTURE = torch.__version__ >= "2.14"  # pytorch/pytorch#1723
 _LOCK = threading.Lock()
 
 
-class Operands(private.DispatchMode):  # type: ignore[misc, valid-type]
+class Operands(private.DispatchMode):
     """Keeps alive the constants that a function reads, which a cache may drop, and notes what a graph must not do."""
 
     def __init__(self, device: torch.device) -> None:
@@ -91,7 +91,7 @@ def record(run: Callable[[], Any], device: torch.device) -> tuple[Callable[[], N
 
 def _copy(targets: list[Tensor], sources: list[Tensor]) -> None:
     for dtype in {x.dtype for x in targets}:  # one launch for each
-        private.copy_each(*([x for x in each if x.dtype == dtype] for each in (targets, sources)))
+        private.copy_each([x for x in targets if x.dtype == dtype], [x for x in sources if x.dtype == dtype])
 
 
 class Graph:
