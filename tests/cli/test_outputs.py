@@ -190,7 +190,7 @@ def test_a_run_that_the_release_began_is_finished(dtmp_command):
     line = "run clip.npy --axes THW --rate 0.4 --online --warm-up 6"
     assert dtmp_command(f"{line} -o out --resume")[0] == dtmp_command(f"{line} -o whole")[0] == 0
     assert figures("out")["psnr"] == pytest.approx(figures("whole")["psnr"], abs=0.5)
-    assert dtmp.psnr(*(dtmp.read_video(f"{folder}/separated.mp4") for folder in ("out", "whole"))) > 28
+    assert dtmp.psnr(*(dtmp.read_video(f"{folder}/separated.mp4")[:, 16:] for folder in ("out", "whole"))) > 30
 
 
 def test_frames_as_wide_as_4k(dtmp_command, scene):

@@ -1,5 +1,6 @@
 """Video files: what a player would show, and every frame or an error."""
 
+import contextlib
 import re
 from fractions import Fraction
 
@@ -181,7 +182,6 @@ def test_what_a_player_would_change_is_said(tmp_path, setting, value, message):
         ("a.mkv", "libx264", 10, [*range(15), *range(40, 55)]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*lacks 75 frames near frame 15")
 def test_frames_have_their_containers_times(tmp_path, name, codec, rate, stamps):
     with av.open(tmp_path / name, "w") as file:
         stream = file.add_stream(
@@ -193,7 +193,8 @@ def test_frames_have_their_containers_times(tmp_path, name, codec, rate, stamps)
             file.mux(stream.encode(frame))
         file.mux(stream.encode())
     footage = Footage(tmp_path / name)
-    assert [footage.time for _ in footage] == pytest.approx([stamp / rate for stamp in stamps])
+    with pytest.warns(UserWarning, match="lacks 75 frames") if codec == "mjpeg" else contextlib.nullcontext():
+        assert [footage.time for _ in footage] == pytest.approx([stamp / rate for stamp in stamps])
 
 
 @pytest.mark.parametrize(("stated", "wanted"), [("LIMITED", [0, 0.5, 1]), ("FULL", [16 / 255, 126 / 255, 235 / 255])])
