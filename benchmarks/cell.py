@@ -53,7 +53,7 @@ def measure(clip: common.Clip, method: str, rate: float, plan: dict[str, Any], d
     repeats, errors, confusion, count = [], [], Confusion(), len(video) - first
     for repeat in range(plan["repeats"]):
         stream, latencies = copy.copy(warm), []
-        stream._device_steps = trial._device_steps  # noqa: SLF001 - a copy would capture its graphs again
+        stream._recorder = trial._recorder  # noqa: SLF001 - a copy would capture its graphs again
         for t in range(first, first + count):
             result, seconds = common.timed(lambda stream=stream, t=t: stream.step(y[t]), device)
             latencies.append(seconds)

@@ -1,7 +1,6 @@
 """Separate a stream frame by frame."""
 
 import copy
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import kernels, methods
-from dtmp_torch._support import archive, checks, threads
+from dtmp_torch._support import archive, checks
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
@@ -19,25 +18,22 @@ from dtmp_torch.analysis.tracker import Tracker
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.io.stored import stream_state
+from dtmp_torch.kernels.branches import holds
 from dtmp_torch.methods.base import AnyMethod
-from dtmp_torch.methods.fast import Fast
 from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDCT, patterns
 from dtmp_torch.operators.binding import Bindable, bindable, own_copy
 from dtmp_torch.operators.foreign import Foreign
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import output, problem, stream, trust
-from dtmp_torch.pipeline.device_step import DeviceSteps
-from dtmp_torch.pipeline.replay import Replay, replay_of
+from dtmp_torch.pipeline.recording import Recorder
 from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import BandNet
 from dtmp_torch.results import Callback, Result, frame_of, restrict_to_region
-from dtmp_torch.scene.segmenter import SegmenterState, panning_cameras, starting_cameras
+from dtmp_torch.scene.segmenter import SegmenterState
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.pairing import linear_step
 
 __all__ = ["OnlineSeparator"]
-
-_CALM_FRAMES = 8  # if a replay gives up within this many, as it must when the camera shakes, none is tried for as long
 
 
 class OnlineSeparator:
@@ -97,13 +93,13 @@ class OnlineSeparator:
         self._method = methods.resolve(method, settings | parts, "online")
         self._callback = checks.function("callback", callback)
         self.frozen = frozen
-        self._compile, graph = bool(compile), checks.boolean("graph", graph)
+        graph = checks.boolean("graph", graph)
         if (compile or graph) and not (self._method.traits.fuses and isinstance(self._op, FrameDCT)):
             wanted = "compile" if compile else "graph"
             raise ValueError(f"{wanted} is for method 'fast' with FrameDCT, not for {self._method.name!r} with {op!r}")
         if compile and graph:
             raise ValueError("choose one of compile and graph")
-        self._device_steps = DeviceSteps(self._compile, graph)
+        self._recorder = Recorder(bool(compile), graph)
         self._next = checks.integer("start", start, 0, patterns.LAST_FRAME)
         self._roi = map_tensors(Tensor.clone, roi) if isinstance(roi, (Tensor, tuple)) else copy.deepcopy(roi)
         if roi is not None and isinstance(self._op, Framewise):
@@ -114,8 +110,6 @@ class OnlineSeparator:
         self._inferred = False  # whether the state has tensors from inference mode, which autograd refuses
         self._wants_axis: bool | None = None  # whether a user's operator takes one frame's readings as a clip of one
         self._state: Stream[Any] | None = None
-        self._replay: Replay | None = None  # it holds the state's buffers
-        self._retry = 0  # the frame from which on a replay is worth trying again
 
     @property
     def next_frame(self) -> int:
@@ -137,73 +131,58 @@ class OnlineSeparator:
         """
         checks.floating("y", y)
         if self._inferred and not torch.is_inference_mode_enabled():
-            self._state, self._roi, self._replay = *map_tensors(Tensor.clone, (self._state, self._roi)), None
+            self._state, self._roi = map_tensors(Tensor.clone, (self._state, self._roi))
         self._inferred = torch.is_inference_mode_enabled()
-        if self._device_steps.graph and (cause := self._device_steps.obstacle(self._method, y)):
-            self._device_steps.give_up_graph(cause)
-        result = self._replayed(y) if lost is None else None
-        if result is not None:
-            return result
-        axis = self._frame_axis(y)
-        if axis is not None:
+        self._recorder.check_graph(self._method, y)
+        if (axis := self._frame_axis(y)) is not None:
             y, lost = y.unsqueeze(axis), lost.unsqueeze(axis) if isinstance(lost, Tensor) else lost
         if self._state is None:
             result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
-        else:
-            stream.check_readings(self._state, y, axis)
-            if lost is None and (result := self._on_device(self._state, y)) is not None:
-                return result
-            pixels = None if self._compile else 4 * self._state.segmenter.model.spread.numel()  # it has half the sides
-            with problem.threads_for(self._method, y, pixels):
-                state, result, linear = self._advance(self._state, y, lost)
-                output.check_solved(result.frames, self._method)
-                self._told = trust.tell_findings(linear, self._told)
-                failing = bool(trust.check_fit(result.fit, self._op, y, linear, self._next, self._failing))
-                result = dataclasses.replace(result, frames=result.frames.clone())  # the state has them too
-            result, count = restrict_to_region(result, self._region(result.mask)), result.mask.shape[-3]
-            self._state, self._next, self._seen, self._failing = state, self._next + count, self._seen + count, failing
-            self._op = _with_evidence(self._op, linear.sensing.evidence)
-        self._replay = None
-        return frame_of(result, 0) if result.mask.shape[-3] == 1 else result
-
-    def _replayed(self, y: Tensor) -> Result | None:
-        """The step, if it is so plain that a `Replay` can take it."""
-        state, method, replay, self._replay = self._state, self._method, self._replay, None
-        plain = not (self.frozen or self._failing) and self._callback is None
-        if state is None or not (plain and self._retry <= self._next <= patterns.LAST_FRAME):
-            return None
-        with threads.torch_alone():
-            if replay is None and kernels.serve(y, state.noise.variance, method.parameters()):
-                replay = replay_of(method, self._op, state)
-            if replay is None:
-                return None
-            if (result := replay.step(y, self._next, method.needs_upkeep(self._seen))) is None:
-                self._retry = self._next + (1 if replay.steps > _CALM_FRAMES else _CALM_FRAMES)
-                return None
-            result = restrict_to_region(result, self._region(result.mask))
-        self._state, self._replay, self._next, self._seen = replay.state, replay, self._next + 1, self._seen + 1
+            return frame_of(result, 0) if result.mask.shape[-3] == 1 else result
+        stream.check_readings(self._state, y, axis)
+        pixels = None if self._recorder.compile else 4 * self._state.segmenter.model.spread.numel()  # of half the sides
+        with problem.threads_for(self._method, y, pixels):
+            state, result, linear, sound = self._solved(self._kept_up(self._state), y, lost)
+        op, count = self._op, 1 if linear is None else linear.sensing.shape[-3]
+        if linear is not None:
+            self._told, op = trust.tell_findings(linear, self._told), _with_evidence(op, linear.sensing.evidence)
+        failing = is_lost = False
+        if not sound:
+            checks.finite("y", y if lost is None else y.nan_to_num())
+            output.check_solved(result.frames, self._method)
+            fit = result.fit if result.fit is None or count > 1 else result.fit[..., None]
+            failing = bool(trust.check_fit(fit, op, y, linear, self._next, self._failing))
+            is_lost = trust.is_lost(state.segmenter.lost)
+            is_lost = is_lost and (self._was_lost or trust.check_camera(state.segmenter.lost, fit))
+        result = restrict_to_region(result, self._region(result.mask))
+        self._op, self._state, self._next, self._seen = op, state, self._next + count, self._seen + count
+        self._failing, self._was_lost = failing, is_lost
         return result
 
-    def _on_device(self, state: Stream[Any], y: Tensor) -> Result | None:
-        """The step, if it is on a GPU and so ordinary that `DeviceSteps` can take it."""
-        method, op, steps = self._method, self._op, self._device_steps
-        plain = self._callback is None and not self._failing and self._next <= patterns.LAST_FRAME
-        if can_ask(y) or not (plain and type(method) is Fast and isinstance(op, Framewise) and op.numbers is None):
-            return None
-        if (found := steps.step(method, op, self._kept_up(state), y, self._next, bool(self.frozen))) is None:
-            return None
-        result = restrict_to_region(found[1], self._region(found[1].mask))
-        self._state, self._replay, self._next, self._seen = found[0], None, self._next + 1, self._seen + 1
-        return result
+    def _solved(
+        self, state: Stream[Any], y: Tensor, lost: Tensor | None
+    ) -> tuple[Stream[Any], Result, LinearStep | None, bool]:
+        """`stream.step`, from a recording where there can be one. Otherwise it also gives the linear step."""
+        method, op, frozen = self._method, self._op, bool(self.frozen)
+        plain = method.traits.fuses and lost is None and self._callback is None and self._next <= patterns.LAST_FRAME
+        if plain and isinstance(op, Framewise) and self._recorder.takes(method, y, state):
+            state, result, sound = self._recorder.step(method, op, frozen, state, y, self._next)
+            return state, result, None, sound
+        # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
+        with fusing(self._recorder.compile and can_ask(y) and not kernels.serve(y, method.parameters())):
+            linear = linear_step(y, op, self._next, lost)
+            if not isinstance(op, Framewise):
+                stream.check_size(state, linear)
+            state, result, verdict = stream.step(method, state, linear, self._callback, frozen)
+        result = frame_of(result, 0) if result.mask.shape[-3] == 1 else result
+        return state, result, linear, not holds("is unsound", ~verdict)
 
     def _kept_up(self, state: Stream[Any]) -> Stream[Any]:
         due = not self.frozen and self._method.needs_upkeep(self._seen)
         return state._replace(method=self._method.upkeep(state.method)) if due else state
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy shares no buffer that a step writes to."""
-        own = {"_device_steps": copy.copy(self._device_steps), "_state": map_tensors(Tensor.clone, self._state)}
-        return vars(self) | own | {"_replay": None}
+        return vars(self) | {"_recorder": copy.copy(self._recorder)}
 
     def _frame_axis(self, y: Tensor) -> int | None:
         """Where the readings of one step lack an axis of frames, if they do."""
@@ -216,27 +195,6 @@ class OnlineSeparator:
         if y.ndim < axes:
             raise ValueError(f"y has shape {tuple(y.shape)}, which is not that of one frame's measurements")
         return -1 - axes
-
-    def _advance(self, state: Stream[Any], y: Tensor, lost: Tensor | None) -> tuple[Stream[Any], Result, LinearStep]:
-        state = self._kept_up(state)
-        if self.frozen:
-            return self._attempt(state, y, lost, None)
-        pans = panning_cameras(state.segmenter)
-        found = self._attempt(state, y, lost, pans)
-        if pans is not None and not self._was_lost:
-            self._was_lost = trust.check_camera(found[0].segmenter.lost, found[1].fit)
-        pans = starting_cameras(state.segmenter, found[0].segmenter, pans)
-        return found if pans is None else self._attempt(state, y, lost, pans)
-
-    def _attempt(
-        self, state: Stream[Any], y: Tensor, lost: Tensor | None, pans: Tensor | None
-    ) -> tuple[Stream[Any], Result, LinearStep]:
-        # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
-        with fusing(self._compile and pans is None and can_ask(y) and not kernels.serve(y, self._method.parameters())):
-            linear = linear_step(y, self._op, self._next, lost)
-            if not isinstance(self._op, Framewise):
-                stream.check_size(state, linear)
-            return *stream.advance(self._method, state, linear, self._callback, bool(self.frozen), pans), linear
 
     def skip(self, frames: int = 1) -> None:
         """Pass over frames that the camera dropped, so that the next is decoded with its own pattern."""
@@ -287,7 +245,6 @@ class OnlineSeparator:
             evidence = torch.tensor(header.get("snapshots", []), dtype=torch.float64, device="cpu")
             op = _with_evidence(op, evidence.view(-1, 1 + len(op.masks)).nan_to_num().tolist())
         self._op, self._state, self._next, self._seen = op, state, following, seen
-        self._replay, self._retry = None, 0
         self._inferred = torch.is_inference_mode_enabled()
         keep_heap()
 
@@ -308,7 +265,7 @@ class OnlineSeparator:
         self._was_lost = trust.is_lost(state.segmenter.lost)
         if not self._failing:
             trust.check_sign(result.frames)
-        self._state, self._replay, self._seen = state, None, linear.sensing.shape[-3]
+        self._state, self._seen = state, linear.sensing.shape[-3]
         self._op = _with_evidence(op, linear.sensing.evidence)
         self._next, self._inferred = self._next + self._seen, torch.is_inference_mode_enabled()
         return result
@@ -333,6 +290,6 @@ def resume(separator: OnlineSeparator, file: archive.Archive, device: torch.devi
 
 
 def segmenter_of(separator: OnlineSeparator) -> SegmenterState | None:
-    """A copy of what the mask remembers, once the stream has begun."""
+    """What the mask remembers, once the stream has begun."""
     state = separator._state  # noqa: SLF001
-    return state and map_tensors(Tensor.clone, state.segmenter)
+    return state and state.segmenter

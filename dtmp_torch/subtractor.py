@@ -104,7 +104,7 @@ class Subtractor:
             state, logit, updates = follow_frame(self._begun(small), small, settings)
             lit, rate = pixels * state.model.scale, filters.enlarge(updates.rate, pixels.shape)
             self._state, self._sharp = state, self._sharp.lerp(lit, rate) if self._sharp.numel() else lit
-            self._was_lost = self._was_lost or trust.check_camera(state.lost, None)
+            self._was_lost = trust.is_lost(state.lost) and (self._was_lost or trust.check_camera(state.lost, None))
             probability = filters.enlarge(logit[0, 0].sigmoid(), pixels.shape, masks.FINE)
             return self._returned((probability > self._threshold).byte() * (255 * (self._seen > 1)))
 

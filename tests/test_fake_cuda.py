@@ -13,8 +13,9 @@ from torch.utils._pytree import tree_leaves
 import dtmp_torch as dtmp
 from dtmp_torch import denoisers as D
 from dtmp_torch._support import tensors
+from dtmp_torch.kernels import branches
 from dtmp_torch.methods import Fast, Paper
-from dtmp_torch.pipeline.device_step import Status, whole_step
+from dtmp_torch.pipeline.recording import flat_step
 from dtmp_torch.pipeline.stream import begin
 from dtmp_torch.turbo.pairing import linear_step
 
@@ -225,5 +226,6 @@ def test_a_whole_step_has_no_operand_on_the_host(calm, no_copies):
     y, number = op.A(video()), torch.full((), 2, device="cuda")
     state = begin(method, linear_step(y[:2], op, 0), None)[0]
     with NoHostOperand():
-        status = whole_step(method, op, False, calm, state, y[2:], number)[2]
-    assert (status.device.type, status.shape) == ("cuda", (1, len(Status._fields) - calm))
+        given = method, op, False, state, y[2:], number
+        _, questions, answers = branches.guessing(flat_step, frozenset(), not calm, *given)
+    assert (answers.device.type, answers.shape) == ("cuda", (len(questions) + 1,))

@@ -4,7 +4,7 @@ import torch
 import dtmp_torch as dtmp
 from dtmp_torch._support.tensors import leaves
 from dtmp_torch.metrics import Confusion
-from dtmp_torch.pipeline.stream import advance, begin
+from dtmp_torch.pipeline.stream import begin, step
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import rand, randn, stacked, stream_through
@@ -61,7 +61,7 @@ def test_a_stream_holds_constant_memory(measured):
     method, sizes = dtmp.methods.Fast(), []
     state, _ = begin(method, linear_step(y[:2].clone().requires_grad_(), op, 0), None)
     for t in range(2, len(y)):
-        state, _ = advance(method, state, linear_step(y[t : t + 1].clone().requires_grad_(), op, t), None)
+        state, *_ = step(method, state, linear_step(y[t : t + 1].clone().requires_grad_(), op, t), None)
         assert not any(x.requires_grad for x in leaves(state))
         sizes.append(sum(x.untyped_storage().nbytes() for x in leaves(state)))
     assert len(set(sizes)) == 1

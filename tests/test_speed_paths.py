@@ -10,10 +10,11 @@ import torch
 import dtmp_torch as dtmp
 from dtmp_torch._support import fusion
 from dtmp_torch.io.footage import images
+from dtmp_torch.kernels import branches
 from dtmp_torch.kernels.cpu import library
 from dtmp_torch.operators import frame_dct
-from dtmp_torch.pipeline.device_step import whole_step
-from dtmp_torch.pipeline.stream import advance, begin
+from dtmp_torch.pipeline.recording import flat_step
+from dtmp_torch.pipeline.stream import begin, step
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through
@@ -54,21 +55,24 @@ def test_a_batch_of_whole_clips(scene):
 
 @traces_a_step
 @pytest.mark.slow
-def test_a_step_is_one_graph_for_all_frames(cameras, device):
-    graphs, y = [], cameras[0].to(device)
+def test_a_step_is_one_graph_for_all_frames(device):
+    graphs, op = [], dtmp.FrameDCT((40, 48), 0.3)
+    y = op.A(GeneratedVideo(op.shape).clip(10)[0].to(device, torch.float64))
 
     def backend(graph, inputs):
         graphs.append(graph)
         return graph.forward
 
-    step = torch.compile(whole_step.__wrapped__, fullgraph=True, dynamic=False, backend=backend)
+    compiled = torch.compile(flat_step.__wrapped__, fullgraph=True, dynamic=False, backend=backend)
     method = dtmp.methods.Fast(frame_iterations=2)
-    eager, _ = begin(method, linear_step(y[:6], OP, 0), None)
-    state = eager = advance(method, eager, linear_step(y[6:7], OP, 6), None)[0]
+    eager, _ = begin(method, linear_step(y[:6], op, 0), None)
+    state = eager = step(method, eager, linear_step(y[6:7], op, 6), None)[0]
     for t in range(7, 10):
-        state, fields, _ = step(method, OP, False, False, state, y[t : t + 1], torch.tensor(t, device=device))
-        eager, expected = advance(method, eager, linear_step(y[t : t + 1], OP, t), None)
-        torch.testing.assert_close(fields[0], expected.frames)
+        given = method, op, False, state, y[t : t + 1], torch.tensor(t, device=device)
+        (state, fields), questions, _ = branches.guessing(compiled, frozenset(), True, *given)
+        assert [question.name for question in questions] == ["pans", "is doubted"]
+        eager, expected, _ = step(method, eager, linear_step(y[t : t + 1], op, t), None)
+        torch.testing.assert_close(fields[0], expected.frames[0])
     assert len(graphs) == 1
 
 

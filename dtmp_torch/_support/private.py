@@ -54,3 +54,8 @@ def recompile_limit(count: int) -> contextlib.AbstractContextManager[Any]:
     """Let the compiler make this many variants of a function in this block."""
     name = "recompile_limit" if torch.__version__ >= "2.7" else "cache_size_limit"
     return importlib.import_module("torch._dynamo").config.patch(**{name: count})
+
+
+def writes(operation: Any) -> bool:
+    """Whether one of torch's operations changes the values of an argument."""
+    return operation._schema.is_mutable and torch.Tag.inplace_view not in operation.tags

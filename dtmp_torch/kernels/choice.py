@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dtmp_torch._support import private
 from dtmp_torch._support.storage import address_of
-from dtmp_torch.kernels.cpu import library
+from dtmp_torch.kernels.cpu import calling, library
 from dtmp_torch.kernels.gpu.choice import TRIALS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,7 +21,7 @@ def serve(*values: Any, linear: bool = False) -> bool:
     They take float32 with memory of its own on the CPU, when nothing is tracing or differentiating. A `linear` one has
     its own gradient.
     """
-    if torch.compiler.is_compiling() or private.is_intercepted():
+    if torch.compiler.is_compiling() or (private.is_intercepted() and calling.recorder.get() is None):
         return False
     recording, pending = not linear and torch.is_grad_enabled(), list(values)
     for x in pending:

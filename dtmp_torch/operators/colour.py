@@ -9,19 +9,23 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from dtmp_torch import kernels
 from dtmp_torch._support.tensors import HOST, can_ask, constant
 from dtmp_torch.operators.sensing import Sensing
 
 
 @constant
-def _opponent(dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The orthonormal map from RGB: the DCT of three points."""
+def mixing(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The orthonormal maps to RGB and from it. The second is the DCT of three points."""
     k = torch.arange(3, dtype=torch.float64, device=HOST)
     cosines = torch.cos(torch.pi * (k + 0.5) * k[:, None] / 3)
-    return (cosines * ((1 + k.clamp_max(1)[:, None]) / 3).sqrt()).to(device, dtype)
+    opponent = (cosines * ((1 + k.clamp_max(1)[:, None]) / 3).sqrt()).to(device, dtype)
+    return opponent.T.contiguous(), opponent
 
 
-def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
+@kernels.reference_for(kernels.loop.mix_channels)
+def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
+    """Apply a matrix (3, 3) to the channels of clips (..., 3, T, H, W)."""
     if can_ask(x):
         return (matrix @ x.flatten(-3)).view(x.shape)
     (first, second, third), columns = x.split(1, -4), matrix.T[..., None, None, None]  # without cuBLAS, for a graph
@@ -30,12 +34,12 @@ def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
 
 def to_rgb(x: Tensor) -> Tensor:
     """From a solver's (..., 3, T, H, W) to RGB frames (..., T, 3, H, W)."""
-    return _mixed(_opponent(x.dtype, x.device).T, x).transpose(-4, -3)
+    return mix_channels(mixing(x.dtype, x.device)[0], x).transpose(-4, -3)
 
 
 def from_rgb(x: Tensor) -> Tensor:
     """The inverse of `to_rgb`."""
-    return _mixed(_opponent(x.dtype, x.device), x.transpose(-4, -3).contiguous())
+    return mix_channels(mixing(x.dtype, x.device)[1], x.transpose(-4, -3).contiguous())
 
 
 def luma_everywhere(x: Tensor) -> Tensor:
@@ -58,9 +62,9 @@ class ColourSensing(Sensing):
         self.channels, self.fill = channels, channels[0].fill
 
     def forward(self, x: Tensor) -> Tensor:
-        rgb = _mixed(_opponent(x.dtype, x.device).T, x).split(1, -4)
+        rgb = mix_channels(mixing(x.dtype, x.device)[0], x).split(1, -4)
         return torch.cat([channel.forward(plane) for channel, plane in zip(self.channels, rgb, strict=True)], -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         rgb = [channel.adjoint(part) for channel, part in zip(self.channels, y.chunk(3, -1), strict=True)]
-        return _mixed(_opponent(y.dtype, y.device), torch.cat(rgb, -4))
+        return mix_channels(mixing(y.dtype, y.device)[1], torch.cat(rgb, -4))

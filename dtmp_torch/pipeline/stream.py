@@ -1,20 +1,22 @@
 """A stream as pure functions of its state."""
 
+import contextlib
+import dataclasses
 from typing import Any, Generic
 
 import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
 
-from dtmp_torch._support.fusion import fusable
+from dtmp_torch._support.fusion import fusable, fusing
 from dtmp_torch._support.tensors import map_tensors
 from dtmp_torch.io.stored.stream_state import SEGMENTER_FIELDS
 from dtmp_torch.methods.base import Fields, Method, State
-from dtmp_torch.pipeline import clip, output, problem
+from dtmp_torch.pipeline import clip, output, problem, trust
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.scene import masks
 from dtmp_torch.scene.background_model import BackgroundModel
-from dtmp_torch.scene.segmenter import SegmenterSettings, SegmenterState, is_under_way
+from dtmp_torch.scene.segmenter import SegmenterSettings, SegmenterState, follow_camera, is_under_way, with_followed
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Message
@@ -58,16 +60,37 @@ def check_size(state: Stream[State], linear: LinearStep) -> None:
         raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
 
 
-def advance(
+def step(
+    method: Method[State], state: Stream[State], linear: LinearStep, callback: Callback | None, frozen: bool = False
+) -> tuple[Stream[State], Result, Tensor]:
+    """One step: the next frame, as a clip of one, or the frames of the next snapshot.
+
+    Also gives whether all is well: the frames are finite, they fit the readings, and no camera is lost. It reads no
+    value but through `kernels.branches`, so that it can be recorded.
+    """
+
+    def attempt(pans: Tensor | None) -> tuple[SegmenterState, tuple[Stream[State], Result]]:
+        with contextlib.nullcontext() if pans is None else fusing(False):  # a compiled piece cannot branch
+            after, result = _advance(method, state, linear, callback, frozen, pans)
+        return after.segmenter, (after, result)
+
+    segmenter, (after, result) = follow_camera(state.segmenter, frozen, attempt)
+    if not linear.sensing.colour:  # the state has those frames too
+        result = dataclasses.replace(result, frames=result.frames.clone())
+    sound = trust.is_sound(result, linear)
+    sound = sound if segmenter.lost is state.segmenter.lost else sound & ~segmenter.lost.any()
+    return after._replace(segmenter=segmenter), result, sound
+
+
+def _advance(
     method: Method[State],
     state: Stream[State],
     linear: LinearStep,
     callback: Callback | None,
-    frozen: bool = False,
-    pans: Tensor | None = None,
-    calm: bool = False,
+    frozen: bool,
+    pans: Tensor | None,
 ) -> tuple[Stream[State], Result]:
-    """One step: the next frame, as a clip of one, or the frames of the next snapshot. It follows the cameras `pans`."""
+    """The step, with the cameras `pans` followed."""
     # Check the readings against the method, and set up the solve.
     task = problem.frame_task(method, linear, state.noise.variance, callback)
     anneals = problem.needs_annealing(method, linear)
@@ -79,7 +102,7 @@ def advance(
 
     # Update the scene: find the mask, and learn the background where it is clear.
     settings = method.segmenter_settings()
-    settings = settings._replace(learning=settings.learning._replace(frozen=frozen), calm=calm)
+    settings = settings._replace(learning=settings.learning._replace(frozen=frozen))
     if anneals:
         state, result = _update_frame_by_frame(method, state, solution, linear.floor, settings, pans)
     else:
@@ -134,7 +157,7 @@ def update_scene(
 
 def to_fields(method: Method[State], state: Stream[State]) -> Fields:
     """A state's tensors under the names that `io.stored.stream_state` fixes."""
-    (model, pose, drift, _), noise = state.segmenter, state.noise
+    (model, pose, drift, *_), noise = state.segmenter, state.noise
     seen = dict(zip(SEGMENTER_FIELDS, (*model, pose, drift), strict=True))
     own = {f"method.{name}": x for name, x in method.store(state.method).items()}
     own |= {f"watch.{name}": x for name, x in seen.items()}
@@ -148,7 +171,11 @@ def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
         segmenter = masks.migrate_v1(fields["past.background"], fields["past.square"], fields["past.chance"])
     else:
         *parts, pose, drift = (fields[f"watch.{name}"] for name in SEGMENTER_FIELDS)
-        segmenter = SegmenterState(BackgroundModel(*parts), pose, drift, pose.new_zeros(len(pose), 1, 1))
+        segmenter = SegmenterState(
+            BackgroundModel(*parts), pose, drift, never := pose.new_zeros(len(pose), 1, 1), never.bool()
+        )
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
     own = method.restore({name.removeprefix("method."): x for name, x in fields.items()})
-    return Stream(own, segmenter, RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled))
+    return Stream(
+        own, with_followed(segmenter), RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled)
+    )

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.tensors import can_ask, frame_mean, has_values, is_tracing, power
+from dtmp_torch._support.tensors import frame_mean, has_values, is_tracing, power, scalar
 from dtmp_torch.operators.framewise import Framewise
+from dtmp_torch.results import Result
 from dtmp_torch.scene.following import LOST_FRAMES
 from dtmp_torch.turbo import annealing
 from dtmp_torch.turbo.linear import LinearStep, rounding
@@ -39,12 +40,17 @@ def fit(linear: LinearStep, misfit: Tensor, frames: Tensor) -> Tensor:
     if misfit.shape[-1] != y.shape[-2]:
         floor = rounding(y.detach().view(*misfit.shape, -1))
     # The floor is the readings' power times the square of the rounding error, and gives black frames a power too.
-    if count == misfit.numel() == 1 and can_ask(misfit):  # in a stream's step, each small operation counts
-        loss = math.log10(1 + misfit.item() * misfit.item() / floor.item())
-        return torch.full_like(misfit, _precision(y.dtype) - 10 * loss)
     floor = floor.view(misfit.shape)
     decibels = torch.rsub((torch.addcmul(floor, misfit, misfit) / floor).log10(), _precision(y.dtype), alpha=10)
     return decibels if misfit.shape[-1] == count else decibels.repeat_interleave(count // misfit.shape[-1], -1)
+
+
+def is_sound(result: Result, linear: LinearStep) -> Tensor:
+    """False if the frames may not be finite, or may not fit the readings."""
+    total = result.frames.detach().sum()
+    fit = scalar(math.inf, total) if result.fit is None else result.fit.detach().flatten()
+    sound = torch.addcmul(fit, total, scalar(0, total)) >= (_SUSPECT if linear.sensing.local else FAILED)  # or is NaN
+    return sound if len(sound) == 1 else sound.all()
 
 
 def _precision(dtype: torch.dtype) -> float:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch.kernels import filters
+from dtmp_torch.operators.colour import ColourSensing, mixing
 from dtmp_torch.operators.compiled import CompiledSensing
 from dtmp_torch.priors import quiet
 from dtmp_torch.priors.shrinkage import Weights, kernel_lines, shrink
@@ -17,7 +18,7 @@ from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message
 
-MOST_ITERATIONS = 64  # in one call of the kernel, which cannot be interrupted
+_MOST_ITERATIONS = 64  # in one call of the kernel, which cannot be interrupted
 
 
 class FrameMemory(NamedTuple):
@@ -49,34 +50,24 @@ class FramePrior:
         return Belief(shrunk.frames, background, shrunk.alpha, FrameMemory(gains, background, shrunk.excess))
 
 
-def run_kernel(task: Task, prior: FramePrior, previous: Tensor) -> kernels.frame.Solved:
-    """The whole loop in one call, for one grey camera at rank 1."""
-    linear, sensing = task.linear, task.linear.sensing
-    assert isinstance(sensing, CompiledSensing)
-    network = (kernel_lines(), prior.weights.packed, prior.limits)
-    numbers = (sensing.rate, sensing.fill, task.tolerance)
-    measured = (linear.y, linear.floor, task.noise)
-    known = (previous, prior.basis, prior.weight, prior.prediction, prior.excess)
-    return kernels.frame.solve(sensing.transform, network, task.iterations, numbers, measured, known)
-
-
-def history_of(figures: Tensor, ran: Tensor, noise_std: Tensor) -> list[Iteration]:
-    """From those fields of what the kernel gives."""
-    values = figures.unbind()
-    return [Iteration._make((*values[i : i + 4], noise_std)) for i in range(0, 4 * int(ran), 4)]
-
-
 def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution[FrameMemory]:
-    """Run the turbo loop from the previous frame. In the plainest case, one kernel stands in for all of it."""
-    linear, known = task.linear, (previous, prior.basis, prior.weight, prior.prediction, prior.excess)
-    compiled = type(linear) is LinearStep and isinstance(linear.sensing, CompiledSensing)
-    alone = compiled and prior.basis.shape[:-2] == (1,)
-    plain = task.callback is None and not task.fit_noise and task.iterations <= MOST_ITERATIONS
-    if not (alone and plain and kernels.serve(linear.y, prior.weights.packed, known)):
+    """Run the turbo loop from the previous frame. At rank 1, one kernel on a CPU stands in for all of it."""
+    linear, sensing = task.linear, task.linear.sensing
+    known = previous, prior.basis, prior.weight, prior.prediction, prior.excess
+    channels = sensing.channels if isinstance(sensing, ColourSensing) else [sensing]
+    transforms = [channel.transform for channel in channels if isinstance(channel, CompiledSensing)]
+    plain = task.callback is None and not task.fit_noise and task.iterations <= _MOST_ITERATIONS
+    plain = plain and type(linear) is LinearStep and prior.basis.shape[-3] == 1
+    if not (plain and transforms and kernels.serve(linear.y, prior.weights.packed, known)):
         on_gpu = fused.serves(task, prior.weights, known)
         return fused.fused_turbo(task, prior, previous) if on_gpu else turbo(task, prior, previous, steady=True)
-    found = run_kernel(task, prior, previous)
-    memory = FrameMemory(found.gains, found.background, found.excess)
-    history = history_of(found.history, found.ran, found.noise_std)
+    network, numbers = (
+        (kernel_lines(), prior.weights.packed, prior.limits),
+        (sensing.rate, sensing.fill, task.tolerance),
+    )
+    colours, measured = mixing(previous.dtype, previous.device), (linear.y, linear.floor, task.noise)
+    found = kernels.frame.solve(transforms, colours, network, task.iterations, numbers, measured, known)
+    figures, memory = found.history.unbind(), FrameMemory(found.gains, found.background, found.excess)
+    history = [Iteration._make((*figures[i : i + 4], found.noise_std)) for i in range(0, 4 * int(found.ran), 4)]
     observed = Message(found.noisy, found.variance)
     return Solution(found.frame, found.background, found.denoised, observed, task.noise, memory, history)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support.products import product
-from dtmp_torch._support.tensors import can_ask, frame_mean, scalar
+from dtmp_torch._support.tensors import frame_mean, scalar
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.scene.features import features
 from dtmp_torch.scene.mask_net import Layers, network
@@ -237,22 +237,11 @@ def segment(
     return update(model, frame, *network(layers.parts, features_of(model, frame)), exposed, learning)
 
 
-def has_dimmed(scale_before: float, scale: float) -> bool:
-    """Whether the exposure has fallen by enough to uncover highlights."""
-    return not scale <= _MIN_DIMMING * scale_before
-
-
-def may_have_dimmed(before: BackgroundModel, model: BackgroundModel) -> bool:
-    """False if it is known that the exposure has not fallen."""
-    readable = can_ask(model.scale) and model.scale.numel() == 1
-    return not readable or has_dimmed(before.scale.item(), model.scale.item())
-
-
 def relearn_highlights(before: BackgroundModel, model: BackgroundModel) -> BackgroundModel:
     """After the exposure falls, learn the background anew where it had been clipped."""
-    if not may_have_dimmed(before, model):
-        return model
     fallen = model.scale > _MIN_DIMMING * before.scale
+    if not kernels.branches.may_hold("dims", fallen):
+        return model
     background, frame = model.pictures[:, 0, :1], model.pictures[:, 1]
     peak = background.amax((2, 3), keepdim=True)
     uncovered = fallen & (torch.minimum(background + _NEAR_PEAK, frame[:, :1]) > peak)

@@ -3,15 +3,16 @@
 `steadying` is for a camera that stays near one pose, and is cheaper.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import constant, frame_mean, has_values
+from dtmp_torch._support.tensors import constant, frame_mean
 from dtmp_torch.kernels import filters
+from dtmp_torch.kernels.branches import holds
 from dtmp_torch.motion import camera, panning
 from dtmp_torch.motion.lucas_kanade import gradient, resize_flow
 from dtmp_torch.motion.warping import warp, warp_again, within
@@ -43,8 +44,6 @@ UNSEEN = -4.0  # the log odds where nothing can be judged
 _EDGE = 0.5  # contrasts: steeper slopes count as this, or objects would decide how sharp a frame is
 _BLURRED, _SHARPER = 0.8, 1.5  # a frame's sharpness over its background's, beyond which the two cannot be compared
 
-Upset = TypeVar("Upset", Tensor, float)
-
 
 @kernels.reference_for(kernels.scene.mean_of_larger)
 def mean_of_larger(first: Tensor, second: Tensor) -> Tensor:
@@ -57,12 +56,12 @@ def upset(model: BackgroundModel) -> Tensor:
     return mean_of_larger(model.occupancy, model.ghost_score)
 
 
-def is_sudden(before: Upset, after: Upset) -> Tensor | bool:
+def is_sudden(before: Tensor, after: Tensor) -> Tensor:
     """Whether the rise of the `upset` in one step suggests that the camera has moved."""
     return after > before + _SUDDEN
 
 
-def is_much(share: Upset) -> Tensor | bool:
+def is_much(share: Tensor) -> Tensor:
     """Whether an `upset` could hide such a rise. Heavy traffic has that much too."""
     return share > _MUCH
 
@@ -74,11 +73,11 @@ def is_out_of_place(model: BackgroundModel) -> Tensor:
     """
     prominence = steadying.prominence(model.pictures)
     weak = prominence < _IN_PLACE
-    if weak.any():
+    if holds("matches weakly", weak):
         known, own = model.pictures[:, :2, :1].unbind(1)
         weak = weak & (camera.reach(panning.search(own, known), own.shape) > 0)
     share = upset(model)
-    if not (share > _MOST).any():
+    if not holds("is mostly upset", share > _MOST):
         return weak
     wrong = (share > _ALL) | ((share > _MOST) & (frame_mean(model.ghost_score)[:, 0] > _WRONG))
     return weak | (wrong & (prominence < _SAME_SCENE))
@@ -103,8 +102,8 @@ def is_far(pose: Tensor, shape: torch.Size) -> Tensor:
 
 
 def can_follow(model: BackgroundModel) -> bool:
-    """Whether there are values to decide on, and pictures that are large enough to tell a pan from an object."""
-    return has_values(model.spread) and min(model.spread.shape[-2:]) >= _SMALLEST
+    """Whether the pictures are large enough to tell a pan from an object."""
+    return min(model.spread.shape[-2:]) >= _SMALLEST
 
 
 def pace(last: Tensor, pose: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
@@ -157,7 +156,7 @@ def locate(frame: Tensor, reference: Tensor, pans: Tensor | bool = False, last: 
     better = (1 - match < _CONVINCING * (1 - unmoved)) | ((match > unmoved) & pans)
     moved = (match > _SURE) & better & (camera.reach(motion.pose, frame.shape) > _LEAST)
     doubtful = moved & (match < _CERTAIN) & is_far(motion.pose, frame.shape)
-    if last is not None and doubtful.any():
+    if last is not None and holds("is in doubt", doubtful):
         second = locate(frame, last)
         apart = is_far(motion.pose - second.motion.pose + camera.at_rest(1, frame), frame.shape)
         moved = moved & ~(doubtful & second.sure & apart)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import select
+from dtmp_torch.kernels.branches import holds
 from dtmp_torch.motion import camera
 from dtmp_torch.scene import background_model, following, mask_net, steadying
 from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, UpdateRates, segment
@@ -21,7 +22,8 @@ class SegmenterState(NamedTuple):
     model: BackgroundModel
     pose: Tensor  # (N, 3, 3): of the last frame, against the model's anchor
     drift: Tensor  # how far the camera has lately come, as a pose
-    lost: Tensor  # (N, 1, 1): for how many frames in a row it could not be found. This alone is not stored
+    lost: Tensor  # (N, 1, 1): for how many frames in a row it could not be found. It is not stored
+    followed: Tensor  # (N, 1, 1): whether it is sought in the next frame. That follows from the rest
 
 
 class SegmenterSettings(NamedTuple):
@@ -31,13 +33,12 @@ class SegmenterSettings(NamedTuple):
     turns: bool = False  # whether a camera that does not pan may turn and zoom, or only shakes
     twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
     weights: mask_net.MaskWeights | None = None  # the shipped ones when None
-    calm: bool = False  # whether to leave a shake and a fall of the exposure to the caller. The pose tells of the first
 
 
 def initial_state(frames: Tensor) -> SegmenterState:
     """From frames (N, T, C, h, w) of a camera at rest."""
-    rest = camera.at_rest(len(frames), frames)
-    return SegmenterState(background_model.initialise(frames), rest, rest, frames.new_zeros(len(frames), 1, 1))
+    rest, never = camera.at_rest(len(frames), frames), frames.new_zeros(len(frames), 1, 1)
+    return SegmenterState(background_model.initialise(frames), rest, rest, never, never.bool())
 
 
 def at_rest(segmenter: SegmenterState) -> SegmenterState:
@@ -61,21 +62,14 @@ def _segment_aligned(before: BackgroundModel, frame: Tensor, settings: Segmenter
     if settings.twice:
         mirrored = mask_net.layers(settings.weights, frame, mirrored=True)
         logit = logit.lerp(segment(before, frame, mirrored, settings.learning)[1], 0.5)
-    if not (settings.learning.frozen or settings.calm):
+    if not settings.learning.frozen:
         model = background_model.relearn_highlights(before, model)
     return model, logit, updates
 
 
-def _calm_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Step[SegmenterState]:
-    """For a camera that is taken to be at its anchor."""
-    pose = camera.shifted(steadying.shake(frame, segmenter.model.scale, segmenter.model.pictures), frame.shape)
-    model, logit, updates = _segment_aligned(segmenter.model, frame, settings)
-    return segmenter._replace(model=model, pose=pose), logit, updates
-
-
 def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Step[SegmenterState]:
     """For a camera that stays near its anchor."""
-    (model, last, drift, lost), pose = segmenter, find_pose(segmenter, frame, settings)
+    (model, last, drift, *rest), pose = segmenter, find_pose(segmenter, frame, settings)
     if pose is None:
         model, logit, updates = _segment_aligned(model, frame, settings)
         return at_rest(segmenter)._replace(model=model), logit, updates
@@ -85,12 +79,12 @@ def _steady_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSe
         clear, rate, settle = steadying.from_anchor(torch.cat(updates[:3], 1), pose).split(1, 1)
         logit = logit.where(steadying.in_sight(pose, logit.shape), following.UNSEEN)
         updates = UpdateRates(clear, rate, settle, updates.frozen)
-    return SegmenterState(model, pose, following.drifted(drift, last, pose), lost), logit, updates
+    return SegmenterState(model, pose, following.drifted(drift, last, pose), *rest), logit, updates
 
 
 def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> Step[SegmenterState]:
     """For a camera that may be anywhere."""
-    (before, last, drift, lost), rest = segmenter, camera.at_rest(len(frame), frame)
+    (before, last, drift, lost, followed), rest = segmenter, camera.at_rest(len(frame), frame)
     lit, pans = torch.addcmul(before.offset, frame, before.scale), following.is_far(drift, frame.shape)
     motion, sure, moved = following.locate(lit, before.pictures[:, 0], pans, before.pictures[:, 1])
     pans, reached = pans | moved, motion.pose.where(moved, last)
@@ -109,7 +103,7 @@ def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterS
     blurred = blurred & fast
     model, logit, updates = select(blurred, (ready, *following.unjudged(ready)), (model, logit, updates))
     unsure = ~sure | (sharper & ~blurred) | following.is_too_wide(before, model)
-    if unsure.any():
+    if holds("is unsure", unsure):
         unsure = unsure & (background_model.match_light(before, frame)[2][:, 0] > 0)  # a blank frame says nothing
         anew = background_model.initialise(frame[:, None])
         again = anew, rest, *following.unjudged(anew)
@@ -123,7 +117,7 @@ def _panning_step(segmenter: SegmenterState, frame: Tensor, settings: SegmenterS
         sure = sure | ~unsure | steady
         sure = sure | ~(pans | following.is_widely_upset(model, lost))
         logit = select(sure, logit, following.unjudged(model)[0])
-    return SegmenterState(model, pose, drift, (lost + 1) * ~sure), logit, updates
+    return SegmenterState(model, pose, drift, (lost + 1) * ~sure, followed), logit, updates
 
 
 def next_frame(
@@ -131,9 +125,13 @@ def next_frame(
 ) -> Step[SegmenterState]:
     """Segment a frame (N, C, h, w), following the cameras `pans`."""
     if pans is None:
-        return (_calm_step if settings.calm else _steady_step)(segmenter, frame, settings)
+        return _steady_step(segmenter, frame, settings)
     found = _panning_step(segmenter, frame, settings)
-    return found if pans.all() else select(pans, found, _steady_step(segmenter, frame, settings))
+    return (
+        found
+        if len(pans) == 1 or not holds("some stay", ~pans)
+        else select(pans, found, _steady_step(segmenter, frame, settings))
+    )
 
 
 def is_under_way(segmenter: SegmenterState) -> Tensor:
@@ -146,41 +144,47 @@ def _sought(model: BackgroundModel, upset: Tensor, known: Tensor, *poses: Tensor
     much, rest = following.is_much(upset), camera.at_rest(len(upset), upset)
     for pose in poses:
         known = known if pose is rest else known | following.is_far(pose, model.spread.shape)
-    if not (known | much).any():
+    if not holds("is doubted", known | much):
         return None
-    known = known | (much & following.is_out_of_place(model)) if (much & ~known).any() else known
-    return known if known.any() else None
+    known = known | (much & following.is_out_of_place(model)) if holds("is crowded", much & ~known) else known
+    return known if holds("is sought", known) else None
 
 
-def panning_cameras(segmenter: SegmenterState) -> Tensor | None:
-    """Which cameras (N, 1, 1) are to be followed in the next frame, if any. It waits for the device."""
-    model, _, drift, lost = segmenter
-    return _sought(model, following.upset(model), lost > 0, drift) if following.can_follow(model) else None
+def with_followed(segmenter: SegmenterState) -> SegmenterState:
+    """A state that says which cameras are to be followed in the next frame."""
+    model, _, drift, lost, followed = segmenter
+    found = _sought(model, following.upset(model), lost > 0, drift) if following.can_follow(model) else None
+    return segmenter._replace(followed=torch.zeros_like(followed) if found is None else found)
 
 
-def starting_cameras(before: SegmenterState, after: SegmenterState, pans: Tensor | None) -> Tensor | None:
-    """The same for a frame that is to be done again, because one that was not followed may have panned."""
-    if not following.can_follow(after.model) or (pans is not None and pans.all()):
-        return None
-    was, now = following.upset(before.model), following.upset(after.model)
-    starts = _sought(
-        after.model, now, torch.as_tensor(following.is_sudden(was, now), device=now.device), after.pose, after.drift
-    )
-    if starts is None or pans is None:
-        return starts
-    return starts | pans if (starts & ~pans).any() else None
+def follow_camera(
+    before: SegmenterState, frozen: bool, attempt: Callable[[Tensor | None], tuple[SegmenterState, _State]]
+) -> tuple[SegmenterState, _State]:
+    """Take a frame, given the cameras to follow. If one that was not followed may have panned, it is taken again."""
+    follows = not frozen and following.can_follow(before.model)
+    pans = before.followed if follows and holds("pans", before.followed) else None
+    after, found = attempt(pans)
+    if follows and (pans is None or holds("others stay", ~pans)):
+        was, now = following.upset(before.model), following.upset(after.model)
+        starts = _sought(after.model, now, following.is_sudden(was, now), after.pose, after.drift)
+        if starts is None and pans is None:
+            return after, found
+        if starts is not None and (pans is None or holds("another starts", starts & ~pans)):
+            after, found = attempt(starts if pans is None else starts | pans)
+    return with_followed(after), found
 
 
 def follow_frame(
     segmenter: SegmenterState,
     frame: Tensor,
     settings: SegmenterSettings,
-    attempt: Callable[..., Step[SegmenterState]] = next_frame,
+    step: Callable[..., Step[SegmenterState]] = next_frame,
 ) -> Step[SegmenterState]:
-    """`next_frame` for a frame that is already recovered. It finds which cameras pan, if need be by a second try."""
-    if settings.learning.frozen:
-        return attempt(segmenter, frame, settings, None)
-    pans = panning_cameras(segmenter)
-    found = attempt(segmenter, frame, settings, pans)
-    pans = starting_cameras(segmenter, found[0], pans)
-    return found if pans is None else attempt(segmenter, frame, settings, pans)
+    """`next_frame` for a frame that is already recovered."""
+
+    def attempt(pans: Tensor | None) -> tuple[SegmenterState, tuple[Tensor, UpdateRates]]:
+        after, logit, updates = step(segmenter, frame, settings, pans)
+        return after, (logit, updates)
+
+    after, answers = follow_camera(segmenter, settings.learning.frozen, attempt)
+    return after, *answers

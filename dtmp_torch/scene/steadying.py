@@ -10,8 +10,9 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support.products import convolve, product
-from dtmp_torch._support.tensors import can_ask, constant
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.kernels import constants as K, filters
+from dtmp_torch.kernels.branches import may_hold
 from dtmp_torch.motion import camera
 from dtmp_torch.motion.warping import pixel_grid, warp, within
 from dtmp_torch.scene.background_model import BackgroundModel
@@ -60,31 +61,21 @@ def _shifts(reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return pixel_grid(2 * reach + 1, 2 * reach + 1, dtype, device).flatten(1).T - reach
 
 
-def is_slight(across: float, down: float) -> bool:
-    """Whether a shift, in the mask's pixels, is too small to count."""
-    return abs(across) <= _LEAST and abs(down) <= _LEAST
-
-
-def is_at_rest(shift: Tensor) -> bool:
-    """Whether it is known that no camera has shaken by enough to count."""
-    return can_ask(shift) and all(is_slight(*each) for each in shift.tolist())
-
-
 def find_shake(model: BackgroundModel, frame: Tensor) -> Tensor | None:
     """The pose (N, 3, 3) of a camera that only shakes, or None if it is known to be at rest."""
-    shift = shake(frame, model.scale, model.pictures)
-    if is_at_rest(shift):
+    shift = F.hardshrink(shake(frame, model.scale, model.pictures), _LEAST)
+    if not may_hold("shakes", shift):
         return None
     # A blank frame matches at any shift, and would gain a border of background that passes for a picture.
     variance = (frame[:, :1] * model.scale).detach().var((1, 2, 3), correction=0)[:, None]
-    return camera.shifted(F.hardshrink(shift, _LEAST) * (variance > K.BLANK_VARIANCE), frame.shape)
+    return camera.shifted(shift * (variance > K.BLANK_VARIANCE), frame.shape)
 
 
 def track_pose(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor | None:
     """The same for a camera that may also turn and zoom, going on from its last pose."""
     own, known = torch.addcmul(model.offset, frame, model.scale)[:, :1], model.pictures[:, 0, :1]
     pose = camera.register(own + _GREY, known + _GREY, pose, wary=True)
-    return None if can_ask(pose) and not camera.reach(pose, frame.shape).any() else pose
+    return pose if may_hold("turns", camera.reach(pose, frame.shape)) else None
 
 
 def to_anchor(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor:

@@ -49,9 +49,3 @@ def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, size: T
     if is_tracing() or (torch.is_grad_enabled() and any(x.requires_grad for x in (guess, message, size))):
         return guess.lerp(message, size)
     return torch.lerp(guess, message, size, out=guess if spent else message)
-
-
-@kernels.reference_for(kernels.loop.checked_copy)
-def checked_copy(x: Tensor) -> tuple[Tensor, Tensor]:
-    """A copy, and whether it is finite."""
-    return x.clone(), x.isfinite().all()

@@ -16,7 +16,7 @@ from dtmp_torch.denoisers import bm3d, matching, unet
 from dtmp_torch.kernels import filters
 from dtmp_torch.kernels.cpu import calling, compilation, library
 from dtmp_torch.motion import camera, lucas_kanade
-from dtmp_torch.operators import compiled as compiled_operators, patterns
+from dtmp_torch.operators import colour, compiled as compiled_operators, patterns
 from dtmp_torch.priors import quiet, shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
@@ -154,14 +154,9 @@ def test_a_clips_background(shape, axes, frames, rank, layout):
     agree(filters.median, randn(2, frames, *axes, *shape).round(decimals=1), layout=layout, atol=0, rtol=0)
 
 
-@given(shape=sides(), odd=st.sampled_from([3e38, torch.inf, torch.nan]), where=st.floats(0, 1, exclude_max=True))
-@example(shape=(300, 301), odd=-torch.inf, where=0.999999)
-def test_a_checked_copy(shape, odd, where):
-    x = randn(*shape)
-    x.view(-1)[int(where * x.numel())] = odd
-    copy, finite = steps.checked_copy(x)
-    torch.testing.assert_close(copy, x, atol=0, rtol=0, equal_nan=True)
-    assert (bool(finite), copy.data_ptr() == x.data_ptr()) == (odd == 3e38, False)
+@given(shape=sides(), axes=leading, frames=st.integers(1, 3), layout=layouts)
+def test_mixing_channels(shape, axes, frames, layout):
+    agree(colour.mix_channels, randn(3, 3), randn(*axes, 3, frames, *shape, seed=1), layout=layout)
 
 
 @given(
@@ -191,18 +186,21 @@ def test_shrink_clip(shape, axes, frames, rank, border, moved, layout):
     rate=st.floats(0.1, 1),
     noise=st.sampled_from([0, 1e-3]),
     stop=st.sampled_from([(1, 0.4), (3, 0.0), (4, 0.3)]),
+    axes=st.sampled_from([(), (2,), (3,), (1, 3), (2, 3)]),
     layout=layouts,
 )
-@example(kind=dtmp.FrameDCT, shape=(240, 320), rate=0.1, noise=0, stop=(3, 0.4), layout="dense")
-def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, noise, stop, layout):
+@example(kind=dtmp.FrameDCT, shape=(240, 320), rate=0.1, noise=0, stop=(3, 0.4), axes=(), layout="dense")
+def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, noise, stop, axes, layout):
     # Near rate 1, alpha is at its cap and each iteration multiplies rounding by 20, in the reference as in the kernel.
     stop = (min(stop[0], 3), stop[1]) if rate > 0.9 else stop
-    op, basis = kind(shape, rate), filters.blur(rand(1, *shape), 2)
-    truth = 1.1 * basis + 0.3 * (filters.blur(randn(1, *shape), 3) > 0.1) + 0.01 * randn(1, *shape, seed=1)
-    y, previous = op.A(truth), truth.roll(1, -1).lerp(basis, 0.3)
+    coloured, size = len(axes) == 2, (*axes, 1, *shape)
+    op, basis = kind((3,) * coloured + shape, rate), filters.blur(rand(*size), 2)
+    truth = 1.1 * basis + 0.3 * (filters.blur(randn(*size), 3) > 0.1) + 0.01 * randn(*size, seed=1)
+    y, previous = op.A(colour.to_rgb(truth) if coloured else truth), truth.roll(1, -1).lerp(basis, 0.3)
+    lead = (axes[0], 1) if coloured else axes
 
     def solve(y, previous, basis, weight, excess):
-        task = Task(linear_step(y, op, 0), torch.full((1, 1, 1), noise**2.0), False, *stop)
+        task = Task(linear_step(y, op, 0), torch.full((*lead, 1, 1, 1), noise**2.0), False, *stop)
         prior = FramePrior(shipped("frame", y.dtype, y.device), basis, weight, previous - basis, excess, quiet.Limits())
         with mock.patch.object(kernels.frame, "run", wraps=calling.run) as ran:
             solution = solve_frame(task, prior, previous)
@@ -214,7 +212,7 @@ def test_a_whole_frame_is_solved_as_the_turbo_loop_solves_it(kind, shape, rate, 
             [record._replace(step=None) for record in solution.history],
         )
 
-    known = previous, basis, filters.pool(rand(1, *shape, seed=2)), 0.01 * shrinkage.no_excess(basis).exp()
+    known = previous, basis, filters.pool(rand(*lead, 1, *shape, seed=2)), 0.01 * shrinkage.no_excess(basis).exp()
     agree(solve, y, *known, layout=layout, atol=1e-3, rtol=1e-3)
 
 

@@ -104,7 +104,7 @@ def test_a_lost_camera_that_rests_keeps_no_view_from_along_its_way(rest):
     scenes = views(torch.tensor([0.0, rest]))[:, None, None]
     state = segmenter.initial_state(scenes[:1])
     state.model.pictures[:, 1] = torch.addcmul(state.model.offset, scenes[1], state.model.scale)  # the last frame
-    state = state._replace(lost=state.lost + following.LOST_FRAMES)
+    state = segmenter.with_followed(state._replace(lost=state.lost + following.LOST_FRAMES))
     state = segmenter.follow_frame(state, scenes[1], segmenter.SegmenterSettings())[0]
     background = (state.model.pictures[:, 0] - state.model.offset) / state.model.scale
     torch.testing.assert_close(background, scenes[1], rtol=0, atol=0.02)
@@ -136,8 +136,11 @@ def test_an_upset_frame_is_solved_again_only_if_what_shows_of_the_scene_has_move
     before = model._replace(occupancy=torch.full_like(model.occupancy, upset - 0.03))
     after = model._replace(occupancy=torch.full_like(model.occupancy, upset), pictures=model.pictures.clone())
     after.pictures[:, 1] = second * model.scale + model.offset
-    found = segmenter.starting_cameras(state._replace(model=before), state._replace(model=after), None)
-    assert (found is not None) == wanted
+    tries = []
+    segmenter.follow_camera(
+        state._replace(model=before), False, lambda _: (state._replace(model=after), tries.append(0))
+    )
+    assert len(tries) == 1 + wanted
 
 
 def test_stripes_along_a_pan_do_not_hold_the_camera_in_place():

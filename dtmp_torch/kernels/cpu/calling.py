@@ -23,7 +23,7 @@ _CPU = torch.device("cpu")
 _ON_THE_HEAP = range(2**23 + 2**20, 2**25)  # bytes: more than a 1080p frame, and less than glibc always maps
 _LARGEST = 2**48  # ctypes would drop the high bits of a larger integer in silence
 
-# While a `tape.Tape` records, it is told of each call: the function, its values, and its arrays by their places.
+# While a `tape.Tape` records, it is told of each call: the function, its values, its arrays by place, and its outputs.
 recorder: contextvars.ContextVar[Callable[..., None] | None] = contextvars.ContextVar("recorder", default=None)
 
 
@@ -78,8 +78,6 @@ def run(name: str, *arguments: Any) -> list[Tensor]:
                         f"on the CPU; got {array.dtype} of shape {tuple(array.shape)} on {array.device}"
                     )
                 if not array.is_contiguous() or array.is_neg():
-                    if record is not None:
-                        raise RuntimeError(f"{label} of the kernel {name} is not dense, and a replay would not copy it")
                     array = array.resolve_neg().contiguous()
                     x = array.data_ptr()
             arrays[len(values)] = array  # a copy must outlive the call
@@ -89,5 +87,5 @@ def run(name: str, *arguments: Any) -> list[Tensor]:
     if function(threads.allowed(), *values):
         raise MemoryError(f"the kernel {name} ran out of memory")
     if record is not None:
-        record(function, values, arrays)
+        record(function, values, arrays, outputs)
     return outputs

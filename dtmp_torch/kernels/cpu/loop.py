@@ -49,6 +49,6 @@ def track_noise(last: Tensor, frame: Tensor, figures: tuple[Tensor, ...]) -> lis
     return run("track_noise", *sizes, *pictures, *[(x, each) for x in figures], each, each, shape, each)
 
 
-def checked_copy(x: Tensor) -> tuple[Tensor, Tensor]:
-    out, finite = run("checked_copy", x.numel(), (x, x.shape), x.shape, ())
-    return out, finite
+def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
+    shape = (*x.shape[:-4], 3, *x.shape[-3:])
+    return run("mix_channels", x.shape[:-4].numel(), x.shape[-3:].numel(), (matrix, (3, 3)), (x, shape), None, shape)[0]

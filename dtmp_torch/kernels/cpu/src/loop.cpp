@@ -1,5 +1,4 @@
 // The passes over whole clips that the turbo loop makes beside the operator and the prior.
-#include <atomic>
 #include <cfloat>
 #include <cmath>
 
@@ -54,6 +53,26 @@ KERNEL(blend, Size count, Size size, const float* guess, const float* noisy, con
             const V start = load(old, x, end), target = load(clean, x, end);
             const V extrinsic = target + (far - 1) * (target - load(seen, x, end));
             store(out + at, x, end, start + share * (extrinsic - start));
+        }
+    });
+    return 0;
+}
+END_KERNEL
+
+// The reference is `mix_channels` in operators/colour.py. x is (count, 3, size), and may be `out`.
+KERNEL(mix_channels, Size count, Size size, const float* matrix, const float* x, NULLABLE const float* onto,
+       float* out) {
+    parallel_rows(threads, count, ceil_div(size, L), 3 * L, [=](Size i, Size first, Size stop) {
+        float w[9];
+        std::copy_n(matrix, 9, w);
+        for (Size j = first * L; j < stop * L; j += L) {
+            V given[3];
+            UNROLL_FOR (int c = 0; c < 3; c++) given[c] = load(x + (3 * i + c) * size, j, size);
+            UNROLL_FOR (int c = 0; c < 3; c++) {
+                const V mixed = w[3 * c] * given[0] + w[3 * c + 1] * given[1] + w[3 * c + 2] * given[2];
+                const Size at = (3 * i + c) * size;
+                store(out + at, j, size, onto ? load(onto + at, j, size) + mixed : mixed);
+            }
         }
     });
     return 0;
@@ -133,22 +152,6 @@ KERNEL(track_noise, Size cameras, Size channels, Size rows, Size height, Size wi
         new_certainty[i] = std::min(1 + certainty[i] * ratio * ratio * (1 - 1 / K.NOISE_FRAMES), K.NOISE_MAX_CERTAINTY);
         new_estimate[i] = estimate[i] + (found - (last_variance[i] + stated) / 2 - estimate[i]) / new_certainty[i];
     });
-    return 0;
-}
-END_KERNEL
-
-// The reference is `checked_copy` in turbo/steps.py. `finite` says whether all of the `size` floats are.
-KERNEL(checked_copy, Size size, const float* x, float* out, uint8_t* finite) {
-    std::atomic<bool> all{true};
-    parallel_floats(threads, size, 2, [&](Size first, Size stop) {
-        V zero{};
-        for (Size i = first; i < stop; i += L) {
-            const V value = load(x, i, stop);
-            store(out, i, stop, value), zero += 0.f * value;
-        }
-        if (total(zero) != 0) all = false;
-    });
-    *finite = all;
     return 0;
 }
 END_KERNEL

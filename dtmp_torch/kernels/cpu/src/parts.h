@@ -24,6 +24,7 @@ DECLARE(shrink, Size clips, Size T, Size height, Size width, Size rank, const fl
         const float* variance, const float* gains, const float* basis, const float* prediction, Size predictions,
         Size prediction_offset, const float* excess, Size excesses, Size excess_offset, float* frames, float* change,
         float* new_excess, float* slopes);
+DECLARE(mix_channels, Size count, Size size, const float* matrix, const float* x, const float* onto, float* out);
 DECLARE(search, Size count, Size m, const float* residual, const float* overshoot, const float* unexplained,
         const float* alpha, const float* floor, float* left, float* stepped);
 DECLARE(blend, Size count, Size size, const float* guess, const float* noisy, const float* denoised, const float* reach,

@@ -58,6 +58,13 @@ void parallel(Size threads, Size count, const Task& task) {
         threads, count, [](const void* context, Size i) { (*static_cast<const Task*>(context))(i); }, &task);
 }
 
+// Call task(threads, i) for each of `count` pictures: side by side where that keeps every thread busy, and else in turn.
+template <class Task>
+void each_picture(Size threads, Size count, const Task& task) {
+    const bool apart = count % threads == 0 || count > 3 * threads;
+    parallel(apart ? threads : 1, count, [&](Size i) { task(apart ? 1 : threads, i); });
+}
+
 // Handing work to another core, with its cache lines, costs about as much as this many floats of light work.
 constexpr Size TASK_FLOATS = 1 << 14;
 

@@ -1,5 +1,6 @@
 """A replayed step gives the bits of an ordinary one."""
 
+import contextlib
 import copy
 import pickle
 from unittest import mock
@@ -10,16 +11,19 @@ import torch
 import dtmp_torch as dtmp
 from dtmp_torch import online
 from dtmp_torch.kernels.cpu import library
-from dtmp_torch.kernels.cpu.tape import Tape
+from dtmp_torch.pipeline import stream as steps
+from dtmp_torch.pipeline.recording import Recorder
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import fields_of
+from tests.scene.test_panning import VIDEO as PAN
 
 pytestmark = pytest.mark.skipif(library.current() is None, reason="the kernels are off")
 
 
 def eventful(shape):
     """A video whose camera is knocked, and whose exposure then falls."""
-    video = GeneratedVideo(shape).clip(100)[0]
+    video = GeneratedVideo(shape[-2:]).clip(100)[0]
+    video = video if len(shape) == 2 else torch.stack([video, video.square(), 1 - video], 1)
     video[40:43] = video[40:43].roll(4, -1)
     video[60:] *= 0.8
     return video
@@ -38,7 +42,7 @@ def history_of(stream, y):
             with pytest.raises(ValueError, match="NaN"):
                 stream.step(y[t] * torch.nan)
         with torch.inference_mode(t in (20, 21)):
-            row = y[t].clone().requires_grad_() if t == 80 else torch.stack([y[t], y[t]], 1)[:, 0] if t % 7 else y[t]
+            row = y[t].clone().requires_grad_() if t == 80 else torch.stack([y[t], y[t]], -1)[..., 0] if t % 7 else y[t]
             seen += [fields_of(stream.step(row, y[t] > 9 if t == 85 else None)), online.checkpoint(stream)[1]]
     return seen
 
@@ -49,16 +53,17 @@ def history_of(stream, y):
         (dtmp.FrameDCT((64, 80), 0.2), {}),
         (dtmp.FrameHadamard((45, 70), 0.2), {"noise_std": 0.01, "roi": (3, 3, 50, 40), "mask_threshold": 0.3}),
         (dtmp.FrameDCT((40, 48), 0.95, repeat=True), {"prior": dtmp.priors.BandNet(), "tolerance": 0}),
+        (dtmp.FrameDCT((3, 40, 48), 0.2), {}),
     ],
-    ids=["plain", "odd", "repeated"],
+    ids=["plain", "odd", "repeated", "colour"],
 )
 def test_it_changes_nothing(op, settings):
     y = op.A(eventful(op.shape))
-    with mock.patch.object(Tape, "replay", autospec=True, side_effect=Tape.replay) as replayed:
+    with mock.patch.object(steps, "step", side_effect=steps.step) as in_python:
         found = history_of(dtmp.OnlineSeparator(op, **settings), y)
-    with mock.patch.object(online, "replay_of", return_value=None):
+    with mock.patch.object(Recorder, "takes", return_value=False):
         wanted = history_of(dtmp.OnlineSeparator(op, **settings), y)
-    assert replayed.call_count > 30
+    assert in_python.call_count < len(y) / 2
     torch.testing.assert_close(found, wanted, atol=0, rtol=0)
 
 
@@ -97,3 +102,13 @@ def test_a_prior_that_is_edited_is_heeded(measured):
     prior.frame.tail_bias += 1
     fresh = copy.copy(stream)
     assert torch.equal(stream.step(y[12]).frames, fresh.step(y[12]).frames)
+
+
+def test_a_batch_in_which_one_camera_pans():
+    op = dtmp.FrameDCT(PAN.shape[1:], 0.2)
+    y, found = op.A(torch.stack([PAN[:40], PAN[:1].expand(40, -1, -1)])), []
+    for path in (contextlib.nullcontext(), mock.patch.object(Recorder, "takes", return_value=False)):
+        with path:
+            stream = dtmp.OnlineSeparator(op)
+            found.append([fields_of(stream.step(row)) for row in y.unbind(1)])
+    torch.testing.assert_close(*found, atol=0, rtol=0)

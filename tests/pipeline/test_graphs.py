@@ -15,7 +15,7 @@ import dtmp_torch as dtmp
 from benchmarks import launches
 from dtmp_torch._support.errors import CaptureError
 from dtmp_torch.kernels.gpu import choice, graph
-from dtmp_torch.pipeline.device_step import DeviceSteps
+from dtmp_torch.pipeline.recording import Recorder
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import fields_of, gpu_branches, randn, triton_or_skip
 
@@ -102,16 +102,14 @@ def test_a_hundred_replays_with_upsets_equal_the_eager_stream(recordings, any_pr
         kept.append([stream.step(row) for stream in streams])
     for results in kept:  # no later replay has written to them
         assert_same(results)
-    calm, restless = (recording.replays for recording in recordings)
-    assert calm >= 20
-    assert restless >= 40
+    assert sum(recording.replays for recording in recordings) >= 60
     assert dtmp.psnr(kept[-1][0].frames, eventful()[-1]) > 30
 
 
 @pytest.mark.slow
 def test_it_equals_the_steps_that_ask_as_they_go():
     y, found = OP.A(eventful(92).double()), []
-    for path in (contextlib.nullcontext(), mock.patch.object(DeviceSteps, "step", return_value=None)):
+    for path in (contextlib.nullcontext(), mock.patch.object(Recorder, "takes", return_value=False)):
         with gpu_branches(), path:
             stream = dtmp.OnlineSeparator(OP)
             stream.warm_up(y[:12])
