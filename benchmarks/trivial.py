@@ -5,11 +5,11 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.methods import Fast
 from dtmp_torch.methods.base import AnyMethod, Method, Solved, Traits
 from dtmp_torch.priors.baselines.recorder import Recorder
 from dtmp_torch.priors.baselines.static import static_background
-from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.turbo.loop import Solution, Task
 
 

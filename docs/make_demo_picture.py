@@ -5,8 +5,8 @@ import sys
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.analysis.overlay import caption, drawn
 from dtmp_torch.io.footage.images import write_image
+from dtmp_torch.tracking.overlay import caption, drawn
 
 FRAME, WIDTH, TITLES = 72, 320, 16
 

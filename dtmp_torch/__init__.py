@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dtmp_torch import denoisers, distributed, methods, motion, priors
-    from dtmp_torch.analysis.events import Event
-    from dtmp_torch.analysis.tracker import Track, Tracker
+    from dtmp_torch.camera.status import Status
     from dtmp_torch.io.footage.video import read_video
     from dtmp_torch.io.readings.detector import Readings, read_readings
     from dtmp_torch.io.stored.measurements import load_measurements, save_measurements
@@ -19,6 +18,8 @@ if TYPE_CHECKING:
     from dtmp_torch.prediction import predict, rate_for
     from dtmp_torch.results import Iteration, Object, Progress, Result
     from dtmp_torch.subtractor import Subtractor
+    from dtmp_torch.tracking.events import Event
+    from dtmp_torch.tracking.tracker import Track, Tracker
     from dtmp_torch.training.teaching import teach_mask
 
 __version__ = "0.1.0"
@@ -36,6 +37,7 @@ __all__ = [
     "Progress",
     "Readings",
     "Result",
+    "Status",
     "Subtractor",
     "Track",
     "Tracker",
@@ -59,8 +61,9 @@ __all__ = [
 
 # Each name is imported when it is first used, so that `dtmp --help` need not wait for torch.
 _HOMES = {
-    "analysis.events": ("Event",),
-    "analysis.tracker": ("Track", "Tracker"),
+    "tracking.events": ("Event",),
+    "tracking.tracker": ("Track", "Tracker"),
+    "camera.status": ("Status",),
     "subtractor": ("Subtractor",),
     "io.readings.detector": ("Readings", "read_readings"),
     "io.stored.measurements": ("load_measurements", "save_measurements"),

@@ -14,7 +14,7 @@ from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import clip, output, problem, trust
-from dtmp_torch.results import Callback, Result, restrict_to_region
+from dtmp_torch.results import Callback, Result, restrict_to_region, without_blank_fits
 
 __all__ = ["separate", "share"]
 
@@ -75,7 +75,7 @@ def separate(
             linear = problem.prepare_clip(chosen, y, op, start + peers.first, lost)
             result = output.to_user_layout(clip.solve_clip(chosen, linear, callback, peers)[1], linear)
             trust.check_fit(result.fit, op, y, linear, start + peers.first)
-            return restrict_to_region(result, region)
+            return restrict_to_region(without_blank_fits(result), region)
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or re.search("gloo|nccl", str(error), re.IGNORECASE):
             raise ConnectionError(

@@ -12,7 +12,7 @@ from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.pipeline import clip, gaps, output, problem, trust
 from dtmp_torch.priors import BandNet
-from dtmp_torch.results import Callback, Result, restrict_to_region
+from dtmp_torch.results import Callback, Result, restrict_to_region, without_blank_fits
 
 __all__ = ["separate"]
 
@@ -35,6 +35,7 @@ def separate(
     lost: Tensor | None = None,
     roi: Region | None = None,
     mask_weights: PathLike | None = None,
+    fixed_camera: bool | None = None,
 ) -> Result:
     """Recover a clip, its background, its foreground and a mask from `y = op.A(background + foreground) + noise`.
 
@@ -57,6 +58,7 @@ def separate(
         roi: the region of interest, outside which nothing is foreground: a box (left, top, right, bottom), or a
             picture (H, W) or its file, in which it is white.
         mask_weights: a file from `teach_mask` or `dtmp train --network mask`, in place of the shipped weights.
+        fixed_camera: the camera never pans or zooms, though it may shake.
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
     parts = {
@@ -64,6 +66,7 @@ def separate(
         "prior": prior,
         "mask_threshold": mask_threshold,
         "mask_weights": mask_weights,
+        "fixed_camera": fixed_camera,
     }
     chosen = methods.resolve(method, settings | parts, "offline")
     start, callback = checks.integer("start", start, 0), checks.function("callback", callback)
@@ -76,4 +79,4 @@ def separate(
         trust.check_sign(result.frames)
     if kept is not None:
         result = gaps.fill_gaps(result, kept, y.shape[-2 - linear.sensing.colour], start, chosen.mask_threshold)
-    return restrict_to_region(result, region)
+    return restrict_to_region(without_blank_fits(result), region)

@@ -13,8 +13,7 @@ from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
 from dtmp_torch._support.tensors import can_ask, keep_heap, map_tensors
-from dtmp_torch.analysis import tracker as tracking
-from dtmp_torch.analysis.tracker import Tracker
+from dtmp_torch.background.segmenter import SegmenterState
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.io.stored import stream_state
@@ -28,8 +27,9 @@ from dtmp_torch.pipeline import output, problem, stream, trust
 from dtmp_torch.pipeline.recording import Recorder
 from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import BandNet
-from dtmp_torch.results import Callback, Result, frame_of, restrict_to_region
-from dtmp_torch.scene.segmenter import SegmenterState
+from dtmp_torch.results import Callback, Result, frame_of, restrict_to_region, without_blank_fits
+from dtmp_torch.tracking import tracker as tracking
+from dtmp_torch.tracking.tracker import Tracker
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.pairing import linear_step
 
@@ -77,6 +77,7 @@ class OnlineSeparator:
         roi: Region | None = None,
         mask_weights: PathLike | None = None,
         graph: bool = False,
+        fixed_camera: bool | None = None,
     ) -> None:
         if isinstance(op, (VideoDCT, DenseOperator)) and len(op.shape) == 3:
             raise TypeError(
@@ -89,6 +90,7 @@ class OnlineSeparator:
             "prior": prior,
             "mask_threshold": mask_threshold,
             "mask_weights": mask_weights,
+            "fixed_camera": fixed_camera,
         }
         self._method = methods.resolve(method, settings | parts, "online")
         self._callback = checks.function("callback", callback)
@@ -105,8 +107,7 @@ class OnlineSeparator:
         if roi is not None and isinstance(self._op, Framewise):
             self._roi = region_of(roi, self._op.shape)
         self._seen, self._failing = 0, False
-        self._was_lost = False  # whether the user has been warned of a lost camera
-        self._told: frozenset[str] = frozenset()  # and of what in its calibration
+        self._told: frozenset[str] = frozenset()  # the kinds of findings that the user has been warned of
         self._inferred = False  # whether the state has tensors from inference mode, which autograd refuses
         self._wants_axis: bool | None = None  # whether a user's operator takes one frame's readings as a clip of one
         self._state: Stream[Any] | None = None
@@ -142,21 +143,22 @@ class OnlineSeparator:
         stream.check_readings(self._state, y, axis)
         pixels = None if self._recorder.compile else 4 * self._state.segmenter.model.spread.numel()  # of half the sides
         with problem.threads_for(self._method, y, pixels):
-            state, result, linear, sound = self._solved(self._kept_up(self._state), y, lost)
+            state = self._state if self.frozen else stream.upkeep(self._method, self._state, self._seen)
+            state, result, linear, sound = self._solved(state, y, lost)
         op, count = self._op, 1 if linear is None else linear.sensing.shape[-3]
         if linear is not None:
             self._told, op = trust.tell_findings(linear, self._told), _with_evidence(op, linear.sensing.evidence)
-        failing = is_lost = False
+        failing = False
         if not sound:
             checks.finite("y", y if lost is None else y.nan_to_num())
             output.check_solved(result.frames, self._method)
             fit = result.fit if result.fit is None or count > 1 else result.fit[..., None]
             failing = bool(trust.check_fit(fit, op, y, linear, self._next, self._failing))
-            is_lost = trust.is_lost(state.segmenter.lost)
-            is_lost = is_lost and (self._was_lost or trust.check_camera(state.segmenter.lost, fit))
+            trust.check_camera(state.segmenter.camera.status, fit, self._state.segmenter.camera.status)
+            result = without_blank_fits(result)
         result = restrict_to_region(result, self._region(result.mask))
         self._op, self._state, self._next, self._seen = op, state, self._next + count, self._seen + count
-        self._failing, self._was_lost = failing, is_lost
+        self._failing = failing
         return result
 
     def _solved(
@@ -176,10 +178,6 @@ class OnlineSeparator:
             state, result, verdict = stream.step(method, state, linear, self._callback, frozen)
         result = frame_of(result, 0) if result.mask.shape[-3] == 1 else result
         return state, result, linear, not holds("is unsound", ~verdict)
-
-    def _kept_up(self, state: Stream[Any]) -> Stream[Any]:
-        due = not self.frozen and self._method.needs_upkeep(self._seen)
-        return state._replace(method=self._method.upkeep(state.method)) if due else state
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_recorder": copy.copy(self._recorder)}
@@ -262,13 +260,12 @@ class OnlineSeparator:
         state, result = stream.begin(self._method, linear, self._callback)
         result = restrict_to_region(result, self._region(result.mask))
         self._failing = bool(trust.check_fit(result.fit, op, y, linear, self._next))
-        self._was_lost = trust.is_lost(state.segmenter.lost)
         if not self._failing:
             trust.check_sign(result.frames)
         self._state, self._seen = state, linear.sensing.shape[-3]
         self._op = _with_evidence(op, linear.sensing.evidence)
         self._next, self._inferred = self._next + self._seen, torch.is_inference_mode_enabled()
-        return result
+        return without_blank_fits(result)
 
 
 def _with_evidence(op: Bindable, evidence: Sequence[Sequence[float]]) -> Bindable:

@@ -10,20 +10,19 @@ from dtmp_torch import kernels
 from dtmp_torch._support import checks, threads
 from dtmp_torch._support.entry_points import as_tensor, full_precision
 from dtmp_torch._support.files import PathLike
+from dtmp_torch.background import masks
+from dtmp_torch.background.segmenter import SegmenterState, initial_state, segment_recovered, upkeep
+from dtmp_torch.camera.status import Status
 from dtmp_torch.kernels import filters
 from dtmp_torch.methods.fast import Fast
-from dtmp_torch.motion import camera, panning
 from dtmp_torch.operators.colour import from_rgb, to_rgb
 from dtmp_torch.operators.framewise import MOST_FRAME_PIXELS
 from dtmp_torch.pipeline import trust
-from dtmp_torch.scene import masks
-from dtmp_torch.scene.segmenter import SegmenterState, follow_frame, initial_state, is_under_way
 
 __all__ = ["Subtractor"]
 
 _WARM_UP = 3, 6, 12, 24, 48  # after so many frames
 _SAMPLES = 24  # the most frames that a background is found from
-_STILL = 0.2  # the share of the picture that a still camera keeps in place
 
 
 class Subtractor:
@@ -35,6 +34,7 @@ class Subtractor:
         adapt_frames: the time, in frames, over which the background follows slow changes.
         absorb_frames: after how many frames an object that has stopped joins the background.
         frozen: stop the background from learning. It is an attribute, and can change at any time.
+        fixed_camera: the camera never pans or zooms, though it may shake.
 
     >>> subtractor, frame = Subtractor(), np.tile(np.arange(100, 164, dtype=np.uint8), (48, 1))
     >>> int(subtractor.apply(frame).max()), subtractor.background().shape
@@ -49,14 +49,15 @@ class Subtractor:
         adapt_frames: float = Fast.adapt_frames,
         absorb_frames: float = Fast.absorb_frames,
         frozen: bool = False,
+        fixed_camera: bool = False,
     ) -> None:
         learning: dict[str, Any] = {"adapt_frames": adapt_frames, "absorb_frames": absorb_frames}
-        method = Fast(mask_threshold=mask_threshold, mask_weights=mask_weights, **learning)
+        method = Fast(mask_threshold=mask_threshold, mask_weights=mask_weights, fixed_camera=fixed_camera, **learning)
         self._settings, self._threshold, self.frozen = method.segmenter_settings(), method.mask_threshold, frozen
         self._state: SegmenterState | None = None
         self._sharp = torch.empty(0)  # the background at full resolution, for the detail that the mask's own lacks
         self._kind: tuple[tuple[int, ...], torch.dtype, torch.device] | None = None  # of the frames
-        self._as_array = self._was_lost = False
+        self._as_array = False
         self._seen = 0
         self._early: list[Tensor] = []
 
@@ -81,16 +82,19 @@ class Subtractor:
         if self._state is None or (self._seen == 1 and not self._early[0].diff().any()):  # a camera may start black
             self._seen, self._early, self._sharp = 1, [small], torch.empty(0)
             return initial_state(small[:, None])
-        self._seen = _WARM_UP[-1] + 1 if self.frozen else self._seen + 1
+        self._seen = max(self._seen, _WARM_UP[-1]) + 1 if self.frozen else self._seen + 1
         self._early = [*self._early, small] if self._seen <= _WARM_UP[-1] else []
-        if self._seen in _WARM_UP and not self._has_moved(self._state, small):
-            return initial_state(torch.stack(self._early[:: -1 - len(self._early) // _SAMPLES][::-1], 1))
-        return self._state
+        if self._seen not in _WARM_UP or int(self.status) in (Status.CUT, Status.LOST, Status.BLANK):
+            return self._state if self.frozen else upkeep(self._state, self._seen)
+        fresh = masks.first_state(torch.stack(self._early, 2), self._settings)
+        return fresh if (fresh.camera.status == Status.STILL).item() else self._state
 
-    def _has_moved(self, state: SegmenterState, small: Tensor) -> bool:
-        """Against a background of one frame, flowing water passes for a pan, but then its banks stay in place."""
-        seems = is_under_way(state) | (camera.reach(state.pose, small.shape) > 0)
-        return bool(seems & (panning.still_share(small[:, :1], self._early[0][:, :1]) < _STILL))
+    @property
+    def status(self) -> Tensor:
+        """The camera's `Status` in the last frame, as an integer tensor with no axes."""
+        if self._state is None:
+            raise ValueError("there is no status before the first frame; call apply")
+        return self._state.camera.status.long().view(())
 
     def apply(self, frame: Any) -> Any:
         """Learn from the next frame, and give its mask (H, W) as bytes of 0 and 255, in NumPy or torch as it came.
@@ -101,10 +105,11 @@ class Subtractor:
             pixels = self._pixels(frame)
             small = masks.downscale(pixels, torch.Size()).squeeze(2)
             settings = self._settings._replace(learning=self._settings.learning._replace(frozen=bool(self.frozen)))
-            state, logit, updates = follow_frame(self._begun(small), small, settings)
+            state, logit, updates = segment_recovered(before := self._begun(small), small, settings)
             lit, rate = pixels * state.model.scale, filters.enlarge(updates.rate, pixels.shape)
             self._state, self._sharp = state, self._sharp.lerp(lit, rate) if self._sharp.numel() else lit
-            self._was_lost = trust.is_lost(state.lost) and (self._was_lost or trust.check_camera(state.lost, None))
+            if state.camera.status is not before.camera.status:
+                trust.check_camera(state.camera.status, None, before.camera.status)
             probability = filters.enlarge(logit[0, 0].sigmoid(), pixels.shape, masks.FINE)
             return self._returned((probability > self._threshold).byte() * (255 * (self._seen > 1)))
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch.background.masks import SegmenterSettings, segment_clip, split
 from dtmp_torch.pipeline import clip
-from dtmp_torch.scene.masks import SegmenterSettings, segment_clip, split
 from dtmp_torch.turbo.pairing import linear_step
 
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}

@@ -73,7 +73,7 @@ def ramp(t):
 
 
 @pytest.mark.parametrize("method", ["fast", "best", "corpca"])
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_stored_states_go_on(version, method):
     op = dtmp.FrameDCT((8, 12), 0.5)
     stream = dtmp.OnlineSeparator(op, method)
@@ -110,7 +110,7 @@ def test_a_version_1_state_goes_on_as_well_as_the_release_that_wrote_it(method, 
 
 
 @pytest.mark.parametrize("method", ["fast", "best", "corpca"])
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_the_stored_states_open_whole(version, method):
     stream, path = dtmp.OnlineSeparator(dtmp.FrameDCT((8, 12), 0.5), method), STORED / f"stream_v{version}_{method}.npz"
     stream.load(path)
@@ -120,8 +120,7 @@ def test_the_stored_states_open_whole(version, method):
         del stored["state.watch.chance"], stored["state.watch.clear"]
         stored["state.watch.pictures"][:, 3] = stored["state.watch.pictures"][:, 2]
         assert not any(x.any() for name, x in found.items() if name.endswith("hidden"))
-        found = {name: found[name] for name in stored}
-    np.testing.assert_equal(found, stored)
+    np.testing.assert_equal(found if version == 4 else {name: found[name] for name in stored}, stored)
 
 
 def test_another_streams_state_is_refused():

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch.background.masks import SegmenterSettings, segment_clip
 from dtmp_torch.metrics import Confusion
-from dtmp_torch.scene.masks import SegmenterSettings, segment_clip
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import randn
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from tests.scene.helpers import ROOM, H, W, filmed, score, walker
-from tests.scene.test_panning import TRUTH as WALKER, VIDEO as PAN
+from tests.background.helpers import ROOM, H, W, filmed, score, walker
+from tests.background.test_panning import TRUTH as WALKER, VIDEO as PAN
 
 TRUTH = walker(70)
 BYTES = (255 * filmed(TRUTH).clamp(0, 1)).round().byte()

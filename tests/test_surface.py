@@ -19,7 +19,7 @@ RELEASES = sorted((Path(__file__).parent / "data").glob("surface_*.json"))
 MEMBERS = {
     "OnlineSeparator": "warm_up step skip save load next_frame",
     "Tracker": "update skip save load counts",
-    "Subtractor": "apply background",
+    "Subtractor": "apply background status",
     "FrameDCT": "A A_adjoint",
     "FrameHadamard": "A A_adjoint patterns",
     "VideoDCT": "A A_adjoint",

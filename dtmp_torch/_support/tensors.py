@@ -59,7 +59,13 @@ def map_tensors(change: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tre
 
 def select(which: Tensor, first: Tree, second: Tree) -> Tree:
     """Of two such trees, `first` where `which` holds, and else `second`. Its axes are their leading ones."""
-    return map_tensors(lambda a, b: a.where(which.view((*which.shape, 1, 1, 1, 1)[: a.ndim]), b), first, second)
+    if which.numel() == 1 and can_ask(which):
+        return first if which else second
+
+    def choose(a: Tensor, b: Tensor) -> Tensor:
+        return a if a is b else a.where(which.view((*which.shape, 1, 1, 1, 1)[: a.ndim]), b)
+
+    return map_tensors(choose, first, second)
 
 
 def leaves(tree: object) -> list[Tensor]:

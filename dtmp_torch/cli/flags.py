@@ -55,6 +55,7 @@ SOLVING = {
         str, None, "also write overlay, a video of the tracks, or arrays: frames,background,foreground,probability,mask"
     ),
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
+    "fixed_camera": _Option(bool, False, "the camera never pans or zooms, though it may shake"),
     "frozen": _Option(bool, False, "with --online, stop the background from learning after the warm-up"),
     "compile": _Option(bool, False, "with --online and no CPU kernels, use torch.compile, which first takes minutes"),
     "graph": _Option(bool, False, "with --online on a GPU, replay each step as a CUDA graph"),
@@ -86,7 +87,7 @@ ALL = READING | MEASURING | SOLVING | TRACKING | LABELS | _COMMON
 
 # The flags that only some runs have a use for. The others refuse them, though a config may hold them.
 OF_STREAMS = "warm_up", "frame_iterations", "absorb_frames", "frozen", "compile", "graph"
-OF_RUNS = "resume", "roi", "min_area", "save", "frozen", "compile", "graph", "mask_threshold"
+OF_RUNS = "resume", "roi", "min_area", "save", "frozen", "compile", "graph", "fixed_camera", "mask_threshold"
 OF_CHECKPOINTS = "denoiser_sigma", "denoiser_predicts", "denoiser_dilations"
 OF_READINGS = "patterns", "gain", "decimal", "column", "samples", "lag"
 OF_SENSORS = "saturation", "calibrate"

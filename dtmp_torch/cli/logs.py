@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from dtmp_torch._support import checks, files
-from dtmp_torch.analysis import blobs, tracker as tracking
-from dtmp_torch.analysis.timeline import Timeline
-from dtmp_torch.analysis.tracker import Track, Tracker
 from dtmp_torch.results import Object, Result
+from dtmp_torch.tracking import blobs, tracker as tracking
+from dtmp_torch.tracking.timeline import Timeline
+from dtmp_torch.tracking.tracker import Track, Tracker
 
 OBJECTS, TRACKS, EVENTS, TIMELINE = "objects.csv", "tracks.txt", "events.jsonl", "timeline.png"
 _COLUMNS = "frame,left,top,right,bottom,area,score,track,time"

@@ -15,14 +15,14 @@ import torch
 
 from dtmp_torch import methods
 from dtmp_torch._support import checks, files
-from dtmp_torch.analysis import places
-from dtmp_torch.analysis.tracker import Tracker
 from dtmp_torch.cli import flags, plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.cli.flags import ALL, READING
 from dtmp_torch.io.footage.sources import Choices
 from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.methods.base import AnyMethod
+from dtmp_torch.tracking import places
+from dtmp_torch.tracking.tracker import Tracker
 
 _SETTINGS = {field.name for method in methods.BY_NAME.values() for field in dataclasses.fields(method)}
 

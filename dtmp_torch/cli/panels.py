@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch.analysis.overlay import caption, drawn
+from dtmp_torch.tracking.overlay import caption, drawn
 
 LARGEST = 2160, 3840  # the video that ordinary players open
 SHEET_ROWS = 4

@@ -14,8 +14,7 @@ from torch import Tensor
 from dtmp_torch import metrics
 from dtmp_torch._support import files
 from dtmp_torch._support.archive import Archive
-from dtmp_torch.analysis.overlay import overlay
-from dtmp_torch.analysis.tracker import Tracker
+from dtmp_torch.camera.status import Status
 from dtmp_torch.cli import inventory, panels, saving
 from dtmp_torch.cli.camera import Shot
 from dtmp_torch.cli.inventory import FIGURES, MASKS, PIECES, SHEET, VIDEO
@@ -25,6 +24,8 @@ from dtmp_torch.io.footage import images
 from dtmp_torch.metrics import Confusion, decibels
 from dtmp_torch.pipeline import trust
 from dtmp_torch.results import Result
+from dtmp_torch.tracking.overlay import overlay
+from dtmp_torch.tracking.tracker import Tracker
 
 _OVERLAY = saving.FILES[saving.OVERLAY]
 _MOST_NAMED = 1000  # failed frames
@@ -118,7 +119,7 @@ class Report:
                 self._try("the SSIM", lambda: self._add_ssim(result.frames, truth))
         if shot.labels is not None:
             self._confusion += Confusion.of(result.mask, shot.labels)
-        if result.fit is not None:
+        if result.fit is not None and result.status != Status.BLANK:
             fit = float(result.fit)
             tally.fit_sum, tally.fitted_frames = tally.fit_sum + fit, tally.fitted_frames + 1
             tally.worst_fit = fit if tally.worst_fit is None else min(tally.worst_fit, fit)

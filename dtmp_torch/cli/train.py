@@ -9,12 +9,12 @@ import torch
 from dtmp_torch._support import archive, threads, weights
 from dtmp_torch._support.files import refuse_overwrite
 from dtmp_torch._support.tensors import keep_heap
+from dtmp_torch.background.mask_net import MaskNet
 from dtmp_torch.cli import flags, options, resuming, teach
 from dtmp_torch.cli.pipeline import progress
 from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
 from dtmp_torch.priors.band_net import Annealing
-from dtmp_torch.scene.mask_net import MaskNet
 from dtmp_torch.training import annealing, clips, courses, objectives, pictures
 from dtmp_torch.training.segmenter import LAST_LEG, Rollouts
 from dtmp_torch.training.trainer import KIND, MASK_VERSION, Trainer

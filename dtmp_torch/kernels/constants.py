@@ -4,7 +4,7 @@ Floats are passed to the kernels when they are loaded. Integers size arrays, so 
 one needs a new build. The shipped weights were trained with these values.
 """
 
-# scene/background_model.py. A "contrast" is the standard deviation of the background.
+# background/background_model.py. A "contrast" is the standard deviation of the background.
 CLIP_LEVEL = 30.0  # contrasts: pictures are clipped to this
 MIN_SPREAD = 0.01  # contrasts: the least spread that a difference is compared with
 HEALED_SPREAD = 0.5  # contrasts: the spread of a place that has just been replaced, whose recovery is still rough
@@ -23,14 +23,12 @@ GHOST_RATE, GHOST_THRESHOLD = 0.25, 0.55  # the weight of a frame in the ghost s
 GHOST_FRAMES = 20.0  # that weight, and the boost below, are halved where an object has stood for this long
 GHOST_DISCOUNT = 0.3  # the share of the ghost answer that is not believed where one has stood for much longer
 GHOST_BOOST = 0.8  # the learning rate is raised by this times the cube of the ghost score
-# A scene is new if this share of it is masked or wrong, and the frame keeps under the second of the background and
-# of the settled mean. It replaces the background once the mean ghost score is the third, which takes four frames.
-NEW_SHARE, NEW_KEPT, NEW_THRESHOLD = 0.75, 0.3, 0.6
+NEW_THRESHOLD = 0.6  # the mean ghost score from which the whole background is replaced
 MAX_LOGIT = 8.0  # the most log odds of an object where the background is surely right. It is 0 at a ghost score of 0.5
 STILL_SHARE = 0.2  # a masked cell is still while its change between frames is under this share of its difference
 SETTLE_FRAMES, SETTLE_RATE = 5.0, 0.1  # the solver's background takes in what has stood this long, at this rate
 
-# scene/features.py
+# background/features.py
 MAX_BLACK = 6.0  # contrasts: the most by which black lies below the darkest cell of the background
 MIN_LIGHT = 0.1  # contrasts: added to the light on a pixel, since the dimming of a black one is only noise
 MAX_SHADOW = 0.6  # the largest share of the light that a shadow is taken to remove
@@ -38,18 +36,18 @@ MAX_SHADOW = 0.6  # the largest share of the light that a shadow is taken to rem
 UNUSUAL_UNIT, CHANGE_UNIT, MOTION_UNIT, SPREAD_UNIT = 0.5, 5.0, 20.0, 10.0
 NEW_EDGE_UNIT, OLD_EDGE_UNIT, DIMMING_EDGE_UNIT, DIMMING_UNIT, MAP_UNIT = 4.0, 5.0, 10.0, 3.0, 2.0
 
-# scene/mask_net.py
+# background/mask_net.py
 MASK_FEATURES = 16
 MASK_ANSWERS = 7  # for a cell: its four pixels, whether its background is wrong, and the weights of two features
 GATED_SIZE, GATED_SIGN = 0, 4  # the two features whose weight in a pixel's answer is chosen for each cell
 
-# scene/background.py
+# background/running.py
 RAW_SHARE = 0.6  # of what the denoiser removed, the share that is learnt: 0 loses faint detail, and 1 keeps noise
 MAX_FOLD = 0.1  # the most by which one frame's gain is moved into the basis, so that the gain keeps near 1
 MIN_GAIN = 0.25  # a gain under this, or above its inverse, means that the frame or the basis is black
 COVERED_WEIGHT = 1e-3  # of a covered cell in the fit of the light, so that there is a fit when all are covered
 
-# scene/steadying.py
+# camera/registration.py
 SHAKE_REACH = 8  # the largest shake that is followed, in the mask's pixels; at most a sixth of the short side
 SHAKE_ROWS = 24  # about how many of a picture's rows are compared
 SHAKE_DETAIL = 0.05  # contrasts: detail counts the same from here up, so that no one edge decides

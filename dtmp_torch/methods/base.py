@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.files import PathLike
-from dtmp_torch.scene import mask_net
-from dtmp_torch.scene.background_model import UpdateRates
-from dtmp_torch.scene.low_rank import LowRank
-from dtmp_torch.scene.segmenter import SegmenterSettings
+from dtmp_torch.background import mask_net
+from dtmp_torch.background.background_model import UpdateRates
+from dtmp_torch.background.low_rank import LowRank
+from dtmp_torch.background.segmenter import SegmenterSettings
+from dtmp_torch.camera.prediction import Pan
 from dtmp_torch.turbo.loop import Solution, Task
 
 State = TypeVar("State")  # what a method's stream remembers: a named tuple of tensors, or of such tuples
@@ -49,6 +50,7 @@ class Method(Generic[State]):
         frame_tolerance: `tolerance` for one frame of a stream.
         mask_threshold: the foreground probability above which a pixel is in the mask.
         mask_weights: a file of weights for the mask's network, as from `teach_mask`; the shipped ones when None.
+        fixed_camera: the camera never pans or zooms, though it may shake.
     """
 
     name: ClassVar[str]
@@ -63,6 +65,7 @@ class Method(Generic[State]):
     frame_tolerance: float = 0.4
     mask_threshold: float = 0.5
     mask_weights: PathLike | mask_net.MaskWeights | None = None
+    fixed_camera: bool = False
 
     def __post_init__(self) -> None:
         for count in ("rank", "iterations", "frame_iterations"):
@@ -70,6 +73,7 @@ class Method(Generic[State]):
         for share in ("tolerance", "frame_tolerance", "mask_threshold"):
             self._convert(checks.number, share, 0, 1)
         self._convert(checks.number, "noise_std", optional=True)
+        self._convert(checks.boolean, "fixed_camera")
         self._convert(mask_net.read, "mask_weights", optional=True)
 
     def _convert(
@@ -96,7 +100,8 @@ class Method(Generic[State]):
 
     def segmenter_settings(self) -> SegmenterSettings:
         """The method's choices for the segmenter."""
-        return SegmenterSettings(weights=cast("mask_net.MaskWeights | None", self.mask_weights))
+        weights = cast("mask_net.MaskWeights | None", self.mask_weights)
+        return SegmenterSettings(weights=weights, fixed_camera=self.fixed_camera)
 
     def follow_clip(self, task: Task, clip: Solved) -> Solved:
         """Give a solved clip, in which the camera turns out to pan, backgrounds that go with the camera."""
@@ -114,9 +119,13 @@ class Method(Generic[State]):
         """The state in which a stream goes on from a solved clip."""
         raise NotImplementedError
 
-    def follow(self, task: Task, state: State, sought: Tensor, pans: Tensor) -> State:
-        """The state as the next frame will see it, for the cameras that are `sought`. Some are known as `pans`."""
-        return state
+    def last_frame(self, state: State) -> Tensor | None:
+        """The frame that the next is predicted from, if the method defines `compensate_pan`."""
+        return None
+
+    def compensate_pan(self, state: State, pan: Pan) -> State:
+        """The state as the next frame of a moving camera will see it."""
+        raise NotImplementedError
 
     def solve_frame(self, task: Task, state: State) -> Solution[State]:
         """Solve the next frame, as a clip of one. Its memory is the state, with what the solve has found put in."""

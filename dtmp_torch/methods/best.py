@@ -7,6 +7,12 @@ from torch import Tensor
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch.background import anchored
+from dtmp_torch.background.background_model import UpdateRates
+from dtmp_torch.background.low_rank import LowRank
+from dtmp_torch.background.running import clamp_gains, emptied, uncover
+from dtmp_torch.background.segmenter import SegmenterSettings
+from dtmp_torch.camera.prediction import Pan
 from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.block_dct import BlockDCT
@@ -18,11 +24,6 @@ from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
 from dtmp_torch.priors.merged import merge
 from dtmp_torch.priors.moving import MovingFrameMemory
-from dtmp_torch.scene import tracking
-from dtmp_torch.scene.background import clamp_gains, emptied, uncover
-from dtmp_torch.scene.background_model import UpdateRates
-from dtmp_torch.scene.low_rank import LowRank
-from dtmp_torch.scene.segmenter import SegmenterSettings
 from dtmp_torch.turbo.extrinsic import Denoised, each_frame
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message
@@ -82,6 +83,11 @@ class Best(Fast):
     def follow_clip(self, task: Task, clip: Solved) -> Solved:
         return clip if task.linear.well_mixing else super().follow_clip(task, clip)  # otherwise that is done
 
+    def compensate_pan(self, state: FastStream, pan: Pan) -> FastStream:
+        known = state.background
+        known = known._replace(basis=anchored.view(known.basis, known.gains, state.pose, state.frame).basis)
+        return super().compensate_pan(state._replace(background=known), pan._replace(flow=pan.step))
+
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
         anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
         weights = self.weights(task.linear.y, "frame")
@@ -119,11 +125,11 @@ class Best(Fast):
         state = super().learn(before, solution, updates)
         if not updates.frozen:
             # What stands is hidden in the frame's own view, so only a camera at rest can keep it.
-            known = emptied(state.background, tracking.has_moved(pose, basis.shape))
+            known = emptied(state.background, anchored.has_moved(pose, basis.shape))
             change = uncover(state.change, known.gains, known.hidden - state.background.hidden)
             state = state._replace(background=known, change=change)
             views = solution.memory.background.basis, state.background.basis
-            basis, pose = tracking.anchored(basis, pose, *views, frame_mean(updates.rate) > _NEW_SCENE)
+            basis, pose = anchored.reanchor(basis, pose, *views, frame_mean(updates.rate) > _NEW_SCENE)
         known = state.background._replace(basis=basis, gains=clamp_gains(state.background.gains))
         return state._replace(background=known, pose=pose)
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.methods.base import AnyMethod, Solved, Traits
 from dtmp_torch.methods.fast import Fast
 from dtmp_torch.methods.paper import Windowed
@@ -13,7 +14,6 @@ from dtmp_torch.motion import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors.baselines import corpca
 from dtmp_torch.priors.windows import Windows, slide
-from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.turbo.loop import Solution, Task
 
 

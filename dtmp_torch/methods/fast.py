@@ -11,12 +11,17 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.tensors import select
+from dtmp_torch.background import anchored, running
+from dtmp_torch.background.background_model import LearningRates, UpdateRates
+from dtmp_torch.background.low_rank import LowRank, compose, fit_gains, refit_background, refit_others
+from dtmp_torch.background.running import Background
+from dtmp_torch.background.segmenter import SegmenterSettings
+from dtmp_torch.camera import poses
+from dtmp_torch.camera.prediction import Pan, warp_frames
 from dtmp_torch.denoisers import SlidingDCT, small_net
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.kernels import constants, filters
 from dtmp_torch.methods.base import Fields, Method, Solved, Traits
-from dtmp_torch.motion import camera
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.operators.colour import luma_everywhere
 from dtmp_torch.priors import quiet
@@ -26,12 +31,6 @@ from dtmp_torch.priors.clip import ClipPrior
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.priors.repeated import solve_repeated
 from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
-from dtmp_torch.scene import background, tracking
-from dtmp_torch.scene.background import Background
-from dtmp_torch.scene.background_model import LearningRates, UpdateRates
-from dtmp_torch.scene.low_rank import LowRank, compose, fit_gains, refit_background, refit_others
-from dtmp_torch.scene.predicting import find_pan
-from dtmp_torch.scene.segmenter import SegmenterSettings
 from dtmp_torch.turbo.annealing import Plan, anneal
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message
@@ -40,7 +39,7 @@ _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it h
 _STORED = "basis", "gains", "weight", "grain", "hidden"  # the stored names of the fields of a `Background`
 
 
-def guide(task: Task) -> tracking.Guide:
+def guide(task: Task) -> anchored.Guide:
     """What the motion of a task's frames is found from."""
     return luma_everywhere if task.linear.sensing.colour else torch.positive
 
@@ -179,7 +178,7 @@ class Fast(Method[FastStream]):
     def _registered(self, task: Task, clip: Solution[LowRank]) -> Solution[LowRank]:
         model = clip.memory
         pictures = clip.frames, clip.background
-        background, moved = tracking.registered_background(*pictures, clip.observed.variance, guide(task))
+        background, moved = anchored.registered_background(*pictures, clip.observed.variance, guide(task))
         # After a moving camera, a stream goes on from the last registered background alone.
         alone = (torch.arange(model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
         basis = (background[..., -1:, :, :] * alone[:, None, None]).where(moved, model.basis)
@@ -202,20 +201,18 @@ class Fast(Method[FastStream]):
             before = clip.frames[..., -2:-1, :, :] - clip.background[..., -2:-1, :, :]
             shrunk = shrink(self.weights(frame, "frame"), Message(*observed), behind, before, excess)
             excess = shrunk.excess / (1 - constants.EXCESS_MEMORY)
-        return FastStream(background.from_clip(clip.memory, self.rank), frame, frame - behind, excess, _at_rest(frame))
+        return FastStream(running.from_clip(clip.memory, self.rank), frame, frame - behind, excess, _at_rest(frame))
 
-    def follow(self, task: Task, state: FastStream, sought: Tensor, pans: Tensor) -> FastStream:
-        (basis, gains, weight, grain, hidden), frame = state.background, state.frame
-        seen = tracking.view(basis, gains, state.pose, frame).basis
-        empty = background.uncover(compose(gains, seen), gains, hidden)
-        pan = find_pan(task.linear, task.noise, frame, empty.lerp(frame, filters.enlarge(weight, frame.shape)), pans)
-        seen = pan.carry(seen).where(pan.known, tracking.basis_for(pan.frame, gains))
-        known = Background(
-            seen, gains, pan.carry(weight).clamp(constants.COVERED_WEIGHT, 1), grain, pan.carry(hidden) * pan.known
-        )
-        excess = pan.carry(state.excess.movedim(-1, -3)).relu().movedim(-3, -1)
-        carried = FastStream(known, pan.frame, pan.frame - compose(gains, seen), excess, _at_rest(frame))
-        return select(pan.moved & sought.view(pan.moved.shape), carried, state)
+    def last_frame(self, state: FastStream) -> Tensor:
+        return state.frame
+
+    def compensate_pan(self, state: FastStream, pan: Pan) -> FastStream:
+        basis, gains, weight, grain, hidden = state.background
+        basis = warp_frames(basis, pan.flow).where(pan.known, anchored.basis_for(pan.frame, gains))
+        weight, hidden = warp_frames(weight, pan.flow).clamp(constants.COVERED_WEIGHT, 1), warp_frames(hidden, pan.flow)
+        excess = warp_frames(state.excess.movedim(-1, -3), pan.step).relu().movedim(-3, -1)
+        known = Background(basis, gains, weight, grain, hidden * pan.known)
+        return FastStream(known, pan.frame, pan.frame - compose(gains, basis), excess, _at_rest(pan.frame))
 
     def frame_prior(self, task: Task, weights: Weights, state: FastStream) -> FramePrior:
         known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)
@@ -228,7 +225,7 @@ class Fast(Method[FastStream]):
 
     def empty_background(self, solution: Solution[FastStream]) -> Tensor:
         known = solution.memory.background
-        return background.uncover(solution.background, known.gains, known.hidden)
+        return running.uncover(solution.background, known.gains, known.hidden)
 
     def learn(self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates) -> FastStream:
         state, frame = solution.memory, solution.frames
@@ -238,7 +235,7 @@ class Fast(Method[FastStream]):
         else:
             pictures = frame, *solution.observed, solution.background
             rates = updates.clear, updates.rate, updates.settle
-            learnt = background.update(basis, gains, grain, hidden, *pictures, *rates)
+            learnt = running.update(basis, gains, grain, hidden, *pictures, *rates)
             basis, gains, weight, grain, hidden, change = learnt
         return FastStream(Background(basis, gains, weight, grain, hidden), frame, change, state.excess, state.pose)
 
@@ -247,7 +244,7 @@ class Fast(Method[FastStream]):
         return count % period == 0
 
     def upkeep(self, state: FastStream) -> FastStream:
-        return state._replace(background=background.denoise(state.background, self._denoiser()))
+        return state._replace(background=running.denoise(state.background, self._denoiser()))
 
     def store(self, state: FastStream) -> Fields:
         scene = {f"scene.{name}": x for name, x in zip(_STORED, state.background, strict=True)}
@@ -259,4 +256,4 @@ class Fast(Method[FastStream]):
 
 
 def _at_rest(frame: Tensor) -> Tensor:
-    return camera.at_rest(1, frame)[0].expand(*frame.shape[:-3], 3, 3)
+    return poses.at_rest(1, frame)[0].expand(*frame.shape[:-3], 3, 3)

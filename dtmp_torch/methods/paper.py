@@ -7,6 +7,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.denoisers import BM3D, BestRank, SureLet
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.methods.base import AnyMethod, Fields, Method, Solved
@@ -15,7 +16,6 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import windows
 from dtmp_torch.priors.paper import Factor, PaperPrior, first_split
 from dtmp_torch.priors.windows import Windows
-from dtmp_torch.scene.background_model import UpdateRates
 from dtmp_torch.turbo import extrinsic
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 

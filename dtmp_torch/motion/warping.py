@@ -72,11 +72,6 @@ def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     return F.grid_sample(pictures, grid.expand(len(pictures), -1, -1, -1), mode, "border", align_corners=True)
 
 
-def warp_again(pictures: Tensor, flow: Tensor) -> Tensor:
-    """`warp` for pictures that go through it many times. "bicubic" alone amplifies some detail, a little each time."""
-    return warp(pictures, flow, "bicubic").lerp(warp(pictures, flow), 1 / 3)
-
-
 def within(flow: Tensor) -> Tensor:
     """Where (B, 1, H, W) a flow lands inside the picture."""
     centre, half = _room(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device)

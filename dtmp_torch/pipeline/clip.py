@@ -4,11 +4,13 @@ import warnings
 
 from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import keep_heap
+from dtmp_torch.background import masks
+from dtmp_torch.background.segmenter import SegmenterSettings, SegmenterState
+from dtmp_torch.camera.status import Status
+from dtmp_torch.kernels.branches import holds
 from dtmp_torch.methods.base import AnyMethod, Solved
 from dtmp_torch.pipeline import output, problem, trust
 from dtmp_torch.results import Callback, Result
-from dtmp_torch.scene import masks
-from dtmp_torch.scene.segmenter import SegmenterSettings, SegmenterState
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
 
@@ -34,10 +36,11 @@ def solve_clip(
         solution = method.solve_clip(task)
         output.check_solved(solution.frames, method)
         settings = settings or method.segmenter_settings()
-        logit, clear, segmenter, lost, panned = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings)
+        noisy = solution.observed.mean if method.traits.passes_messages and linear.well_mixing else None
+        logit, clear, segmenter, status = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings, noisy)
         solution = method.refit_background(task, solution, clear)
-        solution = method.follow_clip(task, solution) if panned else solution
-        result = output.build_result(solution, logit, method)
+        solution = method.follow_clip(task, solution) if holds("pans", status == Status.MOVING) else solution
+        result = output.build_result(solution, logit, status, method)
         result = output.attach_fit(result, solution, linear, method)
-        trust.check_camera(lost, result.fit)
+        trust.check_camera(status, result.fit)
         return solution, result, segmenter

@@ -50,4 +50,5 @@ def fill_gaps(result: Result, kept: list[int], count: int, start: int, threshold
     frames, background, foreground = map(spread, (result.frames, result.background, result.foreground))
     probability = spread(result.probability)
     fit = None if result.fit is None else result.fit.index_select(-1, after) * (known[after] == time)
-    return Result(frames, background, foreground, probability > threshold, result.history, probability, fit)
+    mask, status = probability > threshold, result.status.index_select(-1, before)
+    return Result(frames, background, foreground, mask, result.history, probability, fit, status=status)

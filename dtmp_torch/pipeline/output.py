@@ -1,13 +1,15 @@
 """From a solver's solution to the `Result` that users get."""
 
+import dataclasses
+
 from torch import Tensor
 
 from dtmp_torch._support import checks
+from dtmp_torch.background import masks
 from dtmp_torch.methods.base import AnyMethod, Solved
 from dtmp_torch.operators.colour import to_rgb
 from dtmp_torch.pipeline import trust
 from dtmp_torch.results import Result
-from dtmp_torch.scene import masks
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Memory
@@ -22,11 +24,11 @@ def check_solved(frames: Tensor, method: AnyMethod) -> None:
         )
 
 
-def build_result(solution: Solution[Memory] | Solved, logit: Tensor, method: AnyMethod) -> Result:
+def build_result(solution: Solution[Memory] | Solved, logit: Tensor, status: Tensor, method: AnyMethod) -> Result:
     """Split solved frames by the mask's log odds."""
     probability, mask, foreground = masks.split(logit, solution.frames, solution.background, method.mask_threshold)
     foreground = foreground if solution.foreground is None else solution.foreground
-    return Result(solution.frames, solution.background, foreground, mask, solution.history, probability)
+    return Result(solution.frames, solution.background, foreground, mask, solution.history, probability, status=status)
 
 
 def attach_fit(result: Result, solution: Solution[Memory] | Solved, linear: LinearStep, method: AnyMethod) -> Result:
@@ -35,8 +37,7 @@ def attach_fit(result: Result, solution: Solution[Memory] | Solved, linear: Line
     if method.traits.passes_messages and (linear.well_mixing or method.traits.anneals):
         misfit = solution.history[-1].residual if solution.misfit is None else solution.misfit
         fit = trust.fit(linear, misfit, solution.frames)
-    pictures = result.frames, result.background, result.foreground
-    return Result(*pictures, result.mask, solution.history, result.probability, fit)
+    return dataclasses.replace(result, history=solution.history, fit=fit)
 
 
 def as_given(pictures: Tensor, linear: LinearStep) -> Tensor:
@@ -51,7 +52,8 @@ def to_user_layout(result: Result, linear: LinearStep) -> Result:
         return result
     pictures = (as_given(x, linear) for x in (result.frames, result.background, result.foreground))
     frames, background, foreground = pictures
-    mask, probability, fit = result.mask, result.probability, result.fit
+    mask, probability, fit, status = result.mask, result.probability, result.fit, result.status
     if linear.sensing.colour:
-        mask, probability, fit = mask.squeeze(-4), probability.squeeze(-4), None if fit is None else fit.squeeze(-2)
-    return Result(frames, background, foreground, mask, result.history, probability, fit)
+        mask, probability, status = mask.squeeze(-4), probability.squeeze(-4), status.squeeze(-2)
+        fit = None if fit is None else fit.squeeze(-2)
+    return Result(frames, background, foreground, mask, result.history, probability, fit, status=status)

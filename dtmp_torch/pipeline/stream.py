@@ -1,6 +1,5 @@
 """A stream as pure functions of its state."""
 
-import contextlib
 import dataclasses
 from typing import Any, Generic
 
@@ -8,17 +7,19 @@ import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
 
-from dtmp_torch._support.fusion import fusable, fusing
-from dtmp_torch._support.tensors import map_tensors
-from dtmp_torch.io.stored.stream_state import SEGMENTER_FIELDS
+from dtmp_torch._support.fusion import fusable
+from dtmp_torch._support.tensors import map_tensors, select
+from dtmp_torch.background import masks, segmenter as segmenting
+from dtmp_torch.background.background_model import BackgroundModel
+from dtmp_torch.background.segmenter import SegmenterSettings, SegmenterState, compensate_pan
+from dtmp_torch.camera.prediction import Preview
+from dtmp_torch.camera.status import Camera, Status
+from dtmp_torch.io.stored.stream_state import CAMERA_FIELDS, MODEL_FIELDS
 from dtmp_torch.methods.base import Fields, Method, State
 from dtmp_torch.pipeline import clip, output, problem, trust
 from dtmp_torch.results import Callback, Result
-from dtmp_torch.scene import masks
-from dtmp_torch.scene.background_model import BackgroundModel
-from dtmp_torch.scene.segmenter import SegmenterSettings, SegmenterState, follow_camera, is_under_way, with_followed
 from dtmp_torch.turbo.linear import LinearStep
-from dtmp_torch.turbo.loop import Solution
+from dtmp_torch.turbo.loop import Solution, Task
 from dtmp_torch.turbo.messages import Message
 from dtmp_torch.turbo.noise import RunningNoise, last_sampled, updated
 
@@ -60,59 +61,59 @@ def check_size(state: Stream[State], linear: LinearStep) -> None:
         raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
 
 
+def upkeep(method: Method[State], state: Stream[State], count: int) -> Stream[State]:
+    """The state after work that is needed only now and then, `count` frames into a stream."""
+    own = method.upkeep(state.method) if method.needs_upkeep(count) else state.method
+    return Stream(own, segmenting.upkeep(state.segmenter, count), state.noise)
+
+
 def step(
     method: Method[State], state: Stream[State], linear: LinearStep, callback: Callback | None, frozen: bool = False
 ) -> tuple[Stream[State], Result, Tensor]:
     """One step: the next frame, as a clip of one, or the frames of the next snapshot.
 
-    Also gives whether all is well: the frames are finite, they fit the readings, and no camera is lost. It reads no
-    value but through `kernels.branches`, so that it can be recorded.
+    Also gives whether all is well: the frames are finite, they fit the readings, and no camera is lost or blank. It
+    reads no value but through `kernels.branches`, so that it can be recorded.
     """
-
-    def attempt(pans: Tensor | None) -> tuple[SegmenterState, tuple[Stream[State], Result]]:
-        with contextlib.nullcontext() if pans is None else fusing(False):  # a compiled piece cannot branch
-            after, result = _advance(method, state, linear, callback, frozen, pans)
-        return after.segmenter, (after, result)
-
-    segmenter, (after, result) = follow_camera(state.segmenter, frozen, attempt)
-    if not linear.sensing.colour:  # the state has those frames too
-        result = dataclasses.replace(result, frames=result.frames.clone())
-    sound = trust.is_sound(result, linear)
-    sound = sound if segmenter.lost is state.segmenter.lost else sound & ~segmenter.lost.any()
-    return after._replace(segmenter=segmenter), result, sound
-
-
-def _advance(
-    method: Method[State],
-    state: Stream[State],
-    linear: LinearStep,
-    callback: Callback | None,
-    frozen: bool,
-    pans: Tensor | None,
-) -> tuple[Stream[State], Result]:
-    """The step, with the cameras `pans` followed."""
-    # Check the readings against the method, and set up the solve.
     task = problem.frame_task(method, linear, state.noise.variance, callback)
-    anneals = problem.needs_annealing(method, linear)
-
-    # Recover the frames.
-    if pans is not None and not anneals:
-        state = state._replace(method=method.follow(task, state.method, pans, is_under_way(state.segmenter)))
-    solution: Solution[Any] = method.anneal(task, state.method) if anneals else method.solve_frame(task, state.method)
-
-    # Update the scene: find the mask, and learn the background where it is clear.
-    settings = method.segmenter_settings()
+    anneals, settings = problem.needs_annealing(method, linear), method.segmenter_settings()
     settings = settings._replace(learning=settings.learning._replace(frozen=frozen))
+
+    # Move the backgrounds of a camera that is moving, and recover the frames.
+    last = None if anneals else method.last_frame(state.method)
+    after = state if last is None else _compensate_pan(method, state, task, last, settings)
+    solution: Solution[Any] = method.anneal(task, after.method) if anneals else method.solve_frame(task, after.method)
+
+    # Find the mask, and learn the background where it is clear.
     if anneals:
-        state, result = _update_frame_by_frame(method, state, solution, linear.floor, settings, pans)
+        after, result = _update_frame_by_frame(method, after, solution, linear.floor, settings)
     else:
         bare = solution._replace(history=[])  # its length varies, and `update_scene` would be compiled for each
-        state, result = update_scene(
-            method, state, bare, linear.floor, problem.fits_noise(method, linear), settings, pans
-        )
+        fit_noise = problem.fits_noise(method, linear)
+        after, result = update_scene(method, after, bare, linear.floor, fit_noise, settings, last is not None)
 
     # Build the result.
-    return state, output.to_user_layout(output.attach_fit(result, solution, linear, method), linear)
+    result = output.to_user_layout(output.attach_fit(result, solution, linear, method), linear)
+    if not linear.sensing.colour:  # the state has those frames too
+        result = dataclasses.replace(result, frames=result.frames.clone())
+    sound, status = trust.is_sound(result, linear), after.segmenter.camera.status
+    if status is not state.segmenter.camera.status:
+        sound = sound & ((status != Status.LOST) & (status != Status.BLANK)).all()
+    return after, result, sound
+
+
+def _compensate_pan(
+    method: Method[State], state: Stream[State], task: Task, last: Tensor, settings: SegmenterSettings
+) -> Stream[State]:
+    """Register moving cameras from their readings, and move the mask's background and the solver's by that."""
+    preview, lead = Preview(task.linear, task.noise, last, state.segmenter.camera.pose), task.linear.y.shape[:-2]
+    segmenter, found = compensate_pan(
+        state.segmenter, lambda pose: masks.downscale(preview.look(pose), lead)[:, :1, 0], settings
+    )
+    if found is None:
+        return state
+    moved = method.compensate_pan(state.method, preview.pan(found))
+    return Stream(select(found.fits.view(lead), moved, state.method), segmenter, state.noise)
 
 
 def _update_frame_by_frame(
@@ -121,17 +122,17 @@ def _update_frame_by_frame(
     found: Solution[None],
     floor: Tensor,
     settings: SegmenterSettings,
-    pans: Tensor | None,
 ) -> tuple[Stream[State], Result]:
     """`update_scene` for frames that were annealed together."""
-    results = []
+    results, states = [], []
     for t in range(found.frames.shape[-3]):
         frames, denoised, *observed = (x[..., t : t + 1, :, :] for x in (found.frames, found.denoised, *found.observed))
         frame = found._replace(frames=frames, denoised=denoised, observed=Message(*observed))
-        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, settings, pans)
+        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, settings, False)
         results.append((result.frames, result.background, result.foreground, result.mask, result.probability))
+        states.append(result.status)
     frames, background, foreground, mask, probability = (torch.cat(parts, -3) for parts in zip(*results, strict=True))
-    return state, Result(frames, background, foreground, mask, [], probability)
+    return state, Result(frames, background, foreground, mask, [], probability, status=torch.cat(states, -1))
 
 
 @fusable
@@ -142,25 +143,30 @@ def update_scene(
     floor: Tensor,
     fit_noise: bool,
     settings: SegmenterSettings,
-    pans: Tensor | None,
+    compensated: bool,
 ) -> tuple[Stream[State], Result]:
     """Find a solved frame's mask, and learn from it."""
     segmenter, logit, updates = masks.segment_frame(
-        state.segmenter, solution.denoised, floor.shape[:-3], settings, pans
+        state.segmenter, solution.denoised, floor.shape[:-3], settings, solution.observed.mean if compensated else None
     )
     noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
     state = Stream(method.learn(state.method, solution, updates), segmenter, noise)
     if solution.frames.requires_grad:
         state = map_tensors(Tensor.detach, state)
-    return state, output.build_result(solution._replace(background=method.empty_background(solution)), logit, method)
+    solution = solution._replace(background=method.empty_background(solution))
+    return state, output.build_result(solution, logit, segmenter.camera.status.long().view(floor.shape[:-2]), method)
 
 
 def to_fields(method: Method[State], state: Stream[State]) -> Fields:
     """A state's tensors under the names that `io.stored.stream_state` fixes."""
-    (model, pose, drift, *_), noise = state.segmenter, state.noise
-    seen = dict(zip(SEGMENTER_FIELDS, (*model, pose, drift), strict=True))
+    (model, camera, home), noise = state.segmenter, state.noise
     own = {f"method.{name}": x for name, x in method.store(state.method).items()}
-    own |= {f"watch.{name}": x for name, x in seen.items()}
+    for record, part, names in (
+        ("watch", model, MODEL_FIELDS),
+        ("watch", camera, CAMERA_FIELDS),
+        ("home", home, MODEL_FIELDS),
+    ):
+        own |= {f"{record}.{stored}": getattr(part, name) for name, stored in names.items()}
     own |= {"noise.variance": noise.variance, "noise.certainty": noise.certainty}
     return own | {"noise.sampled.mean": noise.sampled.mean, "noise.sampled.variance": noise.sampled.variance}
 
@@ -170,12 +176,12 @@ def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
     if "past.background" in fields:
         segmenter = masks.migrate_v1(fields["past.background"], fields["past.square"], fields["past.chance"])
     else:
-        *parts, pose, drift = (fields[f"watch.{name}"] for name in SEGMENTER_FIELDS)
-        segmenter = SegmenterState(
-            BackgroundModel(*parts), pose, drift, never := pose.new_zeros(len(pose), 1, 1), never.bool()
+        model, home = (
+            BackgroundModel(**{name: fields[f"{record}.{stored}"] for name, stored in MODEL_FIELDS.items()})
+            for record in ("watch", "home")
         )
+        camera = Camera(**{name: fields[f"watch.{stored}"] for name, stored in CAMERA_FIELDS.items()})
+        segmenter = SegmenterState(model, camera, home)
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
     own = method.restore({name.removeprefix("method."): x for name, x in fields.items()})
-    return Stream(
-        own, with_followed(segmenter), RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled)
-    )
+    return Stream(own, segmenter, RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled))

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import frame_mean, has_values, is_tracing, power, scalar
+from dtmp_torch.camera.status import Status
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.results import Result
-from dtmp_torch.scene.following import LOST_FRAMES
 from dtmp_torch.turbo import annealing
 from dtmp_torch.turbo.linear import LinearStep, rounding
 
@@ -122,21 +122,17 @@ def tell_findings(linear: LinearStep, told: frozenset[str] = frozenset()) -> fro
     return told.union(linear.sensing.findings)
 
 
-def is_lost(lost: Tensor) -> bool:
-    """Whether a camera has been lost for long enough to be warned of."""
-    return has_values(lost) and bool(lost.max() >= LOST_FRAMES)
-
-
-def check_camera(lost: Tensor, fits: Tensor | None) -> bool:
-    """Warn of a camera that has been `lost` for some frames, unless the readings are at fault. Tells whether it did."""
-    if not is_lost(lost) or (fits is not None and fits.min() < FAILED):
-        return False
+def check_camera(status: Tensor, fits: Tensor | None, before: Tensor | None = None) -> None:
+    """Warn of cameras that are lost and were not `before`, unless the readings are at fault."""
+    lost = status == Status.LOST
+    lost = lost if before is None else lost & (before.view(lost.shape) != Status.LOST)
+    if not (has_values(lost) and lost.any()) or (fits is not None and fits.min() < FAILED):
+        return
     warnings.warn(
         "the camera is lost: no frame is like the one before, so there is no mask until it rests. It may pan too fast, "
         "or over too little detail; try a slower pan, more frames a second, a higher rate or method 'best'",
         stacklevel=5,
     )
-    return True
 
 
 @torch.no_grad()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dtmp_torch._support.peers import ALONE, Peers
+from dtmp_torch.background.low_rank import LowRank, fit_background
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.priors.shrinkage import Nearby, Weights, shrink_clip
-from dtmp_torch.scene.low_rank import LowRank, fit_background
 from dtmp_torch.turbo.messages import Belief, Message
 
 # Neighbours predict one another, so a frame's noise comes back to it and would slowly build up. After this many

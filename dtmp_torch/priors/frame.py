@@ -6,12 +6,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dtmp_torch import kernels
+from dtmp_torch.background.low_rank import compose, fit_gains
 from dtmp_torch.kernels import filters
 from dtmp_torch.operators.colour import ColourSensing, mixing
 from dtmp_torch.operators.compiled import CompiledSensing
 from dtmp_torch.priors import quiet
 from dtmp_torch.priors.shrinkage import Weights, kernel_lines, shrink
-from dtmp_torch.scene.low_rank import compose, fit_gains
 from dtmp_torch.turbo import fused
 from dtmp_torch.turbo.history import Iteration
 from dtmp_torch.turbo.linear import LinearStep

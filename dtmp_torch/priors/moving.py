@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import adjacent, assemble, frame_runs
+from dtmp_torch.background import anchored
+from dtmp_torch.background.low_rank import compose
+from dtmp_torch.background.running import Background
+from dtmp_torch.camera.poses import Stage
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import filters
-from dtmp_torch.motion.camera import Stage
 from dtmp_torch.motion.lucas_kanade import LucasKanade, resize_flow
 from dtmp_torch.motion.warping import Flow, estimate, follow
 from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FrameMemory, FramePrior
 from dtmp_torch.priors.shrinkage import Weights
-from dtmp_torch.scene import tracking
-from dtmp_torch.scene.background import Background
-from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Belief, Memory, Message
@@ -68,7 +68,7 @@ class MovingFrameMemory(NamedTuple):
 
     found: FrameMemory
     frame: Tensor
-    view: tracking.View
+    view: anchored.View
     prediction: Tensor
     iterations: int
     # If the image denoiser took part: what it was given, its answer and its alpha.
@@ -86,20 +86,20 @@ class MovingFramePrior:
     previous: Tensor
     excess: Tensor
     flow: Flow
-    guide: tracking.Guide
+    guide: anchored.Guide
     pose: Tensor  # the previous frame's
     change: Tensor  # the previous frame less its background
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
         if memory is None:  # start as if nothing had moved since the previous frame
-            view = tracking.view(self.background.basis, self.background.gains, self.pose, self.previous)
+            view = anchored.view(self.background.basis, self.background.gains, self.pose, self.previous)
             found, frame, prediction, done = None, self.previous, self.change, 0
         else:
             found, frame, view, prediction, done = memory[:5]
         if done in CAMERA_FITS:
             basis, gains = self.background[:2]
-            pose = tracking.refined(basis, gains, view.pose, frame, self.guide, CAMERA_FITS[done])
-            view = tracking.view(self.background.basis, self.background.gains, pose, frame)
+            pose = anchored.refined(basis, gains, view.pose, frame, self.guide, CAMERA_FITS[done])
+            view = anchored.view(self.background.basis, self.background.gains, pose, frame)
         if done in FRAME_FLOWS:
             background = compose(self.background.gains, view.basis)
             moved = follow(self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic")
@@ -132,7 +132,7 @@ class MovingClipPrior:
 
     still: ClipPrior
     flow: Flow
-    guide: tracking.Guide
+    guide: anchored.Guide
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingClipMemory | None) -> Belief[MovingClipMemory]:
         found, flows = memory or (None, None)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dtmp_torch.scene.low_rank import LowRank
+from dtmp_torch.background.low_rank import LowRank
 from dtmp_torch.turbo.history import Progress
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior

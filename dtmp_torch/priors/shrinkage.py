@@ -25,11 +25,11 @@ from dtmp_torch._support.tensors import (
     neighbours,
     scalar,
 )
+from dtmp_torch.background.low_rank import compose
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.kernels import constants as K
 from dtmp_torch.priors import bands, quiet
 from dtmp_torch.priors.bands import BANDS, STRIDE
-from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.messages import Message
 
 WIDTH = K.PRIOR_WIDTH

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean, wide
+from dtmp_torch.background.low_rank import compose, fit_gains
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.low_rank import SpectralDenoiser, gram
 from dtmp_torch.motion.warping import Flow, estimate, follow
-from dtmp_torch.scene.low_rank import compose, fit_gains
 from dtmp_torch.turbo.extrinsic import Denoised, as_matrix, each_frame
 from dtmp_torch.turbo.messages import Message
 

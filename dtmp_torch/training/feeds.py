@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dtmp_torch import online
 from dtmp_torch._support import archive, checks, files
+from dtmp_torch.background.segmenter import SegmenterState
 from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.io.stored import measurements
 from dtmp_torch.methods.base import AnyMethod
@@ -18,7 +19,6 @@ from dtmp_torch.operators import FrameDCT
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import footprint, gaps
 from dtmp_torch.results import Result, frame_of
-from dtmp_torch.scene.segmenter import SegmenterState
 
 
 class Feed(NamedTuple):

@@ -6,11 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch.background import background_model, masks
+from dtmp_torch.background.background_model import BackgroundModel
+from dtmp_torch.background.mask_net import MaskNet, network
 from dtmp_torch.io.footage import labels
 from dtmp_torch.kernels import filters
-from dtmp_torch.scene import background_model, masks
-from dtmp_torch.scene.background_model import BackgroundModel
-from dtmp_torch.scene.mask_net import MaskNet, network
 from dtmp_torch.training.clips import Dice
 from dtmp_torch.training.objectives import Objective
 

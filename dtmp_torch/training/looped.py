@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean
+from dtmp_torch.background.low_rank import LowRank
 from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.kernels import filters
 from dtmp_torch.methods import Fast
@@ -15,7 +16,6 @@ from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FramePrior
 from dtmp_torch.priors.quiet import Limits
 from dtmp_torch.priors.shrinkage import Gains, Weights, no_excess
-from dtmp_torch.scene.low_rank import LowRank
 from dtmp_torch.training.clips import Dice, Source
 from dtmp_torch.training.objectives import Objective
 from dtmp_torch.training.rollouts import alpha_loss, back_and_forth, learnt, rates

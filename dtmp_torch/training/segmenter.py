@@ -11,10 +11,10 @@ from torch import Tensor
 from dtmp_torch._support import threads
 from dtmp_torch._support.archive import Archive
 from dtmp_torch._support.tensors import leaves, select
+from dtmp_torch.background import background_model
+from dtmp_torch.background.background_model import BackgroundModel, LearningRates, UpdateRates
+from dtmp_torch.background.mask_net import MaskNet, network
 from dtmp_torch.kernels import constants as K, filters
-from dtmp_torch.scene import background_model
-from dtmp_torch.scene.background_model import BackgroundModel, LearningRates, UpdateRates
-from dtmp_torch.scene.mask_net import MaskNet, network
 from dtmp_torch.training import hard_cases
 from dtmp_torch.training.actors import FRAMES
 from dtmp_torch.training.clips import Dice

@@ -15,12 +15,12 @@ from dtmp_torch import methods
 from dtmp_torch._support import archive, checks, files, threads, weights
 from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.files import PathLike
+from dtmp_torch.background import mask_net, masks
 from dtmp_torch.io.footage import labels as label_files
 from dtmp_torch.io.footage.labels import MOTION, OUTSIDE, UNKNOWN, Colour
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.operators.colour import from_rgb
-from dtmp_torch.scene import mask_net, masks
 from dtmp_torch.training import feeds, lessons
 from dtmp_torch.training.trainer import Trainer
 

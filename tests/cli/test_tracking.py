@@ -12,10 +12,10 @@ from PIL import Image
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import archive
-from dtmp_torch.analysis import overlay
 from dtmp_torch.cli import main, pipeline
 from dtmp_torch.cli.report import Report
-from tests.scene.helpers import filmed, walker
+from dtmp_torch.tracking import overlay
+from tests.background.helpers import filmed, walker
 
 av = pytest.importorskip("av")
 

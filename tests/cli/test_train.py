@@ -8,9 +8,9 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch import kernels
+from dtmp_torch.background.mask_net import MaskNet
 from dtmp_torch.cli import train
 from dtmp_torch.priors import BandNet
-from dtmp_torch.scene.mask_net import MaskNet
 from dtmp_torch.training import clips, segmenter
 from dtmp_torch.training.courses import Course
 from dtmp_torch.training.trainer import Trainer

@@ -12,15 +12,16 @@ import dtmp_torch as dtmp
 from dtmp_torch import kernels
 from dtmp_torch._support import threads
 from dtmp_torch._support.peers import ALONE
+from dtmp_torch.background import background_model, low_rank, mask_net, masks, running
+from dtmp_torch.camera import poses, registration
 from dtmp_torch.denoisers import bm3d, matching, unet
 from dtmp_torch.kernels import filters
 from dtmp_torch.kernels.cpu import calling, compilation, library
-from dtmp_torch.motion import camera, lucas_kanade
+from dtmp_torch.motion import lucas_kanade
 from dtmp_torch.operators import colour, compiled as compiled_operators, patterns
 from dtmp_torch.priors import quiet, shrinkage
 from dtmp_torch.priors.band_net import shipped
 from dtmp_torch.priors.frame import FramePrior, solve_frame
-from dtmp_torch.scene import background, background_model, following, low_rank, mask_net, masks, steadying
 from dtmp_torch.turbo import linear, noise, steps
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.messages import Message
@@ -267,15 +268,13 @@ def test_shake(shape, cameras, shift, layout):
     known = filters.blur(randn(cameras, 2 * cameras - 1, *shape))
     frame = (known.roll(shift, (2, 3)) + known.roll(shift[0], 2)) / 5
     agree(
-        steadying.shake,
+        registration.shake,
         frame,
         2 + rand(cameras, 1, 1, 1),
         torch.stack([known, *[frame] * 3], 1),
         layout=layout,
         atol=2e-3,
     )
-    agree(steadying.prominence, torch.stack([known, *[frame] * 3], 1), layout=layout, atol=1e-4)
-    agree(following.mean_of_larger, known[:, :1], frame[:, :1], layout=layout)
 
 
 @given(shape=sides(), axes=leading, rank=st.integers(1, 3), colour=st.booleans(), layout=layouts)
@@ -286,8 +285,8 @@ def test_following_a_frame_and_splitting_it(shape, axes, rank, colour, layout):
     known = randn(*axes, rank, *shape, seed=4), 1 + 2 * randn(*axes, 1, rank), rand(*axes, 1, 1, 1)
     hidden, rate = randn(*frame.shape, seed=5), filters.pool(rand(*lead, 1, *shape))
     rates = 1 - rate, rate, rand(*rate.shape, seed=1) - 0.7
-    agree(background.update, *known, hidden, frame, noisy, rand(*lead, 1, 1, 1), behind, *rates, layout=layout)
-    agree(background.uncover, behind, known[1], hidden, layout=layout)
+    agree(running.update, *known, hidden, frame, noisy, rand(*lead, 1, 1, 1), behind, *rates, layout=layout)
+    agree(running.uncover, behind, known[1], hidden, layout=layout)
 
     def split(*tensors):
         probability, mask, foreground = masks.split(*tensors, 0.3)
@@ -414,7 +413,7 @@ def test_flow_and_pose(shape, radius, layout):
     pose = torch.eye(3) + 0.02 * randn(2, 3, 3) * torch.tensor([[1.0], [1], [0]])
 
     def step(pairs, pose):
-        better, typical = camera.step(pairs, pose)
+        better, typical = poses.step(pairs, pose)
         return 10 * (better - pose), typical.log()
 
     agree(step, pairs, pose, layout=layout, atol=1e-3)

@@ -36,6 +36,7 @@ def test_tmp_matches_its_authors_demo(demo, noise_std):
     assert result.history[-1].noise_std.item() == pytest.approx(1e-5**0.5, rel=0.2)
 
 
+@pytest.mark.slow
 def test_tmp_on_a_real_clip(data):
     video = dtmp.read_video(data("HallAndMonitor"), stop=70)
     op = dtmp.FrameDCT(video.shape[1:])

@@ -4,11 +4,12 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch.camera import poses
 from dtmp_torch.denoisers.base import probed
 from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.lapped import dct_matrix
 from dtmp_torch.metrics import Confusion
-from dtmp_torch.motion import camera, warp
+from dtmp_torch.motion import warp
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import randn, stacked, stream_through
 
@@ -28,10 +29,10 @@ def filmed(offsets):
 
 def test_registration_finds_the_pose_despite_an_object():
     pose = torch.tensor([[[1.03, 0.01, 0.05], [-0.01, 1.03, -0.03], [0, 0, 1]]])
-    frame = 0.7 * warp(WORLD[None, None], camera.flow_of(pose, WORLD.shape), "bicubic")
+    frame = 0.7 * warp(WORLD[None, None], poses.flow_of(pose, WORLD.shape), "bicubic")
     frame[..., 20:50, 30:60] = 0.9
-    found = camera.register(frame, WORLD[None, None], camera.at_rest(1, pose))
-    assert (camera.flow_of(found, WORLD.shape) - camera.flow_of(pose, WORLD.shape)).abs().max() < 0.2
+    found = poses.register(frame, WORLD[None, None], poses.at_rest(1, pose))
+    assert (poses.flow_of(found, WORLD.shape) - poses.flow_of(pose, WORLD.shape)).abs().max() < 0.2
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,7 @@ def test_people_who_fill_the_picture_are_no_basis_image():
     assert (dtmp.separate(op.A(video), op, "best").background - wall).abs().mean() < 0.025
 
 
+@pytest.mark.slow
 def test_someone_large_does_not_move_the_camera(data):
     video = dtmp.read_video(data("Board"), stop=130)
     results = stream_through(video, 70, 0.1, method="best")

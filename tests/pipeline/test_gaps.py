@@ -10,7 +10,9 @@ from tests.helpers import randn
 
 def test_a_gap_is_filled_linearly_and_the_ends_are_held():
     values = torch.tensor([0.0, 0.8, 0.2]).view(3, 1, 1)
-    solved = dtmp.Result(values, 2 * values, 3 * values, values > 0.5, [], values, torch.tensor([20.0, 30, 40]))
+    solved = dtmp.Result(
+        values, 2 * values, 3 * values, values > 0.5, [], values, torch.tensor([20.0, 30, 40]), torch.arange(3)
+    )
     with pytest.warns(dtmp.FitWarning) as warned:
         result = gaps.fill_gaps(solved, [1, 5, 7], 9, 100, 0.45)
     wanted = torch.tensor([0, 0, 0.2, 0.4, 0.6, 0.8, 0.5, 0.2, 0.2]).view(9, 1, 1)

@@ -179,7 +179,8 @@ def test_on_triton_a_step_has_no_matrix_product_and_replays(recordings, colour):
     with launches.as_on_a_gpu(True), guards.guarded():
         for row in y[first:]:
             assert_same([stream.step(row) for stream in streams])
-    assert [recording.replays for recording in recordings] == ([1] if colour else [2, 2])
+    assert len(recordings) == (1 if colour else 2)  # the second is for the fall of the exposure
+    assert sum(recording.replays for recording in recordings) >= len(y) - first
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from dtmp_torch.kernels.cpu import library
 from dtmp_torch.pipeline import stream as steps
 from dtmp_torch.pipeline.recording import Recorder
 from dtmp_torch.training.videos import GeneratedVideo
+from tests.background.test_panning import VIDEO as PAN
 from tests.helpers import fields_of
-from tests.scene.test_panning import VIDEO as PAN
 
 pytestmark = pytest.mark.skipif(library.current() is None, reason="the kernels are off")
 

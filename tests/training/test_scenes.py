@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from dtmp_torch._support import archive
-from dtmp_torch.scene.mask_net import MaskNet
+from dtmp_torch.background.mask_net import MaskNet
 from dtmp_torch.training import segmenter, sprites, trainer
 from dtmp_torch.training.actors import SIDE
 from dtmp_torch.training.scenes import BATCH, Scenes

@@ -8,11 +8,11 @@ import torch
 from PIL import Image
 
 import dtmp_torch as dtmp
+from dtmp_torch.background import mask_net
 from dtmp_torch.cli import main
-from dtmp_torch.scene import mask_net
 from dtmp_torch.training.teaching import Taught
+from tests.background.helpers import ROOM, WARM_UP, H, W, filmed, score, walker
 from tests.helpers import STORED, references, stacked, stream_through
-from tests.scene.helpers import ROOM, WARM_UP, H, W, filmed, score, walker
 
 # Each walker has a bright reflection below it, which only a label can tell from an object.
 TRUTH, REFLECTION = walker(130, top=20), walker(130, 14, top=40)

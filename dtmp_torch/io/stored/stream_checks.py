@@ -12,6 +12,7 @@ _RANGES = {
     "watch.pictures": (-_CONTRASTS, _CONTRASTS),
     "watch.offset": (-_CONTRASTS, _CONTRASTS),
     "watch.scale": (math.ulp(0), math.inf),
+    "watch.status": (0, 5),
     "noise.certainty": (0, 1e4),
     **dict.fromkeys(
         ("watch.chance", "watch.clear", "watch.occupancy", "watch.youth", "watch.doubt", "scene.weight"), _SHARE
@@ -53,7 +54,8 @@ def _shapes(version: int, axes: Shape, lead: Shape, size: Shape, rank: int) -> d
         ),
         "watch.scale": (cameras, 1, 1, 1),
         "watch.offset": (cameras, channels, 1, 1),
-        **dict.fromkeys(("watch.pose", "watch.drift"), (cameras, 3, 3)),
+        **dict.fromkeys(("watch.pose", "watch.drift", "watch.suspected"), (cameras, 3, 3)),
+        **dict.fromkeys(("watch.status", "watch.missing", "watch.alarm"), (cameras, 1, 1)),
     }
 
 
@@ -75,7 +77,7 @@ def check_fields(fields: dict[str, Tensor], version: int, rank: int, frame: Shap
         raise ValueError(f"its frames have shape {tuple(pictures.shape)}, which is not that of this stream's")
     shapes = _shapes(version, axes, (*axes[:-1], 1) if colour else axes, size, rank)
     for name, x in fields.items():
-        key = ".".join(name.split(".")[-2:])
+        key = ".".join(name.replace("home.", "watch.").split(".")[-2:])
         wanted = shapes.get(key, (*axes, x.shape[-3] if x.ndim > 2 else 1, *size))  # a window has any length
         shared = colour and key in _ON_CELLS and x.shape == (*axes[:-1], 1, *wanted[-3:])
         if x.shape != wanted and not shared:
@@ -83,5 +85,5 @@ def check_fields(fields: dict[str, Tensor], version: int, rank: int, frame: Shap
         (least, most), (low, high) = _RANGES.get(key, (-math.inf, math.inf)), map(float, torch.aminmax(x))
         if low < least or high > most:
             raise ValueError(f"{name} runs from {low:g} to {high:g}, but must lie between {least:g} and {most:g}")
-        if name.endswith(("pose", "drift")) and not _is_affine(x):
+        if name.endswith(("pose", "drift", "suspected")) and not _is_affine(x):
             raise ValueError(f"{name} is not an affine map that can be inverted")

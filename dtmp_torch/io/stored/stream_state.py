@@ -10,16 +10,19 @@ from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
 from dtmp_torch.io.stored.stream_checks import check_fields
 
-KIND, VERSION = "stream state", 3
-# The record "watch" is a `SegmenterState`. These are the stored names of its model's fields in order, then of its own.
-SEGMENTER_FIELDS = "pictures spread activity occupancy youth doubt still scale offset pose drift".split()  # noqa: SIM905
+KIND, VERSION = "stream state", 4
+# The fields of a `BackgroundModel` and of a `Camera`, and their stored names. The record "watch" has one of each.
+MODEL_FIELDS = {name: name for name in ("pictures", "spread", "activity", "occupancy", "still", "scale", "offset")}
+MODEL_FIELDS |= {"learning_rate": "youth", "ghost_score": "doubt"}
+CAMERA_FIELDS = {name: name for name in ("pose", "drift", "suspected", "status", "missing", "alarm")}
 
 # A state is a tree of records. Each field is a tensor (None), or the record that it names; "*" is the method's record.
 # An array's name is the path to its field, such as "state.noise.sampled.mean". This table is the file format: to change
 # it, raise VERSION and migrate in `unpack`.
 _RECORDS: dict[str, dict[str, str | None]] = {
-    "stream": {"method": "*", "watch": "watch", "noise": "noise"},
-    "watch": dict.fromkeys(SEGMENTER_FIELDS),
+    "stream": {"method": "*", "watch": "watch", "home": "home", "noise": "noise"},
+    "watch": dict.fromkeys((*MODEL_FIELDS.values(), *CAMERA_FIELDS.values())),
+    "home": dict.fromkeys(MODEL_FIELDS.values()),
     "noise": {"variance": None, "certainty": None, "sampled": "message"},
     "message": dict.fromkeys(("mean", "variance")),
     "fast": {"scene": "scene", "frame": None, "change": None, "excess": None},
@@ -32,10 +35,16 @@ _CHANGED_SINCE_1: dict[str, dict[str, str | None]] = {
     "scene": dict.fromkeys(("basis", "gains", "weight", "variance", "cells", "still", "grain")),
 }
 _CHANGED_SINCE_2: dict[str, dict[str, str | None]] = {
-    "watch": dict.fromkeys(("pictures", "spread", "chance", "clear", *SEGMENTER_FIELDS[4:])),
+    "watch": dict.fromkeys(
+        ("pictures", "spread", "chance", "clear", "youth", "doubt", "still", "scale", "offset", "pose", "drift")
+    ),
     "scene": dict.fromkeys(("basis", "gains", "weight", "grain")),
 }
-_VERSIONS = {1: _RECORDS | _CHANGED_SINCE_1, 2: _RECORDS | _CHANGED_SINCE_2, 3: _RECORDS}
+_THIRD: dict[str, dict[str, str | None]] = _RECORDS | {
+    "stream": {"method": "*", "watch": "watch", "noise": "noise"},
+    "watch": dict.fromkeys((*MODEL_FIELDS.values(), "pose", "drift")),
+}
+_VERSIONS = {1: _THIRD | _CHANGED_SINCE_1, 2: _THIRD | _CHANGED_SINCE_2, 3: _THIRD, 4: _RECORDS}
 _METHODS = {"fast": "fast", "best": "best", "paper": "windows", "corpca": "windows", "corpca-of": "windows"}
 
 
@@ -66,11 +75,19 @@ def unpack(
     if _tree(file.header["version"], "stream", method, fields) != file.header["tree"]:
         raise ValueError("the shapes or types of its arrays are not those that its header states")
     check_fields(fields, file.header["version"], rank, frame)
-    if file.header["version"] < VERSION:
-        fields = _with_nothing_hidden(
-            _from_version_1(fields) if file.header["version"] == 1 else _from_version_2(fields)
-        )
+    if (version := file.header["version"]) < 3:
+        fields = _with_nothing_hidden(_from_version_1(fields) if version == 1 else _from_version_2(fields))
+    if version in (2, 3):
+        fields = _with_a_still_camera(fields)
     return {name: x.to(device) for name, x in fields.items()}
+
+
+def _with_a_still_camera(fields: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Before version 4, a camera had no status. The next frame is examined, and shows whether it moves."""
+    zero = torch.zeros_like(fields["watch.scale"][:, 0])
+    camera = {"watch.status": zero, "watch.missing": zero, "watch.alarm": zero + 1e30}
+    camera["watch.suspected"] = torch.eye(3, dtype=zero.dtype, device=zero.device).expand(len(zero), 3, 3)
+    return fields | camera | {f"home.{name}": fields[f"watch.{name}"] for name in MODEL_FIELDS.values()}
 
 
 def _with_nothing_hidden(fields: dict[str, Tensor]) -> dict[str, Tensor]:

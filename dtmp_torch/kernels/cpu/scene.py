@@ -39,21 +39,11 @@ def segment(
     return run("segment", *shape, sizes, (weights, (total,)), adapt, absorb, int(frozen), *inputs, *outputs)
 
 
-def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> Tensor:
+def shake(frame: Tensor, scale: Tensor, pictures: Tensor) -> tuple[Tensor, Tensor]:
     count, channels, height, width = shape = frame.shape
     inputs = (frame, shape), (scale, (count, 1, 1, 1)), (pictures, (count, 4, channels, height, width))
-    return run("shake", *shape, *inputs, (count, 2))[0]
-
-
-def prominence(pictures: Tensor) -> Tensor:
-    count, _, *shape = pictures.shape
-    return run("prominence", count, *shape, (pictures, (count, 4, *shape)), (count, 1, 1))[0]
-
-
-def mean_of_larger(first: Tensor, second: Tensor) -> Tensor:
-    count, _, rows, columns = first.shape
-    shape = count, 1, rows, columns
-    return run("mean_of_larger", count, rows * columns, (first, shape), (second, shape), (count, 1, 1))[0]
+    shift, match = run("shake", *shape, *inputs, (count, 2), (count, 1))
+    return shift, match
 
 
 def _sharing(pictures: torch.Size, maps: torch.Size) -> int:

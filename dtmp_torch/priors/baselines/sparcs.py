@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean, wide
+from dtmp_torch.background.low_rank import compose
 from dtmp_torch.denoisers.low_rank import gram
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.operators.krylov import conjugate_gradients
 from dtmp_torch.operators.sensing import Sensing
 from dtmp_torch.priors.baselines.recorder import Recorder, below
 from dtmp_torch.priors.baselines.static import static_background
-from dtmp_torch.scene.low_rank import compose
 from dtmp_torch.turbo.loop import Solution, Task
 
 _FREEDOM = 6  # a spike that was picked from noise lowers the residual as much as this many free numbers would

@@ -1,4 +1,4 @@
-// A clip's background. The references are in scene/low_rank.py.
+// A clip's background. The references are in background/low_rank.py.
 #include <cfloat>
 #include <cmath>
 #include <vector>

@@ -1,4 +1,4 @@
-// The mask's network. The reference is scene/mask_net.py.
+// The mask's network. The reference is background/mask_net.py.
 #pragma once
 
 #include <functional>

@@ -1,4 +1,4 @@
-// Fitting the camera's pose. The reference is motion/camera.py.
+// Fitting the camera's pose. The reference is camera/poses.py.
 #include <cmath>
 
 #include "plane.h"

@@ -5,7 +5,7 @@
 
 namespace {
 
-// The reference is `_matches` in scene/steadying.py.
+// The reference is `shake` in camera/registration.py.
 struct Matches {
     static constexpr Size SIDE = 2 * SHAKE_REACH + 1;
     const Size reach, side = 2 * reach + 1;
@@ -56,9 +56,9 @@ struct Matches {
 
 }  // namespace
 
-// The reference is `shake` in scene/steadying.py. `frame` (count, channels, height, width) -> shift (count, 2).
+// The reference is `shake` in camera/registration.py. It gives shift (count, 2) and matched (count).
 KERNEL(shake, Size count, Size channels, Size height, Size width, const float* frame, const float* scale,
-       const float* pictures, float* shift) {
+       const float* pictures, float* shift, float* matched) {
     for (Size i = 0, n = channels * height * width; i < count; i++) {
         Matches found(threads, height, width, frame + i * n, scale[i], pictures + 4 * i * n);
         found.at[found.reach][found.reach] += K.SHAKE_MARGIN * found.perfect + 1e-6f;
@@ -69,36 +69,13 @@ KERNEL(shake, Size count, Size channels, Size height, Size width, const float* f
             whole += weight, across += weight * float(x), down += weight * float(y);
         });
         shift[2 * i] = across / std::max(whole, 1e-12f), shift[2 * i + 1] = down / std::max(whole, 1e-12f);
+        matched[i] = best;
     }
     return 0;
 }
 END_KERNEL
 
-// The reference is `prominence` in scene/steadying.py. `pictures` (count, 4, channels, height, width) -> out (count).
-KERNEL(prominence, Size count, Size channels, Size height, Size width, const float* pictures, float* out) {
-    for (Size i = 0, n = channels * height * width; i < count; i++) {
-        const Matches found(threads, height, width, pictures + (4 * i + 1) * n, 1, pictures + 4 * i * n);
-        float rival = 0;
-        found.each([&](Size x, Size y, float match) { rival = std::max(rival, x * x + y * y > 2 ? match : 0); });
-        out[i] = (found.at[found.reach][found.reach] - rival) / (found.perfect + 1e-6f);
-    }
-    return 0;
-}
-END_KERNEL
-
-// The reference is `mean_of_larger` in scene/following.py. Both are (count, size) -> out (count).
-KERNEL(mean_of_larger, Size count, Size size, const float* first, const float* second, float* out) {
-    parallel_rows(threads, count, 1, size, [&](Size i, Size, Size) {
-        const auto larger = [&](Size j) {
-            return vmax(load(first + i * size, j, size), load(second + i * size, j, size));
-        };
-        out[i] = float(sum_over(size, larger) / double(size));
-    });
-    return 0;
-}
-END_KERNEL
-
-// The reference is `update` in scene/background.py. Pictures are (count, height, width), the basis has `rank` for each,
+// The reference is `update` in background/running.py. Pictures are (count, height, width), the basis has `rank` for each,
 // and each `rate`, on cells of 4×4, and each variance serves `channels` pictures in a row.
 KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
        const float* grain, const float* hidden, const float* frame, const float* noisy, const float* variance,
@@ -144,7 +121,7 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
 }
 END_KERNEL
 
-// The reference is `uncover` in scene/background.py. The pictures are (count, size), and `gains` is (count, rank).
+// The reference is `uncover` in background/running.py. The pictures are (count, size), and `gains` is (count, rank).
 KERNEL(uncover, Size count, Size rank, Size size, const float* background, const float* gains, const float* hidden,
        float* empty) {
     for (Size i = 0; i < count; i++)
@@ -156,7 +133,7 @@ KERNEL(uncover, Size count, Size rank, Size size, const float* background, const
 }
 END_KERNEL
 
-// The reference is `split` in scene/masks.py. `logit` (cameras, T, rows, columns) is on cells of 2×2, and the pictures
+// The reference is `split` in background/masks.py. `logit` (cameras, T, rows, columns) is on cells of 2×2, and the pictures
 // are (cameras, channels, T, height, width).
 KERNEL(split, Size cameras, Size channels, Size T, Size rows, Size columns, Size height, Size width, double threshold,
        const float* logit, const float* frames, const float* background, float* probability, uint8_t* mask,

@@ -1,5 +1,5 @@
 // Segmenting one frame, and updating the background model. The references are background_model.py and
-// features.py in scene/.
+// features.py in background/.
 #include <cmath>
 
 #include "mask_net.h"
@@ -41,7 +41,7 @@ struct Step {
     const BackgroundModel<float> next;
     float* const seen = next.pictures + LAST * channels * n;  // the frame, in standard units
     const Planes maps{MAPS, rows, columns};
-    float exposed = 1, black = 0, peak = 0, new_scene = 0;
+    float exposed = 1, black = 0, peak = 0;
 
     const float* picture(Picture k, Size c = 0) const { return old.pictures + (k * channels + c) * n; }
 
@@ -194,22 +194,7 @@ struct Step {
             }
     }
 
-    bool is_new_scene(const float* wrong) const {
-        const Size cells = rows * columns;
-        const double upset = sum_over(cells, [&](Size i) {
-            const V ghost = vmax(sigmoid(load(wrong, i, cells)), load(old.ghost_score, i, cells));
-            return vmin(load(old.occupancy, i, cells) + ghost, splat(1)) * first_lanes(cells - i);
-        });
-        const auto kept = [&](Picture k) {
-            return sum_over(n, [&](Size i) {
-                const V known = load(picture(k), i, n);
-                return (load(seen, i, n) - K.NEW_KEPT * known) * known;
-            });
-        };
-        return upset > K.NEW_SHARE * double(cells) && kept(BACKGROUND) < 0 && kept(SETTLED) < 0;
-    }
-
-    V credence(V stood) const { return vmax(K.GHOST_FRAMES / (stood + K.GHOST_FRAMES), splat(new_scene)); }
+    V credence(V stood) const { return K.GHOST_FRAMES / (stood + K.GHOST_FRAMES); }
 
     // From the network's two answers to the log odds of an object, which take the place of the first.
     void find_objects(float* logit, const float* wrong) const {
@@ -219,7 +204,7 @@ struct Step {
             for (Size i = first * columns, end = stop * columns; i < end; i += L) {
                 const V believed = credence(load(maps[STOOD], i, end)), before = load(old.ghost_score, i, end);
                 const V discount = 1.f - K.GHOST_DISCOUNT * (1.f - believed);
-                const V ghost = vmax(sigmoid(load(wrong, i, end)) * discount, splat(new_scene));
+                const V ghost = sigmoid(load(wrong, i, end)) * discount;
                 const V ghost_score = before + K.GHOST_RATE * believed * (ghost - before);
                 store(next.ghost_score, i, end, ghost_score), store(maps[RISE], i, end, ghost - before);
                 store(limit[0], i, end, K.MAX_LOGIT - 2 * K.MAX_LOGIT * vmin(ghost, ghost_score));
@@ -358,7 +343,6 @@ KERNEL(segment, Size count, Size channels, Size height, Size width, const int64_
             threads, widths, weights, rows, columns,
             [&](const Tile<1>& tile, Size first, Size stop) { step.features(tile, first, stop); }, logit + i * n,
             ghost[0]);
-        step.new_scene = step.is_new_scene(ghost[0]);
         step.find_objects(logit + i * n, ghost[0]);
         step.learn(float(adapt), float(absorb), frozen, known + i * n / 4, rate + i * n / 4, settle + i * n / 4);
         if (!frozen) step.standardise();

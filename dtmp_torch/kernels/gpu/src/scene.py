@@ -1,4 +1,4 @@
-"""The pass over a whole frame that follows its mask. `scene/background.py` specifies it."""
+"""The pass over a whole frame that follows its mask. `background/running.py` specifies it."""
 
 import triton
 import triton.language as tl

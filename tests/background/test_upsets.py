@@ -8,10 +8,9 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.scene import background_model, following
 from dtmp_torch.training.videos import GeneratedVideo
+from tests.background.helpers import CLOTH, OTHER, ROOM, WARM_UP, H, W, filmed, score, walker
 from tests.helpers import rand, randn, stacked, stream_through
-from tests.scene.helpers import CLOTH, OTHER, ROOM, WARM_UP, H, W, filmed, score, walker
 
 UPSET = 30
 DOWN, ACROSS = torch.meshgrid(torch.linspace(-1, 1, H), torch.linspace(-1, 1, W), indexing="ij")
@@ -100,20 +99,11 @@ def test_a_large_object_is_not_a_new_scene():
 
 def test_someone_large_before_a_plain_wall_is_not_a_new_scene():
     """They hide its bright middle, so the frame is more like the wall's opposite than like the wall."""
-    wall = (0.6 - 0.05 * ACROSS**2 + 0.003 * randn(H, W))[None, None]
-    model = background_model.initialise(wall[:, None])
-    frame = wall.where(ACROSS.abs() > 0.5, 0.1) * model.scale + model.offset
-    model, answers = model._replace(occupancy=model.occupancy + 0.6), (0 * frame, model.ghost_score - 1.4)
-
-    def ghost_score():
-        rest = torch.ones(1), background_model.LearningRates()
-        return float(background_model.update(model, frame, *answers, *rest)[0].ghost_score.mean())
-
-    assert ghost_score() == pytest.approx(0.25)
-    model.pictures[:, 3].lerp_(frame, 0.5)
-    assert ghost_score() == pytest.approx(0.05, abs=0.002)
-    frame = model.pictures[:, 0]  # they leave
-    assert ghost_score() == pytest.approx(0.05, abs=0.002)
+    wall, time = 0.6 - 0.05 * ACROSS**2 + 0.003 * randn(H, W), torch.arange(70)[:, None, None]
+    truth = (ACROSS - ((40 - time) / 12).clamp_min(0)).abs() < 0.5
+    results = stream_through(wall.where(~truth, 0.1) + 0.002 * randn(*truth.shape), WARM_UP)
+    assert score(results[-1].mask, truth[-1]) > 0.9
+    assert (results[-1].background - wall).abs().mean() < 0.02
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.03])
@@ -138,10 +128,6 @@ def test_someone_large_while_the_exposure_rises_is_no_cut(data):
 
 def test_a_cut_that_is_masked_whole_heals():
     first, second = (0.5 + 0.3 * DOWN + 0.06 * randn(H, W, seed=seed) for seed in (1, 2))
-    model = background_model.initialise(first[None, None, None])
-    masked = model._replace(occupancy=model.occupancy + 0.95)
-    assert following.stays_wrong(masked, masked)
-    assert not following.stays_wrong(model, masked)
     masks = stacked(stream_through(filmed(TRUTH[:60], first.where(TIME[:60] < 0, second)), WARM_UP, 0.5), "mask")
     assert score(masks[-10:], TRUTH[50:60]) > 0.85
 

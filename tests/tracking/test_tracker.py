@@ -7,9 +7,9 @@ from hypothesis import given, strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import archive
-from dtmp_torch.analysis import blobs, places
-from dtmp_torch.analysis.kalman import Span
-from dtmp_torch.analysis.timeline import Timeline
+from dtmp_torch.tracking import blobs, places
+from dtmp_torch.tracking.kalman import Span
+from dtmp_torch.tracking.timeline import Timeline
 from tests.helpers import STORED, rand, run_apart
 
 measure = pytest.importorskip("skimage.measure")

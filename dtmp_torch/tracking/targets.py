@@ -10,9 +10,9 @@ import math
 
 import scipy
 
-from dtmp_torch.analysis import blobs
-from dtmp_torch.analysis.blobs import Blob, Box
-from dtmp_torch.analysis.kalman import Span
+from dtmp_torch.tracking import blobs
+from dtmp_torch.tracking.blobs import Blob, Box
+from dtmp_torch.tracking.kalman import Span
 
 CONFIRMED = 4  # frames in a row in which something must be seen to get an identity
 _MARGIN, _WIDEST_MARGIN = 0.12, 1.0  # sizes: added round two boxes for each deviation of the prediction, and at most

@@ -6,6 +6,7 @@ size one along their axis; `lead` is the shape before T of such a thing.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,24 +15,29 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, has_values
-from dtmp_torch.kernels import filters
-from dtmp_torch.motion import camera
-from dtmp_torch.scene import background_model, following, steadying
-from dtmp_torch.scene.background_model import BackgroundModel, UpdateRates
-from dtmp_torch.scene.segmenter import (
+from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, select
+from dtmp_torch.background import background_model, compensation
+from dtmp_torch.background.background_model import BackgroundModel, UpdateRates
+from dtmp_torch.background.segmenter import (
+    Segmented,
     SegmenterSettings,
     SegmenterState,
-    Step,
+    Unbiased,
     find_pose,
-    follow_frame,
+    follows,
     initial_state,
     next_frame,
+    segment_recovered,
+    upkeep,
 )
+from dtmp_torch.camera import evidence, poses, registration, status
+from dtmp_torch.camera.status import Status
+from dtmp_torch.kernels import filters
 
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is found from
+_APART = 10  # frames, between which a clip's camera is first sought
 _NEVER = 1e6  # frames
 
 
@@ -41,8 +47,7 @@ class ClipMasks(NamedTuple):
     logit: Tensor  # (*lead, T, h, w): the log odds of an object, on the mask's pixels
     clear: Tensor  # on cells: how far each frame shows the background. It is 0 if the camera mostly moved
     segmenter: SegmenterState  # after the last frame
-    lost: Tensor  # the most that its `lost` has been
-    panned: bool  # whether any camera was followed
+    status: Tensor  # (*lead, T)
 
 
 def pad_to_even(small: Tensor) -> Tensor:
@@ -64,65 +69,85 @@ def downscale(frames: Tensor, lead: torch.Size) -> Tensor:
 
 
 def segment_frame(
-    segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings, pans: Tensor | None = None
-) -> Step[SegmenterState]:
-    """The log odds for the next frame (..., 1, H, W) of a stream, and how far a background may learn from it."""
-    segmenter, logit, updates = next_frame(segmenter, downscale(frame, lead).squeeze(2), settings, pans)
+    segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings, noisy: Tensor | None
+) -> Segmented:
+    """Segment a stream's next frame (..., 1, H, W). A solver that compensates pans gives the `noisy` frame too."""
+    small = downscale(frame, lead).squeeze(2)
+    if noisy is None:
+        segmenter, logit, updates = segment_recovered(segmenter, small, settings)
+    else:
+        segmenter, logit, updates = next_frame(segmenter, small, settings, lambda: downscale(noisy, lead).squeeze(2))
     logit, clear, rate, settle = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, *updates[:3]))
-    return segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen)
+    return Segmented(segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen))
 
 
 def shown(segmenter: SegmenterState, frame: Tensor) -> tuple[BackgroundModel, Tensor]:
     """One camera's next frame (..., 1, H, W) in standard units, and the model as that frame sees it."""
     model, small = segmenter.model, downscale(frame, torch.Size()).squeeze(2)
-    motion, _, moved = following.locate(small * model.scale, model.pictures[:, 0])
-    if moved.any():
-        model = following.compare(following.carry(model, motion.flow(small.shape)), small).model
+    known = model.pictures[:, 0, :1]
+    motion = registration.register(lambda _: small[:, :1], known)
+    if (moved := evidence.proves(small[:, :1] * model.scale, known, motion)).item():
+        return compensation.fill_unknown(compensation.warp_model(model, motion.flow(small.shape)), small, moved)[:2]
     return background_model.match_light(model, small)[:2]
 
 
-def _state_from_samples(small: Tensor, settings: SegmenterSettings) -> SegmenterState:
-    """Start from frames from all over a clip, as its last frame sees them."""
-    count = small.shape[2]
-    last = initial_state(small[:, None, :, -1])
-    samples: list[Tensor] = []
-    for t in range(count - 1, -1, -math.ceil(count / _SAMPLES)):
-        frame = small[:, :, t]
-        pose = find_pose(last, frame, settings) if samples else None
-        samples.append(frame if pose is None else steadying.to_anchor(last.model, frame, pose))
-        last = last if pose is None else last._replace(pose=pose)
-    return initial_state(torch.stack(samples[::-1], 1))
+def first_state(
+    small: Tensor, settings: SegmenterSettings, unbiased: Callable[[int], Unbiased] = lambda _: None
+) -> SegmenterState:
+    """Start from what recurs in frames from all over a clip, or from its last frame if the camera moves there."""
+    samples = small.flip(2)[:, :, :: math.ceil(small.shape[2] / _SAMPLES)].flip(2).transpose(1, 2)
+    state, last = initial_state(samples), small[:, :, -1]
+    shakes = [find_pose(state, frame, settings)[0] for frame in samples.unbind(1)]
+    if any(pose is not None for pose in shakes):
+        pairs = zip(samples.unbind(1), shakes, strict=True)
+        aligned = [x if pose is None else compensation.align_frame(state.model, x, pose) for x, pose in pairs]
+        state = initial_state(torch.stack(aligned, 1))
+    if follows(state, settings):
+        final = initial_state(last[:, None])
+        known = final.model.pictures[:, 0, :1]
+        t = max(small.shape[2] - _APART, 0)
+        earlier, look = small[:, :1, t] * final.model.scale, unbiased(t)
+        motion = registration.register(lambda _: earlier if look is None else look()[:, :1], known)
+        still = state.model.pictures[:, 0, :1] * (final.model.scale / state.model.scale)
+        moves = evidence.prefers_motion(earlier, known, motion, still)
+        moves = moves if look is None else moves | (motion.is_certain & motion.is_rigid)
+        moves = moves & (poses.reach(motion.pose, last.shape) > registration.shake_reach(last.shape) / 4)
+        camera = status.under_way(
+            final.camera._replace(status=final.camera.status + Status.MOVING), motion, last.shape, 1
+        )
+        state = select(moves, SegmenterState(final.model, camera, state.model), state)
+    return state
 
 
-def segment_clip(frames: Tensor, lead: torch.Size, settings: SegmenterSettings) -> ClipMasks:
+def segment_clip(
+    frames: Tensor, lead: torch.Size, settings: SegmenterSettings, noisy: Tensor | None = None
+) -> ClipMasks:
     """Learn the background from every other frame, going backward, and then segment all the frames in order."""
     small = downscale(frames, lead)
-    count, segmenter = small.shape[2], _state_from_samples(small, settings)
+    count = small.shape[2]
     settings = settings._replace(learning=settings.learning._replace(absorb_frames=_NEVER, frozen=False))
 
     # Under autograd, keep only the state, and not the network's activations.
-    frugal = functools.partial(checkpoint, next_frame, use_reentrant=False, preserve_rng_state=False)
+    recomputed = functools.partial(checkpoint, segment_recovered, use_reentrant=False, preserve_rng_state=False)
+    step, logits, cameras = recomputed if small.requires_grad else segment_recovered, [], []
 
-    def step(before: SegmenterState, t: int) -> Step[SegmenterState]:
-        return follow_frame(before, small[:, :, t], settings, frugal if small.requires_grad else next_frame)
+    def unbiased(t: int) -> Unbiased:
+        return None if noisy is None else lambda: downscale(noisy[..., t : t + 1, :, :].detach(), lead).squeeze(2)
 
+    segmenter = first_state(small, settings, unbiased)
     for t in range(count - 1, -1, -2):
-        segmenter = step(segmenter, t)[0]
-    logits, poses, drifts, lost = [], [], [], []
+        segmenter = step(segmenter, small[:, :, t], settings, unbiased(t)).state
     for t in range(count):
-        segmenter, logit, _ = step(segmenter, t)
+        segmenter, logit, _ = step(upkeep(segmenter, t), small[:, :, t], settings, unbiased(t))
         logits.append(logit)
-        poses.append(segmenter.pose)
-        drifts.append(segmenter.drift)
-        lost.append(segmenter.lost)
-    logit, reach = torch.cat(logits, 1), camera.reach(torch.stack(poses, 1).flatten(0, 1), small.shape)
-    pans = following.is_far(torch.stack(drifts, 1).flatten(0, 1), small.shape)
-    panned = has_values(pans) and bool(pans.any())
-    rested = ((reach == 0) & ~pans).view(-1, count, 1, 1)
+        cameras.append(segmenter.camera)
+    logit, states = torch.cat(logits, 1), torch.stack([camera.status for camera in cameras], 1)
+    rested = torch.stack([poses.reach(camera.pose, small.shape) for camera in cameras], 1) == 0
+    rested = rested & (states == Status.STILL)
     clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
     clear = clear * (rested & (rested.sum(1, keepdim=True) > count / 2))
     logit, clear = (x.view(*lead, *x.shape[1:]) for x in (logit, clear))
-    return ClipMasks(logit, clear, segmenter, torch.stack(lost).amax(0), panned)
+    return ClipMasks(logit, clear, segmenter, states.long().view(*lead, count))
 
 
 def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> SegmenterState:
@@ -135,7 +160,7 @@ def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> Segme
     spread = (0.8 * spread * model.scale).expand_as(model.spread)
     model = model._replace(spread=spread, activity=spread[:, :1], occupancy=filters.pool(probability, 2))
     model = model._replace(learning_rate=model.learning_rate / 20)
-    return segmenter._replace(model=model)
+    return segmenter._replace(model=model, home=model)
 
 
 @kernels.reference_for(kernels.scene.split)

@@ -14,9 +14,9 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch._support.products import product
 from dtmp_torch._support.tensors import frame_mean, scalar
+from dtmp_torch.background.features import features
+from dtmp_torch.background.mask_net import Layers, network
 from dtmp_torch.kernels import constants as K, filters
-from dtmp_torch.scene.features import features
-from dtmp_torch.scene.mask_net import Layers, network
 
 _FIRST_SPREAD = 0.1  # contrasts: the spread of a scene that has been seen once
 _ALIKE = 0.04  # contrasts: places that differ by less than this are as good as the same
@@ -25,7 +25,7 @@ _NEAR_PEAK = 0.4  # contrasts: how far noise lifts the brightest pixel above the
 
 
 class BackgroundModel(NamedTuple):
-    """What the segmenter knows of the scene. The order of the fields is stored in files."""
+    """What the segmenter knows of the scene."""
 
     pictures: Tensor  # (N, 4, C, h, w): the empty background, the last frame, and the recent and the settled mean
     spread: Tensor  # (N, C, h, w): the mean absolute difference from the background, while nothing passes
@@ -159,17 +159,6 @@ def _typical(last: Tensor, size: Tensor, rate: Tensor | float) -> Tensor:
     return last.lerp(size.minimum(scalar(3 * K.MIN_SPREAD, size).add(last, alpha=3)), rate)
 
 
-def _is_new_scene(model: BackgroundModel, frame: Tensor, ghost: Tensor) -> Tensor:
-    """Nearby, a cut looks like a large object. Only the whole picture tells them apart.
-
-    It must be unlike the settled mean too. Someone large who has been there a while would outweigh a plain background.
-    """
-    upset = frame_mean((model.occupancy + ghost.maximum(model.ghost_score)).clamp_max(1))
-    known = model.pictures[:, ::3, 0]
-    kept = frame_mean(frame[:, :1].sub(known, alpha=K.NEW_KEPT) * known).amax(1, keepdim=True)
-    return (upset > K.NEW_SHARE) & (kept < 0)
-
-
 def update(
     model: BackgroundModel, frame: Tensor, differs: Tensor, wrong: Tensor, exposed: Tensor, learning: LearningRates
 ) -> tuple[BackgroundModel, Tensor, UpdateRates]:
@@ -179,9 +168,8 @@ def update(
 
     # What differs is an object, unless the background is wrong. The longer it has stood, the longer that takes to show.
     ghost, stood = wrong.sigmoid(), filters.dilate(model.still, K.GUARD_CELLS)
-    new = _is_new_scene(model, frame, ghost)
-    credence = (scalar(K.GHOST_FRAMES, stood) / (stood + K.GHOST_FRAMES)).maximum(new)
-    ghost = ghost.lerp(ghost * credence, K.GHOST_DISCOUNT).maximum(new)
+    credence = scalar(K.GHOST_FRAMES, stood) / (stood + K.GHOST_FRAMES)
+    ghost = ghost.lerp(ghost * credence, K.GHOST_DISCOUNT)
     ghost_score = model.ghost_score.lerp(ghost, K.GHOST_RATE * credence)
     limit = torch.rsub(ghost.minimum(ghost_score), K.MAX_LOGIT, alpha=2 * K.MAX_LOGIT)
     logit = differs.minimum(F.interpolate(limit, scale_factor=2))

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import can_ask, frame_mean, pieces
+from dtmp_torch.background.low_rank import compose, trust
+from dtmp_torch.camera import poses
 from dtmp_torch.kernels import filters
-from dtmp_torch.motion import camera
 from dtmp_torch.motion.warping import warp, within
-from dtmp_torch.scene.low_rank import compose, trust
 
 _MOVED = 0.8  # pixels at a corner, by which half of a segment's frames must be off for it to be registered
 _FAR = 0.05  # of the long side: how far the camera may go before the anchor follows
@@ -37,13 +37,13 @@ def _planes(x: Tensor) -> Tensor:
 
 def has_moved(pose: Tensor, shape: torch.Size, least: float = 0) -> Tensor:
     """Whether poses (..., 3, 3) shift a corner by more than `least` pixels, as (..., 1, 1, 1)."""
-    return (camera.reach(pose.reshape(-1, 3, 3), shape) > least).view(*pose.shape[:-2], 1, 1, 1)
+    return (poses.reach(pose.reshape(-1, 3, 3), shape) > least).view(*pose.shape[:-2], 1, 1, 1)
 
 
-def refined(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, guide: Guide, stage: camera.Stage) -> Tensor:
+def refined(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor, guide: Guide, stage: poses.Stage) -> Tensor:
     """The pose (..., 3, 3) from which `frame` was taken, starting from `pose`."""
     reference = guide(compose(gains, anchor))
-    return camera.register(_planes(guide(frame)), _planes(reference), pose.reshape(-1, 3, 3), stage).view(pose.shape)
+    return poses.register(_planes(guide(frame)), _planes(reference), pose.reshape(-1, 3, 3), stage).view(pose.shape)
 
 
 def basis_for(frame: Tensor, gains: Tensor) -> Tensor:
@@ -57,41 +57,41 @@ def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
     moved = has_moved(pose, anchor.shape)
     if can_ask(moved) and not bool(moved.any()):
         return View(anchor, pose, torch.ones_like(frame, dtype=torch.bool))
-    flow = camera.flow_of(pose.reshape(-1, 3, 3), anchor.shape)
+    flow = poses.flow_of(pose.reshape(-1, 3, 3), anchor.shape)
     seen, known = warp(_planes(anchor), flow, "bicubic").view(anchor.shape), within(flow).view(frame.shape)
     return View(seen.where(known, basis_for(frame, gains)).where(moved, anchor), pose, known)
 
 
-def anchored(anchor: Tensor, pose: Tensor, seen: Tensor, learnt: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
+def reanchor(anchor: Tensor, pose: Tensor, seen: Tensor, learnt: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
     """Carry what the view `seen` has `learnt` back to the anchor, or make it the anchor. Gives the anchor and pose."""
     follow = cut | has_moved(pose, anchor.shape, _FAR * max(anchor.shape[-2:])) | ~has_moved(pose, anchor.shape)
     change = learnt - seen
     if not (can_ask(follow) and bool(follow.all())):
-        flow = camera.flow_of(camera.inverse(pose.reshape(-1, 3, 3)), anchor.shape)
+        flow = poses.flow_of(poses.inverse(pose.reshape(-1, 3, 3)), anchor.shape)
         change = (warp(_planes(change), flow, "bicubic") * within(flow)).view(anchor.shape)
-    return learnt.where(follow, anchor + change), camera.at_rest(1, anchor)[0].where(follow[..., 0], pose)
+    return learnt.where(follow, anchor + change), poses.at_rest(1, anchor)[0].where(follow[..., 0], pose)
 
 
 def _poses(frames: Tensor) -> Tensor:
     """The pose of each of the frames (T, 1, H, W) against the last."""
     runs = pieces(len(frames), frames[0].numel(), frames.device)
-    following, rest = torch.cat([frames[1:], frames[-1:]]), camera.at_rest(len(frames), frames)
-    steps = torch.cat([camera.register(frames[run], following[run], rest[run]) for run in runs])
+    following, rest = torch.cat([frames[1:], frames[-1:]]), poses.at_rest(len(frames), frames)
+    steps = torch.cat([poses.register(frames[run], following[run], rest[run]) for run in runs])
     chained = [rest[0]]
     for step in reversed(steps[:-1].unbind()):
         chained.append(chained[-1] @ step)
-    poses = torch.stack(chained[::-1])
-    return torch.cat([camera.register(frames[run], frames[-1:], poses[run]) for run in runs])
+    found = torch.stack(chained[::-1])
+    return torch.cat([poses.register(frames[run], frames[-1:], found[run]) for run in runs])
 
 
 def _registered(frames: Tensor, guide: Tensor, background: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The backgrounds of one segment (T, H, W), and whether the camera moved in it."""
     frames = frames[:, None]
-    poses = _poses(guide[:, None])
-    moved = camera.reach(poses, frames.shape).flatten().sort().values[len(poses) // 2] > _MOVED
+    found = _poses(guide[:, None])
+    moved = poses.reach(found, frames.shape).flatten().sort().values[len(found) // 2] > _MOVED
     if can_ask(moved) and not bool(moved):
         return background, moved
-    back = camera.flow_of(camera.inverse(poses), frames.shape)
+    back = poses.flow_of(poses.inverse(found), frames.shape)
     aligned, inside = warp(frames, back, "bicubic")[:, 0], within(back)[:, 0].to(frames.dtype)
     cells, covered = filters.pool(aligned), filters.pool(inside)
     weight = covered
@@ -99,7 +99,7 @@ def _registered(frames: Tensor, guide: Tensor, background: Tensor, variance: Ten
         weight = covered * trust(cells - (weight * cells).sum(0) / weight.sum(0), variance)
     weight = filters.enlarge(weight, aligned.shape) * inside + torch.finfo(frames.dtype).tiny ** 0.4
     anchor = ((weight * aligned).sum(0) / weight.sum(0)).expand_as(frames)
-    flow = camera.flow_of(poses, frames.shape)
+    flow = poses.flow_of(found, frames.shape)
     seen = warp(anchor, flow, "bicubic").where(within(flow), frames)
     seen = seen * (frame_mean(frames * seen) / (frame_mean(seen.square()) + torch.finfo(frames.dtype).tiny ** 0.45))
     return seen[:, 0].where(moved, background), moved

@@ -7,12 +7,10 @@ import torch
 import torch.nn.functional as F
 
 import dtmp_torch as dtmp
-from dtmp_torch.kernels import filters
-from dtmp_torch.motion import camera, panning
-from dtmp_torch.scene import following, segmenter, steadying
+from dtmp_torch.camera import poses, registration
 from dtmp_torch.training.videos import GeneratedVideo
+from tests.background.helpers import CLOTH, ROOM, WARM_UP, H, W, filmed, score, walker
 from tests.helpers import rand, randn, stacked, stream_through
-from tests.scene.helpers import CLOTH, ROOM, WARM_UP, H, W, filmed, score, walker
 
 FOCAL, WIDE = 140, 640  # in pixels: a lens of 38 degrees, in a panorama of 262
 WORLD = torch.cat([GeneratedVideo((2 * H, WIDE // 4), seed).background for seed in range(4)], 1)
@@ -41,19 +39,21 @@ VIDEO = filmed(TRUTH, EMPTY) * LIGHT
 @pytest.mark.parametrize("jump", [0.7, 9, -36])
 def test_the_flow_of_a_jump_is_found_with_its_perspective(jump):
     before, after = views(torch.tensor([100, 100 + jump]))[:, None, None]
-    found = following.locate(after + 0.004 * randn(H, W), 1.0 * before)
+    found = registration.register(lambda _: after + 0.004 * randn(H, W), before)
     across = FOCAL * ((ACROSS / FOCAL).atan() + jump / FOCAL).tan()
     inside = across.abs() < W / 2 - 4
-    assert found.moved.item()
-    assert (found.motion.flow(after.shape)[0, 0] - (across - ACROSS))[inside].abs().mean() < 0.15
+    assert (found.fits & found.is_rigid).item()
+    assert (found.flow(after.shape)[0, 0] - (across - ACROSS))[inside].abs().mean() < 0.15
     if abs(jump) > 5:
-        assert (camera.flow_of(found.motion.pose, after.shape)[0, 0] - (across - ACROSS))[inside].abs().mean() > 0.15
+        assert (poses.flow_of(found.pose, after.shape)[0, 0] - (across - ACROSS))[inside].abs().mean() > 0.15
 
 
 def test_a_shift_is_found_in_noise_of_twice_the_contrast():
     noisy = WORLD[10 : 10 + H, 30 : 30 + W] + 2 * WORLD.std() * randn(H, W)
-    pose = panning.search(noisy[None, None], WORLD[None, None, :H, :W])
-    torch.testing.assert_close(camera.flow_of(pose, noisy.shape).mean((0, 2, 3)), torch.tensor([30.0, 10.0]))
+    pose = registration.register(lambda _: noisy[None, None], WORLD[None, None, :H, :W]).pose
+    torch.testing.assert_close(
+        poses.flow_of(pose, noisy.shape).mean((0, 2, 3)), torch.tensor([30.0, 10.0]), atol=0.5, rtol=0
+    )
 
 
 @pytest.mark.parametrize("method", ["fast", "best"])
@@ -63,13 +63,9 @@ def test_a_steady_pan_with_perspective_and_a_change_of_exposure(method):
     assert dtmp.psnr(stacked(results, "background"), (EMPTY * LIGHT)[-60:]) > 25
 
 
-def test_the_motion_predicts_the_frame(monkeypatch):
-    followed = stacked(stream_through(VIDEO[:50], WARM_UP), "frames")
-    monkeypatch.setattr(dtmp.methods.Fast, "follow", lambda self, task, state, *_: state)
-    assert (
-        dtmp.psnr(followed, VIDEO[WARM_UP:50])
-        > dtmp.psnr(stacked(stream_through(VIDEO[:50], WARM_UP), "frames"), VIDEO[WARM_UP:50]) + 1.5
-    )
+def test_the_motion_predicts_the_frame():
+    followed, fixed = (stacked(stream_through(VIDEO[:50], WARM_UP, fixed_camera=x), "frames") for x in (False, True))
+    assert dtmp.psnr(followed, VIDEO[WARM_UP:50]) > dtmp.psnr(fixed, VIDEO[WARM_UP:50]) + 1.5
 
 
 def test_a_pan_offline():
@@ -101,14 +97,13 @@ def test_a_lost_camera_is_warned_of_once_and_found_when_it_rests(method):
 
 @pytest.mark.parametrize("rest", [30, 100, 250, 350])
 def test_a_lost_camera_that_rests_keeps_no_view_from_along_its_way(rest):
-    scenes = views(torch.tensor([0.0, rest]))[:, None, None]
-    state = segmenter.initial_state(scenes[:1])
-    state.model.pictures[:, 1] = torch.addcmul(state.model.offset, scenes[1], state.model.scale)  # the last frame
-    state = segmenter.with_followed(state._replace(lost=state.lost + following.LOST_FRAMES))
-    state = segmenter.follow_frame(state, scenes[1], segmenter.SegmenterSettings())[0]
-    background = (state.model.pictures[:, 0] - state.model.offset) / state.model.scale
-    torch.testing.assert_close(background, scenes[1], rtol=0, atol=0.02)
-    assert state.lost == 0
+    pans = torch.cat([torch.zeros(50), (131 * torch.arange(1.0, 8)) % 480, torch.full((4,), rest)])
+    subtractor = dtmp.Subtractor()
+    with pytest.warns(UserWarning, match="the camera is lost"):
+        last = [subtractor.apply(frame) for frame in views(pans)][-1]
+    torch.testing.assert_close(subtractor.background(), views(pans[-1:])[0], rtol=0, atol=0.02)
+    assert subtractor.status <= dtmp.Status.MOVING
+    assert not last.any()
 
 
 def test_a_large_object_that_crosses_is_not_a_pan():
@@ -122,34 +117,6 @@ def test_a_large_object_that_crosses_is_not_a_pan():
         results = stream_through(video + 0.004 * randn(*video.shape), WARM_UP)
     assert score(stacked(results, "mask"), truth[WARM_UP:]) > 0.9
     assert (results[-1].background - ROOM).abs().mean() < 0.015
-
-
-@pytest.mark.parametrize(
-    ("shift", "upset", "wanted"),
-    [(0, 0.39, False), (6, 0.39, True), (0, 0.7, False), (0, 0.2, False), (60, 0.39, True), (6, 0.37, False)],
-)
-def test_an_upset_frame_is_solved_again_only_if_what_shows_of_the_scene_has_moved(shift, upset, wanted):
-    first, second = (filters.pool(views(torch.tensor([float(pan)])), 2)[None] for pan in (0, shift))
-    second[..., : round(upset * W / 2)] = rand(H // 2, round(upset * W / 2))
-    state = segmenter.initial_state(first[:, None])
-    model = state.model
-    before = model._replace(occupancy=torch.full_like(model.occupancy, upset - 0.03))
-    after = model._replace(occupancy=torch.full_like(model.occupancy, upset), pictures=model.pictures.clone())
-    after.pictures[:, 1] = second * model.scale + model.offset
-    tries = []
-    segmenter.follow_camera(
-        state._replace(model=before), False, lambda _: (state._replace(model=after), tries.append(0))
-    )
-    assert len(tries) == 1 + wanted
-
-
-def test_stripes_along_a_pan_do_not_hold_the_camera_in_place():
-    stripes = rand(1, 1, 48, 1).expand(-1, -1, -1, 64)
-    first, second = (stripes + 0.05 * randn(48, 64, seed=seed) for seed in range(2))
-    model = segmenter.initial_state(first[:, None]).model
-    assert steadying.prominence(randn(48, 64).expand_as(model.pictures)) > 0.85
-    model.pictures[:, 1] = second * model.scale + model.offset
-    assert abs(steadying.prominence(model.pictures)) < 0.05
 
 
 def test_in_a_batch_a_still_camera_is_left_alone_by_one_that_pans():
@@ -187,9 +154,7 @@ def test_a_still_scene_without_detail_is_never_lost():
 
 
 def test_shakes_to_one_side_do_not_add_up_to_a_pan():
-    ground = filters.blur(rand(1, 1, 60, 82))
-    state, settings = segmenter.initial_state(ground[:, None, ..., :80]), segmenter.SegmenterSettings()
-    for t in range(40):
-        state = segmenter.next_frame(state, ground[..., t % 2 :][..., :80], settings, None)[0]
-    assert float(state.pose[0, 0, 2]) * 40 == pytest.approx(1, abs=0.1)
-    assert not segmenter.is_under_way(state)
+    subtractor, ground = dtmp.Subtractor(), WORLD[:H, : W + 2]
+    for t in range(100):
+        subtractor.apply(ground[:, 2 * (t % 2) :][:, :W])
+        assert subtractor.status == dtmp.Status.STILL

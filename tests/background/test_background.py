@@ -3,15 +3,15 @@
 import pytest
 import torch
 
-from dtmp_torch.scene import background, masks
+from dtmp_torch.background import masks, running
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand
 
 
 def test_denoising_cleans_the_first_basis_image_at_the_learnt_noise_and_forgets_that_noise():
     grain, hidden = torch.full((1, 1, 1), 0.04), torch.zeros(1, 8, 8)
-    known = background.Background(rand(2, 8, 8), torch.ones(1, 2), torch.ones(1, 2, 2), grain, hidden)
-    after = background.denoise(known, lambda x, sigma: x * sigma.view(-1, 1, 1, 1))
+    known = running.Background(rand(2, 8, 8), torch.ones(1, 2), torch.ones(1, 2, 2), grain, hidden)
+    after = running.denoise(known, lambda x, sigma: x * sigma.view(-1, 1, 1, 1))
     torch.testing.assert_close(after.basis, torch.stack([0.2 * known.basis[0], known.basis[1]]))
     assert after.grain.tolist() == [[[0]]]
 

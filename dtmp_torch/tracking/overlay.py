@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from dtmp_torch._support import libraries
-from dtmp_torch.analysis.tracker import Track, Tracker
+from dtmp_torch.tracking.tracker import Track, Tracker
 
 _OUTLINE, _PLACES = (255, 255, 255), (255, 220, 0)
 _GOLDEN = 0.618  # of the hues between one identity and the next, so that neighbours differ

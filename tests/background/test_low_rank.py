@@ -1,7 +1,7 @@
 import pytest
 
 from dtmp_torch._support.peers import ALONE
-from dtmp_torch.scene import low_rank
+from dtmp_torch.background import low_rank
 from tests.helpers import rand
 
 

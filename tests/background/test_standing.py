@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 
 import dtmp_torch as dtmp
+from dtmp_torch.background import background_model
 from dtmp_torch.io.footage import cdnet
-from dtmp_torch.scene import background_model
+from tests.background.helpers import CLOTH, ROOM, WARM_UP, H, W, filmed, score, walker
 from tests.helpers import randn, stacked, stream_through
-from tests.scene.helpers import CLOTH, ROOM, WARM_UP, H, W, filmed, score, walker
 
 
 def visitor(frames, leaves=None):

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dtmp_torch._support import weights
-from dtmp_torch.scene import features, mask_net
+from dtmp_torch.background import features, mask_net
 from tests.helpers import STORED, randn
 
 

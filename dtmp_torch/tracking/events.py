@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from dtmp_torch.analysis.places import Line, Point, Zone
+from dtmp_torch.tracking.places import Line, Point, Zone
 
 # In sizes of the object, and a pixel more. Without these margins, a box that trembles would cause event after event.
 _PAST = 0.1  # how far it must be past a line or an outline

@@ -19,6 +19,7 @@ from dtmp_torch.motion.warping import pixel_grid, warp, within
 
 Stage = Literal["coarse", "fine", "both"]
 
+GREY = 3.0  # contrasts: added to pictures that have no mean, since a fit expects a brightness
 _STEPS = 3  # of Gauss-Newton at each level
 _SMALLEST, _LARGEST = 20, 200  # the short sides of the levels that are used; finer ones add only time
 # A pose must leave less than this share of the misfit that no motion leaves. Otherwise traffic would pull it along,

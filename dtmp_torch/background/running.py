@@ -14,9 +14,9 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch._support import random
 from dtmp_torch._support.tensors import HOST, frame_mean
+from dtmp_torch.background.low_rank import LowRank
 from dtmp_torch.denoisers import base
 from dtmp_torch.kernels import constants as K, filters
-from dtmp_torch.scene.low_rank import LowRank
 
 
 class Background(NamedTuple):

@@ -12,11 +12,11 @@ from torch import Tensor
 from dtmp_torch._support import archive, checks
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
-from dtmp_torch.analysis import blobs, places, targets
-from dtmp_torch.analysis.events import Deed, Event, Trail
-from dtmp_torch.analysis.kalman import Span
-from dtmp_torch.analysis.targets import Target
 from dtmp_torch.results import Result
+from dtmp_torch.tracking import blobs, places, targets
+from dtmp_torch.tracking.events import Deed, Event, Trail
+from dtmp_torch.tracking.kalman import Span
+from dtmp_torch.tracking.targets import Target
 
 KIND, VERSION = "tracker state", 1
 _SPECK, _SMALLEST = 8e-4, 9  # by default, a part under this share of the frame or so many pixels begins no track
