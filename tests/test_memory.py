@@ -58,7 +58,7 @@ def test_the_estimate_covers_the_peak(method, op, machine, piece):
     tensors.keep_heap()  # the first solve of a process frees one large block, whose pages it never touches
     y = op.A(VIDEO)
     with machine(), mock.patch.dict(tensors.PIECE_PIXELS, cpu=piece):
-        with Peak() as peak, mock.patch.object(private, "_dispatch_modes", int):  # it need not see the kernels' work
+        with Peak() as peak, mock.patch.object(private, "is_intercepted", bool):  # it need not see the kernels' work
             dtmp.separate(y, op, method)
         assert peak.most < footprint.memory_for(VIDEO.shape, y, method, op) < 6 * peak.most
 

@@ -69,8 +69,8 @@ def test_a_step_is_one_graph_for_all_frames(device):
     state = eager = step(method, eager, linear_step(y[6:7], op, 6), None)[0]
     for t in range(7, 10):
         given = method, op, False, state, y[t : t + 1], torch.tensor(t, device=device)
-        (state, fields), questions, _ = branches.guessing(compiled, frozenset(), True, *given)
-        assert [question.name for question in questions] == ["pans", "is doubted"]
+        (state, fields), _, answers = branches.guessing(compiled, frozenset(), True, *given)
+        assert (len(answers), answers[0], answers[-1]) == (3, False, True)  # it does not move, and all is well
         eager, expected, _ = step(method, eager, linear_step(y[t : t + 1], op, t), None)
         torch.testing.assert_close(fields[0], expected.frames[0])
     assert len(graphs) == 1

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch._support.fusion import fusable
 from dtmp_torch._support.tensors import frame_mean, select
 from dtmp_torch.background import background_model, compensation, mask_net, standing
 from dtmp_torch.background.background_model import BackgroundModel, LearningRates, UpdateRates, segment
@@ -70,7 +71,7 @@ def compensate_pan(
 ) -> tuple[SegmenterState, Motion | None]:
     """Move the backgrounds of moving cameras to their next frame. The motion `fits` for those that were moved."""
     model, camera, home = state
-    if not (follows(state, settings) and holds("is moving", moving := camera.status == Status.MOVING)):
+    if not (follows(state, settings) and holds("is moving", moving := camera.status == Status.MOVING.value)):
         return state, None
     motion, shape = registration.register(look, model.pictures[:, 0, :1]), model.spread.shape
     moved = moving & motion.fits & (poses.reach(motion.pose, shape) > _LEAST / 2)
@@ -93,6 +94,7 @@ def find_pose(state: SegmenterState, frame: Tensor, settings: SegmenterSettings)
     return poses.shifted(shift * (variance > K.BLANK_VARIANCE), frame.shape), match
 
 
+@fusable
 def _segment(before: SegmenterState, frame: Tensor, pose: Tensor | None, settings: SegmenterSettings) -> Segmented:
     """Segment a frame that was aligned from a pose, and give the answers as the camera saw it."""
     model, logit, updates = segment(before.model, frame, mask_net.layers(settings.weights, frame), settings.learning)

@@ -10,7 +10,7 @@ from typing_extensions import NamedTuple
 from dtmp_torch._support.fusion import fusable
 from dtmp_torch._support.tensors import map_tensors, select
 from dtmp_torch.background import masks, segmenter as segmenting
-from dtmp_torch.background.background_model import BackgroundModel
+from dtmp_torch.background.background_model import BackgroundModel, UpdateRates
 from dtmp_torch.background.segmenter import SegmenterSettings, SegmenterState, compensate_pan
 from dtmp_torch.camera.prediction import Preview
 from dtmp_torch.camera.status import Camera, Status
@@ -88,7 +88,7 @@ def step(
     if anneals:
         after, result = _update_frame_by_frame(method, after, solution, linear.floor, settings)
     else:
-        bare = solution._replace(history=[])  # its length varies, and `update_scene` would be compiled for each
+        bare = solution._replace(history=[])  # its length varies, and `_learn` would be compiled for each
         fit_noise = problem.fits_noise(method, linear)
         after, result = update_scene(method, after, bare, linear.floor, fit_noise, settings, last is not None)
 
@@ -135,7 +135,6 @@ def _update_frame_by_frame(
     return state, Result(frames, background, foreground, mask, [], probability, status=torch.cat(states, -1))
 
 
-@fusable
 def update_scene(
     method: Method[State],
     state: Stream[State],
@@ -149,6 +148,20 @@ def update_scene(
     segmenter, logit, updates = masks.segment_frame(
         state.segmenter, solution.denoised, floor.shape[:-3], settings, solution.observed.mean if compensated else None
     )
+    return _learn(method, state._replace(segmenter=segmenter), solution, floor, fit_noise, logit, updates)
+
+
+@fusable
+def _learn(
+    method: Method[State],
+    state: Stream[State],
+    solution: Solution[State],
+    floor: Tensor,
+    fit_noise: bool,
+    logit: Tensor,
+    updates: UpdateRates,
+) -> tuple[Stream[State], Result]:
+    segmenter = state.segmenter
     noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
     state = Stream(method.learn(state.method, solution, updates), segmenter, noise)
     if solution.frames.requires_grad:
