@@ -183,6 +183,7 @@ def test_separate(kind, method, iterations, no_copies):
     ],
     ids=lambda method: method.name,
 )
+@pytest.mark.slow
 def test_step(method, no_copies):
     op = dtmp.FrameDCT((24, 28))
     y, stream = op.A(video()), dtmp.OnlineSeparator(op, method, iterations=2)

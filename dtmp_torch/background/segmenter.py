@@ -133,7 +133,8 @@ def _examine(
     lumas = torch.cat([unlit[:, :1], steadied, lit[:, :1], model.pictures[:, :3, 0], kept], 1).detach() / unit
     raw, steadied, relit, background, past, kept = lumas.split([1, 1, 1, 1, 2, 1], 1)
     noisy, gain = None if unbiased is None else unbiased()[:, :1], fitted.scale.detach() / model.scale.detach()
-    sight = Sight(raw, noisy, steadied, relit, gain, blank, background, earned, past, fitted.occupancy.detach(), kept)
+    objects = fitted.occupancy.detach(), frame_mean(model.still)[:, 0] > K.GHOST_FRAMES
+    sight = Sight(raw, noisy, steadied, relit, gain, blank, background, earned, past, *objects, kept)
     verdict = status.examine(camera, level, sight, follows(state, settings), learns)
     if not learns:
         return _segment(state._replace(camera=verdict.camera), aligned, pose, settings)

@@ -100,6 +100,7 @@ class Sight(NamedTuple):
     is_earned: Tensor  # whether that was learnt for long enough to hold no traffic
     past: Tensor  # (N, 2, h, w): the frame before, and the mean of the last few
     occupancy: Tensor  # of the frame before, on cells
+    has_stood: Tensor  # whether its objects have mostly stood for long
     home: Tensor  # a background that was given up
 
 
@@ -138,19 +139,21 @@ def _starts_moving(camera: Camera, sight: Sight, sought: Tensor) -> tuple[Camera
 
 def examine(camera: Camera, level: Tensor, sight: Sight, follows: bool, learns: bool) -> Verdict:
     """Find the status of cameras from a frame. If they are not followed, none is ever moving."""
-    frame, _, steadied, aligned, gain, is_blank, background, _, past, occupancy, home = sight
+    frame, _, steadied, aligned, gain, is_blank, background, _, past, occupancy, has_stood, home = sight
     was_moving, was_lost = camera.status == Status.MOVING, camera.status == Status.LOST
     was_away, starts = was_moving | (camera.missing > 0), torch.zeros_like(is_blank)
     returns = jumps = starts
 
-    # The background is missing if the view changed at once, or within the last few frames. Objects come more slowly.
+    # The background is missing if the view changed at once, or lately, or in nearly every place. Objects do not.
     same = evidence.unchanged(aligned, background)
     kept, lately = torch.maximum(*(frame_mean(evidence.unchanged(x, past)) for x in (frame, steadied))).unbind(1)
     found = evidence.found_fraction(aligned, background, filters.repeat(1.05 - occupancy, frame.shape, 2))
     sharpness, tolerance = evidence.compare_edges(aligned, background, same)
     steady, alike = kept > _STEADY, frame_mean(same)[:, 0]
-    sudden = kept + _CROWD * frame_mean(occupancy)[:, 0] < _SUDDEN
-    replaced = ((steady & (lately < _SUDDEN)) | was_away) & (alike < _SUDDEN) & (found < _FOUND * (1 + was_away))
+    masked = frame_mean(occupancy)[:, 0]
+    sudden = kept + _CROWD * masked < _SUDDEN
+    settled = steady & ~has_stood & ((lately < _SUDDEN) | (masked > _STEADY))
+    replaced = (settled | was_away) & (alike < _SUDDEN) & (found < _FOUND * (1 + was_away))
     wanders = was_lost & (kept < (_SUDDEN + _STEADY) / 2)
     missing = ~is_blank & (replaced | wanders | (sudden & (found < 4 * _FOUND)))
     if learns and holds("is away", away := ~(is_blank | wanders) & (was_away | missing)):

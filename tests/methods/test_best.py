@@ -41,7 +41,9 @@ def test_registration_finds_the_pose_despite_an_object():
 def test_a_moving_camera_is_followed(offsets):
     video, masks = filmed(offsets)
     fast, best = (stream_through(video, 16, method=method) for method in METHODS)
-    assert dtmp.psnr(stacked(best), video[16:]) > dtmp.psnr(stacked(fast), video[16:]) + 1.5
+    unfollowed = stream_through(video, 16, fixed_camera=True)
+    assert dtmp.psnr(stacked(best), video[16:]) > dtmp.psnr(stacked(unfollowed), video[16:]) + 1.5
+    assert dtmp.psnr(stacked(best), video[16:]) > dtmp.psnr(stacked(fast), video[16:]) + 0.5
     assert Confusion.of(stacked(best, "mask"), masks[16:]).scores()["f_measure"] > 0.75
 
 

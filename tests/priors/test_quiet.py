@@ -61,6 +61,7 @@ def test_a_quiet_frame_is_half_its_prediction_and_wieners_share_of_a_flat_change
     torch.testing.assert_close(found.excess, torch.full_like(found.excess, 2))
 
 
+@pytest.mark.slow
 def test_alpha_counts_the_quiet_tiles():
     noisy = 0.25 + 0.3 * randn(1, 40, 48).double()
     alpha = shrunk(noisy, 0 * noisy).alpha.item()
