@@ -181,7 +181,8 @@ class Tape:
             if not stretch.then:
                 return found
             stretch = stretch.then.get(found)
-        return self._record(layout, map_tensors(_apart, inputs))
+        with torch.inference_mode(False), torch.no_grad():  # torch 2.4 cannot make inference tensors under a recorder
+            return self._record(layout, map_tensors(_apart, inputs))
 
     def _record(self, layout: object, inputs: tuple[Any, ...]) -> Any:
         recorder = _Recorder(leaves(inputs))
