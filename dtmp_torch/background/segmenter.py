@@ -46,6 +46,7 @@ class SegmenterSettings(NamedTuple):
     twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
     weights: mask_net.MaskWeights | None = None  # the shipped ones when None
     fixed_camera: bool = False
+    pan_patience: float = 22.0  # frames, for which something may stand before a moving camera
 
 
 class Segmented(NamedTuple):
@@ -75,7 +76,10 @@ def compensate_pan(
         return state, None
     motion, shape = registration.register(look, model.pictures[:, 0, :1]), model.spread.shape
     moved = moving & motion.fits & (poses.reach(motion.pose, shape) > _LEAST / 2)
-    found = compensation.warp_model(model, motion.flow(shape)), status.under_way(camera, motion, shape)
+    found = (
+        compensation.warp_model(model, motion.flow(shape), settings.pan_patience),
+        status.under_way(camera, motion, shape),
+    )
     return SegmenterState(*select(moved, found, (model, camera)), home), motion._replace(fits=moved)
 
 
