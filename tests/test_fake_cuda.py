@@ -167,6 +167,7 @@ BRIEF = Fast(iterations=1)
     ],
     ids=lambda value: getattr(value, "name", value),
 )
+@pytest.mark.slow
 def test_separate(kind, method, iterations, no_copies):
     op = OPERATORS[kind]()
     result = dtmp.separate(op.A(video()), op, method, iterations=iterations)

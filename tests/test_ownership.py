@@ -109,6 +109,7 @@ OUT_OF_RANGE = {
 
 @pytest.mark.parametrize("method", ["fast", "best", "corpca"])
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_a_state_whose_parts_disagree_is_refused(tmp_path, version, method):
     source, stream = (
         STORED / f"stream_v{version}_{method}.npz",
