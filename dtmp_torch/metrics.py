@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dtmp_torch._support import checks, libraries
 from dtmp_torch._support.entry_points import public
-from dtmp_torch._support.tensors import can_ask, wide
+from dtmp_torch._support.tensors import readable_without_sync, wide
 from dtmp_torch.io.footage.labels import MOTION, OUTSIDE, UNKNOWN
 from dtmp_torch.io.footage.levels import OVERSHOOT
 
@@ -58,7 +58,9 @@ def ssim(estimate: Tensor, truth: Tensor) -> float:
     if estimate.ndim < 2 or not estimate.numel() or min(estimate.shape[-2:]) < SSIM_WINDOW:
         raise ValueError(f"SSIM needs pictures of at least {SSIM_WINDOW}x{SSIM_WINDOW}, got {tuple(estimate.shape)}")
     planes, compare = (x.reshape(-1, 1, 1, *x.shape[-2:]) for x in pair), libraries.need("kornia").metrics.ssim
-    exact = Tensor.detach if can_ask(pair[0]) else wide  # cuDNN would round float32 to TF32, and lose the variances
+    exact = (
+        Tensor.detach if readable_without_sync(pair[0]) else wide
+    )  # cuDNN would round float32 to TF32, and lose the variances
     means = [compare(exact(a), exact(b), SSIM_WINDOW, padding="valid").mean() for a, b in zip(*planes, strict=True)]
     return float(torch.stack(means).mean())
 

@@ -12,7 +12,7 @@ from dtmp_torch._support import archive, checks
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
-from dtmp_torch._support.tensors import can_ask, keep_heap, map_tensors
+from dtmp_torch._support.tensors import keep_heap, map_tensors, readable_without_sync
 from dtmp_torch.background.segmenter import SegmenterState
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
@@ -143,7 +143,7 @@ class OnlineSeparator:
         stream.check_readings(self._state, y, axis)
         pixels = None if self._recorder.compile else 4 * self._state.segmenter.model.spread.numel()  # of half the sides
         with problem.threads_for(self._method, y, pixels):
-            state = self._state if self.frozen else stream.upkeep(self._method, self._state, self._seen)
+            state = self._state if self.frozen else self._recorder.upkeep(self._method, self._state, self._seen)
             state, result, linear, sound = self._solved(state, y, lost)
         op, count = self._op, 1 if linear is None else linear.sensing.shape[-3]
         if linear is not None:
@@ -171,7 +171,7 @@ class OnlineSeparator:
             state, result, sound = self._recorder.step(method, op, frozen, state, y, self._next)
             return state, result, None, sound
         # On a CPU the pieces are compiled apart, so that a quiet frame can stop early.
-        with fusing(self._recorder.compile and can_ask(y) and not kernels.serve(y, method.parameters())):
+        with fusing(self._recorder.compile and readable_without_sync(y) and not kernels.serve(y, method.parameters())):
             linear = linear_step(y, op, self._next, lost)
             if not isinstance(op, Framewise):
                 stream.check_size(state, linear)

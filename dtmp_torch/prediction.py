@@ -12,7 +12,7 @@ from dtmp_torch._support.entry_points import public
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.metrics import decibels, psnr
 from dtmp_torch.pipeline import clip, problem
-from dtmp_torch.pipeline.stream import begin, step
+from dtmp_torch.pipeline.stream import begin, step, upkeep
 from dtmp_torch.results import Progress
 from dtmp_torch.turbo.evolution import SimulatedStep
 
@@ -72,8 +72,7 @@ def predict(
     errors = []
     for t in range(first, len(video)):
         truth = video[t : t + 1]
-        state = state._replace(method=chosen.upkeep(state.method)) if chosen.needs_upkeep(t) else state
-        state, result, _ = step(chosen, state, SimulatedStep(truth, 1, rate, t), note)
+        state, result, _ = step(chosen, upkeep(chosen, state, t), SimulatedStep(truth, 1, rate, t), note)
         errors.append((result.frames - truth).square().mean())
     return Prediction(decibels(float(torch.stack(errors).mean())), curve)
 

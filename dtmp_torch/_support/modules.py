@@ -23,9 +23,9 @@ if hasattr(os, "register_at_fork"):  # a child would never see another thread le
 _borrowers: collections.Counter[int] = collections.Counter()  # of each part that was in training mode, by its id
 
 
-def frugal(denoiser: Marked) -> Marked:
+def uses_cpu_kernels(denoiser: Marked) -> Marked:
     """Mark a function or a class of ours whose heavy work runs on the kernels, and so needs no threads of torch's."""
-    denoiser.dtmp_frugal = True  # type: ignore[attr-defined]
+    denoiser.dtmp_uses_cpu_kernels = True  # type: ignore[attr-defined]
     return denoiser
 
 
@@ -76,7 +76,7 @@ def borrowed(module: Callable[..., Any], like: Tensor, method: str = "forward") 
     """Wrap a callable so that, if it is a module, it runs in eval mode, on the device and in the dtype of `like`.
 
     The module keeps its mode, its device and its batch-norm statistics, and gradients reach its own parameters.
-    It has all of torch's threads, unless it is `frugal`.
+    It has all of torch's threads, unless it is `uses_cpu_kernels`.
     """
 
     def wanted(x: Tensor) -> tuple[torch.device, torch.dtype]:
@@ -86,7 +86,7 @@ def borrowed(module: Callable[..., Any], like: Tensor, method: str = "forward") 
         def run(target: Any) -> Any:
             return (target if method == "forward" else getattr(target, method))(*arguments, **keywords)
 
-        with contextlib.nullcontext() if getattr(module, "dtmp_frugal", False) else threads.torch_freed():
+        with contextlib.nullcontext() if getattr(module, "dtmp_uses_cpu_kernels", False) else threads.torch_freed():
             if not isinstance(module, nn.Module):
                 return run(module)
             if any((x.device, x.dtype) != wanted(x) for x in itertools.chain(module.parameters(), module.buffers())):

@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from torch.utils._python_dispatch import TorchDispatchMode
 
 DispatchMode = TorchDispatchMode
+ITEM = torch.ops.aten._local_scalar_dense.default
 convolution = torch._convolution  # the one that takes `allow_tf32`
 copy_each = torch._foreach_copy_  # in one launch, if the tensors have one dtype
 in_functorch = torch._C._are_functorch_transforms_active

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch._support import private
-from dtmp_torch._support.tensors import can_ask
+from dtmp_torch._support.tensors import readable_without_sync
 
 
 def convolve(
@@ -18,7 +18,7 @@ def convolve(
     groups: int = 1,
 ) -> Tensor:
     """`F.conv2d` without TF32, which cuDNN uses by default, and whose ten bits lose the detail of a faint scene."""
-    if can_ask(x) or torch.compiler.is_compiling():
+    if readable_without_sync(x) or torch.compiler.is_compiling():
         return F.conv2d(x, weight, bias, stride, padding, dilation, groups)
     cudnn = torch.backends.cudnn
     deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
@@ -41,4 +41,4 @@ class Convolution(nn.Conv2d):
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b`, where two of the three sizes are tiny. On a GPU it does without cuBLAS, which a graph must not hold."""
-    return a @ b if can_ask(a) else (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+    return a @ b if readable_without_sync(a) else (a[..., :, :, None] * b[..., None, :, :]).sum(-2)

@@ -98,3 +98,8 @@ def probe(like: Tensor, axes: int, draw: int = 0) -> Tensor:
     index = torch.full((), draw, device=like.device)
     source = words(0, Purpose.PROBE, index, -(-shape.numel() // 32))
     return signs(source, shape.numel(), like.dtype).reshape(shape)
+
+
+def example(*shape: int) -> Tensor:
+    """Fixed Gaussian numbers for a kernel's trial, in float64 on the CPU."""
+    return normal(0, Purpose.PROBE, shape, torch.empty(0, dtype=torch.float64, device="cpu"))

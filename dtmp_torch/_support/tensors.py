@@ -42,7 +42,7 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_meta or is_tracing())
 
 
-def can_ask(x: Tensor) -> bool:
+def readable_without_sync(x: Tensor) -> bool:
     """Whether Python can branch on the values of `x` without stalling a device or breaking a graph."""
     return ("cpu" if x.is_cpu else x.device.type) in CHEAP_TO_ASK and not is_tracing()
 
@@ -59,7 +59,7 @@ def map_tensors(change: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tre
 
 def select(which: Tensor, first: Tree, second: Tree) -> Tree:
     """Of two such trees, `first` where `which` holds, and else `second`. Its axes are their leading ones."""
-    if which.numel() == 1 and can_ask(which):
+    if which.numel() == 1 and readable_without_sync(which):
         return first if which else second
 
     def choose(a: Tensor, b: Tensor) -> Tensor:
@@ -70,9 +70,13 @@ def select(which: Tensor, first: Tree, second: Tree) -> Tree:
 
 def leaves(tree: object) -> list[Tensor]:
     """The tensors in nested tuples, in order."""
-    if isinstance(tree, tuple):
-        return [x for part in tree for x in leaves(part)]
-    return [tree] if isinstance(tree, Tensor) else []
+    found: list[Tensor] = []
+    for part in tree if isinstance(tree, tuple) else (tree,):
+        if isinstance(part, tuple):
+            found += leaves(part)
+        elif type(part) is Tensor or isinstance(part, Tensor):  # the first test is far quicker
+            found.append(part)
+    return found
 
 
 def wide(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import can_ask, frame_mean, pieces
+from dtmp_torch._support.tensors import frame_mean, pieces, readable_without_sync
 from dtmp_torch.background.low_rank import compose, trust
 from dtmp_torch.camera import poses
 from dtmp_torch.kernels import filters
@@ -55,7 +55,7 @@ def basis_for(frame: Tensor, gains: Tensor) -> Tensor:
 def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
     """Look at the anchored basis from `pose`. What has come into view is filled in from `frame`."""
     moved = has_moved(pose, anchor.shape)
-    if can_ask(moved) and not bool(moved.any()):
+    if readable_without_sync(moved) and not bool(moved.any()):
         return View(anchor, pose, torch.ones_like(frame, dtype=torch.bool))
     flow = poses.flow_of(pose.reshape(-1, 3, 3), anchor.shape)
     seen, known = warp(_planes(anchor), flow, "bicubic").view(anchor.shape), within(flow).view(frame.shape)
@@ -64,12 +64,12 @@ def view(anchor: Tensor, gains: Tensor, pose: Tensor, frame: Tensor) -> View:
 
 def reanchor(anchor: Tensor, pose: Tensor, seen: Tensor, learnt: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
     """Carry what the view `seen` has `learnt` back to the anchor, or make it the anchor. Gives the anchor and pose."""
-    follow = cut | has_moved(pose, anchor.shape, _FAR * max(anchor.shape[-2:])) | ~has_moved(pose, anchor.shape)
+    renewed = cut | has_moved(pose, anchor.shape, _FAR * max(anchor.shape[-2:])) | ~has_moved(pose, anchor.shape)
     change = learnt - seen
-    if not (can_ask(follow) and bool(follow.all())):
+    if not (readable_without_sync(renewed) and bool(renewed.all())):
         flow = poses.flow_of(poses.inverse(pose.reshape(-1, 3, 3)), anchor.shape)
         change = (warp(_planes(change), flow, "bicubic") * within(flow)).view(anchor.shape)
-    return learnt.where(follow, anchor + change), poses.at_rest(1, anchor)[0].where(follow[..., 0], pose)
+    return learnt.where(renewed, anchor + change), poses.at_rest(1, anchor)[0].where(renewed[..., 0], pose)
 
 
 def _poses(frames: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ def _registered(frames: Tensor, guide: Tensor, background: Tensor, variance: Ten
     frames = frames[:, None]
     found = _poses(guide[:, None])
     moved = poses.reach(found, frames.shape).flatten().sort().values[len(found) // 2] > _MOVED
-    if can_ask(moved) and not bool(moved):
+    if readable_without_sync(moved) and not bool(moved):
         return background, moved
     back = poses.flow_of(poses.inverse(found), frames.shape)
     aligned, inside = warp(frames, back, "bicubic")[:, 0], within(back)[:, 0].to(frames.dtype)

@@ -213,14 +213,18 @@ def update(
     return _standardise(model), logit, UpdateRates(known, rate, settle, False)
 
 
+def _segment_on_cpu(
+    model: BackgroundModel, frame: Tensor, layers: Layers, learning: LearningRates
+) -> tuple[BackgroundModel, Tensor, UpdateRates]:
+    *state, logit, clear, rate, settle = kernels.scene.segment(model, frame, layers.widths, layers.packed, learning)
+    return BackgroundModel(*state), logit, UpdateRates(clear, rate, settle, learning.frozen)
+
+
+@kernels.reference_for(_segment_on_cpu)
 def segment(
     model: BackgroundModel, frame: Tensor, layers: Layers, learning: LearningRates
 ) -> tuple[BackgroundModel, Tensor, UpdateRates]:
     """Find the log odds (N, 1, h, w) that each pixel of a frame shows an object, and learn from the frame."""
-    if kernels.serve(frame, model.pictures, layers.packed):
-        found = kernels.scene.segment(model, frame, layers.widths, layers.packed, learning)
-        *state, logit, clear, rate, settle = found
-        return BackgroundModel(*state), logit, UpdateRates(clear, rate, settle, learning.frozen)
     model, frame, exposed = match_light(model, frame)
     return update(model, frame, *network(layers.parts, features_of(model, frame)), exposed, learning)
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dtmp_torch._support.products import convolve
-from dtmp_torch._support.tensors import can_ask, constant, scalar
+from dtmp_torch._support.tensors import constant, readable_without_sync, scalar
 from dtmp_torch.kernels import constants as K, filters
 
 # In the order of the channels: each feature's name, and the factor that brings its typical values to about 1.
@@ -39,7 +39,7 @@ def _neighbours(dtype: torch.dtype, device: torch.device) -> Tensor:
 def _edges(x: Tensor) -> Tensor:
     """The sum of the absolute differences from the four neighbours."""
     padded = F.pad(x, (1, 1, 1, 1), "replicate")
-    if not can_ask(x):  # in few launches
+    if not readable_without_sync(x):  # in few launches
         differences = convolve(padded.flatten(0, 1)[:, None], _neighbours(x.dtype, x.device))
         return torch.linalg.vector_norm(differences, 1, 1).reshape(x.shape)
     across, down = padded[..., 1:-1, :].diff(dim=-1).abs(), padded[..., 1:-1].diff(dim=-2).abs()

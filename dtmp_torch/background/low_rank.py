@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support.peers import ALONE, Peers
-from dtmp_torch._support.tensors import can_ask, frame_mean, wide
+from dtmp_torch._support.tensors import frame_mean, readable_without_sync, wide
 from dtmp_torch.denoisers.base import Denoiser, with_divergence
 from dtmp_torch.denoisers.spectral import spectrum
 from dtmp_torch.kernels import constants as K, filters
@@ -17,10 +17,10 @@ from dtmp_torch.turbo.messages import Message
 
 # Noise that the denoiser lets through costs measurements. Where the basis has more pixels than the clip has
 # measurements, the denoiser is told of up to this share more noise than there is.
-_THRIFT = 0.55
+_SIGMA_INFLATION = 0.55
 # Where the rank is chosen, a basis image must cover this share of the picture, with this share of the first's size.
 _BREADTH, _FAINT = 0.12, 0.025
-_PULL = 0.05  # once the objects are known, it is drawn toward zero with the weight of this share of the frames
+_BASIS_RIDGE = 0.05  # once the objects are known, it is drawn toward zero with the weight of this share of the frames
 _SWEEPS = 2  # of alternating least squares in each turbo iteration
 _RIDGE = 1e-6  # relative; it keeps a rank above the scene's own solvable
 
@@ -51,10 +51,9 @@ class LowRank(NamedTuple):
         return compose(self.gains[..., run, :], self.basis)
 
 
+@kernels.reference_for(kernels.low_rank.compose, lambda gains, basis: gains.shape[:-2] == basis.shape[:-3])
 def compose(gains: Tensor, basis: Tensor) -> Tensor:
     """Combine basis pictures (..., rank, H, W) by gains (..., T, rank)."""
-    if gains.shape[:-2] == basis.shape[:-3] and kernels.serve(gains, basis):
-        return kernels.low_rank.compose(gains, basis)
     if basis.shape[-3] == 1:
         return gains[..., None] * basis
     return (gains @ basis.flatten(-2)).view(*gains.shape[:-1], *basis.shape[-2:])
@@ -156,13 +155,15 @@ def _coarse_basis(shares: Tensor, cells: Tensor, peers: Peers) -> Tensor:
     return peers.total((shares * cells[..., None, :, :, :]).sum(-3))
 
 
+@kernels.reference_for(
+    lambda *given: kernels.low_rank.sweep(_WEIGHTING, *given[:5]),
+    lambda _, __, gains, *rest: gains.shape[-1] == 1 and rest[-1] is ALONE,
+)
 def sweep(
     cells: Tensor, weight: Tensor, gains: Tensor, precision: Tensor, variance: Tensor, peers: Peers
 ) -> tuple[Tensor, ...]:
     """One round of alternating least squares on cells: the new weights and gains, and the basis that they fit."""
     alone = gains.shape[-1] == 1
-    if alone and peers is ALONE and kernels.serve(cells, weight, gains, variance):
-        return tuple(kernels.low_rank.sweep(_WEIGHTING, cells, weight, gains, precision, variance))
     coarse = _coarse_basis(_shares(gains, weight * precision, peers), cells, peers)
     gains = fit_gains(cells, weight, coarse)
     return trust(cells - compose(gains, coarse if alone else coarse * _scenery(coarse)), variance), gains, coarse
@@ -202,8 +203,10 @@ def fit_background(
     # The typical cell sets the noise level: the few that were seldom seen would have the rest smoothed away.
     sigma = spread.clamp_min(torch.finfo(spread.dtype).tiny).log().mean((-2, -1)).mul(0.5).exp()
     load = used / (used + rate * peers.frames(clip.shape[-3]))
-    noisy, sigma = peers.total(noisy), sigma * (1 + _THRIFT * load)
-    if isinstance(used, Tensor) and can_ask(used) and int(used.max()) == 1:  # spares the denoiser the empty ones
+    noisy, sigma = peers.total(noisy), sigma * (1 + _SIGMA_INFLATION * load)
+    if (
+        isinstance(used, Tensor) and readable_without_sync(used) and int(used.max()) == 1
+    ):  # spares the denoiser the empty ones
         basis, slope = denoise_basis(noisy[..., :1, :, :], sigma[..., :1], denoiser)
         basis, slope = F.pad(basis, (0, 0, 0, 0, 0, rank - 1)), F.pad(slope, (0, rank - 1))
     else:
@@ -255,7 +258,7 @@ def refit_others(
     each = torch.eye(rank, dtype=clear.dtype, device=clear.device)
     other, rested = 1 - each[0, :, None, None], _any_clear(clear)
     # The pull toward zero is one more frame for each basis image, which shows that one alone and is black.
-    pull = (other * rested * (_PULL * count)).expand(*clear.shape[:-3], rank, *clear.shape[-2:])
+    pull = (other * rested * (_BASIS_RIDGE * count)).expand(*clear.shape[:-3], rank, *clear.shape[-2:])
     gains = torch.cat([model.gains, each.expand(*model.gains.shape[:-2], rank, rank)], -2)
     seen, pulled = _shares(gains, torch.cat([clear, pull], -3), peers).split([count, rank], -3)
     fault = filters.weighted_sum(seen, frames - background) - filters.weighted_sum(pulled, model.basis)

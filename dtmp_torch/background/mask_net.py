@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from dtmp_torch._support import private, weights as weight_files
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.products import convolve
-from dtmp_torch._support.tensors import can_ask, constant
+from dtmp_torch._support.tensors import constant, readable_without_sync
 from dtmp_torch.kernels import constants as K
 
 SHIPPED = Path(__file__).parents[1] / "weights" / "mask_net.npz"
@@ -97,7 +97,7 @@ class MaskNet(nn.Module):
 
 
 def _shortcut(features: Tensor, weights: Tensor) -> Tensor:
-    if can_ask(features):
+    if readable_without_sync(features):
         return (features.permute(0, 2, 3, 1) @ weights)[:, None]
     return convolve(features, weights.view(1, -1, 1, 1))
 
@@ -110,7 +110,7 @@ def network(parts: tuple[Tensor, ...], features: Tensor) -> tuple[Tensor, Tensor
     def layer(k: int, x: Tensor) -> Tensor:
         return convolve(x, parts[2 * k], parts[2 * k + 1], padding=(1, 1)).relu_()
 
-    features = features.contiguous(memory_format=torch.channels_last) if can_ask(features) else features
+    features = features.contiguous(memory_format=torch.channels_last) if readable_without_sync(features) else features
     levels = [convolve(features, parts[0], parts[1], stride=(2, 2)).relu_()]
     for k in (1, 2, 3):
         levels.append(layer(k, F.max_pool2d(levels[-1], 2, ceil_mode=True)))

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import assemble_each, can_ask, frame_runs, select
+from dtmp_torch._support.tensors import assemble_each, frame_runs, readable_without_sync, select
 from dtmp_torch.background import background_model, compensation
 from dtmp_torch.background.background_model import BackgroundModel, UpdateRates
 from dtmp_torch.background.segmenter import (
@@ -63,7 +63,7 @@ def downscale(frames: Tensor, lead: torch.Size) -> Tensor:
     small = filters.pool(frames, FINE)
     if small.requires_grad:  # the mask works in units of a frame's contrast, and has no derivative where there is none
         flat = small.detach().std((-2, -1), correction=0, keepdim=True) < _FLAT
-        small = small.detach() if can_ask(flat) and flat.all() else small.detach().where(flat, small)
+        small = small.detach() if readable_without_sync(flat) and flat.all() else small.detach().where(flat, small)
     count, small = small.shape[-3], pad_to_even(small)
     return small.view(math.prod(lead), -1, count, *small.shape[-2:])
 

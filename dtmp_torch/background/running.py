@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support import random
-from dtmp_torch._support.tensors import HOST, frame_mean
+from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.background.low_rank import LowRank
 from dtmp_torch.denoisers import base
 from dtmp_torch.kernels import constants as K, filters
@@ -46,7 +46,21 @@ def _with_first(basis: Tensor, first: Tensor) -> Tensor:
     return first if basis.shape[-3] == 1 else torch.cat([first, basis[..., 1:, :, :]], -3)
 
 
-@kernels.reference_for(kernels.scene.follow)
+def _example() -> tuple[Tensor, ...]:
+    """Three cameras of an odd size, with random pictures and rates."""
+    basis, hidden, frame, noisy, background, *maps = random.example(8, 3, 1, 37, 50)
+    clear, rate, settle = (x[..., ::4, ::4] for x in maps)
+    gains, grain, variance = (x[..., :1, :1].exp() for x in maps)
+    rates = clear.sigmoid(), (rate - 3).sigmoid(), settle.tanh()
+    return basis, gains[..., 0], grain, hidden, frame, noisy, variance, background, *rates
+
+
+@kernels.reference_for(
+    kernels.scene.update_background,
+    gpu=kernels.OnTriton(
+        "the background", kernels.gpu.stream.update_background, _example, lambda basis, *_: basis.shape[-3] == 1
+    ),
+)
 def update(
     basis: Tensor,
     gains: Tensor,
@@ -64,9 +78,6 @@ def update(
 
     Only the first basis image learns. The others have small gains, and would grow into whatever passes by.
     """
-    given = basis, gains, grain, hidden, frame, noisy, variance, background, clear, rate, settle
-    if basis.shape[-3] == 1 and _TRIAL.serves(given):
-        return kernels.gpu.stream.follow(*given)
 
     def raw(rate: Tensor) -> Tensor:  # at a high rate, raw noise would swamp the background
         return torch.rsub(rate, K.RAW_SHARE, alpha=2 * K.RAW_SHARE).relu()
@@ -90,21 +101,6 @@ def update(
     return _with_first(basis, first + step), gains, clear + K.COVERED_WEIGHT, grain, hidden - moved, change
 
 
-def _compare(device: torch.device) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-    """Three cameras of an odd size, with random pictures and rates."""
-    like = torch.empty(0, dtype=torch.float64, device=HOST)
-    basis, hidden, frame, noisy, background, *maps = random.normal(0, random.Purpose.PROBE, (8, 3, 1, 37, 50), like)
-    clear, rate, settle = (x[..., ::4, ::4] for x in maps)
-    gains, grain, variance = (x[..., :1, :1].exp() for x in maps)
-    rates = clear.sigmoid(), (rate - 3).sigmoid(), settle.tanh()
-    given = basis, gains[..., 0], grain, hidden, frame, noisy, variance, background, *rates
-    return kernels.gpu.stream.follow(*(x.to(device, torch.float32) for x in given)), update(*given)
-
-
-_TRIAL = kernels.gpu.Trial("the background", _compare)
-
-
-@kernels.reference_for(kernels.scene.uncover)
 def uncover(background: Tensor, gains: Tensor, hidden: Tensor) -> Tensor:
     """The empty scene, from the solver's background for a frame and those fields of the `Background`."""
     return torch.addcmul(background, gains[..., :1, None], hidden)

@@ -38,6 +38,9 @@ class SegmenterState(NamedTuple):
     home: BackgroundModel  # the last that a still camera had learnt
 
 
+Hold = Callable[[SegmenterState], SegmenterState]  # `hold_objects`, or a recording of it
+
+
 class SegmenterSettings(NamedTuple):
     """A method's choices for the segmenter."""
 
@@ -183,12 +186,15 @@ def next_frame(
     return found
 
 
-def upkeep(state: SegmenterState, count: int) -> SegmenterState:
-    """The state after work that is needed only now and then, `count` frames into a stream."""
-    if count % standing.PERIOD:
-        return state
+def hold_objects(state: SegmenterState) -> SegmenterState:
+    """Keep what has parked before a still camera from being healed away."""
     model = state.model
     return state._replace(model=select(state.camera.status == Status.STILL, standing.hold_objects(model), model))
+
+
+def upkeep(state: SegmenterState, count: int, hold: Hold = hold_objects) -> SegmenterState:
+    """The state after work that is needed only now and then, `count` frames into a stream."""
+    return state if count % standing.PERIOD else hold(state)
 
 
 def segment_recovered(

@@ -25,7 +25,7 @@ def hold_objects(model: BackgroundModel) -> BackgroundModel:
     surroundings = nearby[:, 1:] / (nearby[:, :1] + 1e-6)
 
     def distance(first: Tensor, second: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(first - second, dim=1, keepdim=True)
+        return (first - second).abs().sum(1, keepdim=True)
 
     rim = torch.cat(
         [distance(frame, surroundings) - distance(background, surroundings), distance(frame, background)], 1

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dtmp_torch import kernels
 from dtmp_torch._support.products import product
-from dtmp_torch._support.tensors import can_ask, constant, frame_mean
+from dtmp_torch._support.tensors import constant, frame_mean, readable_without_sync
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.motion.lucas_kanade import gradient, pyramid
 from dtmp_torch.motion.warping import pixel_grid, warp, within
@@ -54,7 +54,7 @@ def shifted(shift: Tensor, shape: torch.Size) -> Tensor:
 
 def inverse(pose: Tensor) -> Tensor:
     """The poses that lead back."""
-    if can_ask(pose):
+    if readable_without_sync(pose):
         return torch.linalg.inv_ex(pose).inverse
     cofactors = torch.linalg.cross(pose.roll(-1, 1), pose.roll(1, 1))  # a graph must not hold cuBLAS's inverse
     return (cofactors / cofactors[:, 2:, 2:]).mT  # the last row is (0, 0, 1), so that one is the determinant

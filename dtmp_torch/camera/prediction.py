@@ -22,7 +22,7 @@ class Pan(NamedTuple):
     frame: Tensor  # the last frame along `step`, with a guess at that
 
 
-def warp_frames(x: Tensor, flow: Tensor) -> Tensor:
+def warp_camera(x: Tensor, flow: Tensor) -> Tensor:
     """Move pictures, or maps on cells, (..., k, rows, columns) along the flow of their camera."""
     planes = x.reshape(len(flow), -1, *x.shape[-2:])
     if x.shape[-2:] == flow.shape[-2:]:

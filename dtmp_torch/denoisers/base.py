@@ -10,7 +10,7 @@ from dtmp_torch._support import checks, random
 from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch._support.modules import borrowed
 from dtmp_torch._support.storage import check_storage
-from dtmp_torch._support.tensors import can_ask
+from dtmp_torch._support.tensors import readable_without_sync
 from dtmp_torch.denoisers import lapped
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -59,7 +59,7 @@ def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
         raise ValueError(f"the denoiser {name_of(denoiser)} returned {found} for an input of shape {tuple(x.shape)}")
     check_storage(f"what the denoiser {name_of(denoiser)} returned", output)
     # On a GPU this test would stall the loop, so there the solver's last check finds it instead.
-    if can_ask(output) and not checks.is_finite(output) and checks.is_finite(x):
+    if readable_without_sync(output) and not checks.is_finite(output) and checks.is_finite(x):
         raise FloatingPointError(f"the denoiser {name_of(denoiser)} returned NaN or infinity for a finite input")
     return output.to(x)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.modules import frugal
+from dtmp_torch._support.modules import uses_cpu_kernels
 from dtmp_torch._support.tensors import constant
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
@@ -19,7 +19,7 @@ def _transform(dtype: torch.dtype, device: torch.device) -> Tensor:
     return (line[:, None, :, None] * line[None, :, None, :]).reshape(_SIDE**2, -1)
 
 
-@frugal
+@uses_cpu_kernels
 class BlockDCT(KnownDivergence):
     """Footage that has been through a codec is sparse in these very blocks. For any other, `SlidingDCT` is better."""
 

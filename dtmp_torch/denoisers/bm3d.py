@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from dtmp_torch import kernels
 from dtmp_torch._support.entry_points import public
-from dtmp_torch._support.modules import frugal
-from dtmp_torch._support.tensors import HOST, can_ask, constant, pieces
+from dtmp_torch._support.modules import uses_cpu_kernels
+from dtmp_torch._support.tensors import HOST, constant, pieces, readable_without_sync
 from dtmp_torch.denoisers import lapped, matching
 from dtmp_torch.denoisers.base import per_sample, probed
 from dtmp_torch.denoisers.lapped import PATCH
@@ -65,7 +65,7 @@ def _haars(group: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _accumulate(total: Tensor, index: Tensor, values: Tensor) -> None:
-    if can_ask(total):
+    if readable_without_sync(total):
         total.index_add_(0, index, values)
     else:  # atomic adds would land in any order, and the result would vary from run to run
         total.index_put_((index,), values, accumulate=True)
@@ -112,14 +112,17 @@ def _filter_one(noisy: Tensor, pilot: Tensor | None, matches: Tensor, stage: Sta
     return _fold(total, noisy.shape) / cover, gains / cover
 
 
+def _filtered_on_cpu(noisy: Tensor, pilot: Tensor | None, matches: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
+    lines = _lines(stage.wavelets, noisy.dtype, noisy.device)
+    return kernels.stacks.filtered(noisy, pilot, matches, stage.stride, stage.level, lines)
+
+
+@kernels.reference_for(_filtered_on_cpu)
 def filtered(noisy: Tensor, pilot: Tensor | None, matches: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
     """One stage on pictures (B, C, H, W) with noise of unit variance: a threshold, or with a pilot Wiener's gains.
 
     Also gives, for each pixel, the mean gain of the stacks that cover it.
     """
-    if kernels.serve(noisy, pilot):
-        lines = _lines(stage.wavelets, noisy.dtype, noisy.device)
-        return kernels.stacks.filtered(noisy, pilot, matches, stage.stride, stage.level, lines)
     pilots = [None] * len(noisy) if pilot is None else pilot.unbind()
     each_picture = (_filter_one(*each, stage) for each in zip(noisy, pilots, matches, strict=True))
     pictures, gains = zip(*each_picture, strict=True)
@@ -140,7 +143,7 @@ def _denoised(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     return torch.addcmul(mean, sigma, denoised), (gains.mean((1, 2, 3)) + _CHOSEN).clamp_max(1) ** _ADAPTED
 
 
-@frugal
+@uses_cpu_kernels
 class BM3D(nn.Module):
     """Both stages of BM3D, for pictures of any size and any number of channels.
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.pictures import landscape
-from dtmp_torch._support.tensors import can_ask, pieces
+from dtmp_torch._support.tensors import pieces, readable_without_sync
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import Denoiser, denoise, per_sample
 from dtmp_torch.denoisers.sliding_dct import SlidingDCT
@@ -65,7 +65,7 @@ def rescaled(
     symptoms = torch.stack([contrast, share / _MOST_REMOVED, 2 - share / _LEAST_REMOVED])
     fallback = (symptoms.amax(0) - 1).clamp(0, 1)
     learned = x - sigma * removed
-    if can_ask(x) and not bool((fallback > 0).any()):
+    if readable_without_sync(x) and not bool((fallback > 0).any()):
         return learned
     return learned.lerp(SlidingDCT()(x, sigma), fallback)
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
-from dtmp_torch._support.modules import frugal
-from dtmp_torch._support.tensors import constant, pieces
+from dtmp_torch._support.modules import uses_cpu_kernels
+from dtmp_torch._support.tensors import assemble_each, constant, pieces
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import KnownDivergence, per_sample
 
@@ -28,7 +28,27 @@ def _lines(stride: int) -> tuple[Tensor, ...]:
     return *(line.float().contiguous() for line in lapped.lines(stride)), lapped.atoms(stride, torch.float32, cpu).share
 
 
-@frugal
+def _shrink_on_cpu(x: Tensor, level: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+    output, alpha = kernels.patches.sliding_dct(_lines(stride), stride, x, x.mean((2, 3), True), level)
+    return output, alpha.mean(1)
+
+
+@kernels.reference_for(_shrink_on_cpu)
+def _shrink(x: Tensor, level: Tensor, stride: int) -> tuple[Tensor, ...]:
+    # A patch's mean is worth keeping long before its detail is.
+    favour = torch.where(torch.arange(lapped.PATCH**2, device=x.device) == 0, 2, 1)
+
+    def part(run: slice) -> tuple[Tensor, ...]:
+        mean = x[run].mean((2, 3), keepdim=True)
+        coefficients = lapped.analyse(x[run] - mean, stride)
+        gain, slope = smooth_threshold(coefficients * (favour / level[run, ..., None]))
+        alpha = slope.mean((1, 2, 3)) @ lapped.atoms(stride, x.dtype, x.device).share
+        return mean + lapped.synthesise(coefficients * gain, stride, x[run].shape), alpha
+
+    return assemble_each(part, pieces(len(x), x[0].numel() * (4 // stride) ** 2, x.device), 0)
+
+
+@uses_cpu_kernels
 class SlidingDCT(KnownDivergence):
     """Keep the DCT coefficients of overlapping 8×8 patches that stand above the noise. Smooth, and quick.
 
@@ -46,20 +66,5 @@ class SlidingDCT(KnownDivergence):
 
     @public
     def with_divergence(self, x: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor]:
-        level = per_sample(x, sigma) * self.threshold
-        if kernels.serve(x, level):
-            means = x.mean((2, 3), True)
-            output, alpha = kernels.patches.sliding_dct(_lines(self.stride), self.stride, x, means, level)
-            return output, alpha.mean(1)
-        runs = pieces(len(x), x[0].numel() * (4 // self.stride) ** 2, x.device)
-        outputs, alphas = zip(*(self._shrink(x[run], level[run]) for run in runs), strict=True)
-        return torch.cat(outputs), torch.cat(alphas)
-
-    def _shrink(self, x: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
-        mean = x.mean((2, 3), keepdim=True)
-        coefficients = lapped.analyse(x - mean, self.stride)
-        # A patch's mean is worth keeping long before its detail is.
-        favour = torch.where(torch.arange(lapped.PATCH**2, device=x.device) == 0, 2, 1)
-        gain, slope = smooth_threshold(coefficients * (favour / level[..., None]))
-        alpha = slope.mean((1, 2, 3)) @ lapped.atoms(self.stride, x.dtype, x.device).share
-        return mean + lapped.synthesise(coefficients * gain, self.stride, x.shape), alpha
+        output, alpha = _shrink(x, per_sample(x, sigma) * self.threshold, self.stride)
+        return output, alpha

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dtmp_torch._support import private, weights as weight_files
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
-from dtmp_torch._support.modules import borrowed, frugal
+from dtmp_torch._support.modules import borrowed, uses_cpu_kernels
 from dtmp_torch._support.tensors import constant
 from dtmp_torch.denoisers.rescaled import fitted, rescaled
 from dtmp_torch.denoisers.unet import UNet, shuffled, unshuffled
@@ -19,7 +19,7 @@ SHIPPED = Path(__file__).parents[1] / "weights" / "small_net.npz"
 _LEVEL = 0.05  # every picture is scaled to this noise level, which is how the network is told of sigma
 
 
-@frugal
+@uses_cpu_kernels
 class SmallNet(nn.Module):
     """A three-level U-Net at half resolution, which sees a picture in units of its noise.
 
@@ -49,7 +49,7 @@ class SmallNet(nn.Module):
         """Denoise `x` (B, C, H, W), whose noise has standard deviation `sigma`: a float, or one per sample."""
 
         def network(x: Tensor, level: Tensor) -> Tensor:
-            return fitted(frugal(lambda x, _: x - _LEVEL * self.noise(x / _LEVEL)), x, level, 1, 8)
+            return fitted(uses_cpu_kernels(lambda x, _: x - _LEVEL * self.noise(x / _LEVEL)), x, level, 1, 8)
 
         return rescaled(network, x, sigma, (_LEVEL, _LEVEL), largest_contrast=2.0)
 
@@ -72,7 +72,7 @@ def _placed(dtype: torch.dtype, device: torch.device) -> SmallNet:
     return net
 
 
-@frugal
+@uses_cpu_kernels
 def shipped(x: Tensor, sigma: Tensor) -> Tensor:
     """The shipped network, for the methods that use it by default. Its weights go to each device once."""
     return _placed(x.dtype, x.device)(x, sigma)

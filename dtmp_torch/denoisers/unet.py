@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dtmp_torch import kernels
-from dtmp_torch._support.modules import frugal
+from dtmp_torch._support.modules import uses_cpu_kernels
 from dtmp_torch._support.products import Convolution
 
 
@@ -59,7 +59,7 @@ class Block(nn.Module):
         return self.second(self.first(x).relu_()).add_(x)
 
 
-@frugal
+@uses_cpu_kernels
 class UNet(nn.Module):
     """Maps (B, inputs, H, W) to (B, outputs, H, W). Each level below the first halves H and W.
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import can_ask, has_values
+from dtmp_torch._support.tensors import has_values, readable_without_sync
 
 _PATIENCE = 32  # steps: a shortcut that has failed is not tried for so long
 
@@ -38,7 +38,7 @@ _local = _Local()
 
 
 def _answer(name: str, condition: Tensor, shortcut: bool) -> bool:
-    if _local.guesses is None and not (can_ask(condition) if shortcut else has_values(condition)):
+    if _local.guesses is None and not (readable_without_sync(condition) if shortcut else has_values(condition)):
         return shortcut
     if shortcut and _local.cautious:
         return True

@@ -6,18 +6,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._support.tensors import can_ask, frame_runs
-from dtmp_torch.kernels.choice import reference_for, serve
+from dtmp_torch._support.tensors import frame_runs, readable_without_sync
+from dtmp_torch.kernels.choice import reference_for
 from dtmp_torch.kernels.cpu import cells as compiled
 
 CELL = 4
 
 
+@reference_for(compiled.pool)
 def pool(x: Tensor, size: int = CELL) -> Tensor:
     """Average pictures (..., H, W) over cells."""
-    if serve(x):
-        return compiled.pool(x, size)
-    if can_ask(x) and size == 2 and x.shape[-2] % 2 == x.shape[-1] % 2 == 0:  # faster than torch's pooling on a CPU
+    if readable_without_sync(x) and size == 2 and x.shape[-2] % 2 == x.shape[-1] % 2 == 0:  # beats torch's pooling
         rows = x[..., ::2, :] + x[..., 1::2, :]
         return (rows[..., ::2] + rows[..., 1::2]) / 4
     cells = F.avg_pool2d(x.reshape(-1, 1, *x.shape[-2:]), size, ceil_mode=True)
@@ -32,10 +31,9 @@ def repeat(cells: Tensor, shape: tuple[int, ...], size: int = CELL) -> Tensor:
     return pixels[..., : shape[-2], : shape[-1]]
 
 
+@reference_for(compiled.enlarge)
 def enlarge(cells: Tensor, shape: tuple[int, ...], size: int = CELL) -> Tensor:
     """Interpolate between the cells' centres, for every pixel of a picture of `shape`."""
-    if serve(cells):
-        return compiled.enlarge(cells, shape, size)
     pixels = F.interpolate(cells.reshape(-1, 1, *cells.shape[-2:]), scale_factor=size, mode="bilinear")
     return pixels.view(*cells.shape[:-2], *pixels.shape[-2:])[..., : shape[-2], : shape[-1]]
 
@@ -76,9 +74,9 @@ def extend(x: Tensor, margin: int) -> Tensor:
 @reference_for(compiled.slide)
 def slide(x: Tensor, kind: str, radius: int, margin: int) -> Tensor:
     """The "mean", "max" or "min" over the square windows that lie within `extend(x, margin)`."""
-    side, padded = 2 * radius + 1, kind == "max" and margin <= radius and not can_ask(x)
+    side, padded = 2 * radius + 1, kind == "max" and margin <= radius and not readable_without_sync(x)
     x = extend(x, margin) if margin and not padded else x
-    if not can_ask(x):  # in as few launches as can be
+    if not readable_without_sync(x):  # in as few launches as can be
         planes = x.reshape(-1, 1, *x.shape[-2:])
         if kind == "mean":
             planes = F.avg_pool2d(planes, side, 1)

@@ -1,8 +1,8 @@
-"""What a method is: its settings, and the steps that the entry points drive."""
+"""What a method is: its settings and its solver, what keeps its background, and what follows its camera."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -33,12 +33,57 @@ class Traits(NamedTuple):
     fuses: bool = False  # whether a step is short enough to be worth compiling
 
 
+class BackgroundKeeper(Generic[State]):
+    """Keeps a method's background, with the mask's help. This one is for a method that does not stream."""
+
+    def refit(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
+        """Fit the background of a solved clip again, to the cells that the segmenter found `clear` of objects."""
+        return clip
+
+    def open_stream(self, clip: Solved, foreground: Tensor) -> State:
+        """The state in which a stream goes on from a solved clip."""
+        raise NotImplementedError
+
+    def place(self, frame: Solution[None], state: State) -> Solution[State]:
+        """Give a frame that was solved without a background its own, and its memory."""
+        raise NotImplementedError
+
+    def learn(self, before: State, solution: Solution[State], updates: UpdateRates) -> tuple[State, Tensor]:
+        """The state after a solved frame, once its mask is known, and the background that users get with it."""
+        raise NotImplementedError
+
+    def upkeep(self, state: State, count: int) -> State:
+        """The state after work that is needed only now and then, `count` frames into a stream."""
+        return state
+
+    def store(self, state: State) -> Fields:
+        """The state's tensors under their stored names."""
+        raise NotImplementedError
+
+    def restore(self, fields: Fields) -> State:
+        """The state that `store` gave these tensors for."""
+        raise NotImplementedError
+
+
+class CameraFollower(Protocol[State]):
+    """Moves a method's background by the motion that `camera.registration` finds."""
+
+    def follow_clip(self, task: Task, clip: Solved) -> Solved:
+        """Give a solved clip, in which the camera turns out to pan, backgrounds that go with the camera."""
+
+    def last_frame(self, state: State) -> Tensor:
+        """The frame that the next is predicted from."""
+
+    def compensate_pan(self, state: State, pan: Pan) -> State:
+        """The state as the next frame of a moving camera will see it."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method(Generic[State]):
     """The settings that all methods share.
 
-    An offline method defines `solve_clip`. One that streams also defines `open_stream`, `solve_frame` and `learn`, and
-    to be saved, `store` and `restore`. These steps are for the entry points to call, and are not public.
+    An offline method defines `solve_clip`, and one that streams also `solve_frame` and `keeper`. These are for the
+    entry points to call, and are not public.
 
     Attributes:
         rank: how many pictures the backgrounds are combined from.
@@ -103,29 +148,9 @@ class Method(Generic[State]):
         weights = cast("mask_net.MaskWeights | None", self.mask_weights)
         return SegmenterSettings(weights=weights, fixed_camera=self.fixed_camera)
 
-    def follow_clip(self, task: Task, clip: Solved) -> Solved:
-        """Give a solved clip, in which the camera turns out to pan, backgrounds that go with the camera."""
-        return clip
-
-    def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
-        """Fit the background of a solved clip again, to the cells that the segmenter found `clear` of objects."""
-        return clip
-
     def for_warm_up(self) -> "AnyMethod":
         """The method that solves the first frames of a stream."""
         return self
-
-    def open_stream(self, clip: Solved, foreground: Tensor) -> State:
-        """The state in which a stream goes on from a solved clip."""
-        raise NotImplementedError
-
-    def last_frame(self, state: State) -> Tensor | None:
-        """The frame that the next is predicted from, if the method defines `compensate_pan`."""
-        return None
-
-    def compensate_pan(self, state: State, pan: Pan) -> State:
-        """The state as the next frame of a moving camera will see it."""
-        raise NotImplementedError
 
     def solve_frame(self, task: Task, state: State) -> Solution[State]:
         """Solve the next frame, as a clip of one. Its memory is the state, with what the solve has found put in."""
@@ -135,33 +160,13 @@ class Method(Generic[State]):
         """Solve the next frames, one or several, for an operator that does not mix well. They get no background yet."""
         raise NotImplementedError
 
-    def place(self, frame: Solution[None], state: State) -> Solution[State]:
-        """Give one of those frames its background and its memory, as `solve_frame` would."""
-        raise NotImplementedError
+    def keeper(self) -> BackgroundKeeper[State]:
+        """What keeps its background."""
+        return BackgroundKeeper()
 
-    def empty_background(self, solution: Solution[State]) -> Tensor:
-        """The background that users get with a solved frame."""
-        return solution.background
-
-    def learn(self, before: State, solution: Solution[State], updates: UpdateRates) -> State:
-        """The state after a solved frame, once its mask is known."""
-        raise NotImplementedError
-
-    def needs_upkeep(self, count: int) -> bool:
-        """Whether `upkeep` is due, `count` frames into a stream."""
-        return False
-
-    def upkeep(self, state: State) -> State:
-        """The state after work that is needed only now and then, such as denoising the background."""
-        return state
-
-    def store(self, state: State) -> Fields:
-        """The state's tensors under their stored names."""
-        raise NotImplementedError(f"a stream of method {self.name!r} cannot be saved")
-
-    def restore(self, fields: Fields) -> State:
-        """The state that `store` gave these tensors for."""
-        raise NotImplementedError(f"a stream of method {self.name!r} cannot be loaded")
+    def follower(self) -> CameraFollower[State] | None:
+        """What moves that with the camera, if anything does."""
+        return None
 
 
 AnyMethod = Method[Any]  # for code that holds a method, and never its state

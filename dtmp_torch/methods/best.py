@@ -1,26 +1,21 @@
 """The default method with motion."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch._support.tensors import frame_mean
-from dtmp_torch.background import anchored
-from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.background.low_rank import LowRank
-from dtmp_torch.background.running import clamp_gains, emptied, uncover
 from dtmp_torch.background.segmenter import SegmenterSettings
-from dtmp_torch.camera.prediction import Pan
 from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.small_net import shipped
-from dtmp_torch.methods.base import Fields, Solved, Traits
-from dtmp_torch.methods.fast import Fast, FastStream, guide
+from dtmp_torch.methods.base import Traits
+from dtmp_torch.methods.fast import Fast
+from dtmp_torch.methods.keepers import AnchoredFollower, AnchoredKeeper, FastStream, Follower, guide
 from dtmp_torch.motion.warping import Flow
-from dtmp_torch.operators.colour import grey
 from dtmp_torch.priors import moving
 from dtmp_torch.priors.merged import merge
 from dtmp_torch.priors.moving import MovingFrameMemory
@@ -28,13 +23,9 @@ from dtmp_torch.turbo.extrinsic import Denoised, each_frame
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Belief, Message
 
-# A zoom changes what detail the camera resolves, so the background ages: by this share of one frame's noise for a
-# zoom of 1%.
-_AGEING = 0.02
 # A frame that still gains after so many iterations is worth the image denoiser in its loop. From this rate on, most
 # frames go on so long, and gain little by it.
 _LATE, _LOW_RATE = 5, 0.2
-_NEW_SCENE = 0.2  # a background that learns at this mean rate has no use for its old anchor
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,15 +69,7 @@ class Best(Fast):
         still, settle = self._clip_prior(task)
         prior = moving.MovingClipPrior(still, self._flow(), guide(task))
         solution = turbo(task, prior, settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
-        return self._registered(task, solution.remembering(solution.memory.found.model))
-
-    def follow_clip(self, task: Task, clip: Solved) -> Solved:
-        return clip if task.linear.well_mixing else super().follow_clip(task, clip)  # otherwise that is done
-
-    def compensate_pan(self, state: FastStream, pan: Pan) -> FastStream:
-        known = state.background
-        known = known._replace(basis=anchored.view(known.basis, known.gains, state.pose, state.frame).basis)
-        return super().compensate_pan(state._replace(background=known), pan._replace(flow=pan.step))
+        return cast(Solution[LowRank], Follower().follow_clip(task, solution.remembering(solution.memory.found.model)))
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
         anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
@@ -117,25 +100,8 @@ class Best(Fast):
         assert picture is not None
         return moving.second_opinion(solution.remembering(state), task.linear, picture)
 
-    def learn(self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates) -> FastStream:
-        basis, pose = before.background.basis, solution.memory.pose
-        zoom = (pose - before.pose).diagonal(0, -2, -1).sum(-1).abs()[..., None, None, None] * 50
-        aged = grey((_AGEING * zoom).sqrt().clamp_max(0.5), updates.rate)
-        updates = updates._replace(rate=updates.rate.maximum(aged * updates.clear))
-        state = super().learn(before, solution, updates)
-        if not updates.frozen:
-            # What stands is hidden in the frame's own view, so only a camera at rest can keep it.
-            known = emptied(state.background, anchored.has_moved(pose, basis.shape))
-            change = uncover(state.change, known.gains, known.hidden - state.background.hidden)
-            state = state._replace(background=known, change=change)
-            views = solution.memory.background.basis, state.background.basis
-            basis, pose = anchored.reanchor(basis, pose, *views, frame_mean(updates.rate) > _NEW_SCENE)
-        known = state.background._replace(basis=basis, gains=clamp_gains(state.background.gains))
-        return state._replace(background=known, pose=pose)
+    def keeper(self) -> AnchoredKeeper:
+        return AnchoredKeeper(self.rank, self.choose_rank, self._denoiser, self.weights)
 
-    def store(self, state: FastStream) -> Fields:
-        return {f"still.{name}": x for name, x in super().store(state).items()} | {"pose": state.pose}
-
-    def restore(self, fields: Fields) -> FastStream:
-        state = super().restore({name.removeprefix("still."): x for name, x in fields.items()})
-        return state._replace(pose=fields["pose"])
+    def follower(self) -> AnchoredFollower:
+        return AnchoredFollower()

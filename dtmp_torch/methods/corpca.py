@@ -3,17 +3,14 @@
 import dataclasses
 from typing import ClassVar
 
-from torch import Tensor
-
 from dtmp_torch._support import checks
-from dtmp_torch.background.background_model import UpdateRates
-from dtmp_torch.methods.base import AnyMethod, Solved, Traits
+from dtmp_torch.methods.base import AnyMethod, Traits
 from dtmp_torch.methods.fast import Fast
-from dtmp_torch.methods.paper import Windowed
+from dtmp_torch.methods.paper import Windowed, WindowKeeper
 from dtmp_torch.motion import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors.baselines import corpca
-from dtmp_torch.priors.windows import Windows, slide
+from dtmp_torch.priors.windows import Windows
 from dtmp_torch.turbo.loop import Solution, Task
 
 
@@ -67,20 +64,14 @@ class CORPCA(Windowed):
         self._convert(checks.number, "decay", 0, 1, above=True)
         self._convert(checks.number, "least_mu", 0, 1, above=True)
 
-    def open_stream(self, clip: Solved, foreground: Tensor) -> Windows:
-        return super().open_stream(clip, clip.frames - clip.background if self.warm_start else foreground)
+    def keeper(self) -> WindowKeeper:
+        return WindowKeeper((self.backgrounds, self.foregrounds), self.warm_start)
 
     def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:
         rate = task.linear.sensing.rate
         penalties, softness = self.penalties or (min(2, 0.5 + 5 * rate),), self.softness or max(0.1, 0.25 - rate / 2)
         rest = self.stiffness, softness, self.decay, self.least_mu, self.warm_start
         return corpca.corpca(task, state, corpca.Schedule(penalties, *rest))
-
-    def learn(self, before: Windows, solution: Solution[Windows], updates: UpdateRates) -> Windows:
-        assert solution.foreground is not None
-        backgrounds = (before if updates.frozen else solution.memory).backgrounds
-        foreground = solution.frames - solution.background if self.warm_start else solution.foreground
-        return Windows(backgrounds, slide(before.foregrounds, foreground))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

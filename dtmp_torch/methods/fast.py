@@ -5,53 +5,29 @@ goes on from that background: each frame is solved with `FramePrior`, from the f
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from dtmp_torch._support import checks
-from dtmp_torch.background import anchored, running
-from dtmp_torch.background.background_model import LearningRates, UpdateRates
-from dtmp_torch.background.low_rank import LowRank, compose, fit_gains, refit_background, refit_others
-from dtmp_torch.background.running import Background
+from dtmp_torch.background.background_model import LearningRates
+from dtmp_torch.background.low_rank import LowRank, compose
 from dtmp_torch.background.segmenter import SegmenterSettings
-from dtmp_torch.camera import poses
-from dtmp_torch.camera.prediction import Pan, warp_frames
 from dtmp_torch.denoisers import SlidingDCT, small_net
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.kernels import constants, filters
-from dtmp_torch.methods.base import Fields, Method, Solved, Traits
+from dtmp_torch.methods.base import Method, Solved, Traits
+from dtmp_torch.methods.keepers import FastStream, Follower, RunningKeeper, guide
 from dtmp_torch.motion.warping import Flow
-from dtmp_torch.operators.colour import luma_everywhere
 from dtmp_torch.priors import quiet
 from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.priors.band_net import BandNet, Part, shipped, shipped_annealing
 from dtmp_torch.priors.clip import ClipPrior
 from dtmp_torch.priors.frame import FramePrior, solve_frame
 from dtmp_torch.priors.repeated import solve_repeated
-from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
-from dtmp_torch.turbo.annealing import Plan, anneal
+from dtmp_torch.priors.shrinkage import Weights
+from dtmp_torch.turbo.admm import Plan, admm
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 from dtmp_torch.turbo.messages import Message
-
-_POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
-_STORED = "basis", "gains", "weight", "grain", "hidden"  # the stored names of the fields of a `Background`
-
-
-def guide(task: Task) -> anchored.Guide:
-    """What the motion of a task's frames is found from."""
-    return luma_everywhere if task.linear.sensing.colour else torch.positive
-
-
-class FastStream(NamedTuple):
-    """What a stream remembers."""
-
-    background: Background
-    frame: Tensor
-    change: Tensor  # the last frame less its background
-    excess: Tensor
-    pose: Tensor  # from which the last frame saw the background
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -147,7 +123,7 @@ class Fast(Method[FastStream]):
 
     def _solve_annealed(self, task: Task) -> Solution[LowRank]:
         refine, plan = self.annealer(task, None, None)
-        found, model = anneal(task, refine, task.linear.blank(), plan), None
+        found, model = admm(task, refine, task.linear.blank(), plan), None
         prior = dataclasses.replace(self._clip_prior(task)[0], image_denoiser=SlidingDCT())  # the frames are clean
         for done in range(prior.narrow + 3):
             model = prior.background(Message(found.frames, found.observed.variance), model, done)[0]
@@ -157,103 +133,23 @@ class Fast(Method[FastStream]):
     def anneal(self, task: Task, state: FastStream) -> Solution[None]:
         if task.linear.sensing.shape[-3] == 1:
             prior, plan = self.annealer(task, state.frame, compose(state.background.gains, state.background.basis))
-            return anneal(task, prior, state.frame, plan)
+            return admm(task, prior, state.frame, plan)
         prior, plan = self.annealer(task, state.frame, None)
-        return anneal(task._replace(iterations=self.iterations), prior, task.linear.blank(), plan)
-
-    def place(self, frame: Solution[None], state: FastStream) -> Solution[FastStream]:
-        known = state.background
-        gains = fit_gains(filters.pool(frame.frames), known.weight, filters.pool(known.basis))
-        observed = frame.observed._replace(mean=frame.frames)
-        placed = frame._replace(background=compose(gains, known.basis), observed=observed)
-        return placed.remembering(state._replace(background=known._replace(gains=gains)))
+        return admm(task._replace(iterations=self.iterations), prior, task.linear.blank(), plan)
 
     def segmenter_settings(self) -> SegmenterSettings:
         return super().segmenter_settings()._replace(learning=LearningRates(self.adapt_frames, self.absorb_frames))
 
-    def follow_clip(self, task: Task, clip: Solved) -> Solved:
-        assert clip.memory is not None
-        return self._registered(task, clip.remembering(clip.memory))
-
-    def _registered(self, task: Task, clip: Solution[LowRank]) -> Solution[LowRank]:
-        model = clip.memory
-        pictures = clip.frames, clip.background
-        background, moved = anchored.registered_background(*pictures, clip.observed.variance, guide(task))
-        # After a moving camera, a stream goes on from the last registered background alone.
-        alone = (torch.arange(model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
-        basis = (background[..., -1:, :, :] * alone[:, None, None]).where(moved, model.basis)
-        model = model._replace(basis=basis, gains=alone.where(moved[..., 0], model.gains))
-        return clip._replace(background=background).remembering(model)
-
-    def refit_background(self, task: Task, clip: Solved, clear: Tensor) -> Solved:
-        assert clip.memory is not None
-        model, mended = clip.memory, clip.background
-        if self.choose_rank and model.basis.shape[-3] > 1:
-            model, mended = refit_others(model, clip.frames, mended, clear, task.peers)
-        model, mended = refit_background(model, clip.frames, mended, clear, task.peers)
-        return clip._replace(background=mended).remembering(model)
-
-    def open_stream(self, clip: Solved, foreground: Tensor) -> FastStream:
-        assert clip.memory is not None
-        frame, behind, *observed = (x[..., -1:, :, :] for x in (clip.frames, clip.background, *clip.observed))
-        excess = no_excess(frame)
-        if clip.frames.shape[-3] > 1:  # the first step is to know where things move
-            before = clip.frames[..., -2:-1, :, :] - clip.background[..., -2:-1, :, :]
-            shrunk = shrink(self.weights(frame, "frame"), Message(*observed), behind, before, excess)
-            excess = shrunk.excess / (1 - constants.EXCESS_MEMORY)
-        return FastStream(running.from_clip(clip.memory, self.rank), frame, frame - behind, excess, _at_rest(frame))
-
-    def last_frame(self, state: FastStream) -> Tensor:
-        return state.frame
-
-    def compensate_pan(self, state: FastStream, pan: Pan) -> FastStream:
-        basis, gains, weight, grain, hidden = state.background
-        basis = warp_frames(basis, pan.flow).where(pan.known, anchored.basis_for(pan.frame, gains))
-        weight, hidden = warp_frames(weight, pan.flow).clamp(constants.COVERED_WEIGHT, 1), warp_frames(hidden, pan.flow)
-        excess = warp_frames(state.excess.movedim(-1, -3), pan.step).relu().movedim(-3, -1)
-        known = Background(basis, gains, weight, grain, hidden * pan.known)
-        return FastStream(known, pan.frame, pan.frame - compose(gains, basis), excess, _at_rest(pan.frame))
-
-    def frame_prior(self, task: Task, weights: Weights, state: FastStream) -> FramePrior:
-        known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)
-        return FramePrior(weights, known.basis, known.weight, state.change, state.excess, limits)
-
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
-        solution = solve_frame(task, self.frame_prior(task, self.weights(task.linear.y, "frame"), state), state.frame)
-        found, known = solution.memory, state.background
+        known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)
+        weights = self.weights(task.linear.y, "frame")
+        prior = FramePrior(weights, known.basis, known.weight, state.change, state.excess, limits)
+        solution = solve_frame(task, prior, state.frame)
+        found = solution.memory
         return solution.remembering(state._replace(background=known._replace(gains=found.gains), excess=found.excess))
 
-    def empty_background(self, solution: Solution[FastStream]) -> Tensor:
-        known = solution.memory.background
-        return running.uncover(solution.background, known.gains, known.hidden)
+    def keeper(self) -> RunningKeeper:
+        return RunningKeeper(self.rank, self.choose_rank, self._denoiser, self.weights)
 
-    def learn(self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates) -> FastStream:
-        state, frame = solution.memory, solution.frames
-        basis, gains, _, grain, hidden = state.background
-        if updates.frozen:
-            weight, grain, change = updates.clear + constants.COVERED_WEIGHT, 0 * grain, frame - solution.background
-        else:
-            pictures = frame, *solution.observed, solution.background
-            rates = updates.clear, updates.rate, updates.settle
-            learnt = running.update(basis, gains, grain, hidden, *pictures, *rates)
-            basis, gains, weight, grain, hidden, change = learnt
-        return FastStream(Background(basis, gains, weight, grain, hidden), frame, change, state.excess, state.pose)
-
-    def needs_upkeep(self, count: int) -> bool:
-        period = _POLISH_FRAMES if count > _POLISH_FRAMES else 2  # a new stream learns fast, and so learns more noise
-        return count % period == 0
-
-    def upkeep(self, state: FastStream) -> FastStream:
-        return state._replace(background=running.denoise(state.background, self._denoiser()))
-
-    def store(self, state: FastStream) -> Fields:
-        scene = {f"scene.{name}": x for name, x in zip(_STORED, state.background, strict=True)}
-        return scene | {"frame": state.frame, "change": state.change, "excess": state.excess}
-
-    def restore(self, fields: Fields) -> FastStream:
-        known, frame = Background(*(fields[f"scene.{name}"] for name in _STORED)), fields["frame"]
-        return FastStream(known, frame, fields["change"], fields["excess"], _at_rest(frame))
-
-
-def _at_rest(frame: Tensor) -> Tensor:
-    return poses.at_rest(1, frame)[0].expand(*frame.shape[:-3], 3, 3)
+    def follower(self) -> Follower:
+        return Follower()

@@ -10,7 +10,7 @@ from dtmp_torch._support import checks
 from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.denoisers import BM3D, BestRank, SureLet
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.methods.base import AnyMethod, Fields, Method, Solved
+from dtmp_torch.methods.base import AnyMethod, BackgroundKeeper, Fields, Method, Solved
 from dtmp_torch.motion import LucasKanade
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import windows
@@ -18,6 +18,30 @@ from dtmp_torch.priors.paper import Factor, PaperPrior, first_split
 from dtmp_torch.priors.windows import Windows
 from dtmp_torch.turbo import extrinsic
 from dtmp_torch.turbo.loop import Solution, Task, turbo
+
+
+@dataclasses.dataclass(frozen=True)
+class WindowKeeper(BackgroundKeeper[Windows]):
+    """Keeps the last backgrounds and foregrounds. A solver puts the next window of backgrounds in its memory."""
+
+    sizes: tuple[int, int]
+    with_residual: bool = False  # whether a foreground is all that a frame adds to its background
+
+    def open_stream(self, clip: Solved, foreground: Tensor) -> Windows:
+        foreground = clip.frames - clip.background if self.with_residual else foreground
+        return Windows.ending(clip.background, foreground, self.sizes)
+
+    def learn(self, before: Windows, solution: Solution[Windows], updates: UpdateRates) -> tuple[Windows, Tensor]:
+        assert solution.foreground is not None
+        backgrounds = (before if updates.frozen else solution.memory).backgrounds
+        foreground = solution.frames - solution.background if self.with_residual else solution.foreground
+        return Windows(backgrounds, windows.slide(before.foregrounds, foreground)), solution.background
+
+    def store(self, state: Windows) -> Fields:
+        return {"backgrounds": state.backgrounds, "foregrounds": state.foregrounds}
+
+    def restore(self, fields: Fields) -> Windows:
+        return Windows(fields["backgrounds"], fields["foregrounds"])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,14 +75,8 @@ class Windowed(Method[Windows]):
         first = self.warm_up_method
         return first if self.noise_std is None else dataclasses.replace(first, noise_std=self.noise_std)
 
-    def open_stream(self, clip: Solved, foreground: Tensor) -> Windows:
-        return Windows.ending(clip.background, foreground, (self.backgrounds, self.foregrounds))
-
-    def store(self, state: Windows) -> Fields:
-        return {"backgrounds": state.backgrounds, "foregrounds": state.foregrounds}
-
-    def restore(self, fields: Fields) -> Windows:
-        return Windows(fields["backgrounds"], fields["foregrounds"])
+    def keeper(self) -> WindowKeeper:
+        return WindowKeeper((self.backgrounds, self.foregrounds))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,9 +132,4 @@ class Paper(Windowed):
         in_window = functools.partial(windows.window_low_rank, low_rank, windows.Bordered(state.backgrounds))
         along_flow = functools.partial(windows.compensated_sparse, sparse, flow, state.foregrounds)
         solution = self._solve(task, in_window, along_flow, self.backgrounds + 1, background + foreground, foreground)
-        return solution.remembering(state)
-
-    def learn(self, before: Windows, solution: Solution[Windows], updates: UpdateRates) -> Windows:
-        assert solution.foreground is not None
-        backgrounds = before.backgrounds if updates.frozen else windows.slide(before.backgrounds, solution.background)
-        return Windows(backgrounds, windows.slide(before.foregrounds, solution.foreground))
+        return solution.remembering(state._replace(backgrounds=windows.slide(state.backgrounds, solution.background)))

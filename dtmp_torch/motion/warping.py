@@ -54,17 +54,12 @@ def _lanczos(pictures: Tensor, flow: Tensor) -> Tensor:
     return (torch.stack(rows, -1) * down).sum(-1).movedim(-1, 1)
 
 
+@kernels.reference_for(kernels.motion.warp, lambda x, flow, *_: flow.shape == (len(x), 2, *x.shape[2:]))
 def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """Sample `pictures` (B, C, H, W) at `p + flow(p)`, with the edge repeated outward.
 
     The `mode` is "bilinear", "bicubic" or "lanczos", which keeps the most detail.
     """
-    if (
-        mode in ("bilinear", "bicubic", "lanczos")
-        and flow.shape == (len(pictures), 2, *pictures.shape[2:])
-        and kernels.serve(pictures, flow)
-    ):
-        return kernels.motion.warp(pictures, flow, mode)
     if mode == "lanczos":
         return _lanczos(pictures, flow)
     rest, unit = _sampling(tuple(flow.shape[-2:]), tuple(pictures.shape[-2:]), flow.dtype, flow.device)
@@ -96,6 +91,6 @@ def estimate(estimator: Flow, first: Tensor, second: Tensor) -> Tensor:
     return flow.to(first)
 
 
-def follow(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
+def warp_frames(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """`warp` for pictures (..., H, W) and a flow from `estimate`."""
     return warp(pictures.reshape(-1, 1, *pictures.shape[-2:]), flow, mode).view(pictures.shape)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import HOST, can_ask, constant
+from dtmp_torch._support.tensors import HOST, constant, readable_without_sync
 from dtmp_torch.operators.sensing import Sensing
 
 
@@ -26,7 +26,7 @@ def mixing(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
 @kernels.reference_for(kernels.loop.mix_channels)
 def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
     """Apply a matrix (3, 3) to the channels of clips (..., 3, T, H, W)."""
-    if can_ask(x):
+    if readable_without_sync(x):
         return (matrix @ x.flatten(-3)).view(x.shape)
     (first, second, third), columns = x.split(1, -4), matrix.T[..., None, None, None]  # without cuBLAS, for a graph
     return (first * columns[0]).addcmul(second, columns[1]).addcmul(third, columns[2]).contiguous()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dtmp_torch._support.tensors import HOST, can_ask, constant
+from dtmp_torch._support.tensors import HOST, constant, readable_without_sync
 
 
 class Taps(NamedTuple):
@@ -106,7 +106,7 @@ def spread(y: Tensor, chosen: Taps, height: int, width: int) -> Tensor:
     entries = (y[..., None, :] * weight).flatten(-2)
     index = chosen.where.long().expand_as(entries)
     size = height * (width // 2 + 1) * 2
-    if can_ask(y):
+    if readable_without_sync(y):
         spectrum = y.new_zeros(*y.shape[:-1], size).scatter_add_(-1, index, entries)
     else:
         # Atomic adds land in any order. Each half sends at most two terms to an entry, and two terms commute.

@@ -103,7 +103,7 @@ class _OnGPU(Sensing):
 def _compare(device: torch.device) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
     """The first and the last frame of two cameras, there and back."""
     op, frames = FrameDCT((37, 50), 0.3, 2**40 + 1), torch.arange(2, device=HOST) * patterns.LAST_FRAME
-    x = random.normal(0, random.Purpose.PROBE, (2, 2, *op.shape), frames.double())
+    x = random.example(2, 2, *op.shape)
     found = op.draw_on_gpu(frames.to(device), 1).transform
     reference = DrawnDCT(*draw(op.seed, frames, op.shape, op.m, x.dtype, 1))
     y, there = reference.forward(x), x.to(device, torch.float32)

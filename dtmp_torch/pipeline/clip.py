@@ -38,8 +38,9 @@ def solve_clip(
         settings = settings or method.segmenter_settings()
         noisy = solution.observed.mean if method.traits.passes_messages and linear.well_mixing else None
         logit, clear, segmenter, status = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings, noisy)
-        solution = method.refit_background(task, solution, clear)
-        solution = method.follow_clip(task, solution) if holds("pans", status == Status.MOVING) else solution
+        solution = method.keeper().refit(task, solution, clear)
+        if (follower := method.follower()) and holds("pans", status == Status.MOVING):
+            solution = follower.follow_clip(task, solution)
         result = output.build_result(solution, logit, status, method)
         result = output.attach_fit(result, solution, linear, method)
         trust.check_camera(status, result.fit)

@@ -17,7 +17,8 @@ from dtmp_torch import kernels
 from dtmp_torch._support import checks, private
 from dtmp_torch._support.errors import CaptureError, FallbackWarning
 from dtmp_torch._support.fusion import fusable, fusing
-from dtmp_torch._support.tensors import can_ask, has_values, leaves
+from dtmp_torch._support.tensors import has_values, leaves, readable_without_sync
+from dtmp_torch.background.segmenter import hold_objects
 from dtmp_torch.kernels import branches
 from dtmp_torch.kernels.cpu import library
 from dtmp_torch.kernels.cpu.tape import Tape
@@ -49,17 +50,27 @@ class Recorder:
     def __init__(self, compile: bool, graph: bool) -> None:
         self.compile, self.graph, self._speculation = compile, graph, branches.Speculation()
         self._tapes: dict[object, Tape] = {}
+        self._hold = Tape(hold_objects)
         self._graphs: dict[object, Graph | None] = {}  # None for a path that cannot be captured
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_tapes": {}, "_graphs": {}, "_speculation": copy.copy(self._speculation)}
+        return vars(self) | {
+            "_tapes": {},
+            "_hold": copy.copy(self._hold),
+            "_graphs": {},
+            "_speculation": copy.copy(self._speculation),
+        }
 
     def takes(self, method: AnyMethod, y: Tensor, state: Stream[Any]) -> bool:
         """Whether a step is better taken here than by a plain call."""
-        if not can_ask(y):
+        if not readable_without_sync(y):
             return has_values(y) and not private.is_transformed()
         small = math.prod(state.segmenter.model.spread.shape) * 4 <= _MOST_TAPED
         return small and kernels.serve(y, state.noise.variance, method.parameters())
+
+    def upkeep(self, method: AnyMethod, state: Stream[Any], count: int) -> Stream[Any]:
+        """What `stream.upkeep` gives."""
+        return stream.upkeep(method, state, count, lambda x: (self._hold if kernels.serve(x) else hold_objects)(x))
 
     def step(
         self, method: AnyMethod, op: Framewise, frozen: bool, state: Stream[Any], y: Tensor, number: int
@@ -67,7 +78,7 @@ class Recorder:
         """What `stream.step` gives, with the result as that of one frame."""
         function = functools.partial(flat_step, method, op, frozen)
         inputs = state, y.resolve_neg(), torch.full((), number, dtype=torch.int64, device=y.device)
-        if can_ask(y):
+        if readable_without_sync(y):
             prior = getattr(method, "prior", None)  # a tape reads a user's weights where they lie
             key = frozen, op.shape, id(library.current()), prior and tuple(x.data_ptr() for x in prior.parameters())
             self._tapes = self._tapes if key in self._tapes else {key: Tape(function)}

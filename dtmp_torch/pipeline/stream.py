@@ -11,11 +11,11 @@ from dtmp_torch._support.fusion import fusable
 from dtmp_torch._support.tensors import map_tensors, select
 from dtmp_torch.background import masks, segmenter as segmenting
 from dtmp_torch.background.background_model import BackgroundModel, UpdateRates
-from dtmp_torch.background.segmenter import SegmenterSettings, SegmenterState, compensate_pan
+from dtmp_torch.background.segmenter import Hold, SegmenterSettings, SegmenterState, compensate_pan, hold_objects
 from dtmp_torch.camera.prediction import Preview
 from dtmp_torch.camera.status import Camera, Status
 from dtmp_torch.io.stored.stream_state import CAMERA_FIELDS, MODEL_FIELDS
-from dtmp_torch.methods.base import Fields, Method, State
+from dtmp_torch.methods.base import CameraFollower, Fields, Method, State
 from dtmp_torch.pipeline import clip, output, problem, trust
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import LinearStep
@@ -40,7 +40,7 @@ def begin(method: Method[State], linear: LinearStep, callback: Callback | None) 
     age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
     variance = solution.noise if method.noise_std is None else problem.given_noise(method, linear)
     noise = RunningNoise(variance, age.clamp_max(16), last_sampled(solution.observed, solution.noise))
-    state = Stream(method.open_stream(solution, result.foreground), segmenter, noise)
+    state = Stream(method.keeper().open_stream(solution, result.foreground), segmenter, noise)
     # Copies, so that the slices do not keep the whole clip alive.
     return map_tensors(lambda x: x.detach().clone(), state), output.to_user_layout(result, linear)
 
@@ -61,10 +61,11 @@ def check_size(state: Stream[State], linear: LinearStep) -> None:
         raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
 
 
-def upkeep(method: Method[State], state: Stream[State], count: int) -> Stream[State]:
+def upkeep(method: Method[State], state: Stream[State], count: int, hold: Hold = hold_objects) -> Stream[State]:
     """The state after work that is needed only now and then, `count` frames into a stream."""
-    own = method.upkeep(state.method) if method.needs_upkeep(count) else state.method
-    return Stream(own, segmenting.upkeep(state.segmenter, count), state.noise)
+    return Stream(
+        method.keeper().upkeep(state.method, count), segmenting.upkeep(state.segmenter, count, hold), state.noise
+    )
 
 
 def step(
@@ -80,8 +81,8 @@ def step(
     settings = settings._replace(learning=settings.learning._replace(frozen=frozen))
 
     # Move the backgrounds of a camera that is moving, and recover the frames.
-    last = None if anneals else method.last_frame(state.method)
-    after = state if last is None else _compensate_pan(method, state, task, last, settings)
+    follower = None if anneals else method.follower()
+    after = state if follower is None else _compensate_pan(follower, state, task, settings)
     solution: Solution[Any] = method.anneal(task, after.method) if anneals else method.solve_frame(task, after.method)
 
     # Find the mask, and learn the background where it is clear.
@@ -90,7 +91,7 @@ def step(
     else:
         bare = solution._replace(history=[])  # its length varies, and `_learn` would be compiled for each
         fit_noise = problem.fits_noise(method, linear)
-        after, result = update_scene(method, after, bare, linear.floor, fit_noise, settings, last is not None)
+        after, result = update_scene(method, after, bare, linear.floor, fit_noise, settings, follower is not None)
 
     # Build the result.
     result = output.to_user_layout(output.attach_fit(result, solution, linear, method), linear)
@@ -103,16 +104,17 @@ def step(
 
 
 def _compensate_pan(
-    method: Method[State], state: Stream[State], task: Task, last: Tensor, settings: SegmenterSettings
+    follower: CameraFollower[State], state: Stream[State], task: Task, settings: SegmenterSettings
 ) -> Stream[State]:
     """Register moving cameras from their readings, and move the mask's background and the solver's by that."""
-    preview, lead = Preview(task.linear, task.noise, last, state.segmenter.camera.pose), task.linear.y.shape[:-2]
+    last, lead = follower.last_frame(state.method), task.linear.y.shape[:-2]
+    preview = Preview(task.linear, task.noise, last, state.segmenter.camera.pose)
     segmenter, found = compensate_pan(
         state.segmenter, lambda pose: masks.downscale(preview.look(pose), lead)[:, :1, 0], settings
     )
     if found is None:
         return state
-    moved = method.compensate_pan(state.method, preview.pan(found))
+    moved = follower.compensate_pan(state.method, preview.pan(found))
     return Stream(select(found.fits.view(lead), moved, state.method), segmenter, state.noise)
 
 
@@ -128,7 +130,8 @@ def _update_frame_by_frame(
     for t in range(found.frames.shape[-3]):
         frames, denoised, *observed = (x[..., t : t + 1, :, :] for x in (found.frames, found.denoised, *found.observed))
         frame = found._replace(frames=frames, denoised=denoised, observed=Message(*observed))
-        state, result = update_scene(method, state, method.place(frame, state.method), floor, False, settings, False)
+        placed = method.keeper().place(frame, state.method)
+        state, result = update_scene(method, state, placed, floor, False, settings, False)
         results.append((result.frames, result.background, result.foreground, result.mask, result.probability))
         states.append(result.status)
     frames, background, foreground, mask, probability = (torch.cat(parts, -3) for parts in zip(*results, strict=True))
@@ -163,17 +166,17 @@ def _learn(
 ) -> tuple[Stream[State], Result]:
     segmenter = state.segmenter
     noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
-    state = Stream(method.learn(state.method, solution, updates), segmenter, noise)
+    own, empty = method.keeper().learn(state.method, solution, updates)
+    state, solution = Stream(own, segmenter, noise), solution._replace(background=empty)
     if solution.frames.requires_grad:
         state = map_tensors(Tensor.detach, state)
-    solution = solution._replace(background=method.empty_background(solution))
     return state, output.build_result(solution, logit, segmenter.camera.status.long().view(floor.shape[:-2]), method)
 
 
 def to_fields(method: Method[State], state: Stream[State]) -> Fields:
     """A state's tensors under the names that `io.stored.stream_state` fixes."""
     (model, camera, home), noise = state.segmenter, state.noise
-    own = {f"method.{name}": x for name, x in method.store(state.method).items()}
+    own = {f"method.{name}": x for name, x in method.keeper().store(state.method).items()}
     for record, part, names in (
         ("watch", model, MODEL_FIELDS),
         ("watch", camera, CAMERA_FIELDS),
@@ -196,5 +199,5 @@ def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
         camera = Camera(**{name: fields[f"watch.{stored}"] for name, stored in CAMERA_FIELDS.items()})
         segmenter = SegmenterState(model, camera, home)
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
-    own = method.restore({name.removeprefix("method."): x for name, x in fields.items()})
+    own = method.keeper().restore({name.removeprefix("method."): x for name, x in fields.items()})
     return Stream(own, segmenter, RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled))

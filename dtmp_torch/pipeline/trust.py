@@ -13,7 +13,7 @@ from dtmp_torch._support.tensors import frame_mean, has_values, is_tracing, powe
 from dtmp_torch.camera.status import Status
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.results import Result
-from dtmp_torch.turbo import annealing
+from dtmp_torch.turbo import admm
 from dtmp_torch.turbo.linear import LinearStep, rounding
 
 FAILED = 3.0  # dB: a frame with a lower fit has failed. Readings that have nothing to do with the patterns give 0
@@ -87,7 +87,7 @@ def _cause(op: object, y: Tensor, place: list[int], number: int) -> str:
 
 def _no_better_than_shifted(linear: LinearStep) -> bool:
     shifted = type(linear)(linear.y.detach().roll(1, -1), linear.sensing)
-    return bool(annealing.start_error(shifted) < _NO_BETTER * annealing.start_error(linear))
+    return bool(admm.start_error(shifted) < _NO_BETTER * admm.start_error(linear))
 
 
 def check_fit(

@@ -15,10 +15,10 @@ from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import constants, filters
 from dtmp_torch.motion.lucas_kanade import LucasKanade
-from dtmp_torch.motion.warping import Flow, estimate, follow
+from dtmp_torch.motion.warping import Flow, estimate, warp_frames
 from dtmp_torch.priors.bands import BANDS
 from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
-from dtmp_torch.turbo.annealing import Step
+from dtmp_torch.turbo.admm import ScheduledStep
 from dtmp_torch.turbo.messages import Message
 
 _JERK = 0.6  # pixels: a flow that is this far from smooth in time is half believed
@@ -91,7 +91,7 @@ class AnnealedPrior:
 
     def move(self, pictures: Tensor, flow: Tensor) -> Tensor:
         """Detail goes through this again and again, and bicubic weights would wear it away."""
-        return follow(pictures, flow, "lanczos")
+        return warp_frames(pictures, flow, "lanczos")
 
     def _sources(self, told: Tensor, memory: AnnealedMemory | None, run: slice) -> Tensor:
         """What the frames before and after those of `run` pass on (..., 2, T, H, W). The clip's ends are mirrored."""
@@ -108,7 +108,9 @@ class AnnealedPrior:
             sides.append(torch.cat(parts, -3) if len(parts) > 1 else parts[0])
         return torch.stack(sides, -4)
 
-    def _shrunk(self, observed: Message, both: Tensor, excess: Tensor | None, step: Step) -> tuple[Tensor, Tensor]:
+    def _shrunk(
+        self, observed: Message, both: Tensor, excess: Tensor | None, step: ScheduledStep
+    ) -> tuple[Tensor, Tensor]:
         """The neighbours take turns as the shrinkage's background, and their difference is its prediction."""
         (noisy, variance), blends, (left, top) = observed, step.blends, _GRIDS[step.number % len(_GRIDS)]
         one, other = both.unbind(-4)[:: 1 - 2 * (step.number % 2)]
@@ -123,7 +125,7 @@ class AnnealedPrior:
         return frames, found.excess.mT.flatten(-3, -2)
 
     def __call__(
-        self, observed: Message, last: Tensor, step: Step, memory: AnnealedMemory | None
+        self, observed: Message, last: Tensor, step: ScheduledStep, memory: AnnealedMemory | None
     ) -> tuple[Tensor, AnnealedMemory]:
         (noisy, variance), blends = observed, step.blends
         if self.before is None and noisy.shape[-3] == 1:

@@ -60,7 +60,11 @@ def solve_frame(task: Task, prior: FramePrior, previous: Tensor) -> Solution[Fra
     plain = plain and type(linear) is LinearStep and prior.basis.shape[-3] == 1
     if not (plain and transforms and kernels.serve(linear.y, prior.weights.packed, known)):
         on_gpu = fused.serves(task, prior.weights, known)
-        return fused.fused_turbo(task, prior, previous) if on_gpu else turbo(task, prior, previous, steady=True)
+        return (
+            fused.fused_turbo(task, prior, previous)
+            if on_gpu
+            else turbo(task, prior, previous, deterministic_prior=True)
+        )
     network, numbers = (
         (kernel_lines(), prior.weights.packed, prior.limits),
         (sensing.rate, sensing.fill, task.tolerance),

@@ -14,7 +14,7 @@ from dtmp_torch.camera.poses import Stage
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import LucasKanade, resize_flow
-from dtmp_torch.motion.warping import Flow, estimate, follow
+from dtmp_torch.motion.warping import Flow, estimate, warp_frames
 from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FrameMemory, FramePrior
 from dtmp_torch.priors.shrinkage import Weights
@@ -102,7 +102,9 @@ class MovingFramePrior:
             view = anchored.view(self.background.basis, self.background.gains, pose, frame)
         if done in FRAME_FLOWS:
             background = compose(self.background.gains, view.basis)
-            moved = follow(self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic")
+            moved = warp_frames(
+                self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic"
+            )
             prediction = moved - background
         prior = FramePrior(self.weights, view.basis, self.background.weight, prediction, self.excess)
         belief = prior(observed, noise, None if done in CAMERA_FITS else found)
@@ -154,7 +156,7 @@ class MovingClipPrior:
         def guess(run: slice) -> Tensor:
             both = torch.stack(adjacent(frames, run), -4)
             flow = filters.enlarge(known[..., run, :, :, :].flatten(0, -4), frames.shape, 2)
-            candidates = torch.cat([follow(both, flow, "bicubic"), both], -4)
+            candidates = torch.cat([warp_frames(both, flow, "bicubic"), both], -4)
             return _likeliest(candidates, frames[..., run, :, :], variance[..., run, :, :]) - background[..., run, :, :]
 
         belief = self.still(observed, noise, found, assemble(guess, frame_runs(frames), -3))

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._support.tensors import can_ask, constant, frame_mean
+from dtmp_torch._support.tensors import constant, frame_mean, readable_without_sync
 from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.turbo.messages import Message
 
@@ -42,7 +42,7 @@ class Tiles(NamedTuple):
 
 def _patch_sums(x: Tensor) -> Tensor:
     """Over each patch's part of pictures (N, H, W)."""
-    if not can_ask(x):  # in one launch
+    if not readable_without_sync(x):  # in one launch
         return F.avg_pool2d(x, 8, 4, 4, ceil_mode=True, divisor_override=1)
     rows = F.pad(x, (4, 4 + -x.shape[-1] % 4, 4, 4 + -x.shape[-2] % 4)).unflatten(1, (-1, 4)).sum(2)
     return (rows[:, 1:] + rows[:, :-1]).unfold(2, 8, 4).sum(3)

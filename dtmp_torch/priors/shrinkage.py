@@ -18,11 +18,10 @@ from dtmp_torch._support.products import convolve
 from dtmp_torch._support.tensors import (
     HOST,
     assemble_each,
-    can_ask,
     constant,
     frame_runs,
-    map_tensors,
     neighbours,
+    readable_without_sync,
     scalar,
 )
 from dtmp_torch.background.low_rank import compose
@@ -145,27 +144,46 @@ class Shrunk(NamedTuple):
     removed: Tensor  # (..., T, 1, 1): the mean derivative by the background, where the prediction has its opposite
 
 
+@constant
+def _gpu_tables(device: torch.device) -> tuple[Tensor, ...]:
+    (atoms, average, repeat, share), back = bands.bands(torch.float32, device), bands.lines()[1]
+    return atoms.analysis, average, repeat, torch.kron(back, back).to(share), share
+
+
+def _shrink_on_gpu(weights: tuple[Tensor, ...], observed: Message, *others: Any) -> Shrunk:
+    return Shrunk(*kernels.gpu.prior.shrink(_gpu_tables(observed.mean.device), weights, *observed, *others))
+
+
+def _example() -> tuple[Any, ...]:
+    """Two frames of an odd size, each with quiet tiles and busy ones, under a network of random weights."""
+    net, (noise, background, change) = Gains(), random.example(3, 2, 1, 27, 70)
+    with torch.device(HOST):
+        net.randomise(torch.Generator().manual_seed(0))
+    change[..., 12:, :] = change[..., 20:] = 0
+    observed = Message(background + change + 0.05 * noise, noise.new_full((2, 1, 1, 1), 0.01))
+    return net.weights(noise).parts, observed, background, 0.5 * change, no_excess(change) + 0.02, quiet.Limits(), 0.5
+
+
+@kernels.reference_for(
+    gpu=kernels.OnTriton("the prior", _shrink_on_gpu, _example, lambda _, x, *__: kernels.gpu.prior.takes(x.mean.shape))
+)
 def _shrink(
     weights: tuple[Tensor, ...],
     observed: Message,
     background: Tensor,
     prediction: Tensor,
     excess: Tensor,
-    limits: quiet.Limits | None = None,
-    memory: float = 0.0,
+    limits: quiet.Limits | None,
+    memory: float,
 ) -> Shrunk:
     """The reference. The excess that it gives keeps the share `memory` of the one that it is given."""
-    if kernels.gpu.prior.takes(observed.mean.shape) and _TRIAL.serves(
-        observed, weights, background, prediction, excess
-    ):
-        return _shrink_on_gpu(weights, observed, background, prediction, excess, limits, memory)
     noisy, variance = observed
     tiles = None if limits is None else quiet.find(observed, background, prediction, limits)
     busy = None if tiles is None else tiles.busy.view(-1, 1)
     tables = _tables(noisy.dtype, noisy.device)
     coefficients = lapped.analyse(torch.stack([noisy, prediction, background]), STRIDE, tables.atoms)
     flat = coefficients.view(3, -1, lapped.PATCH**2)
-    if can_ask(noisy):  # a CPU is quicker with what fits its cache, and a GPU with few operations
+    if readable_without_sync(noisy):  # a CPU is quicker with what fits its cache, and a GPU with few operations
         seen, p, b = flat
         r = seen - b
         signals = [r - p, p, b, r, seen]
@@ -186,7 +204,7 @@ def _shrink(
         gains = torch.lerp(tables.discounts * ((1 - limits.kept) / K.MAX_DISCOUNT), gains, busy)
     # The frame has b + p + gain * (r - p) - lost * p - lost * cover * b. The tables hold the signs and scales.
     factors = torch.baddbmm(tables.second, gains[:, :-1].unflatten(1, (3, BANDS)).transpose(0, 1), tables.repeat)
-    if can_ask(noisy):
+    if readable_without_sync(noisy):
         kept = (factors[0] * signals[0]).addcmul_(factors[1], p).addcmul_(factors[2], b)
     else:
         kept = (factors * stacked[:3]).sum(0)
@@ -201,32 +219,20 @@ def _shrink(
     return Shrunk(frames, found.lerp(excess, memory) if memory else found, alpha, removed)
 
 
-@constant
-def _gpu_tables(device: torch.device) -> tuple[Tensor, ...]:
-    (atoms, average, repeat, share), back = bands.bands(torch.float32, device), bands.lines()[1]
-    return atoms.analysis, average, repeat, torch.kron(back, back).to(share), share
+def _shrink_on_cpu(
+    weights: Weights,
+    observed: Message,
+    background: Tensor,
+    prediction: Tensor,
+    excess: Tensor,
+    limits: quiet.Limits | None = None,
+) -> Shrunk:
+    inputs = *observed, None, background, (prediction, None), (excess, None)
+    frames, _, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs, limits)
+    return Shrunk(frames, excess, *slopes.chunk(2, -1))
 
 
-def _shrink_on_gpu(weights: tuple[Tensor, ...], observed: Message, *others: Any) -> Shrunk:
-    return Shrunk(*kernels.gpu.prior.shrink(_gpu_tables(observed.mean.device), weights, *observed, *others))
-
-
-def _compare(device: torch.device) -> tuple[Shrunk, Shrunk]:
-    """Two frames of an odd size, each with quiet tiles and busy ones, under a network of random weights."""
-    net, like = Gains(), torch.empty(0, dtype=torch.float64, device=HOST)
-    with torch.device(HOST):
-        net.randomise(torch.Generator().manual_seed(0))
-    noise, background, change = random.normal(0, random.Purpose.PROBE, (3, 2, 1, 27, 70), like)
-    change[..., 12:, :] = change[..., 20:] = 0
-    observed = Message(background + change + 0.05 * noise, like.new_full((2, 1, 1, 1), 0.01))
-    given = net.weights(like).parts, observed, background, 0.5 * change, no_excess(change) + 0.02
-    there = map_tensors(lambda x: x.to(device, torch.float32), given)
-    return _shrink_on_gpu(*there, quiet.Limits(), 0.5), _shrink(*given, quiet.Limits(), 0.5)
-
-
-_TRIAL = kernels.gpu.Trial("the prior", _compare)
-
-
+@kernels.reference_for(_shrink_on_cpu)
 def shrink(
     weights: Weights,
     observed: Message,
@@ -240,11 +246,6 @@ def shrink(
     `prediction` is a guess at them less their `background`, and `excess` is the running mean that the last call gave.
     Given `limits`, quiet tiles get a plain blend.
     """
-    if kernels.serve(weights.packed, observed, background, prediction, excess):
-        taken = (prediction, None), (excess, None)
-        inputs = *observed, None, background, *taken
-        frames, _, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs, limits)
-        return Shrunk(frames, excess, *slopes.chunk(2, -1))
     with threads.torch_freed():  # these operations are large enough to share out
         return _shrink(weights.parts, observed, background, prediction, excess, limits, K.EXCESS_MEMORY)
 
@@ -258,18 +259,21 @@ class Nearby(NamedTuple):
     moved: Tensor | None = None  # a better guess at the clip's change than the mean of each frame's neighbours
 
 
+def _shrink_clip_on_cpu(
+    weights: Weights, observed: Message, gains: Tensor, basis: Tensor, nearby: Nearby | None
+) -> tuple[Shrunk, Tensor | None]:
+    guess = nearby and ((nearby.change, nearby.offset) if nearby.moved is None else (nearby.moved, None))
+    inputs = *observed, gains, basis, guess, nearby and (nearby.excess, nearby.offset)
+    frames, change, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs)
+    return Shrunk(frames, excess, *slopes.chunk(2, -1)), change
+
+
+@kernels.reference_for(_shrink_clip_on_cpu)
 def shrink_clip(
     weights: Weights, observed: Message, gains: Tensor, basis: Tensor, nearby: Nearby | None
 ) -> tuple[Shrunk, Tensor]:
     """Denoise a clip whose background is `compose(gains, basis)`. Also gives the frames less that background."""
     clip = observed.mean
-    if kernels.serve(weights.packed, observed, gains, basis, nearby):
-        guess = nearby and ((nearby.change, nearby.offset) if nearby.moved is None else (nearby.moved, None))
-        taken = guess, nearby and (nearby.excess, nearby.offset)
-        inputs = *observed, gains, basis, *taken
-        frames, change, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs)
-        assert change is not None
-        return Shrunk(frames, excess, *slopes.chunk(2, -1)), change
     variance = observed.variance.expand(*clip.shape[:-2], 1, 1)
 
     def part(run: slice) -> tuple[Tensor, ...]:
@@ -280,10 +284,14 @@ def shrink_clip(
             shifted = slice(run.start + nearby.offset, run.stop + nearby.offset)
             prediction = neighbours(nearby.change, shifted) if nearby.moved is None else nearby.moved[..., run, :, :]
             excess = neighbours(nearby.excess.flatten(-2), shifted).unflatten(-1, (-1, BANDS))
-        shrunk = _shrink(weights.parts, Message(noisy, variance[..., run, :, :]), background, prediction, excess)
+        shrunk = _shrink(
+            weights.parts, Message(noisy, variance[..., run, :, :]), background, prediction, excess, None, 0
+        )
         return shrunk.frames, shrunk.excess.flatten(-2), shrunk.alpha, shrunk.removed, shrunk.frames - background
 
-    frames, excess, alpha, removed, change = assemble_each(part, frame_runs(clip, 1 if can_ask(clip) else 3), -3)
+    frames, excess, alpha, removed, change = assemble_each(
+        part, frame_runs(clip, 1 if readable_without_sync(clip) else 3), -3
+    )
     return Shrunk(frames, excess.unflatten(-1, (-1, BANDS)), alpha, removed), change
 
 

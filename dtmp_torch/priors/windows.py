@@ -9,7 +9,7 @@ from dtmp_torch._support.tensors import frame_mean, wide
 from dtmp_torch.background.low_rank import compose, fit_gains
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.low_rank import SpectralDenoiser, gram
-from dtmp_torch.motion.warping import Flow, estimate, follow
+from dtmp_torch.motion.warping import Flow, estimate, warp_frames
 from dtmp_torch.turbo.extrinsic import Denoised, as_matrix, each_frame
 from dtmp_torch.turbo.messages import Message
 
@@ -78,7 +78,7 @@ def window_low_rank(denoiser: Denoiser, window: Bordered, noisy: Message) -> Den
 
 def moved_foregrounds(flow: Flow, foregrounds: Tensor, present: Tensor, noisy: Tensor) -> Tensor:
     """Warp the last foregrounds onto the `present` estimate, and mix them to fit the `noisy` foreground."""
-    moved = follow(foregrounds, estimate(flow, present, foregrounds))
+    moved = warp_frames(foregrounds, estimate(flow, present, foregrounds))
     return compose(fit_gains(noisy, torch.ones_like(noisy), moved), moved)
 
 

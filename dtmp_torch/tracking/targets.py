@@ -139,7 +139,7 @@ def _is_crumb(blob: Blob, other: Blob) -> bool:
     return blob.area < (_TINY / 2) ** 2 * other.area and blob.gap(other) < _NEAR * math.sqrt(other.area)
 
 
-def follow(targets: list[Target], found: list[Blob], shape: tuple[int, int], min_area: float, patience: int) -> None:
+def associate(targets: list[Target], found: list[Blob], shape: tuple[int, int], min_area: float, patience: int) -> None:
     """Take the targets on to a frame with these blobs, and add those that it begins. None is removed."""
     boxes = []
     for target in targets:

@@ -152,7 +152,7 @@ class Tracker:
 
         prune()  # those that were lost while frames were skipped
         least = self._min_area or max(_SPECK * mask.size, _SMALLEST)
-        targets.follow(self._targets, blobs.find(mask, _USEFUL * least), (height, width), least, self._patience)
+        targets.associate(self._targets, blobs.find(mask, _USEFUL * least), (height, width), least, self._patience)
         self._trails += [Trail([new.across.centre, new.down.centre]) for new in self._targets[len(self._trails) :]]
         for target, trail in zip(self._targets, self._trails, strict=True):
             if target.missed:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dtmp_torch.denoisers.lapped import dct_matrix
 from dtmp_torch.methods import Best, Fast
-from dtmp_torch.motion.warping import follow, pixel_grid
+from dtmp_torch.motion.warping import pixel_grid, warp_frames
 from dtmp_torch.operators import CodedExposure
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.operators.colour import from_rgb
@@ -19,7 +19,7 @@ from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.priors.band_net import BandNet
 from dtmp_torch.training.clips import FRAMES, SIDE, Dice, Source, softened
 from dtmp_torch.training.objectives import Objective
-from dtmp_torch.turbo.annealing import anneal
+from dtmp_torch.turbo.admm import admm
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.pairing import linear_step
@@ -42,11 +42,11 @@ class _Moved(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, pictures: Tensor, flow: Tensor) -> Tensor:
         context.flow = flow
-        return follow(pictures, flow, "lanczos")
+        return warp_frames(pictures, flow, "lanczos")
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return follow(gradients[0], -context.flow, "lanczos"), None
+        return warp_frames(gradients[0], -context.flow, "lanczos"), None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +70,9 @@ def _scene(source: Source, dice: Dice) -> tuple[Tensor, Tensor]:
         speed = dice.coin(0.9 if layer else 0.35) * dice.scale(0.2, 2.5)
         flow = zoom * places + speed * times * (dice.normal(2) + 0.006 * dice.normal() * places)
         cover = (25 * (dice.field(1, 4) - 0.4)).clamp(0, 1)[0].expand(FRAMES, -1, -1)
-        layers.append([follow(x, flow, "lanczos") for x in (frames[index], cover)])
+        layers.append([warp_frames(x, flow, "lanczos") for x in (frames[index], cover)])
         if layer == 0:
-            background = follow(backgrounds[index], zoom * places, "lanczos")
+            background = warp_frames(backgrounds[index], zoom * places, "lanczos")
     clip = layers[0][0]
     for frames, cover in layers[1:]:
         clip = clip.lerp(frames, cover.clamp(0, 1))
@@ -162,7 +162,7 @@ def objective(net: BandNet, source: Source) -> Objective:
             plan = plan._replace(denoised=min(iterations, max(1, plan.denoised + _choice(dice, -1, 0, 0, 1))))
         # The contrast of a whole frame differs from that of a part of it.
         plan = plan._replace(contrast=float(dice.scale(0.6, 4)))
-        found = anneal(task, _Learning(**vars(prior)), base, plan)
+        found = admm(task, _Learning(**vars(prior)), base, plan)
         easy = _EASY * truth.var() + 1e-6
         final, own = (((x - truth).square().mean() + easy).log() for x in (found.frames, found.denoised))
         return final + _OWN * own

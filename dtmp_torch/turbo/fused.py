@@ -1,6 +1,6 @@
 """The turbo loop for one frame of a stream on a GPU, with all its arithmetic on the readings in one kernel.
 
-`loop.turbo` with a `steady` prior is the reference.
+`loop.turbo` with a `deterministic_prior` is the reference.
 """
 
 import functools
@@ -31,7 +31,7 @@ def fused_turbo(task: Task, prior: Prior[Memory], guess: Tensor) -> Solution[Mem
     """Once the loop is done, its steps have size 0, and the prior is asked the same again."""
     (linear, noise), sensing, memory, history = task[:2], task.linear.sensing, None, []
 
-    def search(frame: Tensor, residual: Tensor, alpha: Tensor, done: int) -> gpu.stream.Step:
+    def search(frame: Tensor, residual: Tensor, alpha: Tensor, done: int) -> gpu.stream.LoopState:
         readings, figures = (linear.y, sensing.forward(frame), residual), (alpha, linear.floor, noise)
         return gpu.stream.step(readings, figures, sensing.rate, task.tolerance, done == 0, done == task.iterations)
 
@@ -51,9 +51,8 @@ def fused_turbo(task: Task, prior: Prior[Memory], guess: Tensor) -> Solution[Mem
 
 def _compare(device: torch.device) -> tuple[Any, Any]:
     """Two cameras, of which the second is done after one iteration, under a prior that leans toward the truth."""
-    op, like = FrameDCT((83, 107), 0.5), torch.empty(0, dtype=torch.float64, device=HOST)
-    truth, error = random.normal(0, random.Purpose.PROBE, (2, 2, 1, *op.shape), like)
-    alpha = torch.linspace(0.1, 0.9, 2, dtype=like.dtype, device=HOST).view(2, 1, 1, 1)
+    op, (truth, error) = FrameDCT((83, 107), 0.5), random.example(2, 2, 1, 83, 107)
+    alpha = torch.linspace(0.1, 0.9, 2, dtype=truth.dtype, device=HOST).view(2, 1, 1, 1)
 
     def solve(loop: Any, y: Tensor, truth: Tensor, guess: Tensor, alpha: Tensor) -> Any:
         def prior(observed: Message, noise: Tensor, memory: None) -> Belief[None]:
@@ -65,7 +64,7 @@ def _compare(device: torch.device) -> tuple[Any, Any]:
 
     given = op.A(truth), truth, truth + error, alpha
     there = map_tensors(lambda x: x.to(device, torch.float32), given)
-    return solve(fused_turbo, *there), solve(functools.partial(turbo, steady=True), *given)
+    return solve(fused_turbo, *there), solve(functools.partial(turbo, deterministic_prior=True), *given)
 
 
 _TRIAL = gpu.Trial("the turbo loop", _compare)

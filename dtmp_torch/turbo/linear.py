@@ -33,7 +33,7 @@ class LinearStep:
         self.y, self.sensing, self.floor = y, sensing, rounding(y.detach() if y.requires_grad else y)
 
     def blank(self) -> Tensor:
-        """The guess of one who knows nothing: a black clip."""
+        """An all-zero clip."""
         return self.y.new_zeros(()).expand(
             *((*self.y.shape[:-3], 3) if self.sensing.colour else self.y.shape[:-2]), *self.sensing.shape
         )

@@ -9,7 +9,7 @@ from typing_extensions import NamedTuple
 
 from dtmp_torch._support.fusion import fusable, fusion_wanted
 from dtmp_torch._support.peers import ALONE, Peers
-from dtmp_torch._support.tensors import Tree, can_ask, map_tensors, power
+from dtmp_torch._support.tensors import Tree, map_tensors, power, readable_without_sync
 from dtmp_torch.turbo import steps
 from dtmp_torch.turbo.history import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
@@ -83,7 +83,7 @@ def _std(noise: Tensor, linear: LinearStep) -> Tensor:
 
 @fusable
 def _iterate(
-    task: Task, prior: Prior[Memory], state: _State[Memory], last: bool, spent: bool
+    task: Task, prior: Prior[Memory], state: _State[Memory], last: bool, may_overwrite: bool
 ) -> tuple[_State[Memory], _Iterate, Iteration]:
     linear, (old, noise, noise_std, likely, assumed, memory) = task.linear, state
     sampled, overshoot = linear.message(old.mean, old.residual, assumed, old.power)
@@ -98,7 +98,7 @@ def _iterate(
     step = steps.search(old.residual, overshoot, unexplained, alpha, linear.floor)
     guess = old  # after the last iteration, nobody asks a prior that gives its own estimate again
     if not last or belief.alpha is None:
-        mean = steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size, spent)
+        mean = steps.blend(old.mean, observed.mean, belief.frames, step.reach, step.size, may_overwrite)
         guess = _Guess(mean, step.residual, step.power)
 
     assumed = noise
@@ -131,12 +131,12 @@ def _corrected(linear: LinearStep, estimate: Tensor, residual: Tensor, noise: Te
 
 
 def _checkpointed(
-    task: Task, prior: Prior[Memory], state: _State[Memory], last: bool, spent: bool
+    task: Task, prior: Prior[Memory], state: _State[Memory], last: bool, may_overwrite: bool
 ) -> tuple[_State[Memory], _Iterate, Iteration]:
     """`_iterate`, keeping only its input for the backward pass, where it runs again."""
     if state.guess.residual.requires_grad and torch.is_grad_enabled():
         return checkpoint(_iterate, task, prior, state, last, False, use_reentrant=False, preserve_rng_state=False)
-    return _iterate(task, prior, state, last, spent and not fusion_wanted())
+    return _iterate(task, prior, state, last, may_overwrite and not fusion_wanted())
 
 
 def hold(done: Tensor, old: Tree, new: Tree) -> Tree:
@@ -151,7 +151,7 @@ def hold(done: Tensor, old: Tree, new: Tree) -> Tree:
 
 
 def turbo(
-    task: Task, prior: Prior[Memory], guess: Tensor | None = None, settle: int = 0, steady: bool = False
+    task: Task, prior: Prior[Memory], guess: Tensor | None = None, settle: int = 0, deterministic_prior: bool = False
 ) -> Solution[Memory]:
     """Alternate between the linear step and the prior, from a first guess that does not depend on the patterns.
 
@@ -160,8 +160,8 @@ def turbo(
     The line search keeps each group's residual from rising. The loop is done when an iteration lowers the
     residual's power by less than `tolerance` of itself, averaged over the groups. On a CPU it then returns.
     Elsewhere asking would stall the device, so it runs on with its state held, and ends at the same values.
-    The first `settle` iterations, in which a prior may still change its form, are exempt. A `steady` prior gives the
-    same answer whenever it is asked the same, so only its question has to be held.
+    The first `settle` iterations, in which a prior may still change its form, are exempt. Of a `deterministic_prior`,
+    which gives the same answer to the same input, only that input has to be held.
     """
     linear = task.linear
     state: _State[Memory] = _State(
@@ -172,10 +172,16 @@ def turbo(
     done: Tensor | None = None
     history: list[Iteration] = []
     for index in range(task.iterations):
-        asked, before, last = state.guess if steady else None, state.guess.power, index == task.iterations - 1
-        if done is None or steady:
+        prior_input, before, last = (
+            state.guess if deterministic_prior else None,
+            state.guess.power,
+            index == task.iterations - 1,
+        )
+        if done is None or deterministic_prior:
             iterate = None  # frees a clip's worth of memory before the next is made
-            state, iterate, record = _checkpointed(task, prior, state, last, (own or index > 0) and not steady)
+            state, iterate, record = _checkpointed(
+                task, prior, state, last, (own or index > 0) and not deterministic_prior
+            )
         else:
             held = (state, iterate, record)
             state, iterate, record = hold(done, held, _checkpointed(task, prior, state, last, False))
@@ -192,13 +198,13 @@ def turbo(
             left = (state.guess.power + linear.floor) / (before + linear.floor)
             left = left if left.shape[-3] == 1 else left.mean(-3, keepdim=True)
             stalled = _noted(task.peers.mean(left), 3) > 1 - task.tolerance
-            done = stalled if done is None or steady else done | stalled
-            if can_ask(done) and (count := int(done.sum() if done.ndim else done)) in (0, done.numel()):
+            done = stalled if done is None or deterministic_prior else done | stalled
+            if readable_without_sync(done) and (count := int(done.sum() if done.ndim else done)) in (0, done.numel()):
                 if count:
                     break
                 done = None
-            elif asked is not None:
-                state = state._replace(guess=hold(done, asked, state.guess))
+            elif prior_input is not None:
+                state = state._replace(guess=hold(done, prior_input, state.guess))
     assert iterate is not None
     memory = cast(Memory, state.memory)  # it is None only before the first iteration
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)

@@ -1,7 +1,7 @@
 """The noise on the measurements, told apart from the scene by being white in space and time."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from dtmp_torch import kernels
 from dtmp_torch._support import random
 from dtmp_torch._support.products import convolve
-from dtmp_torch._support.tensors import HOST, constant, scalar
+from dtmp_torch._support.tensors import constant, scalar
 from dtmp_torch.kernels import constants
 from dtmp_torch.operators.colour import grey
 from dtmp_torch.turbo.messages import Message
@@ -92,12 +92,15 @@ def last_sampled(observed: Message, noise: Tensor) -> Message:
     return Message(mean[..., :_NOISE_ROWS, :], (variance - noise).relu_())
 
 
+def _updated_on_cpu(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tensor) -> RunningNoise:
+    figures = noise.variance, noise.certainty, noise.sampled.variance, observed.variance, assumed, floor
+    variance, certainty, *found = kernels.loop.track_noise(noise.sampled.mean, observed.mean, figures)
+    return RunningNoise(variance, certainty, Message(*found))
+
+
+@kernels.reference_for(_updated_on_cpu, lambda _, observed, *__: min(observed.mean.shape[-2:]) >= 8)
 def updated(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tensor) -> RunningNoise:
     """Take in the next noisy frame, whose variance includes the noise that was `assumed`."""
-    if min(observed.mean.shape[-2:]) >= 8 and kernels.serve(observed, noise.variance):
-        figures = noise.variance, noise.certainty, noise.sampled.variance, observed.variance, assumed, floor
-        variance, certainty, *found = kernels.loop.track_noise(noise.sampled.mean, observed.mean, figures)
-        return RunningNoise(variance, certainty, Message(*found))
     sample, last = observed.mean[..., :_NOISE_ROWS, :], noise.sampled
     figures = noise.variance, noise.certainty, last.variance, observed.variance, assumed, floor
     if min(sample.shape[-2:]) < 8:  # there is nothing to tell noise from
@@ -108,10 +111,14 @@ def updated(noise: RunningNoise, observed: Message, assumed: Tensor, floor: Tens
     return RunningNoise(variance, certainty, Message(sample, sampled))
 
 
+def _example() -> tuple[Tensor, tuple[Tensor, ...]]:
+    estimate, *figures = random.example(7, 9, 1, 1, 1).exp()
+    return estimate, tuple(figures)
+
+
+@kernels.reference_for(gpu=kernels.OnTriton("the noise's estimate", kernels.gpu.stream.track_noise, _example))
 def _tracked(estimate: Tensor, figures: tuple[Tensor, ...]) -> Sequence[Tensor]:
     """The variance, the certainty and the sampling's variance, from an `estimate` of all white noise in two frames."""
-    if _TRIAL.serves(estimate, figures):
-        return kernels.gpu.stream.track_noise(estimate, figures)
     variance, certainty, before, observed, assumed, floor = figures
     now = (observed - assumed).relu()
     # An estimate's error is in proportion to the sampling variance, so a busy frame counts for less.
@@ -119,13 +126,3 @@ def _tracked(estimate: Tensor, figures: tuple[Tensor, ...]) -> Sequence[Tensor]:
     certainty = torch.addcmul(scalar(1, floor), certainty * ratio, ratio, value=1 - 1 / constants.NOISE_FRAMES)
     certainty = certainty.clamp_max(constants.NOISE_MAX_CERTAINTY)
     return variance.lerp(estimate - before.lerp(now, 0.5), certainty.reciprocal()), certainty, now
-
-
-def _compare(device: torch.device) -> tuple[Any, Any]:
-    like = torch.empty(0, dtype=torch.float64, device=HOST)
-    given = random.normal(0, random.Purpose.PROBE, (7, 9, 1, 1, 1), like).exp()
-    estimate, *figures = given.to(device, torch.float32)
-    return tuple(kernels.gpu.stream.track_noise(estimate, tuple(figures))), _tracked(given[0], tuple(given[1:]))
-
-
-_TRIAL = kernels.gpu.Trial("the noise's estimate", _compare)

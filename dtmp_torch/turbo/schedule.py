@@ -42,7 +42,7 @@ class Blends(NamedTuple):
     # Factors.
     level: Tensor  # the noise level that the prior is told of, against the contrast of the start
     noise_level: Tensor  # what the noise on the readings adds to that, against its own level
-    ridge: Tensor  # how far the linear step distrusts noisy readings
+    penalty: Tensor  # how far the linear step distrusts noisy readings
     doubt: Tensor  # noise levels by which a clipped reading is expected to pass its prediction
     denoiser_level: Tensor
     # The logit of the trust in a prediction is an offset, less slopes times the logarithms of its misfit and its speed.

@@ -11,7 +11,7 @@ from dtmp_torch.kernels import constants
 from dtmp_torch.turbo.linear import grouped
 
 
-class Step(NamedTuple):
+class LineSearch(NamedTuple):
     """A step and where it leads. All but the residual are (..., G, 1, 1)."""
 
     residual: Tensor
@@ -29,23 +29,24 @@ def line_search(residual: Tensor, change: Tensor, floor: Tensor) -> Tensor:
     return ((residual * change).mean(-1, keepdim=True) / size).clamp(0, 1)
 
 
-def search(residual: Tensor, overshoot: Tensor, unexplained: Tensor, alpha: Tensor, floor: Tensor) -> Step:
+@kernels.reference_for(lambda *given: LineSearch(*kernels.loop.search(*given)))
+def search(residual: Tensor, overshoot: Tensor, unexplained: Tensor, alpha: Tensor, floor: Tensor) -> LineSearch:
     """Find the step from the residuals of the guess, of the noisy frames and of the denoised. It needs no transform."""
-    if kernels.serve(residual, overshoot, unexplained, alpha):
-        return Step(*kernels.loop.search(residual, overshoot, unexplained, alpha, floor))
     alpha = alpha.clamp(0, constants.MAX_ALPHA)
     reach = (1 - alpha).reciprocal()
     change = residual - overshoot.lerp(unexplained, reach[..., 0])
     size = line_search(residual, change, floor)
     residual = torch.addcmul(residual, size, change, value=-1)
     after = grouped(power(residual))
-    return Step(residual, alpha, reach, size[..., None], after, after.detach().sqrt())
+    return LineSearch(residual, alpha, reach, size[..., None], after, after.detach().sqrt())
 
 
 @kernels.reference_for(kernels.loop.blend)
-def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, size: Tensor, spent: bool = False) -> Tensor:
-    """Take a step of this size from the guess. One that is `spent` may be overwritten, which saves a clip."""
+def blend(
+    guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, size: Tensor, may_overwrite: bool = False
+) -> Tensor:
+    """Take a step of this size from the guess. Overwriting that saves the memory of a clip."""
     message = noisy.lerp(denoised, reach)
     if is_tracing() or (torch.is_grad_enabled() and any(x.requires_grad for x in (guess, message, size))):
         return guess.lerp(message, size)
-    return torch.lerp(guess, message, size, out=guess if spent else message)
+    return torch.lerp(guess, message, size, out=guess if may_overwrite else message)

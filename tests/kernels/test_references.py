@@ -286,7 +286,6 @@ def test_following_a_frame_and_splitting_it(shape, axes, rank, colour, layout):
     hidden, rate = randn(*frame.shape, seed=5), filters.pool(rand(*lead, 1, *shape))
     rates = 1 - rate, rate, rand(*rate.shape, seed=1) - 0.7
     agree(running.update, *known, hidden, frame, noisy, rand(*lead, 1, 1, 1), behind, *rates, layout=layout)
-    agree(running.uncover, behind, known[1], hidden, layout=layout)
 
     def split(*tensors):
         probability, mask, foreground = masks.split(*tensors, 0.3)

@@ -14,7 +14,7 @@ from torch import Tensor
 from dtmp_torch._support import threads
 from dtmp_torch._support.storage import address_of
 from dtmp_torch.kernels.cpu import library
-from dtmp_torch.kernels.cpu.signatures import CONSTANTS, INPUT, INTEGER, REAL, packed
+from dtmp_torch.kernels.cpu.signatures import CONSTANTS, INPUT, INTEGER, REAL, Parameter, packed
 
 Given = tuple[Tensor, Sequence[int]]  # an array, and the shape that it must have
 
@@ -23,7 +23,7 @@ _CPU = torch.device("cpu")
 _ON_THE_HEAP = range(2**23 + 2**20, 2**25)  # bytes: more than a 1080p frame, and less than glibc always maps
 _LARGEST = 2**48  # ctypes would drop the high bits of a larger integer in silence
 
-# While a `tape.Tape` records, it is told of each call: the function, its values, its arrays by place, and its outputs.
+# While a `tape.Tape` records, it is told of each call: the function, its values, and its arrays by place.
 recorder: contextvars.ContextVar[Callable[..., None] | None] = contextvars.ContextVar("recorder", default=None)
 
 
@@ -33,15 +33,25 @@ def broadcast(x: Tensor, shape: Sequence[int]) -> Given:
 
 
 @functools.lru_cache(256)
-def maker(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[], Tensor]:
+def maker(shape: tuple[int, ...], dtype: torch.dtype, strides: tuple[int, ...] | None = None) -> Callable[[], Tensor]:
     """What makes uninitialised outputs. A step asks for dozens, so all that can be is worked out once."""
     shape = tuple(map(operator.index, shape))
     if min(shape, default=1) < 1:
         raise ValueError(f"a kernel cannot give an array of shape {shape}")
+    if strides is not None and strides != torch.empty(shape, device="meta").stride():
+        return functools.partial(torch.empty_strided, shape, strides, dtype=dtype, device=_CPU)
     if (size := math.prod(shape) * dtype.itemsize) in _ON_THE_HEAP:
         # torch asks for aligned blocks, which glibc cannot fit into the hole that one of the same size has left.
         return lambda: torch.frombuffer(np.empty(size, np.uint8), dtype=dtype).view(shape).detach()
     return functools.partial(torch.empty, shape, dtype=dtype, device=_CPU)
+
+
+def function(name: str) -> tuple[Any, list[Parameter]]:
+    """A kernel, and its parameters after the thread count."""
+    found = library.current()
+    if found is None:
+        raise RuntimeError(f"the kernel {name} was called, but the kernels are off")
+    return found.kernels[name]
 
 
 def run(name: str, *arguments: Any) -> list[Tensor]:
@@ -49,10 +59,7 @@ def run(name: str, *arguments: Any) -> list[Tensor]:
 
     An input is `Given`, and is copied if it is not dense. For an output, pass its shape, or a `Given` to overwrite.
     """
-    found = library.current()
-    if found is None:
-        raise RuntimeError(f"the kernel {name} was called, but the kernels are off")
-    function, parameters = found.kernels[name]
+    kernel, parameters = function(name)
     values: list[Any] = []
     arrays, outputs, record = {}, [], recorder.get()
     for (label, kind, dtype, nullable), x in zip(parameters, arguments, strict=True):
@@ -68,7 +75,7 @@ def run(name: str, *arguments: Any) -> list[Tensor]:
             x = _packed(x, dtype)
         else:
             if kind is not INPUT and not (x and isinstance(x[0], Tensor)):
-                array = maker(x, dtype)()
+                array = maker(x, dtype)() if record is None else torch.empty(x, dtype=dtype, device=_CPU)
                 x = array.data_ptr()
             else:
                 array, shape = x
@@ -84,8 +91,8 @@ def run(name: str, *arguments: Any) -> list[Tensor]:
             if kind is not INPUT:
                 outputs.append(array)
         values.append(x)
-    if function(threads.allowed(), *values):
+    if kernel(threads.allowed(), *values):
         raise MemoryError(f"the kernel {name} ran out of memory")
     if record is not None:
-        record(function, values, arrays, outputs)
+        record(kernel, values, arrays)
     return outputs

@@ -13,13 +13,13 @@ def _side(size: int) -> int:
     return size
 
 
-def pool(x: Tensor, size: int) -> Tensor:
+def pool(x: Tensor, size: int = 4) -> Tensor:
     *axes, height, width = shape = x.shape
     cells = (*axes, -(-height // _side(size)), -(-width // size))
     return run("pool", shape[:-2].numel(), height, width, size, (x, shape), cells)[0]
 
 
-def enlarge(cells: Tensor, shape: tuple[int, ...], size: int) -> Tensor:
+def enlarge(cells: Tensor, shape: tuple[int, ...], size: int = 4) -> Tensor:
     *axes, rows, columns = cells.shape
     sides = min(shape[-2], rows * _side(size)), min(shape[-1], columns * size)
     sizes = cells.shape[:-2].numel(), rows, columns, size, *sides

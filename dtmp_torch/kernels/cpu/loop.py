@@ -15,10 +15,12 @@ def search(
     return left, *stepped.unbind()
 
 
-def blend(guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, step: Tensor, spent: bool = False) -> Tensor:
+def blend(
+    guess: Tensor, noisy: Tensor, denoised: Tensor, reach: Tensor, step: Tensor, may_overwrite: bool = False
+) -> Tensor:
     shape, each = noisy.shape, (*noisy.shape[:-2], 1, 1)
     inputs = *(broadcast(x, shape) for x in (guess, noisy, denoised)), broadcast(reach, each), broadcast(step, each)
-    return run("blend", shape[:-2].numel(), shape[-2:].numel(), *inputs, inputs[0] if spent else shape)[0]
+    return run("blend", shape[:-2].numel(), shape[-2:].numel(), *inputs, inputs[0] if may_overwrite else shape)[0]
 
 
 def roughness(clip: Tensor, stride: int) -> Tensor:

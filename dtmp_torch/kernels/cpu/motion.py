@@ -16,7 +16,7 @@ def _picture(x: Tensor) -> tuple[int, int, int, int]:
     return count, channels, height, width
 
 
-def warp(pictures: Tensor, flow: Tensor, mode: str) -> Tensor:
+def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     count, _, height, width = shape = _picture(pictures)
     return run("warp", *shape, _TAPS[mode], (pictures, shape), (flow, (count, 2, height, width)), shape)[0]
 

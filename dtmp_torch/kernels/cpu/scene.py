@@ -55,7 +55,7 @@ def _sharing(pictures: torch.Size, maps: torch.Size) -> int:
     return pictures[-4]
 
 
-def follow(
+def update_background(
     basis: Tensor,
     gains: Tensor,
     grain: Tensor,
@@ -76,13 +76,7 @@ def follow(
         (basis, gains, grain, hidden, frame, noisy, variance, background, clear, rate, settle), shapes, strict=True
     )
     sizes = picture[:-2].numel(), _sharing(picture, rate.shape), rank, height, width
-    return tuple(run("follow", *sizes, *inputs, *known[:2], shapes[-1], *known[2:], picture))
-
-
-def uncover(background: Tensor, gains: Tensor, hidden: Tensor) -> Tensor:
-    *axes, _, height, width = shape = hidden.shape
-    inputs = (background, shape), (gains, (*axes, 1, gains.shape[-1])), (hidden, shape)
-    return run("uncover", shape[:-2].numel(), gains.shape[-1], height * width, *inputs, shape)[0]
+    return tuple(run("update_background", *sizes, *inputs, *known[:2], shapes[-1], *known[2:], picture))
 
 
 def split(logit: Tensor, frames: Tensor, background: Tensor, threshold: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,7 +9,7 @@ from dtmp_torch.kernels.gpu.choice import MOST_PIXELS
 from dtmp_torch.kernels.gpu.launching import READINGS, blocks, launch, programs_for
 
 
-class Step(NamedTuple):
+class LoopState(NamedTuple):
     """The first two are as `y` (..., 1, m), and the rest are (..., 1, 1, 1)."""
 
     residual: Tensor  # of the next guess
@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 def step(
     readings: tuple[Tensor, ...], figures: tuple[Tensor, ...], rate: float, tolerance: float, first: bool, last: bool
-) -> Step:
+) -> LoopState:
     """From `y`, its prediction and the last residual, and from alpha, the floor and the noise."""
     shape = readings[0].shape
     if shape[-2] != 1 or shape[-1] > MOST_PIXELS:
@@ -34,18 +34,21 @@ def step(
     inputs = [(x, shape) for x in readings] + [(x, each) for x in figures]
     numbers = shape[-1], float(rate), float(tolerance), int(first), int(last), READINGS
     residual, scaled, found = launch("loop.step", shape[:-1].numel(), inputs, [shape, shape, (7, *each)], numbers)
-    return Step(residual, scaled, *found.unbind())
+    return LoopState(residual, scaled, *found.unbind())
 
 
-def track_noise(estimates: Tensor, figures: tuple[Tensor, ...]) -> list[Tensor]:
+def track_noise(estimates: Tensor, figures: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """As `turbo.noise._tracked`."""
     each, block = figures[0].shape, blocks()[0]
     inputs = [(estimates, each), *((x, each) for x in figures)]
-    return launch("loop.track_noise", programs_for(each.numel(), block), inputs, [each] * 3, [each.numel(), block])
+    programs = programs_for(each.numel(), block)
+    return tuple(launch("loop.track_noise", programs, inputs, [each] * 3, [each.numel(), block]))
 
 
-def follow(basis: Tensor, gains: Tensor, grain: Tensor, hidden: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
-    """As `scene.background.update`, for rank 1."""
+def update_background(
+    basis: Tensor, gains: Tensor, grain: Tensor, hidden: Tensor, *others: Tensor
+) -> tuple[Tensor, ...]:
+    """As `background.running.update`, for rank 1."""
     frame, noisy, variance, background, clear, rate, settle = others
     shape, block, typical = frame.shape, blocks()[0], rate.mean((-2, -1), keepdim=True)
     if shape[-2:].numel() > MOST_PIXELS:
@@ -55,5 +58,7 @@ def follow(basis: Tensor, gains: Tensor, grain: Tensor, hidden: Tensor, *others:
     inputs += [(x.expand(cells), cells) for x in (clear, rate, settle)]
     inputs += [(x.expand(each), each) for x in (gains[..., None], grain, variance, typical)]
     programs, outputs = shape[:-2].numel() * programs_for(shape[-2:].numel(), block), [*[shape] * 3, each[:-1], each]
-    basis, hidden, change, gains, grain = launch("scene.follow", programs, inputs, outputs, [*shape[-2:], block])
+    basis, hidden, change, gains, grain = launch(
+        "scene.update_background", programs, inputs, outputs, [*shape[-2:], block]
+    )
     return basis, gains, clear + K.COVERED_WEIGHT, grain, hidden, change

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean, wide
 from dtmp_torch.denoisers.spectral import spectrum
-from dtmp_torch.motion.warping import Flow, estimate, follow
+from dtmp_torch.motion.warping import Flow, estimate, warp_frames
 from dtmp_torch.priors.baselines.recorder import Recorder, below
 from dtmp_torch.priors.windows import Bordered, Windows
 from dtmp_torch.turbo.loop import Solution, Task
@@ -108,4 +108,4 @@ def predicted_foregrounds(flow: Flow, foregrounds: Tensor) -> Tensor:
     """Replace all but the last of the foregrounds (k, H, W) by the last, moved on by one frame at each one's speed."""
     latest, earlier = foregrounds[-1:], foregrounds[:-1]
     frames_ago = torch.arange(len(earlier), 0, -1, device=latest.device).view(-1, 1, 1, 1)
-    return torch.cat([follow(latest.expand_as(earlier), estimate(flow, latest, earlier) / frames_ago), latest])
+    return torch.cat([warp_frames(latest.expand_as(earlier), estimate(flow, latest, earlier) / frames_ago), latest])

@@ -1,6 +1,6 @@
 // The next frame of some streams, solved in one call. Python between the parts would take as long as the parts.
 //
-// It decides nothing of its own: the reference is the turbo loop with a steady FramePrior, at rank 1.
+// It decides nothing of its own: the reference is the turbo loop with a FramePrior, at rank 1.
 #include <cfloat>
 #include <cmath>
 

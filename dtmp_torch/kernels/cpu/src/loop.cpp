@@ -5,7 +5,7 @@
 #include "plane.h"
 
 // The reference is `search` in turbo/steps.py. Residuals are (count, m), and `stepped` is (5, count), in the order of
-// `Step`.
+// `LineSearch`.
 KERNEL(search, Size count, Size m, const float* residual, const float* overshoot, const float* unexplained,
        const float* alpha, const float* floor, float* left, float* stepped) {
     constexpr Size BLOCK = 1024;  // sums are float within a block, and double over the blocks

@@ -77,7 +77,7 @@ END_KERNEL
 
 // The reference is `update` in background/running.py. Pictures are (count, height, width), the basis has `rank` for each,
 // and each `rate`, on cells of 4×4, and each variance serves `channels` pictures in a row.
-KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
+KERNEL(update_background, Size count, Size channels, Size rank, Size height, Size width, const float* basis, const float* gains,
        const float* grain, const float* hidden, const float* frame, const float* noisy, const float* variance,
        const float* background, const float* clear, const float* rate, const float* settle, float* new_basis,
        float* new_gains, float* weight, float* new_grain, float* new_hidden, float* change) {
@@ -117,18 +117,6 @@ KERNEL(follow, Size count, Size channels, Size rank, Size height, Size width, co
                     let_in = typical * std::max(K.RAW_SHARE - 2 * K.RAW_SHARE * typical, 0.f) / light;
         new_grain[i] = kept * kept * grain[i] + let_in * let_in * variance[i / channels];
     }
-    return 0;
-}
-END_KERNEL
-
-// The reference is `uncover` in background/running.py. The pictures are (count, size), and `gains` is (count, rank).
-KERNEL(uncover, Size count, Size rank, Size size, const float* background, const float* gains, const float* hidden,
-       float* empty) {
-    for (Size i = 0; i < count; i++)
-        parallel_floats(threads, size, 1, [&](Size first, Size stop) {
-            for (Size j = i * size + first, end = i * size + stop; j < end; j += L)
-                store(empty, j, end, load(background, j, end) + gains[i * rank] * load(hidden, j, end));
-        });
     return 0;
 }
 END_KERNEL

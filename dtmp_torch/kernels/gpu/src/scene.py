@@ -22,7 +22,7 @@ def _raw(rate: tl.tensor) -> tl.tensor:
 
 
 @kernel
-def follow(
+def update_background(
     basis: Floats,
     hidden: Floats,
     frame: Floats,

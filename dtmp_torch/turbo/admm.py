@@ -1,8 +1,15 @@
-"""The loop for operators that do not spread an error as white noise, such as block cameras and coded exposures.
+"""Plug-and-play ADMM, for operators that do not spread an error as white noise: block cameras and coded exposures.
 
 There the residual does not tell how noisy a message is, nor a prior's mean derivative how much of the noise it passed,
-and those are what the turbo loop steers by. So this loop is ADMM with momentum, and follows a learned schedule. The
-start is a smooth linear estimate. A few readings are left out until the last iteration, to measure the error by.
+and those are what the turbo loop steers by. A step of ADMM, with the prior D and the pseudo-inverse A⁺, is
+
+    noisy    = estimate + reach × A⁺(y − A(estimate − dual))
+    estimate = D(noisy, variance)
+    dual     = noisy − estimate
+
+with reach 1. A⁺ has a ridge, the `penalty`, where y is noisy. Here a learned schedule anneals the variance, and sets
+the reach, a momentum and the shares of the dual. The start is a smooth linear estimate. A few readings are left out
+until the last iteration, to measure the error by.
 """
 
 from collections.abc import Callable
@@ -49,7 +56,7 @@ class Plan(NamedTuple):
         return _LEAD_IN * (not self.streams) + self.steps * iteration
 
 
-class Step(NamedTuple):
+class ScheduledStep(NamedTuple):
     """What a prior is told of the step that it serves."""
 
     blends: schedule.Blends
@@ -61,7 +68,7 @@ class Step(NamedTuple):
 
 # Takes the noisy clip, its last answer, the step, and its own memory, which is None at first. Gives the denoised clip
 # and that memory.
-Refiner = Callable[[Message, Tensor, Step, Memory | None], tuple[Tensor, Memory]]
+Refiner = Callable[[Message, Tensor, ScheduledStep, Memory | None], tuple[Tensor, Memory]]
 
 
 def _left_out(y: Tensor) -> Tensor:
@@ -71,11 +78,11 @@ def _left_out(y: Tensor) -> Tensor:
     return places * int(1000 * _SPACING) // 1000 + min(16, count // 2)
 
 
-def smooth_start(linear: LinearStep, base: Tensor, used: Tensor, steps: int = _START_STEPS) -> Tensor:
-    """The linear estimate from the readings that are `used`, if the clip differs from `base` as pictures do."""
-    sensing, (height, width) = linear.sensing, base.shape[-2:]
-    down = torch.fft.fftfreq(height, dtype=base.dtype, device=base.device)
-    across = torch.fft.rfftfreq(width, dtype=base.dtype, device=base.device)
+def smooth_start(linear: LinearStep, guess: Tensor, used: Tensor, steps: int = _START_STEPS) -> Tensor:
+    """The linear estimate from the readings that are `used`, if the clip differs from `guess` as pictures do."""
+    sensing, (height, width) = linear.sensing, guess.shape[-2:]
+    down = torch.fft.fftfreq(height, dtype=guess.dtype, device=guess.device)
+    across = torch.fft.rfftfreq(width, dtype=guess.dtype, device=guess.device)
     spectrum = (down[:, None].square() + across.square() + _KNEE**2).pow(-_FALL / 2)
     spectrum = spectrum / spectrum.mean()
 
@@ -88,12 +95,12 @@ def smooth_start(linear: LinearStep, base: Tensor, used: Tensor, steps: int = _S
         return (sensing.forward(spread(weights)) * used).flatten(-2).add(weights, alpha=_START_RIDGE)
 
     # The brightness comes first, since it can be any number of times the contrast.
-    flat = torch.ones_like(base)
-    flat = flat * (torch.arange(3, device=base.device) == 0).view(3, 1, 1, 1) if sensing.colour else flat
-    residual, seen = linear.residual(base) * used, sensing.forward(flat) * used
+    flat = torch.ones_like(guess)
+    flat = flat * (torch.arange(3, device=guess.device) == 0).view(3, 1, 1, 1) if sensing.colour else flat
+    residual, seen = linear.residual(guess) * used, sensing.forward(flat) * used
     level = (residual * seen).sum((-2, -1), keepdim=True) / (seen.square().sum((-2, -1), keepdim=True) + 1e-6)
     weights = conjugate_gradients(covariance, (residual - level * seen).flatten(-2), steps)
-    return base + level[..., None] * flat + spread(weights)
+    return guess + level[..., None] * flat + spread(weights)
 
 
 def start_error(linear: LinearStep) -> Tensor:
@@ -120,7 +127,7 @@ def _contrast(linear: LinearStep, start: Tensor) -> tuple[Tensor, Tensor]:
 class _State(NamedTuple, Generic[Memory]):
     estimate: Tensor
     previous: Tensor  # the estimate before that
-    removed: Tensor  # from the noisy clip, by the prior
+    dual: Tensor  # what the prior removed from the noisy clip
     memory: Memory | None
     variance: Tensor  # that the prior was last told of
     noise: Tensor  # that the readings are taken to have
@@ -133,18 +140,23 @@ def _of_each(linear: LinearStep, noise: Tensor) -> Tensor:
 
 
 def _step(
-    linear: LinearStep, refine: Refiner[Memory], state: _State[Memory], used: Tensor, contrast: Tensor, step: Step
+    linear: LinearStep,
+    prior: Refiner[Memory],
+    state: _State[Memory],
+    used: Tensor,
+    contrast: Tensor,
+    step: ScheduledStep,
 ) -> _State[Memory]:
-    (estimate, previous, removed, memory, _, noise), blends = state, step.blends
+    (estimate, previous, dual, memory, _, noise), blends = state, step.blends
     variance = contrast * blends.level.square() + noise * blends.noise_level.square()
-    ridge = blends.ridge * (linear.sensing.rate * _of_each(linear, noise)).sqrt() * variance[..., 0].rsqrt()
+    penalty = blends.penalty * (linear.sensing.rate * _of_each(linear, noise)).sqrt() * variance[..., 0].rsqrt()
     reach = 2 * (1 + blends.momentum) * blends.reach
-    probe = estimate.addcmul(removed, (blends.unmeasured + blends.measured) / -reach)
+    probe = estimate.addcmul(dual, (blends.unmeasured + blends.measured) / -reach)
     residual = linear.residual(probe, blends.doubt * variance[..., 0].sqrt())
-    noisy = estimate.lerp(previous, -blends.momentum).addcmul(removed, -blends.unmeasured)
-    noisy = noisy + linear.pseudo_inverse(residual * (reach * used), ridge)
+    noisy = estimate.lerp(previous, -blends.momentum).addcmul(dual, -blends.unmeasured)
+    noisy = noisy + linear.pseudo_inverse(residual * (reach * used), penalty)
     del probe
-    denoised, memory = refine(_message(noisy, variance), estimate, step, memory)
+    denoised, memory = prior(_message(noisy, variance), estimate, step, memory)
     return _State(denoised, estimate, noisy - denoised, memory, variance, noise)
 
 
@@ -152,7 +164,7 @@ def _message(noisy: Tensor, variance: Tensor) -> Message:
     return Message(noisy, variance.expand(*variance.shape[:-3], noisy.shape[-3], 1, 1))
 
 
-def _planned(task: Task, plan: Plan, number: int, on_trial: bool = False) -> Step:
+def _planned(task: Task, plan: Plan, number: int, on_trial: bool = False) -> ScheduledStep:
     sensing, total = task.linear.sensing, plan.before(task.iterations)
     single, clipped = sensing.shape[-3] == 1, sensing.clipped is not None
     kinds = single and not plan.streams, single and plan.streams, plan.streams and not single, sensing.groups > 1
@@ -160,7 +172,7 @@ def _planned(task: Task, plan: Plan, number: int, on_trial: bool = False) -> Ste
     denoised = number >= plan.before(task.iterations - plan.denoised)
     blends = schedule.blends(plan.table, schedule.features(situation, number, denoised, on_trial))
     begins = number in range(plan.before(0), total, plan.steps) and not (on_trial and number > plan.before(0))
-    return Step(blends, number, number / total, begins, denoised)
+    return ScheduledStep(blends, number, number / total, begins, denoised)
 
 
 def _trial(task: Task, plan: Plan) -> int:
@@ -168,8 +180,8 @@ def _trial(task: Task, plan: Plan) -> int:
     return min(max(task.iterations - max(plan.denoised + 1, 3), 1), task.iterations - 2)
 
 
-def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Solution[None]:
-    """Solve for a clip that is expected to be like `base`. The background is left to the caller.
+def admm(task: Task, prior: Refiner[Memory], guess: Tensor, plan: Plan) -> Solution[None]:
+    """Solve for a clip that is expected to be like `guess`. The background is left to the caller.
 
     Noise on the readings looks like detail that was missed. So unless it is given, they are first taken at their word.
     One late iteration is then run again with the error taken for noise, and that stands if it predicts the unseen
@@ -182,9 +194,9 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Sol
     sensing, places, floor = linear.sensing, _left_out(linear.y), linear.floor.mean(-3, keepdim=True)
     used = torch.ones_like(linear.y).index_fill(-1, places, 0)
     if sensing.clipped is None:
-        start = smooth_start(linear, base, used, _LOCAL_START_STEPS if sensing.local else _START_STEPS)
+        start = smooth_start(linear, guess, used, _LOCAL_START_STEPS if sensing.local else _START_STEPS)
     else:
-        start = smooth_start(linear, base, used * ~sensing.clipped)
+        start = smooth_start(linear, guess, used * ~sensing.clipped)
     contrast, uneven = _contrast(linear, start)
     contrast = contrast * plan.contrast
     state: _State[Memory] = _State(start, start, torch.zeros_like(start), None, contrast, task.noise)
@@ -195,12 +207,12 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Sol
         return linear.residual(state.estimate.detach()).detach().index_select(-1, places)
 
     def corrected(state: _State[Memory]) -> Tensor:
-        ridge = _of_each(linear, noise) / (_mean_square(missed) - noise).maximum(floor)[..., 0]
-        return state.estimate + linear.pseudo_inverse(linear.residual(state.estimate), ridge)
+        penalty = _of_each(linear, noise) / (_mean_square(missed) - noise).maximum(floor)[..., 0]
+        return state.estimate + linear.pseudo_inverse(linear.residual(state.estimate), penalty)
 
     def iterated(state: _State[Memory], index: int, used: Tensor, on_trial: bool = False) -> _State[Memory]:
         for number in range(index and plan.before(index), plan.before(index + 1)):
-            state = _step(linear, refine, state, used, contrast, _planned(task, plan, number, on_trial))
+            state = _step(linear, prior, state, used, contrast, _planned(task, plan, number, on_trial))
         return state
 
     missed, noise, better, share = errors(state), task.noise, None, 0 * floor
@@ -226,8 +238,8 @@ def anneal(task: Task, refine: Refiner[Memory], base: Tensor, plan: Plan) -> Sol
         half = torch.full_like(root, 0.5)
         history.append(Iteration(root, state.variance.detach()[..., 0, 0].expand_as(root), half, half, std))
         if task.callback is not None:
-            noisy = state.estimate + state.removed
+            noisy = state.estimate + state.dual
             task.callback(Progress(index + 1, task.iterations, corrected(state), noisy, history[-1]))
     misfit = None if sensing.shots == 1 else F.adaptive_avg_pool1d(missed.square(), sensing.shots)[..., 0, :].sqrt()
-    observed = _message(state.estimate + state.removed, state.variance)
-    return Solution(corrected(state), base, state.estimate, observed, noise, None, history, misfit=misfit)
+    observed = _message(state.estimate + state.dual, state.variance)
+    return Solution(corrected(state), guess, state.estimate, observed, noise, None, history, misfit=misfit)

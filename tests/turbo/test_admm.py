@@ -15,7 +15,7 @@ from dtmp_torch.operators.binding import bindable
 from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.priors.band_net import Annealing, shipped_annealing
 from dtmp_torch.training.videos import GeneratedVideo
-from dtmp_torch.turbo import annealing, schedule
+from dtmp_torch.turbo import admm, schedule
 from dtmp_torch.turbo.loop import Task
 from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import gpu_branches, rand, randn, stacked
@@ -209,8 +209,8 @@ def test_only_the_last_iteration_uses_the_readings_that_score_the_fit():
         return observed.mean / 2, None
 
     with mock.patch.object(linear, "pseudo_inverse", wraps=inverse) as spy:
-        plan = annealing.Plan(shipped_annealing(torch.float32, linear.y.device)[1], 3, 0)
-        annealing.anneal(Task(linear, torch.zeros(1, 1, 1), False, 2, 0), refine, linear.blank(), plan)
+        plan = admm.Plan(shipped_annealing(torch.float32, linear.y.device)[1], 3, 0)
+        admm.admm(Task(linear, torch.zeros(1, 1, 1), False, 2, 0), refine, linear.blank(), plan)
     assert progress == list(range(plan.before(2)))
     assert max(used[:-3]) < min(used[-3:])
 
@@ -229,9 +229,7 @@ def test_no_schedule_diverges_whether_the_prior_passes_everything_or_nothing(see
         sizes.append(float(observed.mean.norm()))
         return observed.mean * passes, None
 
-    annealing.anneal(
-        Task(linear, torch.zeros(1, 1, 1), False, 300, 0), refine, linear.blank(), annealing.Plan(table, 1, 0)
-    )
+    admm.admm(Task(linear, torch.zeros(1, 1, 1), False, 300, 0), refine, linear.blank(), admm.Plan(table, 1, 0))
     assert max(sizes[-20:]) < 1.05 * max(sizes[:-100])
 
 
@@ -295,8 +293,8 @@ def test_one_picture_takes_its_running_mean_where_its_estimates_swing():
     task, table = Task(linear, torch.zeros(1, 1, 1), False, 40, 0), shipped_annealing(torch.float32, swing.device)[1]
 
     def error(prior):
-        plan = annealing.Plan(table, 1, 0)
-        found = annealing.anneal(task, lambda _, __, step, ___: (prior(step), None), VIDEO[:1], plan)
+        plan = admm.Plan(table, 1, 0)
+        found = admm.admm(task, lambda _, __, step, ___: (prior(step), None), VIDEO[:1], plan)
         return float((found.denoised - VIDEO[:1]).std())
 
     assert error(lambda step: VIDEO[:1] + swing * (-1) ** step.number) < 0.015
