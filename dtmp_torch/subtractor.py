@@ -53,9 +53,7 @@ class Subtractor:
     ) -> None:
         learning: dict[str, Any] = {"adapt_frames": adapt_frames, "absorb_frames": absorb_frames}
         method = Fast(mask_threshold=mask_threshold, mask_weights=mask_weights, fixed_camera=fixed_camera, **learning)
-        # Whole frames have the finest detail, which rings where it is moved again and again under a mask.
-        settings = method.segmenter_settings()._replace(pan_patience=10.0)
-        self._settings, self._threshold, self.frozen = settings, method.mask_threshold, frozen
+        self._settings, self._threshold, self.frozen = method.segmenter_settings(), method.mask_threshold, frozen
         self._state: SegmenterState | None = None
         self._sharp = torch.empty(0)  # the background at full resolution, for the detail that the mask's own lacks
         self._kind: tuple[tuple[int, ...], torch.dtype, torch.device] | None = None  # of the frames

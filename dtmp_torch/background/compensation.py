@@ -3,8 +3,6 @@
 Under a shake the frame is resampled, so that the background stays sharp. Under a pan the background is.
 """
 
-import math
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -26,19 +24,17 @@ def align_frame(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor:
     return warp(frame, flow, "bicubic").where(within(flow), (model.pictures[:, 0] - model.offset) / model.scale)
 
 
-def warp_model(model: BackgroundModel, flow: Tensor, patience: float = math.inf) -> BackgroundModel:
-    """The model along a flow. What has come into view gets the learning rate 1, and is left to `fill_unknown`.
-
-    So does what has stood for `patience` frames, unless it stood long before: such a model is too new to defend a mask.
-    """
-    new = (~within(flow)).to(flow.dtype)
+def warp_model(
+    model: BackgroundModel,
+    flow: Tensor,
+) -> BackgroundModel:
+    """The model along a flow. What has come into view gets the learning rate 1, and is left to `fill_unknown`."""
+    new = (~within(flow, 1)).to(flow.dtype)  # a slow pan would smear the edge inward, and a frame's border is no scene
     pictures = warp(model.pictures.flatten(1, 2), flow, "lanczos").view(model.pictures.shape)  # others would blur it
     spread, activity = (warp(x, flow).lerp(frame_mean(x), new) for x in (model.spread, model.activity))
     maps = torch.cat([model.occupancy, model.learning_rate, model.ghost_score, model.still], 1)
     new = F.max_pool2d(new, 2)
     occupancy, rate, ghost_score, still = (warp(maps, resize_flow(flow, maps.shape)) * (1 - new)).split(1, 1)
-    stood = filters.dilate(still, 2)
-    new = new.maximum((still > patience / 2) & (stood > patience) & (stood < 2 * patience))
     rate = rate.maximum(new).clamp_min(_LEAST_RATE)
     return BackgroundModel(pictures, spread, activity, occupancy, rate, ghost_score, still, model.scale, model.offset)
 

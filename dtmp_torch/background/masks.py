@@ -33,6 +33,8 @@ from dtmp_torch.background.segmenter import (
 from dtmp_torch.camera import evidence, poses, registration, status
 from dtmp_torch.camera.status import Status
 from dtmp_torch.kernels import filters
+from dtmp_torch.kernels.branches import holds
+from dtmp_torch.motion.warping import warp
 
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
@@ -48,6 +50,8 @@ class ClipMasks(NamedTuple):
     clear: Tensor  # on cells: how far each frame shows the background. It is 0 if the camera mostly moved
     segmenter: SegmenterState  # after the last frame
     status: Tensor  # (*lead, T)
+    backgrounds: Tensor | None  # (N, C, T, h, w): as each frame sees the segmenter's, if any camera mostly moved
+    moved: Tensor  # (*lead, 1, 1, 1): whether each did
 
 
 def pad_to_even(small: Tensor) -> Tensor:
@@ -95,9 +99,10 @@ def first_state(
     small: Tensor, settings: SegmenterSettings, unbiased: Callable[[int], Unbiased] = lambda _: None
 ) -> SegmenterState:
     """Start from what recurs in frames from all over a clip, or from its last frame if the camera moves there."""
-    samples = small.flip(2)[:, :, :: math.ceil(small.shape[2] / _SAMPLES)].flip(2).transpose(1, 2)
+    stride = math.ceil(small.shape[2] / _SAMPLES)
+    samples = small[:, :, (small.shape[2] - 1) % stride :: stride].transpose(1, 2)
     state, last = initial_state(samples), small[:, :, -1]
-    shakes = [find_pose(state, frame, settings)[0] for frame in samples.unbind(1)]
+    shakes = [find_pose(state.model, frame)[0] for frame in samples.unbind(1)]
     if any(pose is not None for pose in shakes):
         pairs = zip(samples.unbind(1), shakes, strict=True)
         aligned = [x if pose is None else compensation.align_frame(state.model, x, pose) for x, pose in pairs]
@@ -112,9 +117,7 @@ def first_state(
         moves = evidence.prefers_motion(earlier, known, motion, still)
         moves = moves if look is None else moves | (motion.is_certain & motion.is_rigid)
         moves = moves & (poses.reach(motion.pose, last.shape) > registration.shake_reach(last.shape) / 4)
-        camera = status.under_way(
-            final.camera._replace(status=final.camera.status + Status.MOVING), motion, last.shape, 1
-        )
+        camera = status.under_way(final.camera._replace(status=final.camera.status + Status.MOVING), motion, last.shape)
         state = select(moves, SegmenterState(final.model, camera, state.model), state)
     return state
 
@@ -129,7 +132,7 @@ def segment_clip(
 
     # Under autograd, keep only the state, and not the network's activations.
     recomputed = functools.partial(checkpoint, segment_recovered, use_reentrant=False, preserve_rng_state=False)
-    step, logits, cameras = recomputed if small.requires_grad else segment_recovered, [], []
+    step, logits, cameras, empty = recomputed if small.requires_grad else segment_recovered, [], [], []
 
     def unbiased(t: int) -> Unbiased:
         return None if noisy is None else lambda: downscale(noisy[..., t : t + 1, :, :].detach(), lead).squeeze(2)
@@ -141,13 +144,29 @@ def segment_clip(
         segmenter, logit, _ = step(upkeep(segmenter, t), small[:, :, t], settings, unbiased(t))
         logits.append(logit)
         cameras.append(segmenter.camera)
+        empty.append((segmenter.model.pictures[:, 0] - segmenter.model.offset) / segmenter.model.scale)
     logit, states = torch.cat(logits, 1), torch.stack([camera.status for camera in cameras], 1)
-    rested = torch.stack([poses.reach(camera.pose, small.shape) for camera in cameras], 1) == 0
-    rested = rested & (states == Status.STILL)
-    clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
-    clear = clear * (rested & (rested.sum(1, keepdim=True) > count / 2))
-    logit, clear = (x.view(*lead, *x.shape[1:]) for x in (logit, clear))
-    return ClipMasks(logit, clear, segmenter, states.long().view(*lead, count))
+    shakes = torch.stack([camera.pose for camera in cameras], 1).flatten(0, 1)
+    rested = (poses.reach(shakes, small.shape).view(states.shape) == 0) & (states == Status.STILL)
+    mostly = rested.sum(1, keepdim=True) > count / 2
+    clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square() * (
+        rested & mostly
+    )
+    shook = (~rested & (states == Status.STILL)).sum(1, keepdim=True) > count / 2
+    moved, backgrounds = shook | (states == Status.MOVING).any(1, keepdim=True), None
+    if holds("has moved", moved):
+        backgrounds = warp(torch.stack(empty, 1).flatten(0, 1), poses.flow_of(shakes, small.shape), "bicubic")
+        backgrounds = backgrounds.unflatten(0, (-1, count)).transpose(1, 2)
+    logit, clear, moved = (x.view(*lead, *x.shape[1:]) for x in (logit, clear, moved))
+    return ClipMasks(logit, clear, segmenter, states.long().view(*lead, count), backgrounds, moved)
+
+
+def registered_background(found: ClipMasks, frames: Tensor) -> Tensor:
+    """The backgrounds of a camera that moves: its frames, with the segmenter's background in place of the objects."""
+    assert found.backgrounds is not None
+    behind = found.backgrounds.reshape(*frames.shape[:-2], *found.logit.shape[-2:])
+    cover = (2 * filters.dilate(found.logit, 2).sigmoid()).clamp_max(1)
+    return frames.lerp(filters.enlarge(behind, frames.shape, FINE), filters.enlarge(cover, frames.shape, FINE))
 
 
 def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> SegmenterState:

@@ -106,14 +106,6 @@ def uncover(background: Tensor, gains: Tensor, hidden: Tensor) -> Tensor:
     return torch.addcmul(background, gains[..., :1, None], hidden)
 
 
-def emptied(known: Background, where: Tensor) -> Background:
-    """Give the empty scene back to the solver's background, for the cameras `where` that is asked for."""
-    given = known.hidden * where
-    return known._replace(
-        basis=_with_first(known.basis, known.basis[..., :1, :, :] + given), hidden=known.hidden - given
-    )
-
-
 def clamp_gains(gains: Tensor) -> Tensor:
     """Gains that still hold once the basis has learnt. Against a black basis, the first could be of any size."""
     return torch.cat([gains[..., :1].clamp(-1 / K.MIN_GAIN, 1 / K.MIN_GAIN), gains[..., 1:]], -1)

@@ -19,7 +19,7 @@ from dtmp_torch.camera.registration import Look, Motion
 from dtmp_torch.camera.status import Camera, Sight, Status
 from dtmp_torch.kernels import constants as K
 from dtmp_torch.kernels.branches import holds, may_hold
-from dtmp_torch.motion.warping import warp, within
+from dtmp_torch.motion.warping import warp
 
 _SMALLEST = 20  # of the mask's pixels along the short side: in fewer, a pan cannot be told from an object
 _LEAST = 0.25  # of the mask's pixels: a smaller shift is left in, since resampling would blur more
@@ -45,11 +45,9 @@ class SegmenterSettings(NamedTuple):
     """A method's choices for the segmenter."""
 
     learning: LearningRates = LearningRates()
-    turns: bool = False  # whether a camera that does not pan may turn and zoom a little, or only shakes
     twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
     weights: mask_net.MaskWeights | None = None  # the shipped ones when None
     fixed_camera: bool = False
-    pan_patience: float = 22.0  # frames, for which something may stand before a moving camera
 
 
 class Segmented(NamedTuple):
@@ -80,20 +78,15 @@ def compensate_pan(
     motion, shape = registration.register(look, model.pictures[:, 0, :1]), model.spread.shape
     moved = moving & motion.fits & (poses.reach(motion.pose, shape) > _LEAST / 2)
     found = (
-        compensation.warp_model(model, motion.flow(shape), settings.pan_patience),
+        compensation.warp_model(model, motion.flow(shape)),
         status.under_way(camera, motion, shape),
     )
     return SegmenterState(*select(moved, found, (model, camera)), home), motion._replace(fits=moved)
 
 
-def find_pose(state: SegmenterState, frame: Tensor, settings: SegmenterSettings) -> tuple[Tensor | None, Tensor]:
+def find_pose(model: BackgroundModel, frame: Tensor) -> tuple[Tensor | None, Tensor]:
     """The pose of a frame that is near its background, or None if it is known to be at rest, and `shake`'s match."""
-    model = state.model
     shift, match = registration.shake(frame, model.scale, model.pictures)
-    if settings.turns:
-        own, known = torch.addcmul(model.offset, frame, model.scale)[:, :1], model.pictures[:, 0, :1]
-        pose = poses.register(own + poses.GREY, known + poses.GREY, state.camera.pose, wary=True)
-        return pose if may_hold("turns", poses.reach(pose, frame.shape)) else None, match
     if not may_hold("shakes", shift := F.hardshrink(shift, _LEAST)):
         return None, match
     # A blank frame matches at any shift, and would gain a border of background that passes for a picture.
@@ -111,11 +104,7 @@ def _segment(before: SegmenterState, frame: Tensor, pose: Tensor | None, setting
     if not settings.learning.frozen:
         model = background_model.relearn_highlights(before.model, model)
     if pose is not None:
-        logit = warp(logit, flow := poses.flow_of(pose, logit.shape))
-        if settings.turns:  # so does the method's background, which learns in the frame's own view
-            maps = warp(torch.cat(updates[:3], 1), poses.flow_of(pose, updates.rate.shape))
-            clear, rate, settle = maps.split(1, 1)
-            logit, updates = logit.where(within(flow), NO_OBJECT), UpdateRates(clear, rate, settle, updates.frozen)
+        logit = warp(logit, poses.flow_of(pose, logit.shape))
     return Segmented(before._replace(model=model), logit, updates)
 
 
@@ -172,7 +161,7 @@ def next_frame(
     state: SegmenterState, frame: Tensor, settings: SegmenterSettings, unbiased: Unbiased = None
 ) -> Segmented:
     """Segment frames (N, C, h, w), after `compensate_pan`."""
-    pose, match = find_pose(state, frame, settings)
+    pose, match = find_pose(state.model, frame)
     camera, doubted, level = status.watch(state.camera, pose, match, state.model.occupancy)
     state, aligned = state._replace(camera=camera), frame
     if pose is not None:
@@ -189,6 +178,8 @@ def next_frame(
 def hold_objects(state: SegmenterState) -> SegmenterState:
     """Keep what has parked before a still camera from being healed away."""
     model = state.model
+    if not may_hold("stands", model.still > standing.STOOD):
+        return state
     return state._replace(model=select(state.camera.status == Status.STILL, standing.hold_objects(model), model))
 
 

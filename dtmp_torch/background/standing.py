@@ -13,14 +13,14 @@ from dtmp_torch.kernels import filters
 
 PERIOD = 8  # frames between two calls of `hold_objects`. A ghost takes longer than that to heal
 EARNED = 1 / 8  # a background that learns more slowly than this has been seen for long enough to be trusted
-_STOOD = 4  # frames
+STOOD = 4  # frames
 _OUTLINE = 0.3  # by this share of their difference, the background must continue the surroundings better than the frame
 
 
 def hold_objects(model: BackgroundModel) -> BackgroundModel:
     """Keep the standing objects that have an outline of their own from being healed away."""
     background, frame = filters.pool(model.pictures[:, :2], 2).unbind(1)
-    stands, outside = (model.still > _STOOD).to(frame.dtype), torch.rsub(model.occupancy, 1, alpha=2).relu()
+    stands, outside = (model.still > STOOD).to(frame.dtype), torch.rsub(model.occupancy, 1, alpha=2).relu()
     nearby = filters.blur(torch.cat([outside, outside * frame], 1), 2)
     surroundings = nearby[:, 1:] / (nearby[:, :1] + 1e-6)
 

@@ -4,8 +4,6 @@ A pose (N, 3, 3) takes a pixel of a frame to its place in a reference picture. B
 units of half the long side, so one pose serves a picture at any resolution.
 """
 
-from typing import Literal
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -17,16 +15,9 @@ from dtmp_torch.kernels import constants as K, filters
 from dtmp_torch.motion.lucas_kanade import gradient, pyramid
 from dtmp_torch.motion.warping import pixel_grid, warp, within
 
-Stage = Literal["coarse", "fine", "both"]
-
-GREY = 3.0  # contrasts: added to pictures that have no mean, since a fit expects a brightness
+_GREY = 3.0  # contrasts: added to pictures that have no mean, since a fit expects a brightness
 _STEPS = 3  # of Gauss-Newton at each level
-_SMALLEST, _LARGEST = 20, 200  # the short sides of the levels that are used; finer ones add only time
-# A pose must leave less than this share of the misfit that no motion leaves. Otherwise traffic would pull it along,
-# and resampling would cost a still camera more than it gained.
-_CONVINCING = 0.9
-_SURELY, _GOOD = 0.75, 0.08  # the same for a wary fit, and the most that it may leave, as a share of the brightness
-_LEAP = 0.1  # a fit that goes so far is always wary: it may only have slid a plain wall out from behind someone
+_SMALLEST = 20  # the least short side of a level
 
 
 @constant
@@ -72,8 +63,8 @@ def reach(pose: Tensor, shape: torch.Size) -> Tensor:
     return (pose - at_rest(1, pose)).square().sum((1, 2), keepdim=True).sqrt() * (max(shape[-2:]) / 2)
 
 
-def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The reference as the frames see it, how far each pixel fits, and the typical squared misfit."""
+def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+    """The reference as the frames see it, and how far each pixel fits."""
     flow = flow_of(pose, frames.shape)
     moved, inside = warp(reference, flow), within(flow).to(frames.dtype)
     weight = inside
@@ -82,14 +73,14 @@ def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Te
         error = filters.blur((frames - moved).square()) + K.POSE_GRAIN**2
         typical = (frame_mean(inside * error.log()) / (frame_mean(inside) + 1e-6)).exp()  # objects barely raise it
         weight = inside / (1 + error / (K.POSE_INLIER * typical)).square()
-    return moved, weight, typical
+    return moved, weight
 
 
 @kernels.reference_for(kernels.motion.pose_step)
-def step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
-    """For frames and references (N, 2, H, W): a step of Gauss and Newton, and the typical squared misfit before it."""
+def step(pairs: Tensor, pose: Tensor) -> Tensor:
+    """A step of Gauss and Newton, for frames and references (N, 2, H, W)."""
     (height, width), (frames, reference) = pairs.shape[-2:], pairs.split(1, 1)
-    moved, weight, typical = _misfit(frames, reference, pose)
+    moved, weight = _misfit(frames, reference, pose)
     slopes = torch.cat(gradient(frames.lerp(moved, 0.5)), 1) * (max(height, width) / 2)
     jacobian = (slopes[:, :, None] * places(height, width, frames.dtype, frames.device)).flatten(3).flatten(1, 2)
     system = (jacobian * weight.flatten(2)) @ torch.cat([jacobian, (frames - moved).flatten(2)], 1).mT
@@ -97,37 +88,13 @@ def step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
     # The ridge holds the pose still along directions that the picture's texture says nothing of.
     ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None].expand(-1, 6).diag_embed()
     change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3).clamp(-K.POSE_MAX_STEP, K.POSE_MAX_STEP)
-    return torch.baddbmm(pose, pose[..., :2], change), typical[:, 0]
-
-
-def _levels(frames: Tensor, reference: Tensor, stage: Stage) -> list[Tensor]:
-    pair = torch.cat(torch.broadcast_tensors(frames, reference), 1).detach()
-    scales = pyramid(pair / (frame_mean(pair.abs()) + torch.finfo(pair.dtype).tiny), _SMALLEST)
-    levels = [x for x in scales if min(x.shape[-2:]) <= _LARGEST]
-    return {"both": levels, "fine": levels[:1], "coarse": levels[1:] or levels}[stage]
-
-
-def _descend(levels: list[Tensor], pose: Tensor) -> Tensor:
-    for level in reversed(levels):
-        for _ in range(_STEPS):
-            pose = step(level, pose)[0]
-    return pose
+    return torch.baddbmm(pose, pose[..., :2], change)
 
 
 def fit(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
     """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves."""
-    return _descend(_levels(frames, reference, "both"), pose)
-
-
-def register(frames: Tensor, reference: Tensor, pose: Tensor, stage: Stage = "both", wary: bool = False) -> Tensor:
-    """`fit`, but a camera is at rest unless its pose fits clearly better.
-
-    The "fine" stage is the finest level alone, and the "coarse" one the levels before it. A `wary` fit is
-    accepted only if it is far better than no motion, and good: a new scene or running water gets no pose.
-    """
-    levels, rest = _levels(frames, reference, stage), at_rest(len(pose), pose)
-    found = _descend(levels, pose)
-    moved, still = (step(levels[0], each)[1] for each in (found, rest))
-    leaps = torch.linalg.matrix_norm(found - pose, keepdim=True) > _LEAP
-    better = moved < (_SURELY * still).clamp_max(_GOOD**2).where(leaps | wary, _CONVINCING * still)
-    return found.where(better, rest)
+    pair = torch.cat([frames, reference], 1).detach() / _GREY + 1
+    for level in reversed(pyramid(pair, _SMALLEST)):
+        for _ in range(_STEPS):
+            pose = step(level, pose)
+    return pose

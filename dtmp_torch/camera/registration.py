@@ -161,7 +161,7 @@ def register(look: Look, background: Tensor) -> Motion:
     detail = _detail(known)
     pose = _search(_detail(_normalised(reduced(look(None)))), detail)
     own = _detail(_normalised(reduced(look(pose))))
-    pose, pair = poses.fit(own + poses.GREY, detail + poses.GREY, pose), torch.cat([own, detail], 1)
+    pose, pair = poses.fit(own, detail, pose), torch.cat([own, detail], 1)
     terms = _bent(pair, _bent(pair, F.pad((pose - poses.at_rest(1, pose))[:, :2], (0, 7))))
     flow = _flow(terms, own.shape)
     details = torch.cat([own, warp(detail, flow, "bicubic"), detail], 1) * within(flow)

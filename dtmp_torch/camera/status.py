@@ -66,14 +66,16 @@ def has_drifted(camera: Camera, shape: torch.Size) -> Tensor:
     return poses.reach(camera.drift, shape) > _FAR * registration.shake_reach(shape)
 
 
-def under_way(camera: Camera, motion: registration.Motion, shape: torch.Size, rate: float = _DRIFT_RATE) -> Camera:
-    """With a motion in its drift. That is given one length, so that it fades a dozen frames after the last motion."""
+def under_way(camera: Camera, motion: registration.Motion, shape: torch.Size) -> Camera:
+    """With a motion as its drift, at a length that fades a dozen frames after the last motion.
+
+    One that turns back has a third of the last length, so a shake soon ends, and a pan that reverses does not.
+    """
     rest = poses.at_rest(1, motion.pose)
-    drift = camera.drift.add((motion.pose - rest) * motion.is_rigid, alpha=rate)
-    size = poses.reach(drift, shape)
-    travels = size > 0.7 * rate * poses.reach(motion.pose, shape) * motion.is_rigid  # a shake comes back
-    stretch = (6 * _SLOW / size.clamp_min(_SLOW * rate)).where(motion.is_rigid, 1)
-    return camera._replace(drift=rest.lerp(drift, stretch * travels))
+    goes_on = ((motion.pose - rest) * (camera.drift - rest)).sum((1, 2), keepdim=True) >= 0
+    length = (poses.reach(camera.drift, shape) / 3).masked_fill(goes_on, 6 * _SLOW)
+    drift = rest.lerp(motion.pose, length / poses.reach(motion.pose, shape).clamp_min(_SLOW))
+    return camera._replace(drift=drift.where(motion.is_rigid, camera.drift))
 
 
 def watch(camera: Camera, pose: Tensor | None, match: Tensor, occupancy: Tensor) -> tuple[Camera, Tensor, Tensor]:
@@ -132,7 +134,9 @@ def _starts_moving(camera: Camera, sight: Sight, sought: Tensor) -> tuple[Camera
     zooms = (motion.pose[:, :1, :1] + motion.pose[:, 1:2, 1:2] - 2).abs() * max(shape[-2:]) > 2  # by a pixel in all
     drifted = has_drifted(camera, shape)
     starts = proven & (drifted | zooms | (travel > 1))
-    drift = under_way(camera, motion, shape, 1).drift.where(starts, rest.where(drifted & sought, camera.drift))
+    drift = under_way(camera._replace(drift=rest), motion, shape).drift.where(
+        starts, rest.where(drifted & sought, camera.drift)
+    )
     pose, suspected = motion.pose.where(starts, camera.pose), motion.pose.where(seems & ~starts, rest)
     return camera._replace(pose=pose, drift=drift, suspected=suspected), starts, starts & (travel > 1)
 

@@ -12,6 +12,7 @@ from dtmp_torch._support.files import PathLike
 from dtmp_torch.background import mask_net
 from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.background.low_rank import LowRank
+from dtmp_torch.background.masks import ClipMasks
 from dtmp_torch.background.segmenter import SegmenterSettings
 from dtmp_torch.camera.prediction import Pan
 from dtmp_torch.turbo.loop import Solution, Task
@@ -48,8 +49,10 @@ class BackgroundKeeper(Generic[State]):
         """Give a frame that was solved without a background its own, and its memory."""
         raise NotImplementedError
 
-    def learn(self, before: State, solution: Solution[State], updates: UpdateRates) -> tuple[State, Tensor]:
-        """The state after a solved frame, once its mask is known, and the background that users get with it."""
+    def learn(
+        self, before: State, solution: Solution[State], updates: UpdateRates, pose: Tensor
+    ) -> tuple[State, Tensor]:
+        """The state after a solved frame, once its mask and its pose are known, and the background that users get."""
         raise NotImplementedError
 
     def upkeep(self, state: State, count: int) -> State:
@@ -68,8 +71,8 @@ class BackgroundKeeper(Generic[State]):
 class CameraFollower(Protocol[State]):
     """Moves a method's background by the motion that `camera.registration` finds."""
 
-    def follow_clip(self, task: Task, clip: Solved) -> Solved:
-        """Give a solved clip, in which the camera turns out to pan, backgrounds that go with the camera."""
+    def follow_clip(self, clip: Solved, found: ClipMasks) -> Solved:
+        """Give a solved clip, in which the camera turns out to move, backgrounds that go with the camera."""
 
     def last_frame(self, state: State) -> Tensor:
         """The frame that the next is predicted from."""

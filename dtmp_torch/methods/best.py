@@ -1,7 +1,7 @@
 """The default method with motion."""
 
 import dataclasses
-from typing import ClassVar, cast
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -14,7 +14,7 @@ from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.small_net import shipped
 from dtmp_torch.methods.base import Traits
 from dtmp_torch.methods.fast import Fast
-from dtmp_torch.methods.keepers import AnchoredFollower, AnchoredKeeper, FastStream, Follower, guide
+from dtmp_torch.methods.keepers import FastStream, SteadiedKeeper, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import moving
 from dtmp_torch.priors.merged import merge
@@ -30,7 +30,7 @@ _LATE, _LOW_RATE = 5, 0.2
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Best(Fast):
-    """`method="best"`: `Fast` with predictions along the optical flow, and a background that follows the camera.
+    """`method="best"`: `Fast` with predictions along the optical flow, and a background that a shake does not blur.
 
     Attributes:
         image_denoiser: `denoisers.SmallNet()` when None.
@@ -57,7 +57,7 @@ class Best(Fast):
 
     def segmenter_settings(self) -> SegmenterSettings:
         # Taught weights know which way their scene's shadows fall, so they are not shown its mirror image.
-        return super().segmenter_settings()._replace(turns=True, twice=self.mask_weights is None)
+        return super().segmenter_settings()._replace(twice=self.mask_weights is None)
 
     def _flow(self) -> Flow:
         return moving.coarse_flow if self.flow is None else self.flow
@@ -69,12 +69,12 @@ class Best(Fast):
         still, settle = self._clip_prior(task)
         prior = moving.MovingClipPrior(still, self._flow(), guide(task))
         solution = turbo(task, prior, settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
-        return cast(Solution[LowRank], Follower().follow_clip(task, solution.remembering(solution.memory.found.model)))
+        return solution.remembering(solution.memory.found.model)
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
-        anchor, motion = state.background, (self._flow(), guide(task), state.pose, state.change)
+        known, motion = state.background, (self._flow(), guide(task), state.change)
         weights = self.weights(task.linear.y, "frame")
-        prior = moving.MovingFramePrior(weights, anchor, state.frame, state.excess, *motion)
+        prior = moving.MovingFramePrior(weights, known, state.frame, state.excess, *motion)
 
         def merged(observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
             belief = prior(observed, noise, memory)
@@ -92,16 +92,12 @@ class Best(Fast):
             return merge(belief, each_frame(BlockDCT(), observed), observed, task.linear)
 
         solution = turbo(task, merged, state.frame, settle=moving.FRAME_FLOWS[-1])
-        found, view = solution.memory.found, solution.memory.view
-        in_view = anchor._replace(basis=view.basis, gains=found.gains)
-        state = state._replace(background=in_view, excess=found.excess, pose=view.pose)
+        found = solution.memory.found
+        state = state._replace(background=known._replace(gains=found.gains), excess=found.excess)
         last, observed = solution.memory, solution.observed
         picture = last.picture if last.noisy is observed.mean else moving.denoised(self._denoiser(), observed)
         assert picture is not None
         return moving.second_opinion(solution.remembering(state), task.linear, picture)
 
-    def keeper(self) -> AnchoredKeeper:
-        return AnchoredKeeper(self.rank, self.choose_rank, self._denoiser, self.weights)
-
-    def follower(self) -> AnchoredFollower:
-        return AnchoredFollower()
+    def keeper(self) -> SteadiedKeeper:
+        return SteadiedKeeper(self.rank, self.choose_rank, self._denoiser, self.weights)

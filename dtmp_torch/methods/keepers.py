@@ -5,19 +5,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch._support.tensors import frame_mean
-from dtmp_torch.background import anchored, running
+from dtmp_torch.background import running
 from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.background.low_rank import compose, fit_gains, refit_background, refit_others
+from dtmp_torch.background.masks import ClipMasks, registered_background
 from dtmp_torch.background.running import Background
 from dtmp_torch.camera import poses
 from dtmp_torch.camera.prediction import Pan, warp_camera
+from dtmp_torch.camera.status import Status
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.kernels import constants, filters
+from dtmp_torch.kernels.branches import may_hold
 from dtmp_torch.methods.base import BackgroundKeeper, Fields, Solved
-from dtmp_torch.operators.colour import grey, luma_everywhere
+from dtmp_torch.motion.warping import Guide, within
+from dtmp_torch.operators.colour import luma_everywhere
 from dtmp_torch.priors.band_net import Part
 from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
 from dtmp_torch.turbo.loop import Solution, Task
@@ -25,10 +29,6 @@ from dtmp_torch.turbo.messages import Message
 
 _POLISH_FRAMES = 32  # how often a stream's basis images are denoised, once it has settled
 _STORED = {name: f"scene.{name}" for name in ("basis", "gains", "weight", "grain", "hidden")}
-# A zoom changes what detail the camera resolves, so the background ages: by this share of one frame's noise for a
-# zoom of 1%.
-_AGEING = 0.02
-_NEW_SCENE = 0.2  # a background that learns at this mean rate has no use for its old anchor
 
 
 class FastStream(NamedTuple):
@@ -38,16 +38,11 @@ class FastStream(NamedTuple):
     frame: Tensor
     change: Tensor  # the last frame less its background
     excess: Tensor
-    pose: Tensor  # from which the last frame saw the background
 
 
-def guide(task: Task) -> anchored.Guide:
+def guide(task: Task) -> Guide:
     """What the motion of a task's frames is found from."""
     return luma_everywhere if task.linear.sensing.colour else torch.positive
-
-
-def _at_rest(frame: Tensor) -> Tensor:
-    return poses.at_rest(1, frame)[0].expand(*frame.shape[:-3], 3, 3)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +70,7 @@ class RunningKeeper(BackgroundKeeper[FastStream]):
             before = clip.frames[..., -2:-1, :, :] - clip.background[..., -2:-1, :, :]
             shrunk = shrink(self.weights(frame, "frame"), Message(*observed), behind, before, excess)
             excess = shrunk.excess / (1 - constants.EXCESS_MEMORY)
-        return FastStream(running.from_clip(clip.memory, self.rank), frame, frame - behind, excess, _at_rest(frame))
+        return FastStream(running.from_clip(clip.memory, self.rank), frame, frame - behind, excess)
 
     def place(self, frame: Solution[None], state: FastStream) -> Solution[FastStream]:
         known = state.background
@@ -85,7 +80,7 @@ class RunningKeeper(BackgroundKeeper[FastStream]):
         return placed.remembering(state._replace(background=known._replace(gains=gains)))
 
     def learn(
-        self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates
+        self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates, pose: Tensor
     ) -> tuple[FastStream, Tensor]:
         state, frame = solution.memory, solution.frames
         basis, gains, _, grain, hidden = state.background
@@ -97,7 +92,7 @@ class RunningKeeper(BackgroundKeeper[FastStream]):
             learnt = running.update(basis, gains, grain, hidden, *pictures, *updates[:3])
             basis, gains, weight, grain, hidden, change = learnt
         known = Background(basis, gains, weight, grain, hidden)
-        return FastStream(known, frame, change, state.excess, state.pose), empty
+        return FastStream(known, frame, change, state.excess), empty
 
     def upkeep(self, state: FastStream, count: int) -> FastStream:
         period = _POLISH_FRAMES if count > _POLISH_FRAMES else 2  # a new stream learns fast, and so learns more noise
@@ -111,70 +106,66 @@ class RunningKeeper(BackgroundKeeper[FastStream]):
 
     def restore(self, fields: Fields) -> FastStream:
         known, frame = Background(**{name: fields[stored] for name, stored in _STORED.items()}), fields["frame"]
-        return FastStream(known, frame, fields["change"], fields["excess"], _at_rest(frame))
+        return FastStream(known, frame, fields["change"], fields["excess"])
 
 
-class AnchoredKeeper(RunningKeeper):
-    """One that is kept as seen from one pose, so that a shake does not blur it."""
+class SteadiedKeeper(RunningKeeper):
+    """One that learns from frames with their shake taken out, and so stays sharp."""
 
     def learn(
-        self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates
+        self, before: FastStream, solution: Solution[FastStream], updates: UpdateRates, pose: Tensor
     ) -> tuple[FastStream, Tensor]:
-        basis, pose = before.background.basis, solution.memory.pose
-        zoom = (pose - before.pose).diagonal(0, -2, -1).sum(-1).abs()[..., None, None, None] * 50
-        aged = grey((_AGEING * zoom).sqrt().clamp_max(0.5), updates.rate)
-        updates = updates._replace(rate=updates.rate.maximum(aged * updates.clear))
-        state, empty = super().learn(before, solution, updates)
-        if not updates.frozen:
-            # What stands is hidden in the frame's own view, so only a camera at rest can keep it.
-            known = running.emptied(state.background, anchored.has_moved(pose, basis.shape))
-            change = running.uncover(state.change, known.gains, known.hidden - state.background.hidden)
-            state = state._replace(background=known, change=change)
-            views = solution.memory.background.basis, state.background.basis
-            basis, pose = anchored.reanchor(basis, pose, *views, frame_mean(updates.rate) > _NEW_SCENE)
-        known = state.background._replace(basis=basis, gains=running.clamp_gains(state.background.gains))
-        return state._replace(background=known, pose=pose), empty
+        frame, behind = solution.frames, solution.background
+        if not may_hold("was shaken", poses.reach(pose, frame.shape)):
+            state, empty = super().learn(before, solution, updates, pose)
+        else:
+            back = poses.flow_of(poses.inverse(pose), frame.shape)
+            steadied = warp_camera(frame, back).where(
+                within(back).view(updates.rate.shape[:-2] + frame.shape[-2:]), behind
+            )
+            solution = solution._replace(frames=steadied, observed=solution.observed._replace(mean=steadied))
+            state, empty = super().learn(before, solution, updates, pose)
+            state = state._replace(frame=frame, change=state.change + (frame - steadied))
+            empty = warp_camera(empty, poses.flow_of(pose, frame.shape))
+        return state._replace(
+            background=state.background._replace(gains=running.clamp_gains(state.background.gains))
+        ), empty
 
     def store(self, state: FastStream) -> Fields:
-        return {f"still.{name}": x for name, x in super().store(state).items()} | {"pose": state.pose}
+        rest = poses.at_rest(1, state.frame)[0].expand(*state.frame.shape[:-3], 3, 3)
+        return {f"still.{name}": x for name, x in super().store(state).items()} | {"pose": rest}
 
     def restore(self, fields: Fields) -> FastStream:
-        state = super().restore({name.removeprefix("still."): x for name, x in fields.items()})
-        return state._replace(pose=fields["pose"])
+        state, pose = super().restore({name.removeprefix("still."): x for name, x in fields.items()}), fields["pose"]
+        flow, known = poses.flow_of(pose.reshape(-1, 3, 3), state.frame.shape), state.background
+        return state._replace(background=known._replace(basis=warp_camera(known.basis, flow))) if flow.any() else state
+
+
+def _basis_for(frame: Tensor, gains: Tensor) -> Tensor:
+    """Basis images that give a frame with these gains. All but the first are black."""
+    return F.pad(frame.detach() / gains[..., :1, None].clamp_min(0.01), (0, 0, 0, 0, 0, gains.shape[-1] - 1))
 
 
 class Follower:
     """Moves the background of a `RunningKeeper`."""
 
-    def follow_clip(self, task: Task, clip: Solved) -> Solved:
+    def follow_clip(self, clip: Solved, found: ClipMasks) -> Solved:
         assert clip.memory is not None
-        model, pictures = clip.memory, (clip.frames, clip.background)
-        background, moved = anchored.registered_background(*pictures, clip.observed.variance, guide(task))
-        # After a moving camera, a stream goes on from the last registered background alone.
-        alone = (torch.arange(model.basis.shape[-3], device=moved.device) == 0).to(background.dtype)
-        basis = (background[..., -1:, :, :] * alone[:, None, None]).where(moved, model.basis)
-        model = model._replace(basis=basis, gains=alone.where(moved[..., 0], model.gains))
-        return clip._replace(background=background).remembering(model)
+        model, background = clip.memory, registered_background(found, clip.frames)
+        # After a pan, a stream goes on from the last background alone.
+        panned = (found.status == Status.MOVING).any(-1)[..., None, None, None]
+        alone = F.pad(torch.ones_like(model.gains[..., :1]), (0, model.gains.shape[-1] - 1))
+        basis = _basis_for(background[..., -1:, :, :], alone[..., -1:, :]).where(panned, model.basis)
+        model = model._replace(basis=basis, gains=alone.where(panned[..., 0], model.gains))
+        return clip._replace(background=background.where(found.moved, clip.background)).remembering(model)
 
     def last_frame(self, state: FastStream) -> Tensor:
         return state.frame
 
     def compensate_pan(self, state: FastStream, pan: Pan) -> FastStream:
         basis, gains, weight, grain, hidden = state.background
-        basis = warp_camera(basis, pan.flow).where(pan.known, anchored.basis_for(pan.frame, gains))
+        basis = warp_camera(basis, pan.flow).where(pan.known, _basis_for(pan.frame, gains))
         weight, hidden = warp_camera(weight, pan.flow).clamp(constants.COVERED_WEIGHT, 1), warp_camera(hidden, pan.flow)
         excess = warp_camera(state.excess.movedim(-1, -3), pan.step).relu().movedim(-3, -1)
         known = Background(basis, gains, weight, grain, hidden * pan.known)
-        return FastStream(known, pan.frame, pan.frame - compose(gains, basis), excess, _at_rest(pan.frame))
-
-
-class AnchoredFollower(Follower):
-    """Moves that of an `AnchoredKeeper`."""
-
-    def follow_clip(self, task: Task, clip: Solved) -> Solved:
-        return clip if task.linear.well_mixing else super().follow_clip(task, clip)  # otherwise the solver has
-
-    def compensate_pan(self, state: FastStream, pan: Pan) -> FastStream:
-        known = state.background
-        known = known._replace(basis=anchored.view(known.basis, known.gains, state.pose, state.frame).basis)
-        return super().compensate_pan(state._replace(background=known), pan._replace(flow=pan.step))
+        return FastStream(known, pan.frame, pan.frame - compose(gains, basis), excess)

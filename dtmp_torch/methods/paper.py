@@ -31,7 +31,9 @@ class WindowKeeper(BackgroundKeeper[Windows]):
         foreground = clip.frames - clip.background if self.with_residual else foreground
         return Windows.ending(clip.background, foreground, self.sizes)
 
-    def learn(self, before: Windows, solution: Solution[Windows], updates: UpdateRates) -> tuple[Windows, Tensor]:
+    def learn(
+        self, before: Windows, solution: Solution[Windows], updates: UpdateRates, pose: Tensor
+    ) -> tuple[Windows, Tensor]:
         assert solution.foreground is not None
         backgrounds = (before if updates.frozen else solution.memory).backgrounds
         foreground = solution.frames - solution.background if self.with_residual else solution.foreground

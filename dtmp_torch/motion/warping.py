@@ -11,6 +11,7 @@ from dtmp_torch._support import checks
 from dtmp_torch._support.tensors import constant
 
 Flow = Callable[[Tensor, Tensor], Tensor]
+Guide = Callable[[Tensor], Tensor]  # gives the pictures on which the motion of some frames is estimated
 
 
 @constant
@@ -67,10 +68,10 @@ def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     return F.grid_sample(pictures, grid.expand(len(pictures), -1, -1, -1), mode, "border", align_corners=True)
 
 
-def within(flow: Tensor) -> Tensor:
-    """Where (B, 1, H, W) a flow lands inside the picture."""
+def within(flow: Tensor, margin: float = 0) -> Tensor:
+    """Where (B, 1, H, W) a flow lands inside the picture, by more than `margin` pixels."""
     centre, half = _room(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device)
-    inside = (flow - centre).abs() < half
+    inside = (flow - centre).abs() < (half - margin if margin else half)
     return inside[:, :1] & inside[:, 1:]
 
 

@@ -6,8 +6,6 @@ from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import keep_heap
 from dtmp_torch.background import masks
 from dtmp_torch.background.segmenter import SegmenterSettings, SegmenterState
-from dtmp_torch.camera.status import Status
-from dtmp_torch.kernels.branches import holds
 from dtmp_torch.methods.base import AnyMethod, Solved
 from dtmp_torch.pipeline import output, problem, trust
 from dtmp_torch.results import Callback, Result
@@ -37,11 +35,11 @@ def solve_clip(
         output.check_solved(solution.frames, method)
         settings = settings or method.segmenter_settings()
         noisy = solution.observed.mean if method.traits.passes_messages and linear.well_mixing else None
-        logit, clear, segmenter, status = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings, noisy)
-        solution = method.keeper().refit(task, solution, clear)
-        if (follower := method.follower()) and holds("pans", status == Status.MOVING):
-            solution = follower.follow_clip(task, solution)
-        result = output.build_result(solution, logit, status, method)
+        found = masks.segment_clip(solution.denoised, linear.y.shape[:-2], settings, noisy)
+        solution = method.keeper().refit(task, solution, found.clear)
+        if (follower := method.follower()) and found.backgrounds is not None:
+            solution = follower.follow_clip(solution, found)
+        result = output.build_result(solution, found.logit, found.status, method)
         result = output.attach_fit(result, solution, linear, method)
-        trust.check_camera(status, result.fit)
-        return solution, result, segmenter
+        trust.check_camera(found.status, result.fit)
+        return solution, result, found.segmenter

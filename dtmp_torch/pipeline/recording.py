@@ -77,7 +77,7 @@ class Recorder:
     ) -> tuple[Stream[Any], Result, bool]:
         """What `stream.step` gives, with the result as that of one frame."""
         function = functools.partial(flat_step, method, op, frozen)
-        inputs = state, y.resolve_neg(), torch.full((), number, dtype=torch.int64, device=y.device)
+        inputs = state, y.resolve_neg(), y.new_full((), number, dtype=torch.int64)
         if readable_without_sync(y):
             prior = getattr(method, "prior", None)  # a tape reads a user's weights where they lie
             key = frozen, op.shape, id(library.current()), prior and tuple(x.data_ptr() for x in prior.parameters())

@@ -166,7 +166,7 @@ def _learn(
 ) -> tuple[Stream[State], Result]:
     segmenter = state.segmenter
     noise = updated(state.noise, solution.observed, solution.noise, floor) if fit_noise else state.noise
-    own, empty = method.keeper().learn(state.method, solution, updates)
+    own, empty = method.keeper().learn(state.method, solution, updates, segmenter.camera.pose)
     state, solution = Stream(own, segmenter, noise), solution._replace(background=empty)
     if solution.frames.requires_grad:
         state = map_tensors(Tensor.detach, state)

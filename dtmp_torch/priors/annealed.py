@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import adjacent, assemble, assemble_each, frame_runs, neighbours
-from dtmp_torch.background import anchored
 from dtmp_torch.denoisers import lapped
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import constants, filters
 from dtmp_torch.motion.lucas_kanade import LucasKanade
-from dtmp_torch.motion.warping import Flow, estimate, warp_frames
+from dtmp_torch.motion.warping import Flow, Guide, estimate, warp_frames
 from dtmp_torch.priors.bands import BANDS
 from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
 from dtmp_torch.turbo.admm import ScheduledStep
@@ -60,7 +59,7 @@ class AnnealedPrior:
     weights: Weights
     denoiser: Denoiser
     flow: Flow | None  # by default Lucas and Kanade's, at half size while the frames are blurred
-    guide: anchored.Guide
+    guide: Guide
     averages: bool  # whether each frame has a pattern of its own, so that their mean shows what stands still
     before: Tensor | None = None
     background: Tensor | None = None

@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import adjacent, assemble, frame_runs
-from dtmp_torch.background import anchored
 from dtmp_torch.background.low_rank import compose
 from dtmp_torch.background.running import Background
-from dtmp_torch.camera.poses import Stage
 from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import LucasKanade, resize_flow
-from dtmp_torch.motion.warping import Flow, estimate, warp_frames
+from dtmp_torch.motion.warping import Flow, Guide, estimate, warp_frames
 from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FrameMemory, FramePrior
 from dtmp_torch.priors.shrinkage import Weights
@@ -23,7 +21,6 @@ from dtmp_torch.turbo.loop import Solution
 from dtmp_torch.turbo.messages import Belief, Memory, Message
 
 FRAME_FLOWS = (1, 3)  # the iterations before which a frame's motion is estimated anew
-CAMERA_FITS: dict[int, Stage] = {1: "coarse", 3: "fine"}
 CLIP_FLOWS = (5, 8)
 _OPINION = 0.5  # the most weight that the image denoiser gets in a frame
 _GOOD_FIT = 0.1  # in noise variances: predictions that miss by less than this are all alike
@@ -68,7 +65,6 @@ class MovingFrameMemory(NamedTuple):
 
     found: FrameMemory
     frame: Tensor
-    view: anchored.View
     prediction: Tensor
     iterations: int
     # If the image denoiser took part: what it was given, its answer and its alpha.
@@ -79,36 +75,25 @@ class MovingFrameMemory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MovingFramePrior:
-    """After a first look at a frame, it registers the background to it and warps the previous frame onto it."""
+    """After a first look at a frame, it warps the previous frame onto it."""
 
     weights: Weights
     background: Background
     previous: Tensor
     excess: Tensor
     flow: Flow
-    guide: anchored.Guide
-    pose: Tensor  # the previous frame's
+    guide: Guide
     change: Tensor  # the previous frame less its background
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
-        if memory is None:  # start as if nothing had moved since the previous frame
-            view = anchored.view(self.background.basis, self.background.gains, self.pose, self.previous)
-            found, frame, prediction, done = None, self.previous, self.change, 0
-        else:
-            found, frame, view, prediction, done = memory[:5]
-        if done in CAMERA_FITS:
-            basis, gains = self.background[:2]
-            pose = anchored.refined(basis, gains, view.pose, frame, self.guide, CAMERA_FITS[done])
-            view = anchored.view(self.background.basis, self.background.gains, pose, frame)
+        # It starts as if nothing had moved since the previous frame.
+        found, frame, prediction, done = (None, self.previous, self.change, 0) if memory is None else memory[:4]
+        basis, gains, weight = self.background[:3]
         if done in FRAME_FLOWS:
-            background = compose(self.background.gains, view.basis)
-            moved = warp_frames(
-                self.previous, _flow(self.flow, self.guide(frame), self.guide(self.previous)), "bicubic"
-            )
-            prediction = moved - background
-        prior = FramePrior(self.weights, view.basis, self.background.weight, prediction, self.excess)
-        belief = prior(observed, noise, None if done in CAMERA_FITS else found)
-        return belief.remembering(MovingFrameMemory(belief.memory, belief.frames, view, prediction, done + 1))
+            flow = _flow(self.flow, self.guide(frame), self.guide(self.previous))
+            found, prediction = None, warp_frames(self.previous, flow, "bicubic") - compose(gains, basis)
+        belief = FramePrior(self.weights, basis, weight, prediction, self.excess)(observed, noise, found)
+        return belief.remembering(MovingFrameMemory(belief.memory, belief.frames, prediction, done + 1))
 
 
 def _likeliest(candidates: Tensor, frames: Tensor, variance: Tensor) -> Tensor:
@@ -134,7 +119,7 @@ class MovingClipPrior:
 
     still: ClipPrior
     flow: Flow
-    guide: anchored.Guide
+    guide: Guide
 
     def __call__(self, observed: Message, noise: Tensor, memory: MovingClipMemory | None) -> Belief[MovingClipMemory]:
         found, flows = memory or (None, None)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.camera import poses
+from dtmp_torch.camera import poses, registration
 from dtmp_torch.denoisers.base import probed
 from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.lapped import dct_matrix
@@ -31,7 +31,7 @@ def test_registration_finds_the_pose_despite_an_object():
     pose = torch.tensor([[[1.03, 0.01, 0.05], [-0.01, 1.03, -0.03], [0, 0, 1]]])
     frame = 0.7 * warp(WORLD[None, None], poses.flow_of(pose, WORLD.shape), "bicubic")
     frame[..., 20:50, 30:60] = 0.9
-    found = poses.register(frame, WORLD[None, None], poses.at_rest(1, pose))
+    found = registration.register(lambda _: frame, WORLD[None, None]).pose
     assert (poses.flow_of(found, WORLD.shape) - poses.flow_of(pose, WORLD.shape)).abs().max() < 0.2
 
 
@@ -140,3 +140,12 @@ def test_the_blocks_denoiser_knows_its_divergence_at_any_size():
     denoised, alpha = BlockDCT().with_divergence(x, sigma)
     assert float(alpha) == pytest.approx(float(probed(BlockDCT(), x, sigma)[1]), rel=0.15)
     assert dtmp.psnr(denoised[0, 0], WORLD[:45, :70].double()) > 27
+
+
+def test_a_shake_does_not_blur_the_background():
+    offsets = [(t * 7 % 5, t * 5 % 4) for t in range(60)]
+    video, empty = filmed(offsets)[0], torch.stack([WORLD[16 + dy : 80 + dy, 8 + dx : 88 + dx] for dx, dy in offsets])
+    op, blurred = dtmp.FrameDCT((64, 80), 0.3), dtmp.psnr(empty.mean(0).expand_as(empty), empty)
+    assert dtmp.psnr(dtmp.separate(op.A(video[:30]), op).background, empty[:30]) > blurred + 3
+    streamed = stacked(stream_through(video, 16, 0.3, method=METHODS[1]), "background")
+    assert dtmp.psnr(streamed[-10:], empty[-10:]) > blurred + 3

@@ -27,7 +27,7 @@ _RECORDS: dict[str, dict[str, str | None]] = {
     "message": dict.fromkeys(("mean", "variance")),
     "fast": {"scene": "scene", "frame": None, "change": None, "excess": None},
     "scene": dict.fromkeys(("basis", "gains", "weight", "grain", "hidden")),
-    "best": {"still": "fast", "pose": None},
+    "best": {"still": "fast", "pose": None},  # from which the last frame saw the basis
     "windows": dict.fromkeys(("backgrounds", "foregrounds")),
 }
 _CHANGED_SINCE_1: dict[str, dict[str, str | None]] = {

@@ -38,12 +38,15 @@ def maker(shape: tuple[int, ...], dtype: torch.dtype, strides: tuple[int, ...] |
     shape = tuple(map(operator.index, shape))
     if min(shape, default=1) < 1:
         raise ValueError(f"a kernel cannot give an array of shape {shape}")
-    if strides is not None and strides != torch.empty(shape, device="meta").stride():
-        return functools.partial(torch.empty_strided, shape, strides, dtype=dtype, device=_CPU)
-    if (size := math.prod(shape) * dtype.itemsize) in _ON_THE_HEAP:
+    if (size := math.prod(shape) * dtype.itemsize) in _ON_THE_HEAP and strides is None:
         # torch asks for aligned blocks, which glibc cannot fit into the hole that one of the same size has left.
         return lambda: torch.frombuffer(np.empty(size, np.uint8), dtype=dtype).view(shape).detach()
-    return functools.partial(torch.empty, shape, dtype=dtype, device=_CPU)
+    like = torch.empty(0, dtype=dtype, device=_CPU)  # its methods are twice as quick as `torch.empty`
+    return (
+        functools.partial(like.new_empty_strided, shape, strides)
+        if strides
+        else functools.partial(like.new_empty, shape)
+    )
 
 
 def function(name: str) -> tuple[Any, list[Parameter]]:

@@ -35,8 +35,7 @@ def refine_flow(pairs: Tensor, flow: Tensor, radius: int) -> Tensor:
     return run("refine_flow", count, height, width, radius, (pairs, shape), (flow, shape), shape)[0]
 
 
-def pose_step(pairs: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+def pose_step(pairs: Tensor, pose: Tensor) -> Tensor:
     count, _, height, width = _picture(pairs)
     inputs = (pairs, (count, 2, height, width)), (pose, (count, 3, 3))
-    better, typical = run("pose_step", count, height, width, *inputs, (count, 3, 3), (count, 1, 1))
-    return better, typical
+    return run("pose_step", count, height, width, *inputs, (count, 3, 3))[0]

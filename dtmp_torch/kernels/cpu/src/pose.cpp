@@ -6,8 +6,7 @@
 
 namespace {
 
-void equations(Size height, Size width, const float* frame, const float* reference, const float* pose, float* system,
-               float* typical) {
+void equations(Size height, Size width, const float* frame, const float* reference, const float* pose, float* system) {
     const Size n = height * width;
     const float half = float(std::max(height, width)) / 2;
     const auto across = [&](Size x) { return (counting(x) - float(width - 1) / 2) * (1 / half); };
@@ -34,9 +33,9 @@ void equations(Size height, Size width, const float* frame, const float* referen
             store(moved, i, n, relighted), store(square, i, n, misfit * misfit + K.POSE_GRAIN * K.POSE_GRAIN);
         }
         succeed(dtmp_slide(1, 1, height, width, 0, 1, 1, square, error));
-        *typical =
+        const float typical =
             std::exp2(mean([&](Size i) { return load(inside, i, n) * log2_of(load(error, i, n)); }) / (seen + 1e-6f));
-        const float precision = 1 / (K.POSE_INLIER * *typical);
+        const float precision = 1 / (K.POSE_INLIER * typical);
         for (Size i = 0; i < n; i += L) {
             const V excess = 1.f + load(error, i, n) * precision;
             store(weight, i, n, load(inside, i, n) / (excess * excess));
@@ -73,13 +72,12 @@ void move(const float* system, const float* pose, float* out) {
 
 }  // namespace
 
-// pairs (count, 2, height, width) and pose (count, 3, 3) -> a better pose, and the given one's typical misfit (count)
-KERNEL(pose_step, Size count, Size height, Size width, const float* pairs, const float* pose, float* better,
-       float* typical) {
+// pairs (count, 2, height, width) and pose (count, 3, 3) -> a better pose
+KERNEL(pose_step, Size count, Size height, Size width, const float* pairs, const float* pose, float* better) {
     const Size n = height * width;
     parallel_rows(threads, count, 1, 30 * n, [&](Size i, Size, Size) {
         float system[42];
-        equations(height, width, pairs + 2 * i * n, pairs + (2 * i + 1) * n, pose + 9 * i, system, typical + i);
+        equations(height, width, pairs + 2 * i * n, pairs + (2 * i + 1) * n, pose + 9 * i, system);
         move(system, pose + 9 * i, better + 9 * i);
     });
     return 0;
