@@ -5,9 +5,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.methods import Fast
-from dtmp_torch.methods.base import AnyMethod, Method, Solved, Traits
+from dtmp_torch.methods.base import AnyMethod, BackgroundKeeper, Method, Solved, Traits
 from dtmp_torch.priors.baselines.recorder import Recorder
 from dtmp_torch.priors.baselines.static import static_background
 from dtmp_torch.turbo.loop import Solution, Task
@@ -25,6 +24,14 @@ class Static(Method[None]):
         return Recorder(task, 1).solution(static_background(task.linear), task.linear.blank(), None)
 
 
+class _LastFrame(BackgroundKeeper[Tensor]):
+    def open_stream(self, clip: Solved, foreground: Tensor) -> Tensor:
+        return clip.frames[-1:]
+
+    def learn(self, before: Tensor, solution: Solution[Tensor], *_: object) -> tuple[Tensor, Tensor]:
+        return solution.frames, solution.background
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Previous(Method[Tensor]):
     """The frame before, projected onto the readings."""
@@ -36,11 +43,8 @@ class Previous(Method[Tensor]):
     def for_warm_up(self) -> AnyMethod:
         return Fast()
 
-    def open_stream(self, clip: Solved, foreground: Tensor) -> Tensor:
-        return clip.frames[-1:]
-
     def solve_frame(self, task: Task, state: Tensor) -> Solution[Tensor]:
         return Recorder(task, 1).solution(state, task.linear.pseudo_inverse(task.linear.residual(state)), state)
 
-    def learn(self, before: Tensor, solution: Solution[Tensor], updates: UpdateRates) -> Tensor:
-        return solution.frames
+    def keeper(self) -> _LastFrame:
+        return _LastFrame()

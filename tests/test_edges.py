@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy
 import torch
 from hypothesis import given, settings, strategies as st
 
@@ -120,6 +121,12 @@ def test_the_stored_states_open_whole(version, method):
         del stored["state.watch.chance"], stored["state.watch.clear"]
         stored["state.watch.pictures"][:, 3] = stored["state.watch.pictures"][:, 2]
         assert not any(x.any() for name, x in found.items() if name.endswith("hidden"))
+    if method == "best" and not np.allclose(pose := stored["state.method.pose"], np.eye(3)):
+        basis, down, across = "state.method.still.scene.basis", *np.mgrid[:8, :12]
+        x, y, _ = np.tensordot(pose, [(across - 5.5) / 6, (down - 3.5) / 6, np.ones((8, 12))], 1) * 6
+        seen = [scipy.ndimage.map_coordinates(image, [y + 3.5, x + 5.5], mode="nearest") for image in stored.pop(basis)]
+        np.testing.assert_allclose(found.pop(basis), seen, atol=0.01)  # it is now kept as the last frame saw it
+        stored["state.method.pose"] = np.eye(3)
     np.testing.assert_equal(found if version == 4 else {name: found[name] for name in stored}, stored)
 
 

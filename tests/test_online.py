@@ -119,7 +119,7 @@ def test_a_young_background_meets_the_image_denoiser_every_other_frame(measured)
 @pytest.mark.parametrize(("frozen", "due"), [(False, [1]), (True, [])])
 def test_the_background_is_denoised_once_in_32_frames_unless_it_is_frozen(monkeypatch, frozen, due):
     calls, video = [], GeneratedVideo((16, 20)).clip(72)[0]
-    monkeypatch.setattr(dtmp.methods.Fast, "upkeep", lambda self, state: calls.append(1) or state)
+    monkeypatch.setattr("dtmp_torch.background.running.denoise", lambda known, _: calls.append(1) or known)
     stream_through(video.double(), 40, frozen=frozen)
     assert calls == due
 

@@ -2,14 +2,14 @@
 
 import contextlib
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.autograd import forward_ad
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 DispatchMode = TorchDispatchMode
 ITEM = torch.ops.aten._local_scalar_dense.default
@@ -17,6 +17,13 @@ convolution = torch._convolution  # the one that takes `allow_tf32`
 copy_each = torch._foreach_copy_  # in one launch, if the tensors have one dtype
 in_functorch = torch._C._are_functorch_transforms_active
 outside_functorch, outside_fake_mode = torch._C._DisableFuncTorch, unset_fake_temporarily
+
+
+@contextlib.contextmanager
+def unobserved() -> Iterator[None]:
+    """Hide a block from `torch.func`, and from a tape or any other dispatch mode."""
+    with outside_functorch(), _disable_current_modes():
+        yield
 
 
 def unwrap(x: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def constant(build: Builder) -> Builder:
     @functools.lru_cache(maxsize=64, typed=True)
     def cached(*args: Any) -> Any:
         # A tensor made in inference mode could never join an autograd graph later.
-        with torch.inference_mode(False), torch.no_grad(), full_precision(), private.outside_functorch():
+        with torch.inference_mode(False), torch.no_grad(), full_precision(), private.unobserved():
             return build(*args)
 
     def baked(*args: Any) -> Any:

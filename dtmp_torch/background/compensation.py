@@ -14,7 +14,7 @@ from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import resize_flow
 from dtmp_torch.motion.warping import warp, within
 
-_LEAST_RATE = 0.05  # the learning rate of a background that is resampled in every frame
+_LEAST_RATE, _EDGE_RATE = 0.05, 0.85  # the learning rates of a background that is resampled in every frame
 _UNKNOWN = 0.9  # from this learning rate on, a place has no background yet
 
 
@@ -29,13 +29,15 @@ def warp_model(
     flow: Tensor,
 ) -> BackgroundModel:
     """The model along a flow. What has come into view gets the learning rate 1, and is left to `fill_unknown`."""
-    new = (~within(flow, 1)).to(flow.dtype)  # a slow pan would smear the edge inward, and a frame's border is no scene
+    new = (~within(flow)).to(flow.dtype)
     pictures = warp(model.pictures.flatten(1, 2), flow, "lanczos").view(model.pictures.shape)  # others would blur it
     spread, activity = (warp(x, flow).lerp(frame_mean(x), new) for x in (model.spread, model.activity))
     maps = torch.cat([model.occupancy, model.learning_rate, model.ghost_score, model.still], 1)
     new = F.max_pool2d(new, 2)
     occupancy, rate, ghost_score, still = (warp(maps, resize_flow(flow, maps.shape)) * (1 - new)).split(1, 1)
-    rate = rate.maximum(new).clamp_min(_LEAST_RATE)
+    # A slow pan would smear the edge inward, so that learns fast.
+    least = F.pad(torch.full_like(rate[..., 1:-1, 1:-1], _LEAST_RATE), (1, 1, 1, 1), value=_EDGE_RATE)
+    rate = rate.maximum(new).maximum(least)
     return BackgroundModel(pictures, spread, activity, occupancy, rate, ghost_score, still, model.scale, model.offset)
 
 

@@ -39,7 +39,7 @@ from dtmp_torch.motion.warping import warp
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is found from
-_APART = 10  # frames, between which a clip's camera is first sought
+_APART = 9, 2  # frames, between which a clip's camera is first sought, and then told from traffic
 _NEVER = 1e6  # frames
 
 
@@ -90,7 +90,7 @@ def shown(segmenter: SegmenterState, frame: Tensor) -> tuple[BackgroundModel, Te
     model, small = segmenter.model, downscale(frame, torch.Size()).squeeze(2)
     known = model.pictures[:, 0, :1]
     motion = registration.register(lambda _: small[:, :1], known)
-    if (moved := evidence.proves(small[:, :1] * model.scale, known, motion)).item():
+    if (moved := evidence.proves(small[:, :1] * model.scale, known, motion, torch.ones_like(known))).item():
         return compensation.fill_unknown(compensation.warp_model(model, motion.flow(small.shape)), small, moved)[:2]
     return background_model.match_light(model, small)[:2]
 
@@ -99,6 +99,10 @@ def first_state(
     small: Tensor, settings: SegmenterSettings, unbiased: Callable[[int], Unbiased] = lambda _: None
 ) -> SegmenterState:
     """Start from what recurs in frames from all over a clip, or from its last frame if the camera moves there."""
+
+    def look(t: int) -> Tensor:
+        return small[:, :1, t] if (noisy := unbiased(t)) is None else noisy()[:, :1]
+
     stride = math.ceil(small.shape[2] / _SAMPLES)
     samples = small[:, :, (small.shape[2] - 1) % stride :: stride].transpose(1, 2)
     state, last = initial_state(samples), small[:, :, -1]
@@ -110,13 +114,13 @@ def first_state(
     if follows(state, settings):
         final = initial_state(last[:, None])
         known = final.model.pictures[:, 0, :1]
-        t = max(small.shape[2] - _APART, 0)
-        earlier, look = small[:, :1, t] * final.model.scale, unbiased(t)
-        motion = registration.register(lambda _: earlier if look is None else look()[:, :1], known)
+        t, near = (max(small.shape[2] - 1 - apart, 0) for apart in _APART)
+        earlier, motion = small[:, :1, t] * final.model.scale, registration.register(lambda _: look(t), known)
         still = state.model.pictures[:, 0, :1] * (final.model.scale / state.model.scale)
         moves = evidence.prefers_motion(earlier, known, motion, still)
-        moves = moves if look is None else moves | (motion.is_certain & motion.is_rigid)
+        moves = moves if unbiased(t) is None else moves | (motion.is_certain & motion.is_rigid)
         moves = moves & (poses.reach(motion.pose, last.shape) > registration.shake_reach(last.shape) / 4)
+        moves = moves & ~evidence.is_traffic(look(near), known) if holds("moves", moves) else moves
         camera = status.under_way(final.camera._replace(status=final.camera.status + Status.MOVING), motion, last.shape)
         state = select(moves, SegmenterState(final.model, camera, state.model), state)
     return state

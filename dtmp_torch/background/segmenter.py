@@ -130,7 +130,7 @@ def _examine(
     raw, steadied, relit, background, past, kept = lumas.split([1, 1, 1, 1, 2, 1], 1)
     noisy, gain = None if unbiased is None else unbiased()[:, :1], fitted.scale.detach() / model.scale.detach()
     objects = fitted.occupancy.detach(), frame_mean(model.still)[:, 0] > K.GHOST_FRAMES
-    sight = Sight(raw, noisy, steadied, relit, gain, blank, background, earned, past, *objects, kept)
+    sight = Sight(raw, noisy, steadied, relit, gain, blank, background, earned, past, *objects, kept, model.activity)
     verdict = status.examine(camera, level, sight, follows(state, settings), learns)
     if not learns:
         return _segment(state._replace(camera=verdict.camera), aligned, pose, settings)

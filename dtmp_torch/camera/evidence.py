@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean
-from dtmp_torch.camera.registration import Motion, reduced
+from dtmp_torch.camera import poses
+from dtmp_torch.camera.registration import Motion, reduced, register
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import gradient
 from dtmp_torch.motion.warping import warp, within
@@ -19,6 +20,8 @@ _MAJORITY = 3.0  # a background needs this many times the votes of its rival
 QUORUM = 0.28  # and this share of all windows
 _UNCHANGED = 0.2  # contrasts: the difference up to which coarse pictures are the same
 _FLAT = 1 / 30  # of the contrast that a picture had, or of its brightness
+_LANES = 3.0  # pixels: from this motion on, noise does not pass for a shear
+_CALM = 0.12  # contrasts: the typical change of a place that no traffic crosses
 _EDGE = 0.5  # contrasts: steeper slopes count as this, or one edge would decide how sharp a frame is
 
 
@@ -48,11 +51,20 @@ def outvotes(frame: Tensor, candidate: Tensor, rival: Tensor, weight: Tensor, qu
     return votes > (_MAJORITY * against).clamp_min(quorum)
 
 
-def proves(frame: Tensor, background: Tensor, motion: Motion) -> Tensor:
-    """Whether a background's detail is found where a camera's motion puts it, and no longer in its old place."""
+def calm_places(activity: Tensor) -> Tensor:
+    """1 where little has changed lately, given that field of the background."""
+    noise = filters.pool(activity := activity.detach(), 2).amin((2, 3), keepdim=True)
+    return (filters.blur(activity, 2) < _CALM + noise).to(activity.dtype)
+
+
+def proves(frame: Tensor, background: Tensor, motion: Motion, calm: Tensor) -> Tensor:
+    """Whether a background's detail is found where a camera's motion puts it, and no longer in its old place.
+
+    Only places that had been `calm` count: elsewhere the background may hold cars, which are found elsewhere too.
+    """
     flow = motion.flow(frame.shape)
     moved, inside = warp(background, flow, "bicubic"), within(flow).to(frame.dtype)
-    return motion.fits & motion.is_rigid & outvotes(frame, moved, background, inside)
+    return motion.fits & motion.is_rigid & outvotes(frame, moved, background, inside * calm)
 
 
 def prefers_motion(frame: Tensor, other: Tensor, motion: Motion, still: Tensor) -> Tensor:
@@ -90,3 +102,9 @@ def is_flat(frame: Tensor, background: Tensor, black: Tensor) -> Tensor:
     likeness = torch.cosine_similarity(own, known, 2)[..., None]
     faint = contrast[:, :1] < (_FLAT * (mean[:, :1] - black[:, 0]).abs()).clamp(_FLAT, _UNCHANGED)
     return faint & ((likeness < _MISFIT) | (contrast[:, :1] < _FLAT))
+
+
+def is_traffic(frame: Tensor, neighbour: Tensor) -> Tensor:
+    """Whether two frames close in time differ by a shear, as lanes do. Farther apart, one car can pass for another."""
+    motion = register(lambda _: frame, neighbour)
+    return motion.fits & ~motion.is_rigid & (motion.is_certain | (poses.reach(motion.pose, frame.shape) > _LANES))

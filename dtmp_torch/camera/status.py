@@ -104,6 +104,7 @@ class Sight(NamedTuple):
     occupancy: Tensor  # of the frame before, on cells
     has_stood: Tensor  # whether its objects have mostly stood for long
     home: Tensor  # a background that was given up
+    activity: Tensor  # of the background
 
 
 class Verdict(NamedTuple):
@@ -121,15 +122,16 @@ def _starts_moving(camera: Camera, sight: Sight, sought: Tensor) -> tuple[Camera
     """Register cameras that are `sought`. Gives which are proven to move, and which by more than a shake."""
     shape, look = sight.frame.shape, sight.frame if sight.unbiased is None else sight.unbiased
     motion = registration.register(lambda _: look, sight.background)
+    calm = evidence.calm_places(sight.activity)
     rest, reach = poses.at_rest(1, motion.pose), registration.shake_reach(shape)
     travel, step = poses.reach(motion.pose, shape) / reach, poses.reach(motion.pose - camera.suspected + rest, shape)
     # A solver's frame can hide the votes for a motion, which its readings still show. They are proof if the motion is
     # small and the background too old to hold traffic, or if it goes on from where the last frame's readings put it.
-    shown = sought & motion.is_rigid & (frame_mean(sight.occupancy)[:, 0] < _CROWD) & (sight.unbiased is not None)
-    seems = shown & motion.is_certain
+    is_open = frame_mean(calm * (1 - filters.repeat(sight.occupancy, shape, 2)))[:, 0] > _SUDDEN
+    seems = sought & motion.is_rigid & motion.is_certain & is_open & (sight.unbiased is not None)
     goes_on = (poses.reach(camera.suspected, shape) > 0) & (step < reach)
     proven = seems & (goes_on | (sight.is_earned & (travel < 2)))
-    proven = proven | (sought & evidence.proves(sight.frame * sight.gain, sight.background, motion))
+    proven = proven | (sought & evidence.proves(sight.frame * sight.gain, sight.background, motion, calm))
     camera = camera._replace(drift=camera.drift.add((motion.pose - camera.pose) * proven, alpha=2 * _DRIFT_RATE))
     zooms = (motion.pose[:, :1, :1] + motion.pose[:, 1:2, 1:2] - 2).abs() * max(shape[-2:]) > 2  # by a pixel in all
     drifted = has_drifted(camera, shape)
@@ -143,7 +145,7 @@ def _starts_moving(camera: Camera, sight: Sight, sought: Tensor) -> tuple[Camera
 
 def examine(camera: Camera, level: Tensor, sight: Sight, follows: bool, learns: bool) -> Verdict:
     """Find the status of cameras from a frame. If they are not followed, none is ever moving."""
-    frame, _, steadied, aligned, gain, is_blank, background, _, past, occupancy, has_stood, home = sight
+    frame, _, steadied, aligned, gain, is_blank, background, _, past, occupancy, has_stood, home, _ = sight
     was_moving, was_lost = camera.status == Status.MOVING, camera.status == Status.LOST
     was_away, starts = was_moving | (camera.missing > 0), torch.zeros_like(is_blank)
     returns = jumps = starts

@@ -119,11 +119,10 @@ class SteadiedKeeper(RunningKeeper):
         if not may_hold("was shaken", poses.reach(pose, frame.shape)):
             state, empty = super().learn(before, solution, updates, pose)
         else:
-            back = poses.flow_of(poses.inverse(pose), frame.shape)
-            steadied = warp_camera(frame, back).where(
-                within(back).view(updates.rate.shape[:-2] + frame.shape[-2:]), behind
-            )
-            solution = solution._replace(frames=steadied, observed=solution.observed._replace(mean=steadied))
+            back, both = poses.flow_of(poses.inverse(pose), frame.shape), torch.cat([frame, solution.observed.mean], -3)
+            inside = within(back).view(*updates.rate.shape[:-2], *frame.shape[-2:])
+            steadied, noisy = warp_camera(both, back).where(inside, behind).split(1, -3)
+            solution = solution._replace(frames=steadied, observed=solution.observed._replace(mean=noisy))
             state, empty = super().learn(before, solution, updates, pose)
             state = state._replace(frame=frame, change=state.change + (frame - steadied))
             empty = warp_camera(empty, poses.flow_of(pose, frame.shape))

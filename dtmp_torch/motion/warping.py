@@ -68,10 +68,10 @@ def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     return F.grid_sample(pictures, grid.expand(len(pictures), -1, -1, -1), mode, "border", align_corners=True)
 
 
-def within(flow: Tensor, margin: float = 0) -> Tensor:
-    """Where (B, 1, H, W) a flow lands inside the picture, by more than `margin` pixels."""
+def within(flow: Tensor) -> Tensor:
+    """Where (B, 1, H, W) a flow lands inside the picture."""
     centre, half = _room(flow.shape[-2], flow.shape[-1], flow.dtype, flow.device)
-    inside = (flow - centre).abs() < (half - margin if margin else half)
+    inside = (flow - centre).abs() < half
     return inside[:, :1] & inside[:, 1:]
 
 

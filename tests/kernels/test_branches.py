@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given, strategies as st
 
+from dtmp_torch._support.tensors import constant
 from dtmp_torch.kernels import branches, filters
 from dtmp_torch.kernels.cpu.tape import Tape
 from tests.helpers import randn
@@ -99,3 +100,9 @@ def test_the_arithmetic_of_a_tape_is_that_of_torch(axes, row, seed):
     found = [tape(*case) for case in (*cases, cases[0])]
     torch.testing.assert_close(found[:3], [arithmetic(*case) for case in cases], atol=1e-3, rtol=1e-5, equal_nan=True)
     torch.testing.assert_close(found[0], found[3], atol=0, rtol=0, equal_nan=True)
+
+
+def test_a_constant_may_first_be_built_while_a_tape_records():
+    table = constant(lambda size: torch.arange(size) * float(torch.ones(()) * 3))
+    tape = Tape(lambda x: x + table(3))
+    assert [tape(torch.ones(3)).tolist() for _ in range(2)] == [[1, 4, 7]] * 2

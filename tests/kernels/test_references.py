@@ -412,8 +412,7 @@ def test_flow_and_pose(shape, radius, layout):
     pose = torch.eye(3) + 0.02 * randn(2, 3, 3) * torch.tensor([[1.0], [1], [0]])
 
     def step(pairs, pose):
-        return poses.step(pairs, pose)
-        return 10 * (better - pose), typical.log()
+        return 10 * (poses.step(pairs, pose) - pose)
 
     agree(step, pairs, pose, layout=layout, atol=1e-3)
 
