@@ -14,7 +14,7 @@ from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.small_net import shipped
 from dtmp_torch.methods.base import Traits
 from dtmp_torch.methods.fast import Fast
-from dtmp_torch.methods.keepers import FastStream, SteadiedKeeper, guide
+from dtmp_torch.methods.keepers import FastStream, Follower, SteadiedKeeper, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import moving
 from dtmp_torch.priors.merged import merge
@@ -101,3 +101,6 @@ class Best(Fast):
 
     def keeper(self) -> SteadiedKeeper:
         return SteadiedKeeper(self.rank, self.choose_rank, self._denoiser, self.weights)
+
+    def follower(self) -> Follower:
+        return Follower(shakes=True)

@@ -18,7 +18,7 @@ from dtmp_torch.camera.prediction import Pan, warp_camera
 from dtmp_torch.camera.status import Status
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.kernels import constants, filters
-from dtmp_torch.kernels.branches import may_hold
+from dtmp_torch.kernels.branches import holds, may_hold
 from dtmp_torch.methods.base import BackgroundKeeper, Fields, Solved
 from dtmp_torch.motion.warping import Guide, within
 from dtmp_torch.operators.colour import luma_everywhere
@@ -145,18 +145,23 @@ def _basis_for(frame: Tensor, gains: Tensor) -> Tensor:
     return F.pad(frame.detach() / gains[..., :1, None].clamp_min(0.01), (0, 0, 0, 0, 0, gains.shape[-1] - 1))
 
 
+@dataclasses.dataclass(frozen=True)
 class Follower:
     """Moves the background of a `RunningKeeper`."""
 
+    shakes: bool = False  # whether a clip's backgrounds follow a shake too
+
     def follow_clip(self, clip: Solved, found: ClipMasks) -> Solved:
         assert clip.memory is not None
+        panned = (found.status == Status.MOVING).any(-1)[..., None, None, None]
+        if not holds("is followed", moved := found.moved if self.shakes else panned):
+            return clip
         model, background = clip.memory, registered_background(found, clip.frames)
         # After a pan, a stream goes on from the last background alone.
-        panned = (found.status == Status.MOVING).any(-1)[..., None, None, None]
         alone = F.pad(torch.ones_like(model.gains[..., :1]), (0, model.gains.shape[-1] - 1))
         basis = _basis_for(background[..., -1:, :, :], alone[..., -1:, :]).where(panned, model.basis)
         model = model._replace(basis=basis, gains=alone.where(panned[..., 0], model.gains))
-        return clip._replace(background=background.where(found.moved, clip.background)).remembering(model)
+        return clip._replace(background=background.where(moved, clip.background)).remembering(model)
 
     def last_frame(self, state: FastStream) -> Tensor:
         return state.frame

@@ -146,6 +146,6 @@ def test_a_shake_does_not_blur_the_background():
     offsets = [(t * 7 % 5, t * 5 % 4) for t in range(60)]
     video, empty = filmed(offsets)[0], torch.stack([WORLD[16 + dy : 80 + dy, 8 + dx : 88 + dx] for dx, dy in offsets])
     op, blurred = dtmp.FrameDCT((64, 80), 0.3), dtmp.psnr(empty.mean(0).expand_as(empty), empty)
-    assert dtmp.psnr(dtmp.separate(op.A(video[:30]), op).background, empty[:30]) > blurred + 3
+    assert dtmp.psnr(dtmp.separate(op.A(video[:30]), op, METHODS[1]).background, empty[:30]) > blurred + 3
     streamed = stacked(stream_through(video, 16, 0.3, method=METHODS[1]), "background")
     assert dtmp.psnr(streamed[-10:], empty[-10:]) > blurred + 3

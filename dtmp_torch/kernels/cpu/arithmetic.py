@@ -16,7 +16,7 @@ Code = enum.IntEnum(
     "Code", "COPY ADD MUL DIV ADDCMUL LERP MAX MIN LT LE EQ NE WHERE ABS SQRT RSQRT LOG SHRINK", start=0
 )
 WORDS = 42  # in an instruction
-_AXES, _INPUTS = 4, 4
+_AXES = 4
 _TYPES, _NUMBER = {torch.float32: 0, torch.bool: 1, torch.int64: 2}, 3  # the last dtype only as an output
 
 
