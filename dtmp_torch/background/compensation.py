@@ -49,4 +49,5 @@ def fill_unknown(model: BackgroundModel, frame: Tensor, moved: Tensor) -> tuple[
     new = ((model.learning_rate > _UNKNOWN) & moved[..., None]).to(frame.dtype)
     fitted, lit, exposed = match_light(model._replace(occupancy=model.occupancy.maximum(new)), frame)
     pictures = model.pictures.lerp(lit[:, None], filters.repeat(new, frame.shape, 2)[:, None])
-    return fitted._replace(pictures=pictures), lit, exposed
+    rate = model.learning_rate.masked_fill(new > 0, _EDGE_RATE)  # beside an object it would not fall by itself
+    return fitted._replace(pictures=pictures, learning_rate=rate), lit, exposed

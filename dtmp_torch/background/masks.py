@@ -31,6 +31,7 @@ from dtmp_torch.background.segmenter import (
     upkeep,
 )
 from dtmp_torch.camera import evidence, poses, registration, status
+from dtmp_torch.camera.registration import Motion
 from dtmp_torch.camera.status import Status
 from dtmp_torch.kernels import filters
 from dtmp_torch.kernels.branches import holds
@@ -39,7 +40,7 @@ from dtmp_torch.motion.warping import warp
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is found from
-_APART = 9, 2  # frames, between which a clip's camera is first sought, and then told from traffic
+_APART = 2, 5, 9  # frames, between which a clip's camera is sought. The first only tells it from traffic
 _NEVER = 1e6  # frames
 
 
@@ -99,10 +100,6 @@ def first_state(
     small: Tensor, settings: SegmenterSettings, unbiased: Callable[[int], Unbiased] = lambda _: None
 ) -> SegmenterState:
     """Start from what recurs in frames from all over a clip, or from its last frame if the camera moves there."""
-
-    def look(t: int) -> Tensor:
-        return small[:, :1, t] if (noisy := unbiased(t)) is None else noisy()[:, :1]
-
     stride = math.ceil(small.shape[2] / _SAMPLES)
     samples = small[:, :, (small.shape[2] - 1) % stride :: stride].transpose(1, 2)
     state, last = initial_state(samples), small[:, :, -1]
@@ -114,14 +111,19 @@ def first_state(
     if follows(state, settings):
         final = initial_state(last[:, None])
         known = final.model.pictures[:, 0, :1]
-        t, near = (max(small.shape[2] - 1 - apart, 0) for apart in _APART)
-        earlier, motion = small[:, :1, t] * final.model.scale, registration.register(lambda _: look(t), known)
         still = state.model.pictures[:, 0, :1] * (final.model.scale / state.model.scale)
-        moves = evidence.prefers_motion(earlier, known, motion, still)
-        moves = moves if unbiased(t) is None else moves | (motion.is_certain & motion.is_rigid)
-        moves = moves & (poses.reach(motion.pose, last.shape) > registration.shake_reach(last.shape) / 4)
-        moves = moves & ~evidence.is_traffic(look(near), known) if holds("moves", moves) else moves
-        camera = status.under_way(final.camera._replace(status=final.camera.status + Status.MOVING), motion, last.shape)
+
+        def sought(apart: int) -> tuple[Motion, Tensor]:
+            t = max(small.shape[2] - 1 - apart, 0)
+            earlier, noisy = small[:, :1, t] * final.model.scale, unbiased(t)
+            motion = registration.register(lambda _: earlier if noisy is None else noisy()[:, :1], known)
+            moves = evidence.prefers_motion(earlier, known, motion, still)
+            moves = moves if noisy is None else moves | (motion.is_certain & motion.is_rigid)
+            return motion, moves & (poses.reach(motion.pose, last.shape) > registration.shake_reach(last.shape) / 4)
+
+        (near, _), (_, soon), (_, late) = map(sought, _APART)
+        moves = (soon | late) & ~evidence.is_traffic(near, last.shape)
+        camera = status.under_way(final.camera._replace(status=final.camera.status + Status.MOVING), near, last.shape)
         state = select(moves, SegmenterState(final.model, camera, state.model), state)
     return state
 

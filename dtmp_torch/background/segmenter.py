@@ -75,7 +75,7 @@ def compensate_pan(
     model, camera, home = state
     if not (follows(state, settings) and holds("is moving", moving := camera.status == Status.MOVING.value)):
         return state, None
-    motion, shape = registration.register(look, model.pictures[:, 0, :1]), model.spread.shape
+    motion, shape = registration.register(look, model.pictures[:, 0, :1], model.occupancy), model.spread.shape
     moved = moving & motion.fits & (poses.reach(motion.pose, shape) > _LEAST / 2)
     found = (
         compensation.warp_model(model, motion.flow(shape)),
@@ -120,7 +120,8 @@ def _examine(
     """Find the status of cameras that are in doubt, and segment their frames if that makes sense."""
     (model, camera, home), learns = state, not settings.learning.frozen
     fitted, lit, exposed = compensation.fill_unknown(model, aligned, camera.status == Status.MOVING)
-    model, unlit = model._replace(pictures=fitted.pictures), torch.addcmul(model.offset, frame, model.scale)
+    model = model._replace(pictures=fitted.pictures, learning_rate=fitted.learning_rate)
+    unlit = torch.addcmul(model.offset, frame, model.scale)
     is_flat = evidence.is_flat(unlit[:, :1], model.pictures[:, 0, :1], model.offset[:, :1])
     earned, blank = frame_mean(model.learning_rate)[:, 0] < standing.EARNED, is_flat | (exposed[:, 0] < 0.5)
     unit = (frame_mean(model.spread[:, :1]).detach() / _QUIET).clamp_min(1)  # what varies by itself is no evidence

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.camera import poses
-from dtmp_torch.camera.registration import Motion, reduced, register
+from dtmp_torch.camera.registration import Motion, reduced
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import gradient
 from dtmp_torch.motion.warping import warp, within
@@ -89,7 +89,8 @@ def compare_edges(frame: Tensor, background: Tensor, weight: Tensor) -> tuple[Te
     slopes = torch.cat(gradient(pair), 1).abs()
     steep = slopes.clamp_max(_EDGE).unflatten(1, (2, 2))
     own, known = (frame_mean(steep * (steep[:, :, 1:] * weight[:, None]))[..., 0] + _NOISE**2).split(1, 2)
-    edges = filters.blur(slopes.unflatten(1, (2, 2)).sum(1).amax(1, keepdim=True))
+    seen, learnt = slopes.unflatten(1, (2, 2)).sum(1).split(1, 1)
+    edges = filters.blur(learnt.maximum(seen * weight))  # an object's own edges excuse nothing
     share, weight = filters.blur(pair.diff(dim=1).abs()) / (edges + _NOISE) + 1e-3, edges * weight + 1e-6
     return (own / known).amin(1), (frame_mean(weight * share.log()) / frame_mean(weight)).exp() * edges
 
@@ -104,7 +105,6 @@ def is_flat(frame: Tensor, background: Tensor, black: Tensor) -> Tensor:
     return faint & ((likeness < _MISFIT) | (contrast[:, :1] < _FLAT))
 
 
-def is_traffic(frame: Tensor, neighbour: Tensor) -> Tensor:
+def is_traffic(motion: Motion, shape: torch.Size) -> Tensor:
     """Whether two frames close in time differ by a shear, as lanes do. Farther apart, one car can pass for another."""
-    motion = register(lambda _: frame, neighbour)
-    return motion.fits & ~motion.is_rigid & (motion.is_certain | (poses.reach(motion.pose, frame.shape) > _LANES))
+    return motion.fits & ~motion.is_rigid & (motion.is_certain | (poses.reach(motion.pose, shape) > _LANES))

@@ -162,7 +162,8 @@ def examine(camera: Camera, level: Tensor, sight: Sight, follows: bool, learns: 
     replaced = (settled | was_away) & (alike < _SUDDEN) & (found < _FOUND * (1 + was_away))
     wanders = was_lost & (kept < (_SUDDEN + _STEADY) / 2)
     missing = ~is_blank & (replaced | wanders | (sudden & (found < 4 * _FOUND)))
-    if learns and holds("is away", away := ~(is_blank | wanders) & (was_away | missing)):
+    passes = was_moving & ~missing & (poses.reach(camera.drift, frame.shape) > 4 * _SLOW)  # home, and does not stop
+    if learns and holds("is away", away := ~(is_blank | wanders | passes) & (was_away | missing)):
         everywhere = scalar(1, frame).expand_as(frame)
         returns = away & evidence.outvotes(frame, home, background / gain, everywhere, evidence.QUORUM / 2)
     missing = missing & ~returns

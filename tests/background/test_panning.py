@@ -158,3 +158,19 @@ def test_shakes_to_one_side_do_not_add_up_to_a_pan():
     for t in range(100):
         subtractor.apply(ground[:, 2 * (t % 2) :][:, :W])
         assert subtractor.status == dtmp.Status.STILL
+
+
+def test_a_pan_that_turns_back_and_passes_its_start_is_followed_throughout():
+    steps = torch.zeros(70)
+    steps[26:34], steps[34:50], steps[50:] = 2.0, -2.0, 2.0
+    status = stacked(stream_through(views(40 + steps.cumsum(0)), WARM_UP), "status")
+    assert (status[32 - WARM_UP :] == dtmp.Status.MOVING).all()
+
+
+def test_a_slow_zoom_out_leaves_no_streaks_at_the_edge():
+    zooms = 0.5 * 1.004 ** (torch.arange(130) - 20).clamp(0, 80)
+    grid = F.affine_grid(torch.eye(2, 3) * zooms[:, None, None], (130, 1, 2 * H, 2 * W), align_corners=False)
+    video = F.grid_sample(WORLD[:H, :W].expand(130, 1, -1, -1), grid, "bicubic", align_corners=False)[:, 0]
+    video[:, 0] = 0  # as many cameras have
+    subtractor = dtmp.Subtractor()
+    assert not torch.stack([subtractor.apply(frame) for frame in video])[-20:].any()
