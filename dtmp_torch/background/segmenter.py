@@ -75,7 +75,7 @@ def compensate_pan(
     model, camera, home = state
     if not (follows(state, settings) and holds("is moving", moving := camera.status == Status.MOVING.value)):
         return state, None
-    motion, shape = registration.register(look, model.pictures[:, 0, :1], model.occupancy), model.spread.shape
+    motion, shape = registration.register(look, model.pictures[:, 0, :1]), model.spread.shape
     moved = moving & motion.fits & (poses.reach(motion.pose, shape) > _LEAST / 2)
     found = (
         compensation.warp_model(model, motion.flow(shape)),
@@ -131,7 +131,8 @@ def _examine(
     raw, steadied, relit, background, past, kept = lumas.split([1, 1, 1, 1, 2, 1], 1)
     noisy, gain = None if unbiased is None else unbiased()[:, :1], fitted.scale.detach() / model.scale.detach()
     objects = fitted.occupancy.detach(), frame_mean(model.still)[:, 0] > K.GHOST_FRAMES
-    sight = Sight(raw, noisy, steadied, relit, gain, blank, background, earned, past, *objects, kept, model.activity)
+    unrest = model.activity.minimum(model.spread[:, :1])  # an object that was masked as it passed has left no trace
+    sight = Sight(raw, noisy, steadied, relit, gain, blank, background, earned, past, *objects, kept, unrest)
     verdict = status.examine(camera, level, sight, follows(state, settings), learns)
     if not learns:
         return _segment(state._replace(camera=verdict.camera), aligned, pose, settings)

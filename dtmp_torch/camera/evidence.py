@@ -51,10 +51,10 @@ def outvotes(frame: Tensor, candidate: Tensor, rival: Tensor, weight: Tensor, qu
     return votes > (_MAJORITY * against).clamp_min(quorum)
 
 
-def calm_places(activity: Tensor) -> Tensor:
-    """1 where little has changed lately, given that field of the background."""
-    noise = filters.pool(activity := activity.detach(), 2).amin((2, 3), keepdim=True)
-    return (filters.blur(activity, 2) < _CALM + noise).to(activity.dtype)
+def calm_places(unrest: Tensor) -> Tensor:
+    """1 where the background typically changes by little."""
+    noise = filters.pool(unrest := unrest.detach(), 2).amin((2, 3), keepdim=True)
+    return (filters.blur(unrest, 2) < _CALM + noise).to(unrest.dtype)
 
 
 def proves(frame: Tensor, background: Tensor, motion: Motion, calm: Tensor) -> Tensor:

@@ -22,7 +22,6 @@ _LARGEST = 100  # pixels along the short side, at which a camera is registered
 _FARTHEST = 0.55  # of each side: the largest shift that is sought
 _BEND_RIDGE = 2e-3  # holds the bend at zero where the picture says little of it
 _BLOCKS, _WIDESPREAD = 4, 0.72  # blocks along a side, and the share of them that a certain motion fits better
-_MASKED = 0.8  # the share of its weight that detail loses under the mask
 _SHEAR = 0.12  # the share of a motion that may be no shift, turn or zoom
 _CHANCE = 7.0  # over the root of the number of pixels: the correlation that unrelated pictures may have
 
@@ -156,12 +155,11 @@ def _correlations(means: Tensor) -> tuple[Tensor, Tensor]:
     return first, second
 
 
-def register(look: Look, background: Tensor, occupancy: Tensor | None = None) -> Motion:
-    """The motion of cameras that may have gone anywhere. Given its `occupancy`, no ghost is taken for its object."""
+def register(look: Look, background: Tensor) -> Motion:
+    """The motion of cameras that may have gone anywhere."""
     known = _normalised(reduced(background))
     detail = _detail(known)
-    clear = 1 if occupancy is None else 1 - _MASKED * F.interpolate(occupancy.detach(), known.shape[-2:])
-    pose = _search(_detail(_normalised(reduced(look(None)))), detail * clear)
+    pose = _search(_detail(_normalised(reduced(look(None)))), detail)
     own = _detail(_normalised(reduced(look(pose))))
     pose, pair = poses.fit(own, detail, pose), torch.cat([own, detail], 1)
     terms = _bent(pair, _bent(pair, F.pad((pose - poses.at_rest(1, pose))[:, :2], (0, 7))))

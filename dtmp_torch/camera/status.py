@@ -19,6 +19,7 @@ _ALWAYS = 1e30  # an alarm level that every frame is under
 _ALARM = 0.8  # a camera is examined once the detail that matches has fallen to this share of its peak
 _DRIFT_RATE = 0.15  # the weight of a frame in the drift
 _FAR = 0.7  # of a shake's reach: the drift that no shake has
+_TURNED = 0.6  # the share of its length that the drift keeps when a motion turns back
 _SLOW = 0.05  # of the mask's pixels: the drift at which a pan has ended
 _FOUND, _INTACT = 0.15, 0.7  # of its detail: with less a background is missing, and with more it is in its place
 _SUDDEN, _STEADY = 0.45, 0.85  # of the picture: with less unchanged it is another view, and with more it is the same
@@ -69,11 +70,11 @@ def has_drifted(camera: Camera, shape: torch.Size) -> Tensor:
 def under_way(camera: Camera, motion: registration.Motion, shape: torch.Size) -> Camera:
     """With a motion as its drift, at a length that fades a dozen frames after the last motion.
 
-    One that turns back has a third of the last length, so a shake soon ends, and a pan that reverses does not.
+    One that turns back shortens it, so a shake soon ends, and a pan that reverses does not.
     """
     rest = poses.at_rest(1, motion.pose)
     goes_on = ((motion.pose - rest) * (camera.drift - rest)).sum((1, 2), keepdim=True) >= 0
-    length = (poses.reach(camera.drift, shape) / 3).masked_fill(goes_on, 6 * _SLOW)
+    length = (poses.reach(camera.drift, shape) * _TURNED).masked_fill(goes_on, 6 * _SLOW)
     drift = rest.lerp(motion.pose, length / poses.reach(motion.pose, shape).clamp_min(_SLOW))
     return camera._replace(drift=drift.where(motion.is_rigid, camera.drift))
 
@@ -104,7 +105,7 @@ class Sight(NamedTuple):
     occupancy: Tensor  # of the frame before, on cells
     has_stood: Tensor  # whether its objects have mostly stood for long
     home: Tensor  # a background that was given up
-    activity: Tensor  # of the background
+    unrest: Tensor  # by how much each place of the background typically changes
 
 
 class Verdict(NamedTuple):
@@ -122,7 +123,7 @@ def _starts_moving(camera: Camera, sight: Sight, sought: Tensor) -> tuple[Camera
     """Register cameras that are `sought`. Gives which are proven to move, and which by more than a shake."""
     shape, look = sight.frame.shape, sight.frame if sight.unbiased is None else sight.unbiased
     motion = registration.register(lambda _: look, sight.background)
-    calm = evidence.calm_places(sight.activity)
+    calm = evidence.calm_places(sight.unrest)
     rest, reach = poses.at_rest(1, motion.pose), registration.shake_reach(shape)
     travel, step = poses.reach(motion.pose, shape) / reach, poses.reach(motion.pose - camera.suspected + rest, shape)
     # A solver's frame can hide the votes for a motion, which its readings still show. They are proof if the motion is
