@@ -1,44 +1,65 @@
-"""PSNR and seconds of the default method and the paper's, with each image denoiser."""
+"""PSNR and time with each image denoiser in the loop, as the mean over some clips and rates.
 
+A stream is warmed up with no denoiser, and then takes eight frames at six iterations. Offline, those eight and the
+four before them are a clip. Every row has the same tolerance, so a gain is the denoiser's own.
+"""
+
+import itertools
 import statistics
+import tempfile
 from pathlib import Path
 
 import torch
+from torch import Tensor, nn
 
 import dtmp_torch as dtmp
 from benchmarks import common
 from dtmp_torch import denoisers
+
+_WARM_UP, _ONLINE, _OFFLINE, _TOLERANCE = 40, 8, 12, 0.08
+
+
+def online(video: Tensor, op: dtmp.FrameDCT, method: str, denoiser: nn.Module | None) -> tuple[float, float]:
+    """The PSNR, and the milliseconds of a frame."""
+    y, settings = op.A(video), {"iterations": 6, "tolerance": _TOLERANCE}
+    plain, stream = (dtmp.OnlineSeparator(op, method, image_denoiser=each, **settings) for each in (None, denoiser))
+    plain.warm_up(y[:_WARM_UP])
+    with tempfile.TemporaryDirectory() as folder:
+        plain.save(path := Path(folder) / "state.npz")
+        stream.load(path, y.device)
+    frames, seconds = common.timed(lambda: torch.stack([stream.step(row).frames for row in y[_WARM_UP:]]), y.device)
+    return dtmp.psnr(frames, video[_WARM_UP:]), 1e3 * seconds / _ONLINE
+
+
+def offline(video: Tensor, op: dtmp.FrameDCT, method: str, denoiser: nn.Module | None) -> tuple[float, float]:
+    """The same for a clip."""
+    clip, settings = video[-_OFFLINE:], {"image_denoiser": denoiser, "tolerance": _TOLERANCE}
+    result, seconds = common.timed(lambda: dtmp.separate(op.A(clip), op, method, **settings), clip.device)
+    return dtmp.psnr(result.frames, clip), 1e3 * seconds / _OFFLINE
 
 
 @torch.no_grad()
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--dncnn", nargs="*", type=Path, default=[], help="checkpoints to include")
-    parser.add_argument("--size", nargs=2, type=int, default=(96, 128), metavar=("H", "W"))
-    parser.add_argument("--frames", type=int, default=16)
-    parser.add_argument("--rate", type=float, default=0.2)
+    parser.add_argument("--starts", nargs="+", type=int, default=[0], help="the first frame of each clip")
+    parser.add_argument("--size", nargs=2, type=int, default=(90, 122), metavar=("H", "W"))
+    parser.add_argument("--rates", nargs="+", type=float, default=[0.1, 0.3])
+    parser.add_argument("--method", default="fast")
     parser.add_argument("--only", nargs="+", help="run only the denoisers with these names")
     args = parser.parse_args()
-    chosen = {name: getattr(denoisers, name)() for name in ("SlidingDCT", "BM3D", "SmallNet")}
+    chosen = {"None": None} | {name: getattr(denoisers, name)() for name in ("SlidingDCT", "BM3D", "SmallNet")}
     chosen |= {path.stem: denoisers.DnCNN.from_checkpoint(path) for path in args.dncnn}
-    videos = [common.load_clip(path, args.frames, args.size, 40).frames.to(args.device) for path in args.clips]
-    op = dtmp.FrameDCT(args.size, args.rate)
-
-    def solve(video: torch.Tensor, method: str, denoiser: torch.nn.Module) -> tuple[float, float]:
-        y = op.A(video)
-        result, seconds = common.timed(lambda: dtmp.separate(y, op, method, image_denoiser=denoiser), args.device)
-        return dtmp.psnr(result.frames, video), seconds
-
+    starts = zip(args.clips, itertools.cycle(args.starts))
+    videos = [common.load_clip(path, _WARM_UP + _ONLINE, args.size, start).frames for path, start in starts]
+    cells = [(video.to(args.device), dtmp.FrameDCT(args.size, rate, 11)) for video in videos for rate in args.rates]
     print(common.machine(args.device))
-    print(common.header("Denoiser", "fast, dB", "fast, s", "paper, dB", "paper, s"))
+    print(common.header("Denoiser", "Online dB", "ms a frame", "Offline dB", "ms a frame"))
     for name in args.only or chosen:
-        cells = []
-        for method in ("fast", "paper"):
-            scores, seconds = zip(
-                *(solve(video, method, chosen[name].to(args.device)) for video in videos), strict=True
-            )
-            cells += [f"{statistics.mean(scores):.2f}", f"{statistics.mean(seconds):.1f}"]
-        print(common.row([name, *cells]), flush=True)
+        denoiser = chosen[name] and chosen[name].to(args.device)
+        found = [(*online(*cell, args.method, denoiser), *offline(*cell, args.method, denoiser)) for cell in cells]
+        means = map(statistics.mean, zip(*found, strict=True))
+        print(common.row([name, *map(common.rounded, means, (2, 0, 2, 0))]), flush=True)
 
 
 if __name__ == "__main__":

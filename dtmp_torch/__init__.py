@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dtmp_torch.online import OnlineSeparator
     from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, FrameHadamard, VideoDCT
     from dtmp_torch.pipeline.trust import FitWarning
+    from dtmp_torch.plotting import plot, plot_convergence
     from dtmp_torch.prediction import predict, rate_for
     from dtmp_torch.results import Iteration, Object, Progress, Result
     from dtmp_torch.subtractor import Subtractor
@@ -47,6 +48,8 @@ __all__ = [
     "load_measurements",
     "methods",
     "motion",
+    "plot",
+    "plot_convergence",
     "predict",
     "priors",
     "psnr",
@@ -72,6 +75,7 @@ _HOMES = {
     "offline": ("separate",),
     "online": ("OnlineSeparator",),
     "operators": ("CodedExposure", "DenseOperator", "FrameDCT", "FrameHadamard", "VideoDCT"),
+    "plotting": ("plot", "plot_convergence"),
     "prediction": ("predict", "rate_for"),
     "results": ("Iteration", "Object", "Progress", "Result"),
     "pipeline.trust": ("FitWarning",),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import kernels, methods
-from dtmp_torch._support import archive, checks
+from dtmp_torch._support import archive, checks, private
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
@@ -27,7 +27,7 @@ from dtmp_torch.pipeline import output, problem, stream, trust
 from dtmp_torch.pipeline.recording import Recorder
 from dtmp_torch.pipeline.stream import Stream
 from dtmp_torch.priors import BandNet
-from dtmp_torch.results import Callback, Result, frame_of, restrict_to_region, without_blank_fits
+from dtmp_torch.results import Callback, Result, restrict_to_region, without_blank_fits
 from dtmp_torch.tracking import tracker as tracking
 from dtmp_torch.tracking.tracker import Tracker
 from dtmp_torch.turbo.linear import LinearStep
@@ -131,6 +131,8 @@ class OnlineSeparator:
         snapshot give a clip of its frames.
         """
         checks.floating("y", y)
+        if private.is_jit_tracing():
+            raise RuntimeError("a step cannot be traced, since a trace would keep its state and its pattern for ever")
         if self._inferred and not torch.is_inference_mode_enabled():
             self._state, self._roi = map_tensors(Tensor.clone, (self._state, self._roi))
         self._inferred = torch.is_inference_mode_enabled()
@@ -139,7 +141,7 @@ class OnlineSeparator:
             y, lost = y.unsqueeze(axis), lost.unsqueeze(axis) if isinstance(lost, Tensor) else lost
         if self._state is None:
             result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
-            return frame_of(result, 0) if result.mask.shape[-3] == 1 else result
+            return result[0] if result.mask.shape[-3] == 1 else result
         stream.check_readings(self._state, y, axis)
         pixels = None if self._recorder.compile else 4 * self._state.segmenter.model.spread.numel()  # of half the sides
         with problem.threads_for(self._method, y, pixels):
@@ -176,7 +178,7 @@ class OnlineSeparator:
             if not isinstance(op, Framewise):
                 stream.check_size(state, linear)
             state, result, verdict = stream.step(method, state, linear, self._callback, frozen)
-        result = frame_of(result, 0) if result.mask.shape[-3] == 1 else result
+        result = result[0] if result.mask.shape[-3] == 1 else result
         return state, result, linear, not holds("is unsound", ~verdict)
 
     def __getstate__(self) -> dict[str, Any]:

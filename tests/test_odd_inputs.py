@@ -90,7 +90,7 @@ TENSOR_ENTRIES = {
     "sigma": (lambda sigma: D.SlidingDCT()(PICTURES, sigma), torch.full((2,), 0.1)),
     "a denoiser's answer": (
         lambda x: dtmp.separate(Y, OP, iterations=1, image_denoiser=lambda *_: x).frames,
-        PICTURES[:1],
+        VIDEO[:, None],
     ),
     "step": (stepped, Y[3]),
     "warm_up": (lambda y: dtmp.OnlineSeparator(OP, "corpca").warm_up(y).frames, Y),

@@ -107,12 +107,11 @@ def test_a_given_noise_is_believed(measured):
     assert found[0] > found[1] + 0.7
 
 
-def test_a_young_background_meets_the_image_denoiser_every_other_frame(measured):
+def test_a_young_background_is_denoised_every_other_frame(measured, monkeypatch):
     _, op, y = measured
-    flattening = []
-    stream = dtmp.OnlineSeparator(op, image_denoiser=lambda x, sigma: 0 * x + x.mean() if flattening else x)
+    stream = dtmp.OnlineSeparator(op)
     stream.warm_up(y[:5])
-    flattening.append(True)
+    monkeypatch.setattr(dtmp.denoisers.SlidingDCT, "forward", lambda _, x, sigma: 0 * x + x.mean())
     assert [stream.step(row).background.std() < 1e-4 for row in y[5:7]] == [False, True]
 
 

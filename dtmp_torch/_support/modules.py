@@ -72,6 +72,13 @@ def _stand_in(module: nn.Module, move: Callable[[Tensor], Tensor], made: dict[in
     return reference
 
 
+def twin(module: Marked) -> Marked:
+    """A module as it is now, whatever attributes a later call gives the original. Anything else is its own twin."""
+    if not isinstance(module, nn.Module) or isinstance(module, torch.jit.ScriptModule) or hasattr(module, "_orig_mod"):
+        return module
+    return module if torch.compiler.is_compiling() else _stand_in(module, lambda x: x, {})
+
+
 def borrowed(module: Callable[..., Any], like: Tensor, method: str = "forward") -> Callable[..., Any]:
     """Wrap a callable so that, if it is a module, it runs in eval mode, on the device and in the dtype of `like`.
 

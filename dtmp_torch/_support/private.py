@@ -15,6 +15,7 @@ DispatchMode = TorchDispatchMode
 ITEM = torch.ops.aten._local_scalar_dense.default
 convolution = torch._convolution  # the one that takes `allow_tf32`
 copy_each = torch._foreach_copy_  # in one launch, if the tensors have one dtype
+is_jit_tracing = torch._C._is_tracing
 in_functorch = torch._C._are_functorch_transforms_active
 outside_functorch, outside_fake_mode = torch._C._DisableFuncTorch, unset_fake_temporarily
 

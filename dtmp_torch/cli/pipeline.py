@@ -24,7 +24,7 @@ from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import VideoDCT
 from dtmp_torch.pipeline import footprint, gaps
-from dtmp_torch.results import Result, frame_of
+from dtmp_torch.results import Result
 
 _CHECKPOINT_FRAMES, _CHECKPOINT_SECONDS = 250, 30  # whichever comes first
 
@@ -65,7 +65,7 @@ def _dropped(shot: Shot) -> bool:
 def _add_clip(report: Report, shots: list[Shot], result: Result, args: argparse.Namespace) -> None:
     with progress(args, "writing", "frame", len(shots), shots) as bar:
         for t, shot in enumerate(bar):
-            report.add(shot, frame_of(result, t))
+            report.add(shot, result[t])
 
 
 def _check_memory(args: argparse.Namespace, job: Job, method: AnyMethod, frames: int) -> None:
@@ -144,7 +144,7 @@ def _online(args: argparse.Namespace, job: Job, method: AnyMethod, report: Repor
                 result, seconds = _timed(stream.step, shot.y.to(args.device))
                 tally.seconds += seconds
                 for t, each in enumerate([shot, *itertools.islice(shots, job.span - 1)]):
-                    report.add(each, result if job.span == 1 else frame_of(result, t))
+                    report.add(each, result if job.span == 1 else result[t])
             bar.update(job.span)
             if (
                 stream.next_frame - saved_frame >= _CHECKPOINT_FRAMES

@@ -1,16 +1,18 @@
 """What a denoiser is, and how its divergence is found."""
 
 import contextlib
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dtmp_torch._support import checks, random
 from dtmp_torch._support.errors import is_out_of_memory
-from dtmp_torch._support.modules import borrowed
+from dtmp_torch._support.modules import borrowed, twin
 from dtmp_torch._support.storage import check_storage
-from dtmp_torch._support.tensors import readable_without_sync
+from dtmp_torch._support.tensors import is_tracing, readable_without_sync
 from dtmp_torch.denoisers import lapped
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -64,12 +66,30 @@ def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
     return output.to(x)
 
 
+def _without_own_graph(call: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
+    """A denoiser may use autograd inside, on a copy of `x`. Its graph is kept only if that also leads to a weight."""
+    if x.requires_grad or sigma.requires_grad or is_tracing():
+        return call(x, sigma)
+    output, seen = call(x.detach(), sigma), set()
+    if not (isinstance(output, Tensor) and output.requires_grad):
+        return output
+    pending: list[Any] = [output.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            leaf = getattr(node, "variable", None)
+            if leaf is not None and (isinstance(leaf, nn.Parameter) or leaf.shape != x.shape):
+                return output
+            seen.add(node)
+            pending += [each for each, _ in node.next_functions]
+    return output.detach()
+
+
 def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
     """Call a denoiser on `x` (B, C, H, W) with `sigma` (B,), and check what comes back.
 
     One that fails on a size that its strides may not divide gets a second chance, with the picture padded.
     """
-    call, (height, width) = borrowed(denoiser, x), x.shape[-2:]
+    call, (height, width) = functools.partial(_without_own_graph, borrowed(denoiser, x)), x.shape[-2:]
     try:
         return _checked(denoiser, x, call(x, sigma))
     except (RuntimeError, ValueError) as error:
@@ -88,11 +108,11 @@ def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
 
 def probed(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """Denoise, and estimate each channel's mean derivative (B, C) from a second call along one fixed random probe."""
-    output = denoise(denoiser, x, sigma)
+    before, output = twin(denoiser), denoise(denoiser, x, sigma)  # one with a memory must start both calls alike
     probe = random.probe(x, 3)
     rounding = x.detach().abs().amax((1, 2, 3), keepdim=True) * (100 * torch.finfo(x.dtype).eps)
     step = (_PROBE_STEP * per_sample(x, sigma)).maximum(rounding)
-    change = denoise(denoiser, x + step * probe, sigma) - output
+    change = denoise(before, x + step * probe, sigma) - output
     return output, (change * probe / step).mean((2, 3))
 
 

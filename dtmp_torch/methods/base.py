@@ -22,6 +22,14 @@ Fields = dict[str, Tensor]  # a state as it is stored, under the names that `io.
 Solved = Solution[LowRank] | Solution[None]  # a clip, with the factors of its background if the method has them
 
 
+class UsualInt(int):
+    """A default that depends on other settings, and so must be told from the same number when that is given."""
+
+
+class UsualFloat(float):
+    """The same for a real number."""
+
+
 class Traits(NamedTuple):
     """What the entry points need to know of a method."""
 
@@ -128,8 +136,9 @@ class Method(Generic[State]):
         self, check: Callable[..., object], name: str, *bounds: float, optional: bool = False, **rest: bool
     ) -> None:
         """Check a setting, and keep it as Python's own type."""
-        if not (optional and getattr(self, name) is None):
-            object.__setattr__(self, name, check(name, getattr(self, name), *bounds, **rest))
+        value = getattr(self, name)
+        if not ((optional and value is None) or isinstance(value, (UsualInt, UsualFloat))):
+            object.__setattr__(self, name, check(name, value, *bounds, **rest))
 
     def parameters(self) -> tuple[Tensor, ...]:
         """What gradients may be recorded for, beside `y`."""

@@ -13,14 +13,14 @@ from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.small_net import shipped
 from dtmp_torch.methods.base import Traits
-from dtmp_torch.methods.fast import Fast
+from dtmp_torch.methods.fast import FRAME_WAIT, Fast
 from dtmp_torch.methods.keepers import FastStream, Follower, SteadiedKeeper, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import moving
-from dtmp_torch.priors.merged import merge
+from dtmp_torch.priors.merged import merge, turbo_with
 from dtmp_torch.priors.moving import MovingFrameMemory
-from dtmp_torch.turbo.extrinsic import Denoised, each_frame
-from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.extrinsic import Denoised, denoise_frames, each_frame
+from dtmp_torch.turbo.loop import Solution, Task
 from dtmp_torch.turbo.messages import Belief, Message
 
 # A frame that still gains after so many iterations is worth the image denoiser in its loop. From this rate on, most
@@ -33,7 +33,6 @@ class Best(Fast):
     """`method="best"`: `Fast` with predictions along the optical flow, and a background that a shake does not blur.
 
     Attributes:
-        image_denoiser: `denoisers.SmallNet()` when None.
         flow: the optical flow estimator; `motion.LucasKanade` when None, at half resolution for large frames.
     """
 
@@ -53,7 +52,7 @@ class Best(Fast):
         checks.function("flow", self.flow)
 
     def _denoiser(self) -> Denoiser:
-        return shipped if self.image_denoiser is None else self.image_denoiser
+        return shipped
 
     def segmenter_settings(self) -> SegmenterSettings:
         # Taught weights know which way their scene's shadows fall, so they are not shown its mirror image.
@@ -67,8 +66,8 @@ class Best(Fast):
 
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         still, settle = self._clip_prior(task)
-        prior = moving.MovingClipPrior(still, self._flow(), guide(task))
-        solution = turbo(task, prior, settle=max(settle, moving.CLIP_FLOWS[-1] + 1))
+        prior, last = moving.MovingClipPrior(still, self._flow(), guide(task)), moving.CLIP_FLOWS[-1]
+        solution = turbo_with(self.image_denoiser, task, prior, None, max(settle, last + 1), last)
         return solution.remembering(solution.memory.found.model)
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
@@ -84,18 +83,18 @@ class Best(Fast):
                 picture = (
                     each_frame(self._denoiser(), observed)
                     if memory.alpha is None
-                    else Denoised(moving.denoised(self._denoiser(), observed), memory.alpha)
+                    else Denoised(denoise_frames(self._denoiser(), observed), memory.alpha)
                 )
                 late = belief.memory._replace(noisy=observed.mean, picture=picture.estimate, alpha=picture.alpha)
                 belief = belief.remembering(late)
             belief = merge(belief, picture, observed, task.linear)
             return merge(belief, each_frame(BlockDCT(), observed), observed, task.linear)
 
-        solution = turbo(task, merged, state.frame, settle=moving.FRAME_FLOWS[-1])
+        solution = turbo_with(self.image_denoiser, task, merged, state.frame, moving.FRAME_FLOWS[-1], FRAME_WAIT)
         found = solution.memory.found
         state = state._replace(background=known._replace(gains=found.gains), excess=found.excess)
         last, observed = solution.memory, solution.observed
-        picture = last.picture if last.noisy is observed.mean else moving.denoised(self._denoiser(), observed)
+        picture = last.picture if last.noisy is observed.mean else denoise_frames(self._denoiser(), observed)
         assert picture is not None
         return moving.second_opinion(solution.remembering(state), task.linear, picture)
 

@@ -15,7 +15,7 @@ from dtmp_torch.background.low_rank import LowRank, compose
 from dtmp_torch.background.segmenter import SegmenterSettings
 from dtmp_torch.denoisers import SlidingDCT, small_net
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.methods.base import Method, Solved, Traits
+from dtmp_torch.methods.base import Method, Solved, Traits, UsualFloat, UsualInt
 from dtmp_torch.methods.keepers import FastStream, Follower, RunningKeeper, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import quiet
@@ -23,11 +23,16 @@ from dtmp_torch.priors.annealed import AnnealedPrior
 from dtmp_torch.priors.band_net import BandNet, Part, shipped, shipped_annealing
 from dtmp_torch.priors.clip import ClipPrior
 from dtmp_torch.priors.frame import FramePrior, solve_frame
+from dtmp_torch.priors.merged import turbo_with
 from dtmp_torch.priors.repeated import solve_repeated
 from dtmp_torch.priors.shrinkage import Weights
 from dtmp_torch.turbo.admm import Plan, admm
-from dtmp_torch.turbo.loop import Solution, Task, turbo
+from dtmp_torch.turbo.loop import Solution, Task
 from dtmp_torch.turbo.messages import Message
+
+FRAME_WAIT = 2  # iterations of a frame before a user's denoiser joins in
+# The settings that change when there is one, unless they were given: it goes on gaining for longer.
+_WITH_A_DENOISER = {"tolerance": 0.08, "frame_iterations": 8, "frame_tolerance": 0.08}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,8 +42,8 @@ class Fast(Method[FastStream]):
     Attributes:
         choose_rank: take `rank` as a limit, and drop the basis images that are faint or confined to a small part
             of the picture.
-        image_denoiser: cleans the background's basis images, and the frames in the last third of annealing;
-            `denoisers.SlidingDCT()` when None.
+        image_denoiser: is merged into the frames' messages. With one, `tolerance` and `frame_tolerance` are 0.08 and
+            `frame_iterations` is 8, unless they are given.
         prior: the network that shrinks what is not background; the shipped `priors.BandNet()` when None.
         adapt_frames: the time, in frames, over which a stream's background follows slow changes.
         absorb_frames: after how many frames an object that has stopped joins a stream's background.
@@ -47,9 +52,9 @@ class Fast(Method[FastStream]):
     name: ClassVar[str] = "fast"
     traits: ClassVar[Traits] = Traits(clip_copies=12, on_kernels=True, anneals=True, fuses=True)
 
-    tolerance: float = 0.16
-    frame_iterations: int = 3
-    frame_tolerance: float = 0.5
+    tolerance: float = UsualFloat(0.16)
+    frame_iterations: int = UsualInt(3)
+    frame_tolerance: float = UsualFloat(0.5)
     choose_rank: bool = False
     image_denoiser: Denoiser | None = None
     prior: BandNet | None = None
@@ -60,6 +65,10 @@ class Fast(Method[FastStream]):
         super().__post_init__()
         self._convert(checks.boolean, "choose_rank")
         checks.function("image_denoiser", self.image_denoiser)
+        for name, longer in _WITH_A_DENOISER.items():
+            if isinstance(value := getattr(self, name), (UsualInt, UsualFloat)):
+                chosen = getattr(type(self), name) if self.image_denoiser is None else type(value)(longer)
+                object.__setattr__(self, name, chosen)
         if self.prior is not None and not isinstance(self.prior, BandNet):
             raise TypeError(f"prior must be a priors.BandNet, such as BandNet('mine.npz'); got {self.prior!r}")
         self._convert(checks.number, "adapt_frames", 1)
@@ -69,7 +78,7 @@ class Fast(Method[FastStream]):
         return self.choose_rank
 
     def _denoiser(self) -> Denoiser:
-        return SlidingDCT() if self.image_denoiser is None else self.image_denoiser
+        return SlidingDCT()
 
     def weights(self, y: Tensor, part: Part) -> Weights:
         return shipped(part, y.dtype, y.device) if self.prior is None else self.prior.part(part).weights(y)
@@ -96,7 +105,7 @@ class Fast(Method[FastStream]):
 
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         prior, settle = self._clip_prior(task)
-        solution = turbo(task, prior, settle=settle)
+        solution = turbo_with(self.image_denoiser, task, prior, None, settle, settle + 1)
         return solution.remembering(solution.memory.model)
 
     def _annealing_effort(self, task: Task) -> tuple[int, int, Flow | None]:
@@ -144,7 +153,10 @@ class Fast(Method[FastStream]):
         known, limits = state.background, quiet.limits_at(task.linear.sensing.rate)
         weights = self.weights(task.linear.y, "frame")
         prior = FramePrior(weights, known.basis, known.weight, state.change, state.excess, limits)
-        solution = solve_frame(task, prior, state.frame)
+        if self.image_denoiser is None:
+            solution = solve_frame(task, prior, state.frame)
+        else:
+            solution = turbo_with(self.image_denoiser, task, prior, state.frame, 0, FRAME_WAIT)
         found = solution.memory
         return solution.remembering(state._replace(background=known._replace(gains=found.gains), excess=found.excess))
 

@@ -4,13 +4,9 @@ import dataclasses
 from typing import ClassVar
 
 from dtmp_torch._support import checks
-from dtmp_torch.methods.base import Method, Solved
+from dtmp_torch.methods.base import Method, Solved, UsualInt
 from dtmp_torch.priors.baselines.tmp import TMPPrior
 from dtmp_torch.turbo.loop import Task, turbo
-
-
-class _Default(int):
-    """A rank that nobody asked for."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,22 +23,19 @@ class TMP(Method[None]):
     name: ClassVar[str] = "tmp"
     modes: ClassVar[tuple[str, ...]] = ("offline",)
 
-    rank: int = _Default(2)
+    rank: int = UsualInt(2)
     iterations: int = 30
     tolerance: float = 0.0
     damping: float = 0.1
     choose_rank: bool | None = None
 
     def __post_init__(self) -> None:
-        rank = self.rank
         super().__post_init__()
-        if isinstance(rank, _Default):
-            object.__setattr__(self, "rank", rank)
         self._convert(checks.number, "damping", 0, 0.99)
         self._convert(checks.boolean, "choose_rank", optional=True)
 
     def lowers_rank(self) -> bool:
-        return isinstance(self.rank, _Default) if self.choose_rank is None else self.choose_rank
+        return isinstance(self.rank, UsualInt) if self.choose_rank is None else self.choose_rank
 
     def solve_clip(self, task: Task) -> Solved:
         sensing = task.linear.sensing

@@ -109,6 +109,13 @@ class _Orthogonal(GeneralSensing):
     def __init__(self, shape: tuple[int, ...], groups: int, rows: Tensor, strength: Tensor, repeats: bool) -> None:
         super().__init__(shape, groups, rows.shape[-2], repeats)
         self.rows, self.scale = rows, strength.mean().sqrt()
+        self.coupling = None
+        if rows.requires_grad:  # the rows are orthogonal only for this matrix: zeros carry the derivative of that
+            gram = rows @ rows.mT
+            change = gram - gram.detach()
+            strength = strength + change.diagonal(0, -2, -1)
+            self.scale = strength.mean().sqrt()
+            self.coupling = (change - change.diagonal(0, -2, -1).diag_embed()) / self.scale**2
         self.spectrum, self.density = strength / self.scale**2, torch.full_like(strength, 1 / rows.shape[-2])
 
     def forward(self, x: Tensor) -> Tensor:
@@ -118,4 +125,5 @@ class _Orthogonal(GeneralSensing):
         return _times(y / self.scale, self.rows).view(self.shape)
 
     def solve(self, y: Tensor, ridge: Tensor) -> Tensor:
-        return y / (self.spectrum + ridge)
+        solved = y / (self.spectrum + ridge)
+        return solved if self.coupling is None else solved - _times(solved, self.coupling) / (self.spectrum + ridge)

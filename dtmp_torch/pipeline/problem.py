@@ -117,7 +117,7 @@ def frame_task(method: AnyMethod, linear: LinearStep, noise: Tensor, callback: C
             "only 'fast' and 'best' take a snapshot of several"
         )
     tolerance, callback = scale_tolerance(method.frame_tolerance, linear), wrap_callback(callback, linear)
-    return Task(linear, noise, fit_noise, method.frame_iterations, tolerance, callback, ALONE)
+    return Task(linear, noise, fit_noise, int(method.frame_iterations), tolerance, callback, ALONE)
 
 
 def threads_for(method: AnyMethod, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:

@@ -28,7 +28,7 @@ from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import stream
 from dtmp_torch.pipeline.stream import Stream
-from dtmp_torch.results import Result, frame_of
+from dtmp_torch.results import Result
 from dtmp_torch.turbo.linear import LinearStep
 
 _MOST_TAPED = 2**20  # pixels in a step. Beyond that Python hardly counts, and a replay frees nothing until it ends
@@ -41,7 +41,7 @@ def flat_step(
 ) -> tuple[Stream[Any], tuple[Any, ...], Tensor]:
     """`stream.step` for a clip of one frame, from tuples of tensors to tuples of tensors."""
     state, result, sound = stream.step(method, state, LinearStep(*op.bind(y, number)), None, frozen)
-    return state, tuple(tuple(x) if isinstance(x, list) else x for x in vars(frame_of(result, 0)).values()), sound
+    return state, tuple(tuple(x) if isinstance(x, list) else x for x in vars(result[0]).values()), sound
 
 
 class Recorder:
@@ -63,6 +63,8 @@ class Recorder:
 
     def takes(self, method: AnyMethod, y: Tensor, state: Stream[Any]) -> bool:
         """Whether a step is better taken here than by a plain call."""
+        if getattr(method, "image_denoiser", None) is not None:  # it may do anything
+            return False
         if not readable_without_sync(y):
             return has_values(y) and not private.is_transformed()
         small = math.prod(state.segmenter.model.spread.shape) * 4 <= _MOST_TAPED
@@ -127,7 +129,8 @@ class Recorder:
 
     def check_graph(self, method: AnyMethod, y: Tensor) -> None:
         """Give up the graph, if it is known beforehand that no step can be captured."""
-        own = "a replay would not see changes to your own prior" if getattr(method, "prior", None) else None
+        parts = [name for name in ("prior", "image_denoiser") if getattr(method, name, None) is not None]
+        own = f"a replay would not see changes to your own {parts[0]}" if parts else None
         if self.graph and (cause := choice.graph_obstacle(y.device) or own):
             self._give_up_graph(cause)
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from dtmp_torch._support.tensors import adjacent, assemble, frame_runs
 from dtmp_torch.background.low_rank import compose
 from dtmp_torch.background.running import Background
-from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import LucasKanade, resize_flow
 from dtmp_torch.motion.warping import Flow, Guide, estimate, warp_frames
@@ -40,13 +39,6 @@ def _flow(estimator: Flow, frames: Tensor, others: Tensor) -> Tensor:
     across, down = flow.split(1, 1)
     size = torch.addcmul(across * across, down, down)
     return flow * (size / (size + _LEAST_FLOW**2))
-
-
-def denoised(denoiser: Denoiser, observed: Message) -> Tensor:
-    """Each noisy frame, as an image denoiser gives it."""
-    planes = observed.mean.reshape(-1, 1, *observed.mean.shape[-2:])
-    sigma = observed.variance.sqrt().expand(*observed.mean.shape[:-2], 1, 1).flatten()
-    return denoise(denoiser, planes, sigma).view(observed.mean.shape)
 
 
 def second_opinion(solution: Solution[Memory], linear: LinearStep, picture: Tensor) -> Solution[Memory]:

@@ -18,7 +18,7 @@ from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.operators.framewise import Framewise
 from dtmp_torch.pipeline import footprint, gaps
-from dtmp_torch.results import Result, frame_of
+from dtmp_torch.results import Result
 
 
 class Feed(NamedTuple):
@@ -101,7 +101,7 @@ def stream(
         y = torch.stack([y for _, y in head])
         clip = separator.warm_up(y, _lost(y))
         for t, (number, _) in enumerate(head):
-            yield Streamed(number, frame_of(clip, t), online.segmenter_of(separator) if number in wanted else None)
+            yield Streamed(number, clip[t], online.segmenter_of(separator) if number in wanted else None)
     for number, y in itertools.chain(first[len(head) :], rows):
         if not is_there(y):
             separator.skip()

@@ -139,6 +139,11 @@ def _of_each(linear: LinearStep, noise: Tensor) -> Tensor:
     return noise[..., 0] if shot is None else noise[..., 0] * (shot / shot.mean())
 
 
+def _root(x: Tensor) -> Tensor:
+    """With a derivative of 0 at 0, and not infinity."""
+    return x.where(x > 0, 1).sqrt() * (x > 0)
+
+
 def _step(
     linear: LinearStep,
     prior: Refiner[Memory],
@@ -149,7 +154,7 @@ def _step(
 ) -> _State[Memory]:
     (estimate, previous, dual, memory, _, noise), blends = state, step.blends
     variance = contrast * blends.level.square() + noise * blends.noise_level.square()
-    penalty = blends.penalty * (linear.sensing.rate * _of_each(linear, noise)).sqrt() * variance[..., 0].rsqrt()
+    penalty = blends.penalty * _root(linear.sensing.rate * _of_each(linear, noise)) * variance[..., 0].rsqrt()
     reach = 2 * (1 + blends.momentum) * blends.reach
     probe = estimate.addcmul(dual, (blends.unmeasured + blends.measured) / -reach)
     residual = linear.residual(probe, blends.doubt * variance[..., 0].sqrt())

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean
-from dtmp_torch.denoisers.base import Denoiser, with_divergence
+from dtmp_torch.denoisers.base import Denoiser, denoise, with_divergence
 from dtmp_torch.kernels import constants
 from dtmp_torch.turbo.messages import Message
 
@@ -36,6 +36,12 @@ def _call(denoiser: Denoiser, noisy: Tensor, variance: Tensor, channels: int) ->
 def each_frame(denoiser: Denoiser, noisy: Message) -> Denoised:
     """Denoise every frame as a picture of its own."""
     return _call(denoiser, noisy.mean, noisy.variance, 1)
+
+
+def denoise_frames(denoiser: Denoiser, noisy: Message) -> Tensor:
+    """The estimate of `each_frame` alone, which takes no probe."""
+    sigma = noisy.variance.sqrt().expand(*noisy.mean.shape[:-2], 1, 1).flatten()
+    return denoise(denoiser, noisy.mean.reshape(-1, 1, *noisy.mean.shape[-2:]), sigma).view(noisy.mean.shape)
 
 
 def each_group(denoiser: Denoiser, noisy: Message) -> Denoised:

@@ -1,0 +1,51 @@
+"""Gradients reach an operator's own patterns, and tracing leaves nothing wrong behind."""
+
+import pytest
+import torch
+
+import dtmp_torch as dtmp
+from dtmp_torch.training.videos import GeneratedVideo
+from tests.helpers import rand, randn
+
+VIDEO = GeneratedVideo((16, 16)).clip(4)[0].double()
+
+
+@pytest.mark.parametrize(
+    ("make", "patterns"),
+    [(dtmp.CodedExposure, rand(4, 16, 16)), (lambda x: dtmp.DenseOperator(x, (16, 16)), randn(4, 80, 256) / 16)],
+    ids=["masks", "matrix"],
+)
+def test_the_gradient_by_the_patterns_is_that_of_central_differences(make, patterns):
+    def loss(patterns):
+        op = make(patterns)
+        frames = dtmp.separate(
+            op.A(VIDEO), op, iterations=1 + 2 * (patterns.shape[1] > 16), tolerance=0, noise_std=0
+        ).frames
+        return (frames - VIDEO).square().mean().log()
+
+    patterns = patterns.double().requires_grad_()
+    (slope,) = torch.autograd.grad(loss(patterns), patterns)
+    with torch.no_grad():
+        step = 1e-6 * slope / slope.norm()
+        assert float(loss(patterns + step) - loss(patterns - step)) / 2e-6 == pytest.approx(
+            float(slope.norm()), rel=0.01
+        )
+
+
+@pytest.mark.slow
+def test_an_operator_works_after_it_was_exported():
+    class Camera(torch.nn.Module):
+        def forward(self, x):
+            return dtmp.FrameDCT((13, 17), 0.2).A(x)
+
+    x = rand(2, 13, 17).double()
+    exported = torch.export.export(Camera(), (x,)).module()(x)
+    assert type(Camera()(x)) is torch.Tensor
+    torch.testing.assert_close(Camera()(x), exported)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_step_refuses_to_be_traced():
+    stream = dtmp.OnlineSeparator(op := dtmp.FrameDCT((16, 16), 0.3))
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(lambda y: stream.step(y).frames, op.A(VIDEO[0]))
