@@ -11,7 +11,6 @@ from torch import Tensor
 import dtmp_torch as dtmp
 from benchmarks import common, plots
 from dtmp_torch import methods
-from dtmp_torch.results import frame_of
 from dtmp_torch.training.videos import GeneratedVideo
 
 OFFLINE = {method.name: method for method in (methods.Fast(), methods.Paper(), methods.TMP(), methods.SpaRCS())}
@@ -47,7 +46,7 @@ def run(video: Tensor, method: Any, rate: float, warm_up: int | None) -> Run:
 
     if warm_up is None:
         result, seconds = common.timed(lambda: dtmp.separate(y, op, method, callback=note), video.device)
-        frames, last = result.frames, frame_of(result, -1)
+        frames, last = result.frames, result[-1]
     else:
         stream, steps = dtmp.OnlineSeparator(op, method), []
         stream.warm_up(y[:warm_up])

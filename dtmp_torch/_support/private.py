@@ -11,13 +11,20 @@ from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.autograd import forward_ad
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-DispatchMode = TorchDispatchMode
 ITEM = torch.ops.aten._local_scalar_dense.default
 convolution = torch._convolution  # the one that takes `allow_tf32`
 copy_each = torch._foreach_copy_  # in one launch, if the tensors have one dtype
 is_jit_tracing = torch._C._is_tracing
 in_functorch = torch._C._are_functorch_transforms_active
 outside_functorch, outside_fake_mode = torch._C._DisableFuncTorch, unset_fake_temporarily
+
+
+class DispatchMode(TorchDispatchMode):
+    """One that does not import the compiler, which takes seconds, only to hide from it."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
 
 
 @contextlib.contextmanager

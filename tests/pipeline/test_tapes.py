@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import subprocess
+import sys
 from unittest import mock
 
 import pytest
@@ -114,3 +116,10 @@ def test_a_batch_in_which_one_camera_pans():
             stream = dtmp.OnlineSeparator(op)
             found.append([fields_of(stream.step(row)) for row in y.unbind(1)])
     torch.testing.assert_close(*found, atol=0, rtol=0)
+
+
+@pytest.mark.slow
+def test_a_stream_does_not_wait_for_the_import_of_the_compiler():
+    steps = "op = d.FrameDCT((48, 64)); s = d.OnlineSeparator(op); [s.step(y) for y in op.A(torch.ones(4, 48, 64))]"
+    script = f"import sys, torch, dtmp_torch as d; {steps}; sys.exit('torch._dynamo' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -87,6 +87,8 @@ def lower(name: str, out: Tensor, *args: Any, **keywords: Any) -> list[Instructi
         return []
     if not all(x.numel() for x in given) or (out.dtype is torch.int64 and name != "_to_copy"):
         return []
+    if any(x.ndim - x.shape.count(1) > _AXES for x in (out, *given)):
+        return []
     if name in ("cat", "stack"):
         axis = (args[1] if len(args) > 1 else 0) % out.ndim
         return _joined(out, [x.unsqueeze(axis) for x in given] if name == "stack" else given, axis)
@@ -96,19 +98,17 @@ def lower(name: str, out: Tensor, *args: Any, **keywords: Any) -> list[Instructi
     return [] if form is None else [Instruction(out, form[0], form[1:])]
 
 
-def encode(instruction: Instruction, locate: Callable[[Tensor], Sequence[int]]) -> list[int] | None:
-    """Its words, or None if it has too many axes. `locate` gives a tensor's array, and its offset in that."""
+def encode(instruction: Instruction, locate: Callable[[Tensor], Sequence[int]]) -> list[int]:
+    """Its words. `locate` gives a tensor's array, and its offset in that."""
     operands = instruction.out, *instruction.inputs
     tensors = torch.broadcast_tensors(*(x for x in operands if isinstance(x, Tensor)))
-    steps = [[x.stride(axis) * x.element_size() for x in tensors] for axis in range(tensors[0].ndim)]
+    steps = map(list, zip(*([step * x.itemsize for step in x.stride()] for x in tensors), strict=True))
     axes: list[tuple[int, list[int]]] = []  # the size and the strides of each, from the row outward
     for size, step in sorted(zip(tensors[0].shape, steps, strict=True), key=lambda axis: axis[1][instruction.sums]):
         if axes and step == [axes[-1][0] * inner for inner in axes[-1][1]]:
             axes[-1] = size * axes[-1][0], axes[-1][1]
         elif size > 1:
             axes.append((size, step))
-    if len(axes) > _AXES:
-        return None
     sizes, strides = zip(*reversed(axes + [(1, [0] * len(tensors))] * (_AXES - len(axes))), strict=True)
     words, each = [instruction.code, instruction.sums, len(operands) - 1, *sizes], zip(*strides, strict=True)
     for x in operands:

@@ -190,10 +190,10 @@ class _Recorder(private.DispatchMode):
     def _is_lowered(self, func: Any, out: Tensor, args: Any, kwargs: Any) -> bool:
         """Note an operation as arithmetic, and run that too, so that the recording rounds as its replays will."""
         steps = arithmetic.lower(func.overloadpacket.__name__, out, *args, **kwargs)
-        if not steps or not all(arithmetic.encode(step, lambda _: (0, 0)) for step in steps):
+        if not steps:
             return False
         uses = [self._made(out, True), *(self._located(x)[0] for x in _tensors(list(args)))]
-        words = [word for step in steps for word in arithmetic.encode(step, self._located) or ()]
+        words = [word for step in steps for word in arithmetic.encode(step, self._located)]
         self.add(func, uses, words)
         _arithmetic(words)([], self._addresses)
         return True
@@ -237,7 +237,7 @@ class Tape:
 
     def __call__(self, *inputs: Any) -> Any:
         given = leaves(inputs)
-        layout = tuple([(x.shape, x.stride(), x.dtype) for x in given])
+        layout = tuple([(x.shape, x.is_contiguous() or x.stride(), x.dtype) for x in given])
         stretch = self._starts.get(layout)
         tensors, addresses = [None, *given], array.array("q", [0, *map(Tensor.data_ptr, given)])
         while stretch is not None:
