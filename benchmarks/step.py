@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -42,13 +43,38 @@ def seconds(warm: dtmp.OnlineSeparator, rows: Tensor, frames: Tensor | None = No
     return common.timed(loop, CPU)[1] / len(rows)
 
 
+def in_grey_steps(still: Path, pan: Path, rounds: int) -> dict[str, float]:
+    """What other streams cost against one still, grey camera. They take turns, so that the machine's pace cancels."""
+    count = common.WARM_UP + common.ONLINE
+    grey, moving = dtmp.read_video(still, stop=count + 150), dtmp.read_video(pan, start=160, stop=160 + count)
+    videos = {"Grey": grey[:count], "Colour": dtmp.read_video(still, stop=count, color=True), "A pan": moving}
+    videos["Four cameras"], loops = torch.stack([grey[first : first + count] for first in (0, 50, 100, 150)]), []
+    for name, video in videos.items():
+        op = dtmp.FrameDCT(video.shape[1 if name == "Colour" else -2 :])
+        stream, axis = dtmp.OnlineSeparator(op), int(name == "Four cameras")
+        head, rows = op.A(video).tensor_split([common.WARM_UP], axis)
+        stream.warm_up(head)
+        loops.append((stream, iter(rows.movedim(axis, 0).tensor_split(rounds))))
+    times = torch.tensor([[_mean_step(stream, next(parts)) for stream, parts in loops] for _ in range(rounds)])
+    return dict(zip(videos, (times / times[:, :1]).median(0).values.tolist(), strict=True))
+
+
+def _mean_step(stream: dtmp.OnlineSeparator, rows: Tensor) -> float:
+    return common.timed(lambda: [stream.step(row).fit for row in rows], CPU)[1] / len(rows)
+
+
 @torch.no_grad()
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--methods", nargs="+", default=["fast"])
     parser.add_argument("--rounds", type=int, default=9, help="each times all three loops; the medians are printed")
+    parser.add_argument("--pan", type=Path, help="compare colour, four cameras and this clip with the first, in grey")
     args = parser.parse_args()
     print(common.machine(CPU))
+    if args.pan:
+        costs = in_grey_steps(args.clips[0], args.pan, args.rounds)
+        print(common.header(*costs), common.row([f"{cost:.1f}" for cost in costs.values()]), sep="\n")
+        return
     print(common.header("Clip", "Method", "ms a step", "FFT pairs", "Kept in a user's loop", "Kept when busy"))
     for path in args.clips:
         clip = common.load_clip(path)

@@ -24,10 +24,7 @@ def align_frame(model: BackgroundModel, frame: Tensor, pose: Tensor) -> Tensor:
     return warp(frame, flow, "bicubic").where(within(flow), (model.pictures[:, 0] - model.offset) / model.scale)
 
 
-def warp_model(
-    model: BackgroundModel,
-    flow: Tensor,
-) -> BackgroundModel:
+def warp_model(model: BackgroundModel, flow: Tensor) -> BackgroundModel:
     """The model along a flow. What has come into view gets the learning rate 1, and is left to `fill_unknown`."""
     new = (~within(flow)).to(flow.dtype)
     pictures = warp(model.pictures.flatten(1, 2), flow, "lanczos").view(model.pictures.shape)  # others would blur it

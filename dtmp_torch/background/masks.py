@@ -155,9 +155,8 @@ def segment_clip(
     shakes = torch.stack([camera.pose for camera in cameras], 1).flatten(0, 1)
     rested = (poses.reach(shakes, small.shape).view(states.shape) == 0) & (states == Status.STILL)
     mostly = rested.sum(1, keepdim=True) > count / 2
-    clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square() * (
-        rested & mostly
-    )
+    clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
+    clear = clear * (rested & mostly)
     shook = (~rested & (states == Status.STILL)).sum(1, keepdim=True) > count / 2
     moved, backgrounds = shook | (states == Status.MOVING).any(1, keepdim=True), None
     if holds("has moved", moved):

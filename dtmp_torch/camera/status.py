@@ -137,9 +137,8 @@ def _starts_moving(camera: Camera, sight: Sight, sought: Tensor) -> tuple[Camera
     zooms = (motion.pose[:, :1, :1] + motion.pose[:, 1:2, 1:2] - 2).abs() * max(shape[-2:]) > 2  # by a pixel in all
     drifted = has_drifted(camera, shape)
     starts = proven & (drifted | zooms | (travel > 1))
-    drift = under_way(camera._replace(drift=rest), motion, shape).drift.where(
-        starts, rest.where(drifted & sought, camera.drift)
-    )
+    setting_off = under_way(camera._replace(drift=rest), motion, shape).drift
+    drift = setting_off.where(starts, rest.where(drifted & sought, camera.drift))
     pose, suspected = motion.pose.where(starts, camera.pose), motion.pose.where(seems & ~starts, rest)
     return camera._replace(pose=pose, drift=drift, suspected=suspected), starts, starts & (travel > 1)
 

@@ -96,9 +96,9 @@ class RunningKeeper(BackgroundKeeper[FastStream]):
 
     def upkeep(self, state: FastStream, count: int) -> FastStream:
         period = _POLISH_FRAMES if count > _POLISH_FRAMES else 2  # a new stream learns fast, and so learns more noise
-        return (
-            state if count % period else state._replace(background=running.denoise(state.background, self.denoiser()))
-        )
+        if count % period:
+            return state
+        return state._replace(background=running.denoise(state.background, self.denoiser()))
 
     def store(self, state: FastStream) -> Fields:
         scene = {stored: getattr(state.background, name) for name, stored in _STORED.items()}
@@ -126,15 +126,15 @@ class SteadiedKeeper(RunningKeeper):
             state, empty = super().learn(before, solution, updates, pose)
             state = state._replace(frame=frame, change=state.change + (frame - steadied))
             empty = warp_camera(empty, poses.flow_of(pose, frame.shape))
-        return state._replace(
-            background=state.background._replace(gains=running.clamp_gains(state.background.gains))
-        ), empty
+        known = state.background._replace(gains=running.clamp_gains(state.background.gains))
+        return state._replace(background=known), empty
 
     def store(self, state: FastStream) -> Fields:
         rest = poses.at_rest(1, state.frame)[0].expand(*state.frame.shape[:-3], 3, 3)
         return {f"still.{name}": x for name, x in super().store(state).items()} | {"pose": rest}
 
     def restore(self, fields: Fields) -> FastStream:
+        """A stored basis may be as another pose saw it."""
         state, pose = super().restore({name.removeprefix("still."): x for name, x in fields.items()}), fields["pose"]
         flow, known = poses.flow_of(pose.reshape(-1, 3, 3), state.frame.shape), state.background
         return state._replace(background=known._replace(basis=warp_camera(known.basis, flow))) if flow.any() else state

@@ -55,7 +55,11 @@ def _lanczos(pictures: Tensor, flow: Tensor) -> Tensor:
     return (torch.stack(rows, -1) * down).sum(-1).movedim(-1, 1)
 
 
-@kernels.reference_for(kernels.motion.warp, lambda x, flow, *_: flow.shape == (len(x), 2, *x.shape[2:]))
+def _is_plain(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> bool:
+    return mode in ("bilinear", "bicubic", "lanczos") and flow.shape == (len(pictures), 2, *pictures.shape[2:])
+
+
+@kernels.reference_for(kernels.motion.warp, _is_plain)
 def warp(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """Sample `pictures` (B, C, H, W) at `p + flow(p)`, with the edge repeated outward.
 

@@ -219,16 +219,10 @@ def _shrink(
     return Shrunk(frames, found.lerp(excess, memory) if memory else found, alpha, removed)
 
 
-def _shrink_on_cpu(
-    weights: Weights,
-    observed: Message,
-    background: Tensor,
-    prediction: Tensor,
-    excess: Tensor,
-    limits: quiet.Limits | None = None,
-) -> Shrunk:
+def _shrink_on_cpu(weights: Weights, observed: Message, *others: Any) -> Shrunk:
+    background, prediction, excess, *limits = others
     inputs = *observed, None, background, (prediction, None), (excess, None)
-    frames, _, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs, limits)
+    frames, _, excess, slopes = kernels.patches.shrink(kernel_lines(), weights.packed, *inputs, *limits)
     return Shrunk(frames, excess, *slopes.chunk(2, -1))
 
 
