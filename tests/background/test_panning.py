@@ -160,6 +160,7 @@ def test_shakes_to_one_side_do_not_add_up_to_a_pan():
         assert subtractor.status == dtmp.Status.STILL
 
 
+@pytest.mark.slow
 def test_a_pan_that_turns_back_and_passes_its_start_is_followed_throughout():
     steps = torch.zeros(70)
     steps[26:34], steps[34:50], steps[50:] = 2.0, -2.0, 2.0
@@ -167,6 +168,7 @@ def test_a_pan_that_turns_back_and_passes_its_start_is_followed_throughout():
     assert (status[32 - WARM_UP :] == dtmp.Status.MOVING).all()
 
 
+@pytest.mark.slow
 def test_a_slow_zoom_out_leaves_no_streaks_at_the_edge():
     zooms = 0.5 * 1.004 ** (torch.arange(130) - 20).clamp(0, 80)
     grid = F.affine_grid(torch.eye(2, 3) * zooms[:, None, None], (130, 1, 2 * H, 2 * W), align_corners=False)

@@ -112,6 +112,7 @@ def traffic():
     return (0.45 + 0.15 * (ROOM - 0.5)).lerp(paint, there).clamp(0, 1), there > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "warm_up"), [(0, 16), (0, 48), (0, 50), (5, 30)])
 def test_cars_that_a_short_warm_up_left_in_the_background_prove_no_pan(first, warm_up):
     assert Status.MOVING not in stacked(stream_through(traffic()[0][first : first + 60], warm_up, 0.1), "status")

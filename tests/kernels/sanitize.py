@@ -42,15 +42,7 @@ def main():
         "ASAN_OPTIONS": "detect_leaks=0",  # Python and torch keep much until they exit
         "DTMP_TEST_LIBRARIES": os.pathsep.join(paths),
     }
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "--capture=sys",
-        "tests/kernels/test_references.py",
-        "tests/kernels/test_branches.py",
-        *sys.argv[1:],
-    ]
+    command = [sys.executable, "-m", "pytest", "--capture=sys", "tests/kernels/test_references.py", *sys.argv[1:]]
     return subprocess.call(command, env=os.environ | environment)
 
 

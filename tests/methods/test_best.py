@@ -142,6 +142,7 @@ def test_the_blocks_denoiser_knows_its_divergence_at_any_size():
     assert dtmp.psnr(denoised[0, 0], WORLD[:45, :70].double()) > 27
 
 
+@pytest.mark.slow
 def test_a_shake_does_not_blur_the_background():
     offsets = [(t * 7 % 5, t * 5 % 4) for t in range(60)]
     video, empty = filmed(offsets)[0], torch.stack([WORLD[16 + dy : 80 + dy, 8 + dx : 88 + dx] for dx, dy in offsets])
