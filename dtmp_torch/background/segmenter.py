@@ -120,7 +120,7 @@ def _examine(
     """Find the status of cameras that are in doubt, and segment their frames if that makes sense."""
     (model, camera, home), learns = state, not settings.learning.frozen
     fitted, lit, exposed = compensation.fill_unknown(model, aligned, camera.status == Status.MOVING)
-    model = model._replace(pictures=fitted.pictures, learning_rate=fitted.learning_rate)
+    model = model._replace(pictures=fitted.pictures)
     unlit = torch.addcmul(model.offset, frame, model.scale)
     is_flat = evidence.is_flat(unlit[:, :1], model.pictures[:, 0, :1], model.offset[:, :1])
     earned, blank = frame_mean(model.learning_rate)[:, 0] < standing.EARNED, is_flat | (exposed[:, 0] < 0.5)
@@ -142,6 +142,7 @@ def _examine(
     ready = model._replace(
         spread=model.spread.maximum(verdict.tolerance * unit), ghost_score=model.ghost_score * ~blurred
     )
+    ready = ready._replace(learning_rate=fitted.learning_rate)  # a frame that is passed over fills nothing for good
     if holds("changes its background", verdict.returns | verdict.leaves):
         ready, home = select(verdict.returns, home, ready), select(verdict.leaves & earned, model, home)
     after, logit, updates = _segment(SegmenterState(ready, verdict.camera, home), aligned, pose, settings)

@@ -176,3 +176,10 @@ def test_a_slow_zoom_out_leaves_no_streaks_at_the_edge():
     video[:, 0] = 0  # as many cameras have
     subtractor = dtmp.Subtractor()
     assert not torch.stack([subtractor.apply(frame) for frame in video])[-20:].any()
+
+
+@pytest.mark.slow
+def test_a_blurred_frame_of_a_real_pan_leaves_no_lasting_mask(data):
+    subtractor, video = dtmp.Subtractor(), dtmp.read_video(data("intermittentPan"), start=310, stop=480)
+    masks = torch.stack([subtractor.apply((255 * frame).round().byte()) > 0 for frame in video])
+    assert masks[40:].float().mean((1, 2)).median() < 0.0005  # few of these frames show a car
