@@ -81,6 +81,6 @@ def turbo_with(
     """`turbo`, with any `denoiser` merged in after `wait` iterations. It would gain nothing sooner."""
     if denoiser is None:
         return turbo(task, prior, guess, settle)
-    first = max(0, min(wait, task.iterations - 2))
+    first = max(0, min(wait, task.iterations - _PROBE_PERIOD))  # a short solve cannot wait
     solution = turbo(task, _Merged(prior, denoiser, task.linear, first), guess, max(settle, first + 1))
     return solution.remembering(solution.memory.own)
