@@ -21,7 +21,6 @@ from dtmp_torch.kernels import constants as K
 from dtmp_torch.kernels.branches import holds, may_hold
 from dtmp_torch.motion.warping import warp
 
-_SMALLEST = 20  # of the mask's pixels along the short side: in fewer, a pan cannot be told from an object
 _LEAST = 0.25  # of the mask's pixels: a smaller shift is left in, since resampling would blur more
 _PAN_RATE = 0.15  # the least learning rate of a solver's background in a pan
 _QUIET = 0.1  # contrasts: the spread of a quiet scene
@@ -65,7 +64,9 @@ def initial_state(frames: Tensor) -> SegmenterState:
 
 
 def follows(state: SegmenterState, settings: SegmenterSettings) -> bool:
-    return not (settings.fixed_camera or settings.learning.frozen) and min(state.model.spread.shape[-2:]) >= _SMALLEST
+    return (
+        not (settings.fixed_camera or settings.learning.frozen) and min(state.model.spread.shape[-2:]) >= poses.SMALLEST
+    )
 
 
 def compensate_pan(
@@ -173,7 +174,7 @@ def next_frame(
     if not holds("is doubted", doubted):
         return _segment(state, aligned, pose, settings)
     found = _examine(state, frame, aligned, pose, level, unbiased, settings)
-    if len(frame) > 1 and holds("is trusted", ~doubted):
+    if len(frame) > 1 and not holds("all are doubted", doubted.all()):
         return select(doubted, found, _segment(state, aligned, pose, settings))
     return found
 

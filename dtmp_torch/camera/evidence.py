@@ -9,18 +9,16 @@ from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean
 from dtmp_torch.camera import poses
-from dtmp_torch.camera.registration import Motion, reduced
+from dtmp_torch.camera.registration import Motion, reduced, shake_reach
 from dtmp_torch.kernels import filters
 from dtmp_torch.motion.lucas_kanade import gradient
 from dtmp_torch.motion.warping import warp, within
 
 _NOISE = 0.02  # contrasts: fainter detail says little
-_MISFIT = 0.65  # a window shows a background if it misses less than this share of its detail, or of a rival's misfit
+MISFIT = 0.65  # a window shows a background if it misses less than this share of its detail, or of a rival's misfit
 _MAJORITY = 3.0  # a background needs this many times the votes of its rival
-QUORUM = 0.28  # and this share of all windows
+QUORUM = 0.25  # and this share of all windows
 _UNCHANGED = 0.2  # contrasts: the difference up to which coarse pictures are the same
-_FLAT = 1 / 30  # of the contrast that a picture had, or of its brightness
-_LANES = 3.0  # pixels: from this motion on, noise does not pass for a shear
 _CALM = 0.12  # contrasts: the typical change of a place that no traffic crosses
 _EDGE = 0.5  # contrasts: steeper slopes count as this, or one edge would decide how sharp a frame is
 
@@ -37,7 +35,7 @@ def found_fraction(frame: Tensor, background: Tensor, weight: Tensor) -> Tensor:
     """How much of a background's detail a frame shows in place. It is 1 if there is none to show."""
     misfit, power, weight = _windows(frame, background, weight)
     weight = weight * power / (power + 4 * _NOISE**2)
-    return ((frame_mean(weight * (misfit < _MISFIT * power)) + 1e-3) / (frame_mean(weight) + 1e-3))[:, 0]
+    return ((frame_mean(weight * (misfit < MISFIT * power)) + 1e-3) / (frame_mean(weight) + 1e-3))[:, 0]
 
 
 def outvotes(frame: Tensor, candidate: Tensor, rival: Tensor, weight: Tensor, quorum: float = QUORUM) -> Tensor:
@@ -46,7 +44,7 @@ def outvotes(frame: Tensor, candidate: Tensor, rival: Tensor, weight: Tensor, qu
     Each window has one vote, however strong its edges are: cars can outshine a bare road, but cannot move its kerb.
     """
     misfit, power, weight = _windows(frame, torch.cat([candidate, rival], 1), weight)
-    wins = (misfit < _MISFIT * power) & (misfit + _NOISE**2 < _MISFIT * misfit.flip(1))
+    wins = (misfit < MISFIT * power) & (misfit + _NOISE**2 < MISFIT * misfit.flip(1))
     votes, against = frame_mean(wins * weight)[..., 0].split(1, 1)
     return votes > (_MAJORITY * against).clamp_min(quorum)
 
@@ -73,7 +71,7 @@ def prefers_motion(frame: Tensor, other: Tensor, motion: Motion, still: Tensor) 
     misfit, _, weight = _windows(
         frame, torch.cat([warp(other, flow, "bicubic"), still], 1), within(flow).to(frame.dtype)
     )
-    votes, against = frame_mean((misfit + _NOISE**2 < _MISFIT * misfit.flip(1)) * weight)[..., 0].split(1, 1)
+    votes, against = frame_mean((misfit + _NOISE**2 < MISFIT * misfit.flip(1)) * weight)[..., 0].split(1, 1)
     return motion.fits & motion.is_rigid & (votes > (_MAJORITY / 2 * against).clamp_min(QUORUM))
 
 
@@ -101,10 +99,11 @@ def is_flat(frame: Tensor, background: Tensor, black: Tensor) -> Tensor:
     contrast, mean = torch.std_mean(cells, 2, correction=0, keepdim=True)
     own, known = (cells - mean).split(1, 1)
     likeness = torch.cosine_similarity(own, known, 2)[..., None]
-    faint = contrast[:, :1] < (_FLAT * (mean[:, :1] - black[:, 0]).abs()).clamp(_FLAT, _UNCHANGED)
-    return faint & ((likeness < _MISFIT) | (contrast[:, :1] < _FLAT))
+    faint = contrast[:, :1] < (_NOISE * (mean[:, :1] - black[:, 0]).abs()).clamp(_NOISE, _UNCHANGED)
+    return faint & ((likeness < MISFIT) | (contrast[:, :1] < _NOISE))
 
 
 def is_traffic(motion: Motion, shape: torch.Size) -> Tensor:
     """Whether two frames close in time differ by a shear, as lanes do. Farther apart, one car can pass for another."""
-    return motion.fits & ~motion.is_rigid & (motion.is_certain | (poses.reach(motion.pose, shape) > _LANES))
+    is_large = poses.reach(motion.pose, shape) > shake_reach(shape) / 2  # so that noise does not pass for a shear
+    return motion.fits & ~motion.is_rigid & (motion.is_certain | is_large)

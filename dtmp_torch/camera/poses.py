@@ -17,7 +17,7 @@ from dtmp_torch.motion.warping import pixel_grid, warp, within
 
 _GREY = 3.0  # contrasts: added to pictures that have no mean, since a fit expects a brightness
 _STEPS = 3  # of Gauss-Newton at each level
-_SMALLEST = 20  # the least short side of a level
+SMALLEST = 20  # pixels along the short side: in fewer, a pan cannot be told from an object
 
 
 @constant
@@ -76,6 +76,15 @@ def _misfit(frames: Tensor, reference: Tensor, pose: Tensor) -> tuple[Tensor, Te
     return moved, weight
 
 
+def least_squares(jacobian: Tensor, weight: Tensor, misfit: Tensor) -> Tensor:
+    """The change (N, 2, k) in a flow's coefficients that best explains a misfit, for a Jacobian (N, 2k, pixels)."""
+    count = jacobian.shape[1]
+    normal, pull = ((jacobian * weight.flatten(2)) @ torch.cat([jacobian, misfit.flatten(2)], 1).mT).split(count, -1)
+    # The ridge holds the flow still along directions that the picture's texture says nothing of.
+    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None].expand(-1, count).diag_embed()
+    return torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, count // 2)
+
+
 @kernels.reference_for(kernels.motion.pose_step)
 def step(pairs: Tensor, pose: Tensor) -> Tensor:
     """A step of Gauss and Newton, for frames and references (N, 2, H, W)."""
@@ -83,18 +92,14 @@ def step(pairs: Tensor, pose: Tensor) -> Tensor:
     moved, weight = _misfit(frames, reference, pose)
     slopes = torch.cat(gradient(frames.lerp(moved, 0.5)), 1) * (max(height, width) / 2)
     jacobian = (slopes[:, :, None] * places(height, width, frames.dtype, frames.device)).flatten(3).flatten(1, 2)
-    system = (jacobian * weight.flatten(2)) @ torch.cat([jacobian, (frames - moved).flatten(2)], 1).mT
-    normal, pull = system.split(6, -1)
-    # The ridge holds the pose still along directions that the picture's texture says nothing of.
-    ridge = (1e-3 * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None].expand(-1, 6).diag_embed()
-    change = torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 3).clamp(-K.POSE_MAX_STEP, K.POSE_MAX_STEP)
+    change = least_squares(jacobian, weight, frames - moved).clamp(-K.POSE_MAX_STEP, K.POSE_MAX_STEP)
     return torch.baddbmm(pose, pose[..., :2], change)
 
 
 def fit(frames: Tensor, reference: Tensor, pose: Tensor) -> Tensor:
     """Refine the poses of frames (N, 1, H, W) against reference pictures, coarse to fine, ignoring what moves."""
     pair = torch.cat([frames, reference], 1).detach() / _GREY + 1
-    for level in reversed(pyramid(pair, _SMALLEST)):
+    for level in reversed(pyramid(pair, SMALLEST)):
         for _ in range(_STEPS):
             pose = step(level, pose)
     return pose

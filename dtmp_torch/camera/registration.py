@@ -20,8 +20,8 @@ from dtmp_torch.motion.warping import pixel_grid, warp, within
 
 _LARGEST = 100  # pixels along the short side, at which a camera is registered
 _FARTHEST = 0.55  # of each side: the largest shift that is sought
-_BEND_RIDGE = 2e-3  # holds the bend at zero where the picture says little of it
-_BLOCKS, _WIDESPREAD = 4, 0.72  # blocks along a side, and the share of them that a certain motion fits better
+_BLOCKS = 4  # along a side. A certain motion fits most of them better
+MOST = 0.7  # the share that counts as most of something
 _SHEAR = 0.12  # the share of a motion that may be no shift, turn or zoom
 _CHANCE = 7.0  # over the root of the number of pixels: the correlation that unrelated pictures may have
 
@@ -129,9 +129,7 @@ def _bent(pair: Tensor, start: Tensor) -> Tensor:
     weight = within(flow) / (1 + error / (6 * frame_mean(error.log()).exp())).square()
     slopes = torch.cat(gradient(moved), 1).flatten(2) * (max(height, width) / 2)
     jacobian = (slopes[:, :, None] * _terms(height, width, pair.dtype, pair.device)).flatten(1, 2)
-    normal, pull = ((jacobian * weight.flatten(2)) @ torch.cat([jacobian, misfit.flatten(2)], 1).mT).split(20, -1)
-    ridge = (_BEND_RIDGE * normal.diagonal(0, 1, 2).mean(1) + 1e-6)[:, None].expand(-1, 20).diag_embed()
-    return start + torch.linalg.solve_ex(normal + ridge, pull).result.view(-1, 2, 10)
+    return start + poses.least_squares(jacobian, weight, misfit)
 
 
 def _is_rigid(pose: Tensor, weight: Tensor) -> Tensor:
@@ -169,7 +167,7 @@ def register(look: Look, background: Tensor) -> Motion:
     (moved, unmoved), (here, there) = (_correlations(F.adaptive_avg_pool2d(products, n)) for n in (1, _BLOCKS))
     chance = _CHANCE / own[0].numel() ** 0.5
     fits = moved > (unmoved + chance**2).clamp_min(chance)  # so many terms would gain that much from noise alone
-    spread = frame_mean((here > there.maximum(0.4 * moved).clamp_min(chance / 2)).to(own.dtype)) > _WIDESPREAD
+    spread = frame_mean((here > there.maximum(0.4 * moved).clamp_min(chance / 2)).to(own.dtype)) > MOST
     return Motion(
         pose,
         terms,

@@ -12,19 +12,16 @@ from torch import Tensor
 
 from dtmp_torch._support.tensors import frame_mean, scalar
 from dtmp_torch.camera import evidence, poses, registration
+from dtmp_torch.camera.registration import MOST
 from dtmp_torch.kernels import filters
 from dtmp_torch.kernels.branches import holds
 
 _ALWAYS = 1e30  # an alarm level that every frame is under
 _ALARM = 0.8  # a camera is examined once the detail that matches has fallen to this share of its peak
 _DRIFT_RATE = 0.15  # the weight of a frame in the drift
-_FAR = 0.7  # of a shake's reach: the drift that no shake has
-_TURNED = 0.6  # the share of its length that the drift keeps when a motion turns back
 _SLOW = 0.05  # of the mask's pixels: the drift at which a pan has ended
-_FOUND, _INTACT = 0.15, 0.7  # of its detail: with less a background is missing, and with more it is in its place
+_FOUND = 0.15  # of its detail: with less a background is missing
 _SUDDEN, _STEADY = 0.45, 0.85  # of the picture: with less unchanged it is another view, and with more it is the same
-_CROWD = 0.6  # objects may change this share of what they cover from one frame to the next
-_BLURRED = 0.65  # a frame's sharpness over its background's
 _LOST_FRAMES = 4  # a background that is missing for so long is lost. A cut or a glitch is shorter
 
 
@@ -64,7 +61,7 @@ def still_cameras(like: Tensor) -> Camera:
 
 def has_drifted(camera: Camera, shape: torch.Size) -> Tensor:
     """Whether a camera has stayed too far from its place for a shake."""
-    return poses.reach(camera.drift, shape) > _FAR * registration.shake_reach(shape)
+    return poses.reach(camera.drift, shape) > MOST * registration.shake_reach(shape)
 
 
 def under_way(camera: Camera, motion: registration.Motion, shape: torch.Size) -> Camera:
@@ -74,7 +71,7 @@ def under_way(camera: Camera, motion: registration.Motion, shape: torch.Size) ->
     """
     rest = poses.at_rest(1, motion.pose)
     goes_on = ((motion.pose - rest) * (camera.drift - rest)).sum((1, 2), keepdim=True) >= 0
-    length = (poses.reach(camera.drift, shape) * _TURNED).masked_fill(goes_on, 6 * _SLOW)
+    length = (poses.reach(camera.drift, shape) * MOST).masked_fill(goes_on, 6 * _SLOW)
     drift = rest.lerp(motion.pose, length / poses.reach(motion.pose, shape).clamp_min(_SLOW))
     return camera._replace(drift=drift.where(motion.is_rigid, camera.drift))
 
@@ -84,7 +81,7 @@ def watch(camera: Camera, pose: Tensor | None, match: Tensor, occupancy: Tensor)
 
     Also gives which cameras are to be examined, and the alarm level for those that then prove to be still.
     """
-    level = match[..., None] / torch.rsub(frame_mean(occupancy)[:, 0], 1, alpha=_CROWD)  # objects hide their share
+    level = match[..., None] / torch.rsub(frame_mean(occupancy)[:, 0], 1, alpha=1 - _SUDDEN)  # objects hide some
     now = poses.at_rest(len(match), match) if pose is None else pose
     after = camera._replace(pose=now, drift=camera.drift.lerp(now, _DRIFT_RATE), alarm=camera.alarm.maximum(level))
     return after, level < _ALARM * camera.alarm, level
@@ -157,7 +154,7 @@ def examine(camera: Camera, level: Tensor, sight: Sight, follows: bool, learns: 
     sharpness, tolerance = evidence.compare_edges(aligned, background, same)
     steady, alike = kept > _STEADY, frame_mean(same)[:, 0]
     masked = frame_mean(occupancy)[:, 0]
-    sudden = kept + _CROWD * masked < _SUDDEN
+    sudden = kept + (1 - _SUDDEN) * masked < _SUDDEN
     settled = steady & ~has_stood & ((lately < _SUDDEN) | (masked > _STEADY))
     replaced = (settled | was_away) & (alike < _SUDDEN) & (found < _FOUND * (1 + was_away))
     wanders = was_lost & (kept < (_SUDDEN + _STEADY) / 2)
@@ -167,25 +164,26 @@ def examine(camera: Camera, level: Tensor, sight: Sight, follows: bool, learns: 
         everywhere = scalar(1, frame).expand_as(frame)
         returns = away & evidence.outvotes(frame, home, background / gain, everywhere, evidence.QUORUM / 2)
     missing = missing & ~returns
-    if follows and holds("is sought", sought := ~(is_blank | returns) & (missing | ~was_moving)):
+    sought = ~(is_blank | returns) & (missing | ~was_moving)
+    if follows and not holds("none is sought", ~sought.any()):  # a question is first guessed to be false
         camera, starts, jumps = _starts_moving(camera, sight, sought)
     else:
         camera = camera._replace(suspected=poses.at_rest(len(frame), frame))
 
     count = camera.missing.where(is_blank, (camera.missing + 1) * missing)
     moving = starts | (was_moving & ~returns & (poses.reach(camera.drift, frame.shape) > _SLOW))
-    blurred = (sharpness < _BLURRED) & (alike > 1 - _SUDDEN) & ~returns
+    blurred = (sharpness < evidence.MISFIT) & (alike > 1 - _SUDDEN) & ~returns
     status = blurred.to(count.dtype) * int(Status.BLURRED)
     status = status.masked_fill(moving, Status.MOVING).masked_fill(missing & ~starts, Status.CUT)
     status = status.masked_fill((count >= _LOST_FRAMES) & ~starts & (was_lost | ~steady), Status.LOST)
     status = status.masked_fill(is_blank, Status.BLANK)
-    level = level.where((found > _INTACT) | (camera.alarm == _ALWAYS), camera.alarm.lerp(level, 0.1))
+    level = level.where((found > MOST) | (camera.alarm == _ALWAYS), camera.alarm.lerp(level, 0.1))
     doubted = (status != Status.STILL) | was_away | (poses.reach(camera.suspected, frame.shape) > 0)
     return Verdict(
         camera._replace(status=status, missing=count, alarm=level.masked_fill(doubted, _ALWAYS)),
         leaves=~was_away & (starts | missing | returns),
         returns=returns,
         restarts=missing & ~starts & (count > 1) & (steady | (count >= _LOST_FRAMES)),
-        is_unusable=missing | jumps | (moving & (sharpness < _BLURRED)),
+        is_unusable=missing | jumps | (moving & (sharpness < evidence.MISFIT)),
         tolerance=tolerance * (moving | blurred | was_away)[..., None],
     )
