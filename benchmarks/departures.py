@@ -18,7 +18,8 @@ from dtmp_torch.kernels.cpu import library
 from dtmp_torch.operators import patterns
 from dtmp_torch.priors import paper, windows
 from dtmp_torch.turbo import steps
-from dtmp_torch.turbo.extrinsic import Denoised, each_frame
+from dtmp_torch.turbo.context import Context
+from dtmp_torch.turbo.denoising import Denoised, each_frame
 
 FRAMES, STREAMED = 30, 12
 METHOD = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(3.2, 4), warm_up_method=dtmp.methods.Fast())
@@ -35,10 +36,6 @@ def printed_variance(noisy: Any, alpha: Tensor, rank: int, frames: int) -> Tenso
     return noisy.variance * ((1 - rank / pixels * (1 + frames / pixels)) / (1 - alpha).square() - 1).clamp_min(1e-6)
 
 
-def independent(self: Any, image: Any, image_residual: Tensor, total: Any, sum_residual: Tensor) -> Tensor:
-    return image.times(total).mean
-
-
 def averaged(denoiser: Any, flow: Any, foregrounds: Tensor, noisy: Any) -> Denoised:
     sparse, alpha = each_frame(denoiser, noisy)
     return Denoised(sparse.lerp(windows.moved_foregrounds(flow, foregrounds, sparse, noisy.mean), 0.5), alpha / 2)
@@ -52,7 +49,7 @@ def residual(denoiser: Any, flow: Any, foregrounds: Tensor, noisy: Any) -> Denoi
 
 FULL_STEP = (steps, "line_search", lambda residual, *_: torch.ones_like(residual[..., :1]))
 UNDISCOUNTED = (paper, "_REPEATED", 0.0)
-INDEPENDENT = (paper.PaperPrior, "merge", independent)
+INDEPENDENT = (Context, "merge", lambda _, image, total: image * total)
 UNDONE = {
     "nothing": [],
     "random signs": [(patterns, "draw", unsigned)],

@@ -15,7 +15,7 @@ into a [config file](commands.md). `python docs/make_settings.py` prints this pa
 UNITS = {
     "pictures": "rank backgrounds foregrounds",
     "iterations": "iterations frame_iterations",
-    "frames": "adapt_frames absorb_frames",
+    "frames": "adapt_frames absorb_frames video_frames",
     "those of `y`": "noise_std",
     "share, 0 to 1": "tolerance frame_tolerance mask_threshold damping sparsity softness least_mu",
     "factor": "stiffness decay",
@@ -33,7 +33,9 @@ def meanings(method: type) -> dict[str, str]:
 
 
 def default(method: type, name: str) -> str:
-    value = getattr(method(), name)
+    if method is methods.Custom and name == "prior":
+        return "–"
+    value = getattr(method(print) if method is methods.Custom else method(), name)
     return f"`{type(value).__name__}()`" if isinstance(value, Method) else f"`{value}`"
 
 
@@ -46,7 +48,7 @@ def table(head: list[str], rows: list[list[str]]) -> str:
 
 
 def page() -> str:
-    every, shared = methods.BY_NAME, meanings(Method)
+    every, shared = methods.BY_NAME | {"custom": methods.Custom}, meanings(Method)
     defaults = [[f"`{name}`", *(default(method, name) for method in every.values())] for name in shared]
     parts = [
         INTRODUCTION,

@@ -5,7 +5,7 @@ import importlib.util
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dtmp_torch import denoisers, distributed, methods, motion, priors
+    from dtmp_torch import denoisers, distributed, methods, motion, priors, turbo
     from dtmp_torch.camera.status import Status
     from dtmp_torch.io.footage.video import read_video
     from dtmp_torch.io.readings.detector import Readings, read_readings
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dtmp_torch.plotting import plot, plot_convergence
     from dtmp_torch.prediction import predict, rate_for
     from dtmp_torch.results import Iteration, Object, Progress, Result
+    from dtmp_torch.separator import Separator
     from dtmp_torch.subtractor import Subtractor
     from dtmp_torch.tracking.events import Event
     from dtmp_torch.tracking.tracker import Track, Tracker
@@ -38,6 +39,7 @@ __all__ = [
     "Progress",
     "Readings",
     "Result",
+    "Separator",
     "Status",
     "Subtractor",
     "Track",
@@ -60,6 +62,7 @@ __all__ = [
     "separate",
     "ssim",
     "teach_mask",
+    "turbo",
 ]
 
 # Each name is imported when it is first used, so that `dtmp --help` need not wait for torch.
@@ -67,6 +70,7 @@ _HOMES = {
     "tracking.events": ("Event",),
     "tracking.tracker": ("Track", "Tracker"),
     "camera.status": ("Status",),
+    "separator": ("Separator",),
     "subtractor": ("Subtractor",),
     "io.readings.detector": ("Readings", "read_readings"),
     "io.stored.measurements": ("load_measurements", "save_measurements"),

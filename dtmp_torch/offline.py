@@ -8,7 +8,6 @@ from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
-from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators.binding import bindable
 from dtmp_torch.pipeline import clip, gaps, output, problem, trust
 from dtmp_torch.priors import BandNet
@@ -21,7 +20,7 @@ __all__ = ["separate"]
 def separate(
     y: Tensor,
     op: object,
-    method: str | AnyMethod = "fast",
+    method: methods.Choice = "fast",
     *,
     rank: int | None = None,
     noise_std: float | None = None,
@@ -36,6 +35,7 @@ def separate(
     roi: Region | None = None,
     mask_weights: PathLike | None = None,
     fixed_camera: bool | None = None,
+    video_denoiser: Denoiser | None = None,
 ) -> Result:
     """Recover a clip, its background, its foreground and a mask from `y = op.A(background + foreground) + noise`.
 
@@ -44,7 +44,7 @@ def separate(
     Args:
         y: the measurements, as `op.A` gives them.
         op: the operator that took them: one of ours, or any object with `A` and `A_adjoint`.
-        method: a name, or the dataclass of settings from `dtmp_torch.methods` that a name stands for.
+        method: a name, the settings from `dtmp_torch.methods` that a name stands for, or a prior of your own.
         rank: how many pictures the backgrounds are combined from.
         noise_std: the standard deviation of the noise on `y`; estimated when absent.
         iterations: the most iterations to run.
@@ -59,10 +59,12 @@ def separate(
             picture (H, W) or its file, in which it is white.
         mask_weights: a file from `teach_mask` or `dtmp train --network mask`, in place of the shipped weights.
         fixed_camera: the camera never pans or zooms, though it may shake.
+        video_denoiser: any `denoiser(x, sigma)` of clips (B, C, T, H, W), with `sigma` (B, T), for "fast" and "best".
     """
     settings = {"rank": rank, "noise_std": noise_std, "iterations": iterations, "tolerance": tolerance}
     parts = {
         "image_denoiser": image_denoiser,
+        "video_denoiser": video_denoiser,
         "prior": prior,
         "mask_threshold": mask_threshold,
         "mask_weights": mask_weights,

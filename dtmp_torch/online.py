@@ -18,7 +18,6 @@ from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.io.stored import stream_state
 from dtmp_torch.kernels.branches import holds
-from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.operators import CodedExposure, DenseOperator, FrameDCT, VideoDCT, patterns
 from dtmp_torch.operators.binding import Bindable, bindable, own_copy
 from dtmp_torch.operators.foreign import Foreign
@@ -44,7 +43,7 @@ class OnlineSeparator:
 
     Args:
         op: an operator that measures each frame, or each snapshot, on its own.
-        method: a name, or the dataclass of settings from `dtmp_torch.methods` that a name stands for.
+        method: a name, the settings from `dtmp_torch.methods` that a name stands for, or a prior of your own.
         iterations: the most iterations for one frame: the method's `frame_iterations`.
         tolerance: the method's `frame_tolerance`.
         start: the number of the first frame to come, as it was given to `op.A`.
@@ -61,7 +60,7 @@ class OnlineSeparator:
     def __init__(
         self,
         op: object,
-        method: str | AnyMethod = "fast",
+        method: methods.Choice = "fast",
         *,
         rank: int | None = None,
         noise_std: float | None = None,
@@ -78,6 +77,7 @@ class OnlineSeparator:
         mask_weights: PathLike | None = None,
         graph: bool = False,
         fixed_camera: bool | None = None,
+        video_denoiser: Denoiser | None = None,
     ) -> None:
         if isinstance(op, (VideoDCT, DenseOperator)) and len(op.shape) == 3:
             raise TypeError(
@@ -87,6 +87,7 @@ class OnlineSeparator:
         self._op = own_copy(bindable(op))
         parts = {
             "image_denoiser": image_denoiser,
+            "video_denoiser": video_denoiser,
             "prior": prior,
             "mask_threshold": mask_threshold,
             "mask_weights": mask_weights,

@@ -9,7 +9,8 @@ from torch import Tensor
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.libraries import need
-from dtmp_torch.methods.base import AnyMethod
+from dtmp_torch.denoisers.base import name_of
+from dtmp_torch.methods import Choice
 from dtmp_torch.metrics import psnr
 from dtmp_torch.offline import separate
 from dtmp_torch.operators import FrameDCT
@@ -61,21 +62,21 @@ def plot(result: Result, truth: Tensor | None = None, *, frames: Sequence[int] |
 
 
 @public
-def plot_convergence(video: Tensor, rate: float = 0.1, methods: Sequence[str | AnyMethod] = ("fast",)) -> Any:
+def plot_convergence(video: Tensor, rate: float = 0.1, methods: Sequence[Choice] = ("fast",)) -> Any:
     """A matplotlib figure of the PSNR after each iteration, beside what state evolution predicts.
 
     Args:
         video: the true clip (T, H, W), which is measured with `FrameDCT` and solved offline.
         rate: measurements per pixel.
-        methods: ones that pass messages, by name or as their settings.
+        methods: ones that pass messages, as `separate` takes them.
     """
     video = checks.pixels("video", video)
     op = FrameDCT(video.shape[-2:], rate)
 
-    def curve(method: str | AnyMethod) -> tuple[str, list[float], list[float]]:
+    def curve(method: Choice) -> tuple[str, list[float], list[float]]:
         expected, found = predict(video, rate, method).by_iteration, list[float]()
         separate(op.A(video), op, method, callback=lambda now: found.append(psnr(now.frames, video)))
-        return method if isinstance(method, str) else method.name, found, expected
+        return method if isinstance(method, str) else getattr(method, "name", name_of(method)), found, expected
 
     curves = list(map(curve, [methods] if isinstance(methods, str) else methods))
     figure = _figure(_WIDTH / 2, 2.8)

@@ -9,7 +9,6 @@ from torch import Tensor
 from dtmp_torch import methods
 from dtmp_torch._support import checks
 from dtmp_torch._support.entry_points import public
-from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.metrics import decibels, psnr
 from dtmp_torch.pipeline import clip, problem
 from dtmp_torch.pipeline.stream import begin, step, upkeep
@@ -31,7 +30,7 @@ class Prediction(NamedTuple):
 def predict(
     video: Tensor,
     rate: float = 0.1,
-    method: str | AnyMethod = "fast",
+    method: methods.Choice = "fast",
     *,
     noise_std: float = 0.0,
     warm_up: int | None = None,
@@ -42,7 +41,7 @@ def predict(
     Args:
         video: the sample, (T, H, W) in [0, 1].
         rate: measurements per pixel.
-        method: one that passes messages, by name or as its settings.
+        method: one that passes messages, as `separate` takes it.
         noise_std: of the noise on the measurements.
         warm_up: predict a stream that solves this many frames offline first. When None, predict `separate`.
         whole_clip: predict for `VideoDCT`, and not for an operator with a new pattern each frame.
@@ -79,7 +78,7 @@ def predict(
 
 @public
 def rate_for(
-    video: Tensor, psnr: float, method: str | AnyMethod = "fast", *, noise_std: float = 0.0, warm_up: int | None = None
+    video: Tensor, psnr: float, method: methods.Choice = "fast", *, noise_std: float = 0.0, warm_up: int | None = None
 ) -> float:
     """The least rate, to about 4% and from 0.005 up, at which `predict` reaches the given PSNR in dB."""
     wanted = checks.number("psnr", psnr)

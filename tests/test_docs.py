@@ -1,5 +1,8 @@
 """Every Python example in the README and the docs runs, and recovers the clip that it measures."""
 
+import ast
+import inspect
+import operator
 import re
 import runpy
 
@@ -37,3 +40,24 @@ def test_links_lead_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
+
+
+def test_the_signatures_name_real_arguments():
+    listed = re.search(r"```text\n(.*?)```", PAGES["api.md"], re.DOTALL)[1]
+    for name, arguments in re.findall(r"^([\w.]+)\((.*)\)", listed, re.MULTILINE):
+        real = inspect.signature(operator.attrgetter(name)(dtmp)).parameters
+        positional = re.findall(r"(?:^|, )(\w+)", arguments.partition("*")[0])
+        assert [each for each in real if each != "self"][: len(positional)] == positional, name
+        for argument, default in re.findall(r"(?:^|, )\**(\w+)(?:=([^,]+))?", arguments):
+            assert argument in real, name
+            assert not default or real[argument].default == ast.literal_eval(default), name
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_its_pictures(tmp_path):
+    nbclient, nbformat, _ = map(pytest.importorskip, ("nbclient", "nbformat", "ipykernel"))
+    notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=200)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 4
+    assert not [output.text for output in outputs if output.get("name") == "stderr" and "Warning" in output.text]

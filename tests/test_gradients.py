@@ -1,10 +1,12 @@
+import copy
 import dataclasses
+import types
 
 import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch import denoisers as D
+from dtmp_torch import denoisers as D, methods as M
 from dtmp_torch.methods import Fast, Paper
 from dtmp_torch.training import objectives
 from dtmp_torch.training.trainer import Trainer
@@ -23,15 +25,59 @@ def test_gradcheck_of_the_smooth_denoisers(denoiser):
     assert torch.autograd.gradcheck(denoiser, (x.requires_grad_(), sigma.requires_grad_()), fast_mode=True)
 
 
-@pytest.mark.parametrize(
-    "method", [Fast(), Fast(rank=2), Paper(image_denoiser=D.SlidingDCT())], ids=["fast", "rank 2", "paper"]
-)
-def test_gradcheck_of_a_short_solve(method):
+def still(first, second):
+    """No gradient passes through optical flow, so a check needs one that its input does not change."""
+    return first.new_full((len(first), 2, *first.shape[-2:]), 0.3)
+
+
+def soften(x, sigma):
+    return x.lerp(x.mean(2, keepdim=True), 0.5)
+
+
+METHODS = {
+    "fast": Fast(),
+    "rank 2": Fast(rank=2),
+    "video": Fast(video_denoiser=soften),
+    "best": M.Best(flow=still),
+    "paper": Paper(image_denoiser=D.SlidingDCT(), flow=still),
+    "custom": M.Custom(lambda noisy, _: dtmp.turbo.denoise(D.Wavelet(), noisy).estimate),
+    "tmp": M.TMP(),
+    "sparcs": M.SpaRCS(),
+    "corpca": M.CORPCA(),
+    "corpca-of": M.CORPCAOF(flow=still),
+}
+OPERATORS = {
+    "FrameDCT": OP,
+    "FrameHadamard": dtmp.FrameHadamard((8, 12), 0.5),
+    "VideoDCT": dtmp.VideoDCT((4, 8, 12), 0.5),
+    "DenseOperator": dtmp.DenseOperator(randn(4, 48, 96), (8, 12)),
+    "CodedExposure": dtmp.CodedExposure(rand(2, 8, 12), calibrate=False),
+    "a user's": types.SimpleNamespace(A=lambda x: 2 * OP.A(x), A_adjoint=lambda y: 2 * OP.A_adjoint(y)),
+}
+
+
+def check_solve(op, method):
     def solve(y):
-        result = dtmp.separate(y, OP, method, iterations=3, tolerance=0)
+        result = dtmp.separate(y, op, method, iterations=3, tolerance=0)
         return result.frames, result.background, result.foreground
 
-    assert torch.autograd.gradcheck(solve, OP.A(CLIP).requires_grad_(), eps=1e-7, atol=1e-4, fast_mode=True)
+    return torch.autograd.gradcheck(solve, op.A(CLIP).requires_grad_(), eps=1e-7, atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if "offline" in method.modes])
+def test_gradcheck_of_each_method(name):
+    assert check_solve(OP, METHODS[name])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dtmp_torch.FitWarning")
+@pytest.mark.parametrize("name", OPERATORS)
+def test_gradcheck_of_each_operator(name):
+    op = OPERATORS[name]
+    assert torch.autograd.gradcheck(op.A, CLIP.clone().requires_grad_(), fast_mode=True)
+    assert torch.autograd.gradcheck(op.A_adjoint, op.A(CLIP).requires_grad_(), fast_mode=True)
+    assert check_solve(op, M.Best(flow=still, rank=1) if name == "CodedExposure" else Fast())
 
 
 @pytest.mark.parametrize("method", ["fast", "paper"])
@@ -45,13 +91,12 @@ def test_gradcheck_through_the_probe_to_a_denoisers_parameter(method):
     assert torch.autograd.gradcheck(solve, torch.tensor(0.9, dtype=torch.float64).requires_grad_(), fast_mode=True)
 
 
-def test_gradcheck_of_a_step():
-    def step(y):
-        stream = dtmp.OnlineSeparator(OP, iterations=2, tolerance=0)
-        stream.warm_up(OP.A(CLIP[:3]))
-        return stream.step(y).frames
-
-    assert torch.autograd.gradcheck(step, OP.A(CLIP[3], start=3).requires_grad_(), fast_mode=True)
+@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if "online" in method.modes])
+def test_gradcheck_of_each_methods_step(name):
+    stream = dtmp.OnlineSeparator(OP, METHODS[name], iterations=2, tolerance=0)
+    stream.warm_up(OP.A(CLIP[:3]))
+    y = OP.A(CLIP[3], start=3).requires_grad_()
+    assert torch.autograd.gradcheck(lambda y: copy.copy(stream).step(y).frames, y, eps=1e-7, atol=1e-4, fast_mode=True)
 
 
 @pytest.mark.parametrize("method", [Fast(rank=3), Paper(image_denoiser=D.SmallNet())], ids=["fast", "paper"])

@@ -20,6 +20,8 @@ MEMBERS = {
     "OnlineSeparator": "warm_up step skip save load next_frame",
     "Tracker": "update skip save load counts",
     "Subtractor": "apply background status",
+    "Separator": "op method",
+    "turbo.Context": "linear_step measured merge corrected",
     "FrameDCT": "A A_adjoint",
     "FrameHadamard": "A A_adjoint patterns",
     "VideoDCT": "A A_adjoint",

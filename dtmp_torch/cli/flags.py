@@ -37,7 +37,7 @@ MEASURING = {
     "snr": _Option(float, None, "add Gaussian noise to the measurements, at this signal-to-noise ratio in dB"),
 }
 SOLVING = {
-    "method": _Option(str, "fast", "one of fast, best, paper, tmp, sparcs, corpca, corpca-of"),
+    "method": _Option(str, "fast", "one of fast, best, paper, tmp, sparcs, corpca, corpca-of, or module:name"),
     "online": _Option(bool, False, "solve frame by frame, in constant memory"),
     "resume": _Option(bool, False, "with --online, go on with an unfinished run"),
     "warm_up": _Option(int, 70, "with --online, how many frames are first solved offline"),
@@ -60,6 +60,7 @@ SOLVING = {
     "compile": _Option(bool, False, "with --online and no CPU kernels, use torch.compile, which first takes minutes"),
     "graph": _Option(bool, False, "with --online on a GPU, replay each step as a CUDA graph"),
     "image_denoiser": _Option(str, None, "sliding-dct, wavelet, bm3d, small-net, a weight file, or module:name"),
+    "video_denoiser": _Option(str, None, "module:name of a denoiser of clips, for fast and best"),
     "prior": _Option(str, None, "a weight file from dtmp train --network prior, for fast and best"),
     "denoiser_sigma": _Option(float, None, "the noise level, on the [0, 1] scale, that your network was trained at"),
     "denoiser_predicts": _Option(str, None, "what a checkpoint's layers give: noise, image or residual"),

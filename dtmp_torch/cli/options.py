@@ -77,7 +77,9 @@ def complete(args: argparse.Namespace) -> None:
         args.given ^= set() if args.calibrate is None else {"calibrate"}
         args.calibrate = args.calibrate is not False
     config = read_config(args.config) if args.config else {}
-    from_config = [key for key in (*plugins.KEYS, "roi") if key in config and getattr(args, key, None) is None]
+    from_config = [
+        key for key in (*plugins.KEYS, "roi", "method") if key in config and getattr(args, key, None) is None
+    ]
     args.folders = dict.fromkeys(from_config, args.config and args.config.parent)  # where their files are sought
     for key in ("roi", "save", *flags.LABELS):
         if isinstance(value := config.get(key), (list, int) if key in flags.LABELS else list):
@@ -118,7 +120,9 @@ def method_of(args: argparse.Namespace) -> AnyMethod:
                 settings[key] = settings[key].to(args.device)
     if isinstance(settings["warm_up_method"], str):
         settings["warm_up_method"] = methods.resolve(settings["warm_up_method"], {}, "offline")
-    return methods.resolve(args.method, settings, "online" if args.online else "offline")
+    method = plugins.imported(args.method, args.folders.get("method", Path())) if ":" in args.method else args.method
+    method = method.to(args.device) if isinstance(method, torch.nn.Module) else method
+    return methods.resolve(method, settings, "online" if args.online else "offline")
 
 
 def size_of(args: argparse.Namespace) -> tuple[int, int] | None:
@@ -163,6 +167,7 @@ def settings_of(args: argparse.Namespace, method: AnyMethod) -> dict[str, Any]:
     tracking = inspect.signature(Tracker).parameters
     own = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     own |= {name: value for name, value in args.settings.items() if isinstance(value, str) and name in own}
+    own |= {"prior": args.method} if isinstance(method, methods.Custom) else {}
     own |= {name: tracking[name].default for name in ("patience", "stop_frames") if getattr(args, name) is None}
     found = {flags.RENAMED.get(name, name): getattr(args, name) for name in args.options} | own
     return json.loads(json.dumps(found, default=str))

@@ -10,14 +10,15 @@ from torch import nn
 
 from dtmp_torch import denoisers, motion, priors
 
-KEYS = ("image_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow", "prior", "mask_weights")
+KEYS = ("image_denoiser", "video_denoiser", "low_rank_denoiser", "sparse_denoiser", "flow", "prior", "mask_weights")
 _NAMED: dict[str, Any] = {
     name.lower(): getattr(denoisers, name) for name in denoisers.__all__ if name not in ("DnCNN", "Rescaled")
 }
 _NAMED["lucaskanade"] = motion.LucasKanade
 
 
-def _imported(spec: str, folder: Path) -> Any:
+def imported(spec: str, folder: Path) -> Any:
+    """What `module:name` names. A class of networks is made into one."""
     module, _, name = spec.partition(":")
     sys.path.append(str(folder.resolve()))
     try:
@@ -40,6 +41,8 @@ def load(
         return path
     if key == "prior":
         return priors.BandNet(path)
+    if key == "video_denoiser" and ":" not in spec:
+        raise ValueError(f"video_denoiser must be given as module:name, got {spec!r}")
     if plain in _NAMED:
         return _NAMED[plain]()
     if path.suffix.lower() == ".npz":
@@ -48,6 +51,6 @@ def load(
         gaps = None if dilations is None else [int(gap) for gap in re.findall(r"-?\d+", dilations)]
         return denoisers.DnCNN.from_checkpoint(path, sigma=sigma, predicts=predicts, dilations=gaps)
     if ":" in spec:
-        found = _imported(spec, folder)
+        found = imported(spec, folder)
         return found if sigma is None else denoisers.Rescaled(found, sigma)
     raise ValueError(f"unknown {key} {spec!r}; give a weight file, module:name, or one of {', '.join(_NAMED)}")

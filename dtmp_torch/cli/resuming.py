@@ -52,6 +52,7 @@ def described(args: argparse.Namespace, inputs: Sequence[Path], length: int | No
             named[key] = args.folders.get(key, Path()) / Path(given[key]).expanduser()
     found = {"the input": checksum(inputs)}
     found |= {name: str(value) for name, value in given.items() if name not in _FREE} | {"frames": str(length)}
+    found |= {"method": args.method} if ":" in args.method else {}  # all of those have one name in a state
     for name, path in named.items():
         if isinstance(path, Path) and path.exists():
             held = sorted(path.rglob("[!.]*")) if path.is_dir() else [path]

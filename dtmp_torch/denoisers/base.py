@@ -12,7 +12,7 @@ from dtmp_torch._support import checks, random
 from dtmp_torch._support.errors import is_out_of_memory
 from dtmp_torch._support.modules import borrowed, twin
 from dtmp_torch._support.storage import check_storage
-from dtmp_torch._support.tensors import is_tracing, readable_without_sync
+from dtmp_torch._support.tensors import frame_mean, is_tracing, readable_without_sync
 from dtmp_torch.denoisers import lapped
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -55,14 +55,16 @@ def name_of(denoiser: object) -> str:
     return getattr(denoiser, "__name__", type(denoiser).__name__)
 
 
-def _checked(denoiser: Denoiser, x: Tensor, output: object) -> Tensor:
+def checked_output(denoiser: object, x: Tensor, output: object, kind: str = "denoiser") -> Tensor:
+    """What a user's function returned for `x`, if that is a finite tensor of the same shape."""
+    name = f"the {kind} {name_of(denoiser)}"
     if not isinstance(output, Tensor) or output.shape != x.shape:
         found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
-        raise ValueError(f"the denoiser {name_of(denoiser)} returned {found} for an input of shape {tuple(x.shape)}")
-    check_storage(f"what the denoiser {name_of(denoiser)} returned", output)
+        raise ValueError(f"{name} returned {found} for an input of shape {tuple(x.shape)}")
+    check_storage(f"what {name} returned", output)
     # On a GPU this test would stall the loop, so there the solver's last check finds it instead.
     if readable_without_sync(output) and not checks.is_finite(output) and checks.is_finite(x):
-        raise FloatingPointError(f"the denoiser {name_of(denoiser)} returned NaN or infinity for a finite input")
+        raise FloatingPointError(f"{name} returned NaN or infinity for a finite input")
     return output.to(x)
 
 
@@ -85,35 +87,51 @@ def _without_own_graph(call: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
 
 
 def denoise(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
-    """Call a denoiser on `x` (B, C, H, W) with `sigma` (B,), and check what comes back.
+    """Call a denoiser on `x` (B, C, H, W) with `sigma` (B,), or on (B, C, T, H, W) with (B, T), and check its answer.
 
     One that fails on a size that its strides may not divide gets a second chance, with the picture padded.
     """
     call, (height, width) = functools.partial(_without_own_graph, borrowed(denoiser, x)), x.shape[-2:]
     try:
-        return _checked(denoiser, x, call(x, sigma))
+        return checked_output(denoiser, x, call(x, sigma))
     except (RuntimeError, ValueError) as error:
         if is_out_of_memory(error):
             raise
         if height % _STRIDES or width % _STRIDES:
             padded = lapped.pad(x, 0, -width % _STRIDES, 0, -height % _STRIDES)
             with contextlib.suppress(RuntimeError, ValueError):
-                return _checked(denoiser, padded, call(padded, sigma))[..., :height, :width]
+                return checked_output(denoiser, padded, call(padded, sigma))[..., :height, :width]
         if type(error) is not RuntimeError:
             raise
-        raise ValueError(
-            f"the denoiser {name_of(denoiser)} failed on grey pictures of shape {tuple(x.shape)} on {x.device}: {error}"
-        ) from error
+        given = f"{'grey pictures' if x.ndim == 4 else 'clips'} of shape {tuple(x.shape)} on {x.device}"
+        raise ValueError(f"the denoiser {name_of(denoiser)} failed on {given}: {error}") from error
 
 
-def probed(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """Denoise, and estimate each channel's mean derivative (B, C) from a second call along one fixed random probe."""
+def divergence(
+    function: Callable[[Tensor], Tensor], x: Tensor, sigma: Tensor, output: Tensor, axes: int, cautious: bool = False
+) -> Tensor:
+    """The mean derivative (..., 1, 1) of each picture of a function's `output`, from a call along one random probe.
+
+    The probe is fixed, and the samples that lie before the last `axes` axes share it. A `cautious` estimate is raised
+    by half its standard error, and by far more if the function draws random numbers: an alpha that is too low lets the
+    loop fit its own noise.
+    """
+    probe, info = random.probe(x, axes), torch.finfo(x.dtype)
+    rounding = x.detach().abs().amax(tuple(range(-axes, 0)), keepdim=True) * (100 * info.eps) + info.tiny**0.45
+    step = (_PROBE_STEP * sigma).maximum(rounding)
+    slopes = (function(x + step * probe) - output) * probe / step
+    alpha = frame_mean(slopes)
+    if not cautious:
+        return alpha
+    spread = frame_mean((slopes - alpha).square()) + 1e-12
+    return alpha + (spread.sqrt() / 2 + spread) * x.shape[-2:].numel() ** -0.5
+
+
+def probed(denoiser: Denoiser, x: Tensor, sigma: Tensor, cautious: bool = False) -> tuple[Tensor, Tensor]:
+    """Denoise, and estimate the mean derivative of each channel (B, C), or of each of its frames (B, C, T)."""
     before, output = twin(denoiser), denoise(denoiser, x, sigma)  # one with a memory must start both calls alike
-    probe = random.probe(x, 3)
-    rounding = x.detach().abs().amax((1, 2, 3), keepdim=True) * (100 * torch.finfo(x.dtype).eps)
-    step = (_PROBE_STEP * per_sample(x, sigma)).maximum(rounding)
-    change = denoise(before, x + step * probe, sigma) - output
-    return output, (change * probe / step).mean((2, 3))
+    levels = sigma[:, None, ..., None, None]
+    return output, divergence(lambda x: denoise(before, x, sigma), x, levels, output, x.ndim - 1, cautious)[..., 0, 0]
 
 
 def with_divergence(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,4 +139,4 @@ def with_divergence(denoiser: Denoiser, x: Tensor, sigma: Tensor) -> tuple[Tenso
     if not hasattr(denoiser, "with_divergence"):
         return probed(denoiser, x, sigma)
     output, alpha = borrowed(denoiser, x, "with_divergence")(x, sigma)
-    return _checked(denoiser, x, output), alpha.to(x).reshape(len(x), -1).expand(x.shape[:2])
+    return checked_output(denoiser, x, output), alpha.to(x).reshape(len(x), -1).expand(x.shape[:2])

@@ -147,6 +147,14 @@ class Method(Generic[State]):
         modules = [value for value in vars(self).values() if isinstance(value, nn.Module)]
         return tuple(weight for module in modules for weight in module.parameters() if weight.requires_grad)
 
+    def guests(self) -> list[str]:
+        """The settings that hold a user's denoiser."""
+        return [name for name, value in vars(self).items() if name.endswith("_denoiser") and value is not None]
+
+    def past_frames(self) -> int:
+        """How many of a stream's last frames a task must bring."""
+        return 0
+
     def lowers_rank(self) -> bool:
         """Whether `rank` is only a limit."""
         return False

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import ClassVar
 
-from torch import Tensor
-
 from dtmp_torch._support import checks
 from dtmp_torch.background.low_rank import LowRank
 from dtmp_torch.background.segmenter import SegmenterSettings
@@ -17,9 +15,10 @@ from dtmp_torch.methods.fast import FRAME_WAIT, Fast
 from dtmp_torch.methods.keepers import FastStream, Follower, SteadiedKeeper, guide
 from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import moving
-from dtmp_torch.priors.merged import merge, turbo_with
+from dtmp_torch.priors.merged import Heard, merge, second_opinion, turbo_with
 from dtmp_torch.priors.moving import MovingFrameMemory
-from dtmp_torch.turbo.extrinsic import Denoised, denoise_frames, each_frame
+from dtmp_torch.turbo.context import Context
+from dtmp_torch.turbo.denoising import Denoised, denoise_frames, each_frame
 from dtmp_torch.turbo.loop import Solution, Task
 from dtmp_torch.turbo.messages import Belief, Message
 
@@ -67,7 +66,7 @@ class Best(Fast):
     def _solve_fresh(self, task: Task) -> Solution[LowRank]:
         still, settle = self._clip_prior(task)
         prior, last = moving.MovingClipPrior(still, self._flow(), guide(task)), moving.CLIP_FLOWS[-1]
-        solution = turbo_with(self.image_denoiser, task, prior, None, max(settle, last + 1), last)
+        solution, _ = turbo_with(self._opinions(task), task, prior, None, max(settle, last + 1), last)
         return solution.remembering(solution.memory.found.model)
 
     def solve_frame(self, task: Task, state: FastStream) -> Solution[FastStream]:
@@ -75,8 +74,8 @@ class Best(Fast):
         weights = self.weights(task.linear.y, "frame")
         prior = moving.MovingFramePrior(weights, known, state.frame, state.excess, *motion)
 
-        def merged(observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
-            belief = prior(observed, noise, memory)
+        def merged(observed: Message, context: Context[MovingFrameMemory]) -> Belief[MovingFrameMemory]:
+            belief, memory = prior(observed, context), context.memory
             if memory is None or memory.iterations < _LATE or task.linear.sensing.rate >= _LOW_RATE:
                 picture = each_frame(SlidingDCT(), observed)
             else:  # the noise hardly falls any more, so the denoiser's alpha is probed once
@@ -87,16 +86,18 @@ class Best(Fast):
                 )
                 late = belief.memory._replace(noisy=observed.mean, picture=picture.estimate, alpha=picture.alpha)
                 belief = belief.remembering(late)
-            belief = merge(belief, picture, observed, task.linear)
-            return merge(belief, each_frame(BlockDCT(), observed), observed, task.linear)
+            belief = merge(belief, picture, observed, task.linear)[0]
+            return merge(belief, each_frame(BlockDCT(), observed), observed, task.linear)[0]
 
-        solution = turbo_with(self.image_denoiser, task, merged, state.frame, moving.FRAME_FLOWS[-1], FRAME_WAIT)
+        solution, heard = turbo_with(
+            self._opinions(task), task, merged, state.frame, moving.FRAME_FLOWS[-1], FRAME_WAIT
+        )
         found = solution.memory.found
         state = state._replace(background=known._replace(gains=found.gains), excess=found.excess)
         last, observed = solution.memory, solution.observed
         picture = last.picture if last.noisy is observed.mean else denoise_frames(self._denoiser(), observed)
         assert picture is not None
-        return moving.second_opinion(solution.remembering(state), task.linear, picture)
+        return second_opinion(solution.remembering(state), task.linear, [Heard(picture), *heard])
 
     def keeper(self) -> SteadiedKeeper:
         return SteadiedKeeper(self.rank, self.choose_rank, self._denoiser, self.weights)

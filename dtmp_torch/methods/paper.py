@@ -16,7 +16,7 @@ from dtmp_torch.motion.warping import Flow
 from dtmp_torch.priors import windows
 from dtmp_torch.priors.paper import Factor, PaperPrior, first_split
 from dtmp_torch.priors.windows import Windows
-from dtmp_torch.turbo import extrinsic
+from dtmp_torch.turbo import denoising
 from dtmp_torch.turbo.loop import Solution, Task, turbo
 
 
@@ -112,9 +112,9 @@ class Paper(Windowed):
     def _solve(
         self, task: Task, low_rank: Factor, sparse: Factor, frames: int, guess: Tensor, foreground: Tensor
     ) -> Solution[None]:
-        image = functools.partial(extrinsic.each_frame, BM3D() if self.image_denoiser is None else self.image_denoiser)
+        image = functools.partial(denoising.each_frame, BM3D() if self.image_denoiser is None else self.image_denoiser)
         split = first_split(task.linear, guess, foreground)
-        prior = PaperPrior(task.linear, image, low_rank, sparse, self.rank, frames, split)
+        prior = PaperPrior(image, low_rank, sparse, self.rank, frames, split)
         solution = turbo(task, prior, guess)
         return solution._replace(foreground=solution.memory.foreground).remembering(None)
 
@@ -124,7 +124,7 @@ class Paper(Windowed):
 
     def solve_clip(self, task: Task) -> Solved:
         (low_rank, sparse), blank = self._parts(0), task.linear.blank()
-        factors = functools.partial(extrinsic.as_matrix, low_rank), functools.partial(extrinsic.each_group, sparse)
+        factors = functools.partial(denoising.as_matrix, low_rank), functools.partial(denoising.each_group, sparse)
         return self._solve(task, *factors, blank.shape[-3], blank, blank)
 
     def solve_frame(self, task: Task, state: Windows) -> Solution[Windows]:

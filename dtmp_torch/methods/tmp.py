@@ -41,5 +41,5 @@ class TMP(Method[None]):
         sensing = task.linear.sensing
         most = max(1, int(sensing.rate * sensing.shape[-3] / 3)) if self.lowers_rank() else self.rank
         rank = int(min(self.rank, most))
-        solution = turbo(task, TMPPrior(task.linear, rank, self.damping), task.linear.blank())
+        solution = turbo(task, TMPPrior(rank, self.damping), task.linear.blank())
         return solution._replace(foreground=solution.memory.foreground).remembering(None)

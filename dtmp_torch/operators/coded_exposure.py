@@ -92,27 +92,28 @@ class CodedExposure:
 
     @public
     def A(self, x: Tensor) -> Tensor:
-        """Measure frames (S·B, H, W), or (S·B, 3, H, W) behind a mosaic, as snapshots (S, H, W).
+        """Measure frames (..., S·B, H, W), or (..., S·B, 3, H, W) behind a mosaic, as snapshots (..., S, H, W).
 
         Integers are scaled to [0, 1] by their type. It is linear: it neither clips nor adds noise or a black level.
         """
-        x, count = checks.pixels("x", x), len(self.masks)
-        if x.shape[1:] != self.shape or len(x) % count:
+        x, count, axes = checks.pixels("x", x), len(self.masks), len(self.shape)
+        if x.ndim <= axes or x.shape[-axes:] != self.shape or x.shape[-axes - 1] % count:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but {self} takes frames of {self.shape}, {count} at a time"
             )
-        return _expose(x.transpose(0, 1), self._filters(x)).sum(0) if self.bayer else _expose(x, self._filters(x))
+        return _expose(x.transpose(-4, -3), self._filters(x)).sum(-4) if self.bayer else _expose(x, self._filters(x))
 
     @public
     def A_adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose of `A`."""
-        x = _spread(self._snapshots(checks.finite("y", y)), self._filters(y))
-        return x.transpose(0, 1) if self.bayer else x
+        y = self._snapshots(checks.finite("y", y))
+        x = _spread(y.unsqueeze(-4) if self.bayer else y, self._filters(y))
+        return x.transpose(-4, -3) if self.bayer else x
 
     def _snapshots(self, y: Tensor) -> Tensor:
-        if y.ndim > 3 or y.shape[-2:] != self.shape[-2:]:
+        if y.shape[-2:] != self.shape[-2:]:
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives snapshots of {self.shape[-2:]}")
-        return y.reshape(-1, *self.shape[-2:])
+        return y[None] if y.ndim == 2 else y
 
     @torch.no_grad()
     def _calibrated(self, y: Tensor) -> tuple["CodedExposure", dict[str, str], Tensor | None]:
@@ -183,19 +184,19 @@ class CodedExposure:
     def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
         y = self._snapshots(y)
         searches = self.calibrate and has_values(y)
-        camera, findings, brightness = self._calibrated(y.detach()) if searches else (self, {}, None)
+        camera, findings, brightness = self._calibrated(y.detach().flatten(0, -3)) if searches else (self, {}, None)
         y, masks = y - camera.black if camera.black else y, camera._filters(y)  # noqa: SLF001
         if camera.shift is not None:
             y = y * calibration.moved(torch.ones_like(y), camera.shift)
-        sensing = _Exposed(from_rgb(masks.transpose(0, 1)) if self.bayer else masks, len(y), brightness)
-        sensing.findings, sensing.evidence = findings, camera.evidence
+        lead = *y.shape[:-3], *[1] * bool(self.bayer)
+        brightness = None if brightness is None else brightness.view(*lead, -1, 1, 1)
+        sensing = _Exposed(from_rgb(masks.transpose(0, 1)) if self.bayer else masks, y.shape[-3], brightness)
+        sensing.findings, sensing.evidence, y = findings, camera.evidence, y.reshape(*lead, 1, -1)
         if camera.saturation is not None:
-            sensing.clipped = (y.detach() >= camera.saturation * (1 - 1e-6) - (camera.black or 0)).view(1, -1)
+            sensing.clipped = y.detach() >= camera.saturation * (1 - 1e-6) - (camera.black or 0)
         if self.photons is not None:
-            sensing.shot_noise = (y.detach().clamp_min(1 / self.photons) / (self.photons * sensing.scale**2)).view(
-                1, -1
-            )
-        return y.reshape(*[1] * sensing.colour, 1, -1) / sensing.scale, sensing
+            sensing.shot_noise = y.detach().clamp_min(1 / self.photons) / (self.photons * sensing.scale**2)
+        return y / sensing.scale, sensing
 
 
 def _listed(name: str, given: Any, count: int, check: Callable[[str, Any], Any]) -> tuple[Any, ...]:
@@ -219,7 +220,7 @@ def _expose(x: Tensor, masks: Tensor) -> Tensor:
 
 
 def _spread(y: Tensor, masks: Tensor) -> Tensor:
-    return (y.reshape(-1, 1, *masks.shape[-2:]) * masks.unsqueeze(-4)).flatten(-4, -3)
+    return (y.unsqueeze(-3) * masks.unsqueeze(-4)).flatten(-4, -3)
 
 
 class _Exposed(GeneralSensing):
@@ -230,18 +231,20 @@ class _Exposed(GeneralSensing):
     def __init__(self, masks: Tensor, shots: int, brightness: Tensor | None) -> None:
         self.colour, self.brightness, count = masks.ndim == 4, brightness, masks.shape[-3]
         squares = masks.square().sum(0) if self.colour else masks.square()
-        light = (squares.sum(0) if brightness is None else _expose(brightness.square(), squares)).flatten()
+        light = squares.sum(0).flatten()
+        light = light if brightness is None else _expose(brightness.square(), squares).flatten(-3).unsqueeze(-2)
         super().__init__((shots * count, *masks.shape[-2:]), 1, shots * squares[0].numel())
         self.scale, self.shots, self.rate = light.mean().sqrt(), shots, squares[0].numel() / masks.numel()
         self.masks, self.spectrum = masks / self.scale, light / light.mean()
-        self.density = torch.full_like(light, 1 / len(light))
+        self.density = torch.full_like(light, 1 / light.shape[-1])
 
     def forward(self, x: Tensor) -> Tensor:
         y = _expose(x if self.brightness is None else x * self.brightness, self.masks)
-        return y.sum(0).view(1, 1, -1) if self.colour else y.view(1, -1)
+        return (y.sum(-4, keepdim=True) if self.colour else y).flatten(-3).unsqueeze(-2)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _spread(y, self.masks) if self.brightness is None else _spread(y, self.masks) * self.brightness
+        x = _spread(y.reshape(*y.shape[:-2], -1, *self.shape[-2:]), self.masks)
+        return x if self.brightness is None else x * self.brightness
 
     def solve(self, y: Tensor, ridge: Tensor) -> Tensor:
-        return y / (self.spectrum.repeat(y.shape[-1] // len(self.spectrum)) + ridge)
+        return y / (self.spectrum.tile(y.shape[-1] // self.spectrum.shape[-1]) + ridge)

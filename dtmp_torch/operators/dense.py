@@ -39,7 +39,7 @@ class DenseOperator:
         what = f"solving with a dense matrix of shape {tuple(matrix.shape)}"
         require_memory(working, what, "it is too large: use FrameDCT, or an object with A and A_adjoint", matrix.device)
         self.matrix = checks.finite("matrix", matrix)
-        self._factored: tuple[object, tuple[Tensor, Tensor, Tensor]] | None = None
+        self._factored: tuple[Tensor, object, tuple[Tensor, Tensor, Tensor]] | None = None
 
     def __repr__(self) -> str:
         return f"DenseOperator(<{'x'.join(map(str, self.matrix.shape))} matrix>, {self.shape})"
@@ -55,7 +55,7 @@ class DenseOperator:
 
     @public
     def A(self, x: Tensor, start: int = 0) -> Tensor:
-        """Measure a clip (T, H, W), as (m,) or (T, m). The first frame has number `start`."""
+        """Measure clips (..., T, H, W), as (..., m) or (..., T, m). The first frame has number `start`."""
         x = checks.pixels("x", x)
         if x.shape[-len(self.shape) :] != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but {self} measures {self.shape}")
@@ -74,8 +74,9 @@ class DenseOperator:
     def _factor(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A change of basis for `y` that makes the rows orthogonal, the rows in it, and their squared norms."""
         key = like.dtype, like.device, private.version_of(self.matrix), torch.is_inference_mode_enabled()
-        if self._factored is not None and self._factored[0] == key and not self.matrix.requires_grad:
-            return self._factored[1]
+        known = None if self.matrix.requires_grad else self._factored
+        if known is not None and known[0] is self.matrix and known[1] == key:
+            return known[2]
         matrix = self.matrix.to(like)
         strength, vectors = torch.linalg.eigh(wide((matrix @ matrix.mT).detach()))
         if not is_tracing() and not bool((strength[..., self.m // 2] > 1e-7 * strength[..., -1] / self.m).all()):
@@ -83,16 +84,16 @@ class DenseOperator:
         kept = strength.clamp_min(0).minimum(STRONGEST * strength[..., self.m // 2, None])
         basis = (vectors * (kept / strength.maximum(kept).clamp_min(1e-300)).sqrt()[..., None, :]).to(like)
         factors = basis, basis.mT @ matrix, kept.to(like)
-        self._factored = None if is_tracing() else (key, factors)
+        self._factored = None if is_tracing() or self.matrix.requires_grad else (self.matrix, key, factors)
         return factors
 
     def bind(self, y: Tensor, start: int) -> tuple[Tensor, Sensing]:
-        if y.ndim != 2 - self._whole or y.shape[-1] != self.m:
+        if y.ndim < 2 - self._whole or y.shape[-1] != self.m:
             raise ValueError(f"y has shape {tuple(y.shape)}, but {self} gives {self.m} measurements at a time")
-        y = torch.atleast_2d(y)
-        basis, rows, strength = (self._run(factor, start, len(y)) for factor in self._factor(y))
-        shape = self.shape if self._whole else (len(y), *self.shape)
-        sensing = _Orthogonal(shape, len(y), rows, strength, repeats=rows.ndim == 2 and not self._whole)
+        y = y.unsqueeze(-2) if self._whole else y
+        basis, rows, strength = (self._run(factor, start, y.shape[-2]) for factor in self._factor(y))
+        shape = self.shape if self._whole else (y.shape[-2], *self.shape)
+        sensing = _Orthogonal(shape, y.shape[-2], rows, strength, repeats=rows.ndim == 2 and not self._whole)
         return _times(y, basis) / sensing.scale, sensing
 
 
@@ -119,10 +120,10 @@ class _Orthogonal(GeneralSensing):
         self.spectrum, self.density = strength / self.scale**2, torch.full_like(strength, 1 / rows.shape[-2])
 
     def forward(self, x: Tensor) -> Tensor:
-        return _times(x.reshape(self.groups, -1), self.rows.mT) / self.scale
+        return _times(x.reshape(*x.shape[:-3], self.groups, -1), self.rows.mT) / self.scale
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _times(y / self.scale, self.rows).view(self.shape)
+        return _times(y / self.scale, self.rows).view(*y.shape[:-2], *self.shape)
 
     def solve(self, y: Tensor, ridge: Tensor) -> Tensor:
         solved = y / (self.spectrum + ridge)

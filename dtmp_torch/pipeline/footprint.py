@@ -20,7 +20,7 @@ def memory_for(shape: tuple[int, ...], like: Tensor, method: AnyMethod, op: obje
     """The bytes that an offline solve takes at most, for a clip of `shape` and measurements `like` these."""
     pixels, frame = math.prod(shape), math.prod(shape) // max(1, shape[-3])
     compiled = method.traits.on_kernels and isinstance(op, Framewise) and kernels.serve(like.detach())
-    merged = 4 * (method.traits.anneals and getattr(method, "image_denoiser", None) is not None)
+    merged = 4 * method.traits.anneals * len(method.guests())
     copies = method.traits.clip_copies + merged + getattr(op, "rate", 1) * _COPIES_BY_RATE[compiled]
     copies += _HELD * (like.device.type not in tensors.CHEAP_TO_ASK) + _GENERAL * (not isinstance(op, Framewise))
     piece = max(3 * frame, min(3 * pixels, tensors.piece_pixels(like.device)))

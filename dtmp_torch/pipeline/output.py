@@ -26,9 +26,10 @@ def check_solved(frames: Tensor, method: AnyMethod) -> None:
 
 def build_result(solution: Solution[Memory] | Solved, logit: Tensor, status: Tensor, method: AnyMethod) -> Result:
     """Split solved frames by the mask's log odds."""
-    probability, mask, foreground = masks.split(logit, solution.frames, solution.background, method.mask_threshold)
+    background = solution.background if solution.shown_background is None else solution.shown_background
+    probability, mask, foreground = masks.split(logit, solution.frames, background, method.mask_threshold)
     foreground = foreground if solution.foreground is None else solution.foreground
-    return Result(solution.frames, solution.background, foreground, mask, solution.history, probability, status=status)
+    return Result(solution.frames, background, foreground, mask, solution.history, probability, status=status)
 
 
 def attach_fit(result: Result, solution: Solution[Memory] | Solved, linear: LinearStep, method: AnyMethod) -> Result:

@@ -77,11 +77,6 @@ def check_rank(method: AnyMethod, linear: LinearStep) -> None:
         raise ValueError(f"rank {method.rank} is above the frame count, {frames}")
 
 
-def given_noise(method: AnyMethod, linear: LinearStep) -> Tensor:
-    """The noise variance (..., 1, 1, 1) that the settings state, or zero."""
-    return (linear.y.new_full((*linear.y.shape[:-2], 1, 1, 1), method.noise_std or 0.0) / linear.sensing.scale).square()
-
-
 def fits_noise(method: AnyMethod, linear: LinearStep) -> bool:
     """Whether to estimate the noise. At rate 1 nothing is missing, and `y` is taken at its word."""
     missing = linear.sensing.rate < 1 or not linear.well_mixing
@@ -106,18 +101,20 @@ def needs_annealing(method: AnyMethod, linear: LinearStep) -> bool:
     return method.traits.anneals and not linear.well_mixing
 
 
-def frame_task(method: AnyMethod, linear: LinearStep, noise: Tensor, callback: Callback | None) -> Task:
+def frame_task(
+    method: AnyMethod, linear: LinearStep, noise: Tensor, callback: Callback | None, past: Tensor | None
+) -> Task:
     """The task of a stream's next step, given its running estimate of the noise's variance."""
     noise, fit_noise = noise.clamp_min(0), False
     if needs_annealing(method, linear):
-        noise, fit_noise = given_noise(method, linear), fits_noise(method, linear)
+        noise, fit_noise = linear.noise_of(method.noise_std or 0.0), fits_noise(method, linear)
     elif linear.sensing.shape[-3] > 1:
         raise ValueError(
             f"these are the readings of {linear.sensing.shape[-3]} frames, and a step takes one; "
             "only 'fast' and 'best' take a snapshot of several"
         )
     tolerance, callback = scale_tolerance(method.frame_tolerance, linear), wrap_callback(callback, linear)
-    return Task(linear, noise, fit_noise, int(method.frame_iterations), tolerance, callback, ALONE)
+    return Task(linear, noise, fit_noise, int(method.frame_iterations), tolerance, callback, ALONE, past)
 
 
 def threads_for(method: AnyMethod, y: Tensor, pixels: int | None = None) -> contextlib.AbstractContextManager[None]:

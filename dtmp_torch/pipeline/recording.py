@@ -63,7 +63,7 @@ class Recorder:
 
     def takes(self, method: AnyMethod, y: Tensor, state: Stream[Any]) -> bool:
         """Whether a step is better taken here than by a plain call."""
-        if getattr(method, "image_denoiser", None) is not None:  # it may do anything
+        if method.guests():  # they may do anything
             return False
         if not readable_without_sync(y):
             return has_values(y) and not private.is_transformed()
@@ -129,7 +129,7 @@ class Recorder:
 
     def check_graph(self, method: AnyMethod, y: Tensor) -> None:
         """Give up the graph, if it is known beforehand that no step can be captured."""
-        parts = [name for name in ("prior", "image_denoiser") if getattr(method, name, None) is not None]
+        parts = method.guests() + ["prior"] * (getattr(method, "prior", None) is not None)
         own = f"a replay would not see changes to your own {parts[0]}" if parts else None
         if self.graph and (cause := choice.graph_obstacle(y.device) or own):
             self._give_up_graph(cause)

@@ -17,6 +17,7 @@ from dtmp_torch.camera.status import Camera, Status
 from dtmp_torch.io.stored.stream_state import CAMERA_FIELDS, MODEL_FIELDS
 from dtmp_torch.methods.base import CameraFollower, Fields, Method, State
 from dtmp_torch.pipeline import clip, output, problem, trust
+from dtmp_torch.priors import windows
 from dtmp_torch.results import Callback, Result
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task
@@ -30,6 +31,11 @@ class Stream(NamedTuple, Generic[State]):
     method: State
     segmenter: SegmenterState
     noise: RunningNoise
+    recent: Tensor | None = None  # the last frames, if the method wants them
+
+
+def _last_frames(method: Method[State], frames: Tensor) -> Tensor | None:
+    return windows.last(frames.detach(), count) if (count := method.past_frames()) else None
 
 
 def begin(method: Method[State], linear: LinearStep, callback: Callback | None) -> tuple[Stream[State], Result]:
@@ -38,9 +44,10 @@ def begin(method: Method[State], linear: LinearStep, callback: Callback | None) 
     settings = method.segmenter_settings()
     solution, result, segmenter = clip.solve_clip(method.for_warm_up(), linear, callback, settings=settings)
     age = torch.full_like(solution.noise, solution.frames.shape[-3] - 1)
-    variance = solution.noise if method.noise_std is None else problem.given_noise(method, linear)
+    variance = solution.noise if method.noise_std is None else linear.noise_of(method.noise_std)
     noise = RunningNoise(variance, age.clamp_max(16), last_sampled(solution.observed, solution.noise))
     state = Stream(method.keeper().open_stream(solution, result.foreground), segmenter, noise)
+    state = state._replace(recent=_last_frames(method, solution.frames))
     # Copies, so that the slices do not keep the whole clip alive.
     return map_tensors(lambda x: x.detach().clone(), state), output.to_user_layout(result, linear)
 
@@ -55,17 +62,18 @@ def check_readings(state: Stream[State], y: Tensor, axis: int | None) -> None:
 
 
 def check_size(state: Stream[State], linear: LinearStep) -> None:
-    """Refuse frames of another size than before, which a user's own operator may give."""
+    """Refuse other cameras, or frames of another size than before, which a user's own operator may give."""
     size = linear.sensing.shape[-2:]
     if tuple(-(-side // 4) for side in size) != state.segmenter.model.still.shape[-2:]:
         raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
+    if (cameras := linear.y.shape[:-2]) != (wanted := state.noise.variance.shape[:-3]):
+        raise ValueError(f"y has the leading axes {tuple(cameras)}, but this stream's cameras are {tuple(wanted)}")
 
 
 def upkeep(method: Method[State], state: Stream[State], count: int, hold: Hold = hold_objects) -> Stream[State]:
     """The state after work that is needed only now and then, `count` frames into a stream."""
-    return Stream(
-        method.keeper().upkeep(state.method, count), segmenting.upkeep(state.segmenter, count, hold), state.noise
-    )
+    own = method.keeper().upkeep(state.method, count)
+    return Stream(own, segmenting.upkeep(state.segmenter, count, hold), state.noise, state.recent)
 
 
 def step(
@@ -76,7 +84,7 @@ def step(
     Also gives whether all is well: the frames are finite, they fit the readings, and no camera is lost or blank. It
     reads no value but through `kernels.branches`, so that it can be recorded.
     """
-    task = problem.frame_task(method, linear, state.noise.variance, callback)
+    task = problem.frame_task(method, linear, state.noise.variance, callback, state.recent)
     anneals, settings = problem.needs_annealing(method, linear), method.segmenter_settings()
     settings = settings._replace(learning=settings.learning._replace(frozen=frozen))
 
@@ -92,6 +100,9 @@ def step(
         bare = solution._replace(history=[])  # its length varies, and `_learn` would be compiled for each
         fit_noise = problem.fits_noise(method, linear)
         after, result = update_scene(method, after, bare, linear.floor, fit_noise, settings, follower is not None)
+
+    if state.recent is not None:
+        after = after._replace(recent=_last_frames(method, torch.cat([state.recent, solution.frames], -3)))
 
     # Build the result.
     result = output.to_user_layout(output.attach_fit(result, solution, linear, method), linear)
@@ -183,6 +194,7 @@ def to_fields(method: Method[State], state: Stream[State]) -> Fields:
         ("home", home, MODEL_FIELDS),
     ):
         own |= {f"{record}.{stored}": getattr(part, name) for name, stored in names.items()}
+    own |= {} if state.recent is None else {"recent": state.recent}
     own |= {"noise.variance": noise.variance, "noise.certainty": noise.certainty}
     return own | {"noise.sampled.mean": noise.sampled.mean, "noise.sampled.variance": noise.sampled.variance}
 
@@ -200,4 +212,6 @@ def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
         segmenter = SegmenterState(model, camera, home)
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
     own = method.keeper().restore({name.removeprefix("method."): x for name, x in fields.items()})
-    return Stream(own, segmenter, RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled))
+    noise, follower = RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled), method.follower()
+    recent = None if follower is None else _last_frames(method, fields.get("recent", follower.last_frame(own)))
+    return Stream(own, segmenter, noise, recent)

@@ -4,6 +4,7 @@ A neighbour brings along what its own neighbour told it in the step before, so a
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from dtmp_torch._support.tensors import adjacent, assemble, assemble_each, frame_runs, neighbours
 from dtmp_torch.denoisers import lapped
-from dtmp_torch.denoisers.base import Denoiser, denoise
 from dtmp_torch.kernels import constants, filters
 from dtmp_torch.motion.lucas_kanade import LucasKanade
 from dtmp_torch.motion.warping import Flow, Guide, estimate, warp_frames
@@ -19,6 +19,7 @@ from dtmp_torch.priors.bands import BANDS
 from dtmp_torch.priors.shrinkage import Weights, no_excess, shrink
 from dtmp_torch.turbo.admm import ScheduledStep
 from dtmp_torch.turbo.messages import Message
+from dtmp_torch.turbo.opinions import Opinion
 
 _JERK = 0.6  # pixels: a flow that is this far from smooth in time is half believed
 _AT_REST = 0.15  # pixels a frame: the unit of speed
@@ -57,7 +58,7 @@ class AnnealedPrior:
     """A `Refiner`. In a stream it also knows the frame before the clip, and perhaps the background."""
 
     weights: Weights
-    denoiser: Denoiser
+    opinions: Sequence[Opinion]  # the denoisers of the last iterations
     flow: Flow | None  # by default Lucas and Kanade's, at half size while the frames are blurred
     guide: Guide
     averages: bool  # whether each frame has a pattern of its own, so that their mean shows what stands still
@@ -117,11 +118,14 @@ class AnnealedPrior:
         excess = no_excess(padded) if excess is None else excess.unflatten(-2, (-1, BANDS)).mT
         found = shrink(self.weights.shifted(blends.biases), Message(padded, variance), background, prediction, excess)
         frames = found.frames[..., top : top + noisy.shape[-2], left : left + noisy.shape[-1]]
-        if step.denoised:
-            x = frames.lerp(noisy, blends.raw_for_denoiser).reshape(-1, 1, *noisy.shape[-2:])
-            levels = (blends.denoiser_level * variance.sqrt()).expand(*noisy.shape[:-2], 1, 1).flatten()
-            frames = frames.lerp(denoise(self.denoiser, x, levels).view(noisy.shape), blends.denoised)
         return frames, found.excess.mT.flatten(-3, -2)
+
+    def _denoised(self, frames: Tensor, observed: Message, step: ScheduledStep) -> Tensor:
+        blends = step.blends
+        for opinion in self.opinions if step.denoised else ():
+            shown = frames.lerp(observed.mean, blends.raw_for_denoiser), blends.denoiser_level**2 * observed.variance
+            frames = frames.lerp(opinion.estimate(Message(*shown)), blends.denoised)
+        return frames
 
     def __call__(
         self, observed: Message, last: Tensor, step: ScheduledStep, memory: AnnealedMemory | None
@@ -132,7 +136,7 @@ class AnnealedPrior:
             cells = filters.pool(noisy)
             flat = filters.enlarge(filters.enlarge(filters.pool(cells), cells.shape), noisy.shape)
             frames, excess = self._shrunk(observed, torch.stack([flat, flat], -4), memory and memory.excess, step)
-            return frames, AnnealedMemory(None, frames, frames, excess)
+            return self._denoised(frames, observed, step), AnnealedMemory(None, frames, frames, excess)
 
         blurred = step.done < _BLURRED and self.before is None
         flows = memory and memory.flows
@@ -157,4 +161,4 @@ class AnnealedPrior:
             return *shrunk, both, (blends.carried - blends.carried_slope * misfit).sigmoid()
 
         frames, excess, carried, trust = assemble_each(part, frame_runs(noisy), -3)
-        return frames, AnnealedMemory(flows, carried, trust, excess)
+        return self._denoised(frames, observed, step), AnnealedMemory(flows, carried, trust, excess)

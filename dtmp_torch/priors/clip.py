@@ -9,6 +9,7 @@ from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch.background.low_rank import LowRank, fit_background
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.priors.shrinkage import Nearby, Weights, shrink_clip
+from dtmp_torch.turbo.context import Context
 from dtmp_torch.turbo.messages import Belief, Message
 
 # Neighbours predict one another, so a frame's noise comes back to it and would slowly build up. After this many
@@ -48,10 +49,10 @@ class ClipPrior:
         return fit_background(observed, rank, self.rate, self.image_denoiser, last, self.choose_rank, self.peers)
 
     def __call__(
-        self, observed: Message, noise: Tensor, memory: ClipMemory | None, moved: Tensor | None = None
+        self, observed: Message, context: Context[ClipMemory], moved: Tensor | None = None
     ) -> Belief[ClipMemory]:
         """Denoise. `moved` is a better guess at the frames, less their background, than their neighbours' mean."""
-        last, done, before, excess = memory or (None, 0, None, None)
+        last, done, before, excess = context.memory or (None, 0, None, None)
         model, leak = self.background(observed, last, done)
         if done < self.plain:
             return Belief(model.frames(), model, leak, ClipMemory(model, done + 1))

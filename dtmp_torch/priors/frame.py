@@ -13,6 +13,7 @@ from dtmp_torch.operators.compiled import CompiledSensing
 from dtmp_torch.priors import quiet
 from dtmp_torch.priors.shrinkage import Weights, kernel_lines, shrink
 from dtmp_torch.turbo import fused
+from dtmp_torch.turbo.context import Context
 from dtmp_torch.turbo.history import Iteration
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, turbo
@@ -40,12 +41,12 @@ class FramePrior:
     excess: Tensor  # the previous frame's
     limits: quiet.Limits | None = None  # of the tiles that skip the network, if any do
 
-    def __call__(self, observed: Message, noise: Tensor, memory: FrameMemory | None) -> Belief[FrameMemory]:
-        if memory is None:  # a few gains from a whole frame are well known at the first look
+    def __call__(self, observed: Message, context: Context[FrameMemory]) -> Belief[FrameMemory]:
+        if context.memory is None:  # a few gains from a whole frame are well known at the first look
             gains = fit_gains(filters.pool(observed.mean), self.weight, filters.pool(self.basis))
             background = compose(gains, self.basis)
         else:
-            gains, background, _ = memory
+            gains, background, _ = context.memory
         shrunk = shrink(self.weights, observed, background, self.prediction, self.excess, self.limits)
         return Belief(shrunk.frames, background, shrunk.alpha, FrameMemory(gains, background, shrunk.excess))
 

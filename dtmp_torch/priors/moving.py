@@ -15,13 +15,11 @@ from dtmp_torch.motion.warping import Flow, Guide, estimate, warp_frames
 from dtmp_torch.priors.clip import ClipMemory, ClipPrior
 from dtmp_torch.priors.frame import FrameMemory, FramePrior
 from dtmp_torch.priors.shrinkage import Weights
-from dtmp_torch.turbo.linear import LinearStep
-from dtmp_torch.turbo.loop import Solution
-from dtmp_torch.turbo.messages import Belief, Memory, Message
+from dtmp_torch.turbo.context import Context
+from dtmp_torch.turbo.messages import Belief, Message
 
 FRAME_FLOWS = (1, 3)  # the iterations before which a frame's motion is estimated anew
 CLIP_FLOWS = (5, 8)
-_OPINION = 0.5  # the most weight that the image denoiser gets in a frame
 _GOOD_FIT = 0.1  # in noise variances: predictions that miss by less than this are all alike
 _COARSE_FROM = 200  # pixels along the short side
 _LEAST_FLOW = 0.1  # pixels. A flow this small is mostly error, and following it only blurs
@@ -39,17 +37,6 @@ def _flow(estimator: Flow, frames: Tensor, others: Tensor) -> Tensor:
     across, down = flow.split(1, 1)
     size = torch.addcmul(across * across, down, down)
     return flow * (size / (size + _LEAST_FLOW**2))
-
-
-def second_opinion(solution: Solution[Memory], linear: LinearStep, picture: Tensor) -> Solution[Memory]:
-    """Average a solved frame with the image denoiser's `picture` wherever it stands well clear of its background.
-
-    The two err in different ways: one knows the frames before, and the other knows what pictures look like.
-    """
-    observed, energy = solution.observed, filters.blur(filters.pool(solution.denoised - solution.background).square())
-    share = filters.enlarge(_OPINION * energy / (energy + observed.variance), observed.mean.shape)
-    mean = solution.denoised.lerp(picture, share)
-    return solution._replace(frames=linear.correct(mean, linear.residual(mean), solution.noise), denoised=mean)
 
 
 class MovingFrameMemory(NamedTuple):
@@ -77,14 +64,15 @@ class MovingFramePrior:
     guide: Guide
     change: Tensor  # the previous frame less its background
 
-    def __call__(self, observed: Message, noise: Tensor, memory: MovingFrameMemory | None) -> Belief[MovingFrameMemory]:
+    def __call__(self, observed: Message, context: Context[MovingFrameMemory]) -> Belief[MovingFrameMemory]:
         # It starts as if nothing had moved since the previous frame.
+        memory = context.memory
         found, frame, prediction, done = (None, self.previous, self.change, 0) if memory is None else memory[:4]
         basis, gains, weight = self.background[:3]
         if done in FRAME_FLOWS:
             flow = _flow(self.flow, self.guide(frame), self.guide(self.previous))
             found, prediction = None, warp_frames(self.previous, flow, "bicubic") - compose(gains, basis)
-        belief = FramePrior(self.weights, basis, weight, prediction, self.excess)(observed, noise, found)
+        belief = FramePrior(self.weights, basis, weight, prediction, self.excess)(observed, context.remembering(found))
         return belief.remembering(MovingFrameMemory(belief.memory, belief.frames, prediction, done + 1))
 
 
@@ -113,10 +101,10 @@ class MovingClipPrior:
     flow: Flow
     guide: Guide
 
-    def __call__(self, observed: Message, noise: Tensor, memory: MovingClipMemory | None) -> Belief[MovingClipMemory]:
-        found, flows = memory or (None, None)
+    def __call__(self, observed: Message, context: Context[MovingClipMemory]) -> Belief[MovingClipMemory]:
+        found, flows = context.memory or (None, None)
         if found is None or found.change is None or found.iterations < CLIP_FLOWS[0] or observed.mean.shape[-3] == 1:
-            belief = self.still(observed, noise, found)
+            belief = self.still(observed, context.remembering(found))
             return belief.remembering(MovingClipMemory(belief.memory, None))
         background = found.model.frames()
         frames = background + found.change
@@ -136,5 +124,5 @@ class MovingClipPrior:
             candidates = torch.cat([warp_frames(both, flow, "bicubic"), both], -4)
             return _likeliest(candidates, frames[..., run, :, :], variance[..., run, :, :]) - background[..., run, :, :]
 
-        belief = self.still(observed, noise, found, assemble(guess, frame_runs(frames), -3))
+        belief = self.still(observed, context.remembering(found), assemble(guess, frame_runs(frames), -3))
         return belief.remembering(MovingClipMemory(belief.memory, flows))

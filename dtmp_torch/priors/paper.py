@@ -7,10 +7,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dtmp_torch._support.tensors import power
-from dtmp_torch.turbo.extrinsic import Denoised, extrinsic, low_rank_variance
+from dtmp_torch.turbo.context import Context
+from dtmp_torch.turbo.denoising import Denoised, low_rank_variance, make_extrinsic
 from dtmp_torch.turbo.linear import LinearStep, grouped
 from dtmp_torch.turbo.messages import Belief, Message
-from dtmp_torch.turbo.steps import line_search
 
 Factor = Callable[[Message], Denoised]
 _REPEATED = 0.17  # the share of the image denoiser's error that is the same in every frame
@@ -27,7 +27,6 @@ class Split(NamedTuple):
 class PaperPrior:
     """Three factors on a clip or a frame: it is a picture, and the sum of a low-rank and a sparse part."""
 
-    linear: LinearStep
     image_factor: Factor
     low_rank_factor: Factor
     sparse_factor: Factor
@@ -35,37 +34,24 @@ class PaperPrior:
     frames: int  # the columns of the low-rank matrix
     start: Split
 
-    def __call__(self, observed: Message, noise: Tensor, last: Split | None) -> Belief[Split]:
-        linear, last = self.linear, last or self.start
+    def __call__(self, observed: Message, context: Context[Split]) -> Belief[Split]:
+        last = context.memory or self.start
+        image = context.measured(make_extrinsic(self.image_factor(observed), observed)[0])  # 4, 5
 
-        picture, _ = extrinsic(self.image_factor(observed), observed)  # 4
-        picture_residual = linear.residual(picture)
-        image = Message(picture, linear.error(picture_residual, noise))  # 5
-
-        noisy = self.discounted(image).times(observed).minus(last.message)  # 6 to 9
+        # The image denoiser's blur does not average out over the frames, so the low-rank factor weighs it less.
+        discounted = Message(image.mean, image.variance * (1 + _REPEATED * self.frames))
+        noisy = discounted * observed - last.message  # 6 to 9
         low_rank = self.low_rank_factor(noisy)
-        mean, alpha = extrinsic(low_rank, noisy)  # 10
+        mean, alpha = make_extrinsic(low_rank, noisy)  # 10
         background = Message(mean, low_rank_variance(noisy, alpha, self.rank, self.frames))  # 11
 
-        noisy = image.times(observed).minus(background)  # 6, 7, 12, 13
+        noisy = image * observed - background  # 6, 7, 12, 13
         sparse = self.sparse_factor(noisy)
-        mean, _ = extrinsic(sparse, noisy)  # 14
-        sum_residual = linear.residual(background.mean + mean)
-        total = Message(background.mean + mean, linear.error(sum_residual, noise))  # 16, 17
+        mean, _ = make_extrinsic(sparse, noisy)  # 14
+        total = context.measured(background.mean + mean)  # 16, 17
         foreground = Message(mean, (total.variance - background.variance).maximum(total.variance / 100))  # 15
-
-        merged = self.merge(image, picture_residual, total, sum_residual)  # 18, 19
-        memory = Split(foreground, sparse.estimate)
-        return Belief(merged, low_rank.estimate, None, memory, claimed=image.times(total).variance)
-
-    def discounted(self, image: Message) -> Message:
-        """The image message as the low-rank factor should weigh it: its blur does not average out over frames."""
-        return Message(image.mean, image.variance * (1 + _REPEATED * self.frames))
-
-    def merge(self, image: Message, image_residual: Tensor, total: Message, sum_residual: Tensor) -> Tensor:
-        """The best mean of two messages whose errors are correlated. Their residuals measure that correlation."""
-        share = line_search(image_residual, image_residual - sum_residual, self.linear.floor)
-        return image.mean.lerp(total.mean, share[..., None])
+        merged = context.merge(image, total)  # 18, 19
+        return Belief(merged, low_rank.estimate, memory=Split(foreground, sparse.estimate))
 
 
 def first_split(linear: LinearStep, guess: Tensor, foreground: Tensor) -> Split:

@@ -7,12 +7,12 @@ commutes with the mean over time, so the mean frame and the changes about it are
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
 
 from dtmp_torch.background.low_rank import LowRank
+from dtmp_torch.turbo.context import Context, Prior
 from dtmp_torch.turbo.history import Progress
 from dtmp_torch.turbo.loop import Solution, Task, turbo
-from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior
+from dtmp_torch.turbo.messages import Belief, Memory, Message
 
 _STILL_ITERATIONS = 12
 
@@ -20,11 +20,11 @@ _STILL_ITERATIONS = 12
 def _mean_frame(task: Task, picture: Prior[Memory]) -> Solution[Memory]:
     """Recover the mean frame with a prior for one picture."""
 
-    def prior(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
-        belief = picture(Message(*(x[..., :1, :, :] for x in observed)), noise, memory)
+    def prior(observed: Message, context: Context[Memory]) -> Belief[Memory]:
+        belief = picture(Message(*(x[..., :1, :, :] for x in observed)), context)
         assert belief.alpha is not None
         frames, alpha = belief.frames.expand_as(observed.mean), belief.alpha.expand_as(observed.variance)
-        return belief._replace(frames=frames, alpha=alpha)
+        return belief._replace(estimate=frames, alpha=alpha)
 
     y = task.linear.y
     linear = type(task.linear)(y.mean(-2, keepdim=True).expand_as(y), task.linear.sensing)

@@ -10,7 +10,7 @@ from dtmp_torch.background.low_rank import compose, fit_gains
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.denoisers.low_rank import SpectralDenoiser, gram
 from dtmp_torch.motion.warping import Flow, estimate, warp_frames
-from dtmp_torch.turbo.extrinsic import Denoised, as_matrix, each_frame
+from dtmp_torch.turbo.denoising import Denoised, as_matrix, each_frame
 from dtmp_torch.turbo.messages import Message
 
 # How much a new frame counts against each background in the window, which is far less noisy. At equal weights an
@@ -31,13 +31,14 @@ class Windows(NamedTuple):
 
     @classmethod
     def ending(cls, backgrounds: Tensor, foregrounds: Tensor, sizes: tuple[int, int]) -> "Windows":
-        """The end of a clip. One that is too short has its first frame repeated."""
-
-        def last(frames: Tensor, count: int) -> Tensor:
-            total = frames.shape[-3]
-            return frames.index_select(-3, torch.arange(total - count, total, device=frames.device).clamp_min(0))
-
+        """The end of a clip."""
         return cls(last(backgrounds, sizes[0]), last(foregrounds, sizes[1]))
+
+
+def last(frames: Tensor, count: int) -> Tensor:
+    """The last frames of a clip. One that is too short has its first frame repeated."""
+    total = frames.shape[-3]
+    return frames.index_select(-3, torch.arange(total - count, total, device=frames.device).clamp_min(0))
 
 
 def slide(window: Tensor, frame: Tensor) -> Tensor:

@@ -19,8 +19,9 @@ from dtmp_torch.priors.shrinkage import Gains, Weights, no_excess
 from dtmp_torch.training.clips import Dice, Source
 from dtmp_torch.training.objectives import Objective
 from dtmp_torch.training.rollouts import alpha_loss, back_and_forth, learnt, rates
+from dtmp_torch.turbo.context import Context, Prior
 from dtmp_torch.turbo.loop import Solution, Task, turbo
-from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior
+from dtmp_torch.turbo.messages import Belief, Memory, Message
 from dtmp_torch.turbo.pairing import linear_step
 
 _STREAM = 16  # frames of a stream
@@ -68,8 +69,8 @@ def _solved(task: Task, prior: Prior[Memory], guess: Tensor, truth: Tensor) -> t
     """Run the loop. The loss is the error of its frames, and of the last alpha against the noise that got through."""
     beliefs: list[Belief[Memory]] = []
 
-    def recording_prior(observed: Message, noise: Tensor, memory: Memory | None) -> Belief[Memory]:
-        beliefs[:] = [prior(observed, noise, memory)]
+    def recording_prior(observed: Message, context: Context[Memory]) -> Belief[Memory]:
+        beliefs[:] = [prior(observed, context)]
         return beliefs[0]
 
     solution = turbo(task, recording_prior, guess)
@@ -134,8 +135,8 @@ def offline(network: Gains, source: Source, device: torch.device, depth: int, ra
         late = _Told(weights, 1, shoot.op.rate, SlidingDCT(), 0, 0, known=known)
         early = dataclasses.replace(late, weights=Weights.of([part.detach() for part in weights.parts]))
 
-        def prior(observed: Message, noise: Tensor, memory: ClipMemory | None) -> Belief[ClipMemory]:
-            return (early if (memory.iterations if memory else 0) < first else late)(observed, noise, memory)
+        def prior(observed: Message, context: Context[ClipMemory]) -> Belief[ClipMemory]:
+            return (early if (context.memory.iterations if context.memory else 0) < first else late)(observed, context)
 
         task = shoot.task(truth, 0, first + depth, 0.0, rng)
         return _solved(task, prior, task.linear.blank() if known is None else known.expand_as(truth), truth)[1]

@@ -136,7 +136,7 @@ class _State(NamedTuple, Generic[Memory]):
 def _of_each(linear: LinearStep, noise: Tensor) -> Tensor:
     """The variance of each reading, or one for all, from their mean variance."""
     shot = linear.sensing.shot_noise
-    return noise[..., 0] if shot is None else noise[..., 0] * (shot / shot.mean())
+    return noise[..., 0] if shot is None else noise[..., 0] * (shot / shot.mean(-1, keepdim=True))
 
 
 def _root(x: Tensor) -> Tensor:
@@ -185,6 +185,12 @@ def _trial(task: Task, plan: Plan) -> int:
     return min(max(task.iterations - max(plan.denoised + 1, 3), 1), task.iterations - 2)
 
 
+def misfit(missed: Tensor, linear: LinearStep) -> Tensor:
+    """The size of the error on the readings that were left out, for each group or each snapshot."""
+    squares = F.adaptive_avg_pool1d(missed.square().flatten(0, -2), linear.sensing.shots)
+    return squares.view(*missed.shape[:-2], -1).sqrt()
+
+
 def admm(task: Task, prior: Refiner[Memory], guess: Tensor, plan: Plan) -> Solution[None]:
     """Solve for a clip that is expected to be like `guess`. The background is left to the caller.
 
@@ -195,7 +201,8 @@ def admm(task: Task, prior: Refiner[Memory], guess: Tensor, plan: Plan) -> Solut
     """
     linear, history, lone = task.linear, [], task.linear.sensing.shape[-3] == 1 and not plan.streams
     if linear.sensing.shot_noise is not None:
-        task = task._replace(noise=task.noise + linear.sensing.shot_noise.mean(), fit_noise=False)
+        shot = linear.sensing.shot_noise.mean(-1, keepdim=True)[..., None]
+        task = task._replace(noise=task.noise + shot, fit_noise=False)
     sensing, places, floor = linear.sensing, _left_out(linear.y), linear.floor.mean(-3, keepdim=True)
     used = torch.ones_like(linear.y).index_fill(-1, places, 0)
     if sensing.clipped is None:
@@ -229,7 +236,7 @@ def admm(task: Task, prior: Refiner[Memory], guess: Tensor, plan: Plan) -> Solut
             likely = (_LONE if lone else 1) * uneven * error + floor
             wary = iterated(wary._replace(noise=likely), index, used, on_trial=True)
             better = _mean_square(errors(wary)) < _CLEARLY * error
-            state, wary = hold(better.view(()), wary, state), None
+            state, wary = hold(better[..., 0, 0, 0], wary, state), None
         if mean is not None:
             mean = state.estimate.lerp(mean, (1 - _RECENT) ** plan.steps)
             if last:
@@ -245,6 +252,15 @@ def admm(task: Task, prior: Refiner[Memory], guess: Tensor, plan: Plan) -> Solut
         if task.callback is not None:
             noisy = state.estimate + state.dual
             task.callback(Progress(index + 1, task.iterations, corrected(state), noisy, history[-1]))
-    misfit = None if sensing.shots == 1 else F.adaptive_avg_pool1d(missed.square(), sensing.shots)[..., 0, :].sqrt()
     observed = _message(state.estimate + state.dual, state.variance)
-    return Solution(corrected(state), guess, state.estimate, observed, noise, None, history, misfit=misfit)
+    return Solution(
+        corrected(state),
+        guess,
+        state.estimate,
+        observed,
+        noise,
+        None,
+        history,
+        misfit=misfit(missed, linear),
+        unseen=missed,
+    )

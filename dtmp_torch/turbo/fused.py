@@ -13,10 +13,11 @@ from dtmp_torch._support import random
 from dtmp_torch._support.tensors import HOST, map_tensors
 from dtmp_torch.kernels import gpu
 from dtmp_torch.operators import FrameDCT
+from dtmp_torch.turbo.context import Context, Prior
 from dtmp_torch.turbo.history import Iteration
 from dtmp_torch.turbo.linear import LinearStep
 from dtmp_torch.turbo.loop import Solution, Task, turbo
-from dtmp_torch.turbo.messages import Belief, Memory, Message, Prior
+from dtmp_torch.turbo.messages import Belief, Memory, Message
 
 
 def serves(task: Task, *known: Any) -> bool:
@@ -29,7 +30,8 @@ def serves(task: Task, *known: Any) -> bool:
 
 def fused_turbo(task: Task, prior: Prior[Memory], guess: Tensor) -> Solution[Memory]:
     """Once the loop is done, its steps have size 0, and the prior is asked the same again."""
-    (linear, noise), sensing, memory, history = task[:2], task.linear.sensing, None, []
+    (linear, noise), sensing, history = task[:2], task.linear.sensing, []
+    memory: Memory | None = None
 
     def search(frame: Tensor, residual: Tensor, alpha: Tensor, done: int) -> gpu.stream.LoopState:
         readings, figures = (linear.y, sensing.forward(frame), residual), (alpha, linear.floor, noise)
@@ -38,7 +40,7 @@ def fused_turbo(task: Task, prior: Prior[Memory], guess: Tensor) -> Solution[Mem
     step = search(guess, linear.y, linear.floor, 0)
     for done in range(1, task.iterations + 1):
         observed = Message(sensing.adjoint_onto(guess, step.scaled), step.variance)
-        belief = prior(observed, noise, memory)
+        belief = prior(observed, Context(linear, noise, memory))
         assert belief.alpha is not None
         step, memory = search(belief.frames, step.residual, sensing.pooled(belief.alpha), done), belief.memory
         figures = (x[..., 0, 0] for x in (step.root, observed.variance, step.alpha, step.size))
@@ -55,7 +57,7 @@ def _compare(device: torch.device) -> tuple[Any, Any]:
     alpha = torch.linspace(0.1, 0.9, 2, dtype=truth.dtype, device=HOST).view(2, 1, 1, 1)
 
     def solve(loop: Any, y: Tensor, truth: Tensor, guess: Tensor, alpha: Tensor) -> Any:
-        def prior(observed: Message, noise: Tensor, memory: None) -> Belief[None]:
+        def prior(observed: Message, _: Context[None]) -> Belief[None]:
             frames = truth.lerp(observed.mean, alpha) + 0.3 * (observed.mean - truth).flip(-1)
             return Belief(frames, truth, alpha, None)
 

@@ -38,6 +38,10 @@ class LinearStep:
             *((*self.y.shape[:-3], 3) if self.sensing.colour else self.y.shape[:-2]), *self.sensing.shape
         )
 
+    def noise_of(self, std: float) -> Tensor:
+        """`noise`, from the standard deviation in the units of the user's `y`."""
+        return (self.y.new_full((*self.y.shape[:-2], 1, 1, 1), std) / self.sensing.scale).square()
+
     def residual(self, x: Tensor, doubt: Tensor | None = None) -> Tensor:
         """The measurements that `x` leaves unexplained.
 

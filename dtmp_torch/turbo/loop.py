@@ -11,9 +11,10 @@ from dtmp_torch._support.fusion import fusable, fusion_wanted
 from dtmp_torch._support.peers import ALONE, Peers
 from dtmp_torch._support.tensors import Tree, map_tensors, power, readable_without_sync
 from dtmp_torch.turbo import steps
+from dtmp_torch.turbo.context import Context, Prior
 from dtmp_torch.turbo.history import Callback, Iteration, Progress
 from dtmp_torch.turbo.linear import LinearStep, grouped
-from dtmp_torch.turbo.messages import Factored, Memory, Message, Other, Prior
+from dtmp_torch.turbo.messages import Factored, Memory, Message, Other
 from dtmp_torch.turbo.noise import clip_noise, maximise_likelihood
 
 _MOST_NOISE = 0.1  # the share of a residual that the LMMSE step will put down to noise that is only estimated
@@ -29,6 +30,7 @@ class Task(NamedTuple):
     tolerance: float
     callback: Callback | None = None
     peers: Peers = ALONE
+    past: Tensor | None = None  # the last frames of a stream, if its method wants them
 
 
 class Solution(NamedTuple, Generic[Memory]):
@@ -43,6 +45,8 @@ class Solution(NamedTuple, Generic[Memory]):
     history: list[Iteration]
     foreground: Tensor | None = None  # where the method has one of its own
     misfit: Tensor | None = None  # the size of the error on unseen readings, where that is not the last `residual`
+    unseen: Tensor | None = None  # the residual of readings that were left out, if any were
+    shown_background: Tensor | None = None  # one that users get in place of the keeper's
 
     def remembering(self, memory: Other) -> "Solution[Other]":
         """The same solution, with another memory."""
@@ -67,7 +71,7 @@ class _State(NamedTuple, Generic[Memory]):
 class _Iterate(NamedTuple):
     estimate: Tensor
     residual: Tensor
-    background: Tensor | Factored
+    background: Tensor | Factored | None
     observed: Message
 
 
@@ -91,7 +95,7 @@ def _iterate(
         noise = task.peers.mean(linear.sensing.pooled(clip_noise(sampled)).minimum(likely))
         noise_std = _std(noise, linear)
     observed = Message(sampled.mean, sampled.variance + noise)
-    belief = prior(observed, noise, memory)
+    belief = prior(observed, Context(linear, noise, memory))
     unexplained = linear.residual(belief.frames)
 
     alpha = torch.zeros_like(sampled.variance) if belief.alpha is None else linear.sensing.pooled(belief.alpha)
@@ -102,8 +106,8 @@ def _iterate(
         guess = _Guess(mean, step.residual, step.power)
 
     assumed = noise
-    if task.fit_noise and belief.claimed is not None:
-        likely = maximise_likelihood(noise, step.power, belief.claimed + linear.floor)
+    if task.fit_noise and isinstance(belief.estimate, Message):
+        likely = maximise_likelihood(noise, step.power, belief.estimate.variance + linear.floor)
     elif task.fit_noise:
         likely = step.power.mean(-3, keepdim=True)
         if not linear.sensing.orthonormal:  # white detail passes for noise, and the LMMSE step would stop removing it
@@ -208,5 +212,6 @@ def turbo(
     assert iterate is not None
     memory = cast(Memory, state.memory)  # it is None only before the first iteration
     frames = _corrected(linear, iterate.estimate, iterate.residual, state.noise)
-    background = iterate.background if isinstance(iterate.background, Tensor) else iterate.background.frames()
+    background = linear.blank() if iterate.background is None else iterate.background
+    background = background if isinstance(background, Tensor) else background.frames()
     return Solution(frames, background, iterate.estimate, iterate.observed, state.noise, memory, history)

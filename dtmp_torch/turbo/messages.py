@@ -1,28 +1,33 @@
 """Gaussian messages, and what a prior answers to one."""
 
-from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 from torch import Tensor
 from typing_extensions import NamedTuple
 
-Memory = TypeVar("Memory")  # what a prior hands from one iteration to the next: a tuple of tensors
+Memory = TypeVar("Memory")  # what a prior hands from one iteration to the next
 Other = TypeVar("Other")
 
 
 class Message(NamedTuple):
-    """An estimate (..., T, H, W) whose error is white, with a variance (..., G, 1, 1) for each group of frames."""
+    """An estimate (..., T, H, W) whose error is white, with a variance (..., T, 1, 1) for each frame.
+
+    Where an operator measures the clip as a whole, the frames share one variance (..., 1, 1, 1). `a * b` is what two
+    messages say of one clip, and `a + b` and `a - b` what they say of a sum or a difference. All three take the
+    errors to be independent.
+    """
 
     mean: Tensor
     variance: Tensor
 
-    def times(self, other: "Message") -> "Message":
-        """The product of two Gaussians: what both say of one clip, if their errors are independent."""
+    def __mul__(self, other: "Message") -> "Message":  # type: ignore[override]
         share = self.variance / (self.variance + other.variance)
         return Message(self.mean.lerp(other.mean, share), share * other.variance)
 
-    def minus(self, other: "Message") -> "Message":
-        """What is left of a sum when one of its parts is taken away."""
+    def __add__(self, other: "Message") -> "Message":  # type: ignore[override]
+        return Message(self.mean + other.mean, self.variance + other.variance)
+
+    def __sub__(self, other: "Message") -> "Message":
         return Message(self.mean - other.mean, self.variance + other.variance)
 
     def toward(self, other: "Message", share: float) -> "Message":
@@ -37,19 +42,25 @@ class Factored(Protocol):
 
 
 class Belief(NamedTuple, Generic[Memory]):
-    """A prior's answer to a noisy clip."""
+    """A prior's answer to a noisy clip, where it has more to say than its estimate.
 
-    frames: Tensor
-    background: Tensor | Factored
-    # (..., T, 1, 1): the mean derivative of `frames` by the noisy clip. None says that they are already extrinsic.
-    alpha: Tensor | None
-    memory: Memory
-    claimed: Tensor | None = None  # the variance that the prior's own model gives its message
+    Attributes:
+        estimate: the denoised clip, or an extrinsic `Message`.
+        background: the part of that which is background.
+        alpha: (..., T, 1, 1), the mean derivative of a denoised clip by the noisy one. It saves a probe.
+        memory: anything, which the prior gets back in its next iteration.
+    """
+
+    estimate: Tensor | Message
+    background: Tensor | Factored | None = None
+    alpha: Tensor | None = None
+    memory: Memory = cast(Any, None)
+
+    @property
+    def frames(self) -> Tensor:
+        """The estimate, or its mean."""
+        return self.estimate.mean if isinstance(self.estimate, Message) else self.estimate
 
     def remembering(self, memory: Other) -> "Belief[Other]":
         """The same answer, with another memory."""
-        return Belief(self.frames, self.background, self.alpha, memory, self.claimed)
-
-
-# Takes the noisy clip, the variance of the noise on y, and its own memory, which is None at first.
-Prior = Callable[[Message, Tensor, Memory | None], Belief[Memory]]
+        return Belief(self.estimate, self.background, self.alpha, memory)

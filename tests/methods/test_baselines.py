@@ -10,7 +10,6 @@ from dtmp_torch.motion import LucasKanade
 from dtmp_torch.priors.baselines import corpca, tmp
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.messages import Message
-from dtmp_torch.turbo.pairing import linear_step
 from tests.helpers import rand, randn, stacked, stream_through
 
 
@@ -162,7 +161,7 @@ def test_corpca_gains_from_weighing_its_priors(monkeypatch):
 def test_tmp_claims_the_variance_of_both_extrinsic_messages(monkeypatch):
     """A denoiser whose mean derivative is alpha leaves alpha / (1 - alpha) of its input's variance."""
     op, video = dtmp.VideoDCT((6, 8, 8), 0.5), rand(6, 8, 8)
-    monkeypatch.setattr(tmp, "extrinsic", lambda denoised, noisy: (denoised.estimate, 0 * noisy.variance + 0.2))
-    prior = tmp.TMPPrior(linear_step(op.A(video), op, 0), 1, 1.0)
-    belief = prior(Message(video, torch.full((1, 1, 1), 0.3)), torch.zeros(1, 1, 1), None)
-    torch.testing.assert_close(belief.claimed, belief.memory.low_rank.variance + belief.memory.inputs[1].variance / 4)
+    monkeypatch.setattr(tmp, "make_extrinsic", lambda denoised, noisy: (denoised.estimate, 0 * noisy.variance + 0.2))
+    belief = tmp.TMPPrior(1, 1.0)(Message(video, torch.full((1, 1, 1), 0.3)), dtmp.turbo.bind(op.A(video), op))
+    claimed = belief.memory.low_rank.variance + belief.memory.inputs[1].variance / 4
+    torch.testing.assert_close(belief.estimate.variance, claimed)

@@ -7,7 +7,7 @@ from dtmp_torch import denoisers as D, online
 from dtmp_torch.methods import Fast, Paper
 from dtmp_torch.priors.windows import Bordered, moved_foregrounds, window_low_rank
 from dtmp_torch.training.videos import GeneratedVideo
-from dtmp_torch.turbo.extrinsic import as_matrix, extrinsic, low_rank_variance
+from dtmp_torch.turbo.denoising import as_matrix, low_rank_variance, make_extrinsic
 from dtmp_torch.turbo.messages import Message
 from tests.helpers import randn, stacked, stream_through
 
@@ -17,7 +17,7 @@ QUICK = D.SlidingDCT(3.2, stride=4)
 def test_the_extrinsic_error_is_uncorrelated_and_has_line_11s_variance():
     clean, noise = (randn(20, 2, seed=1) @ randn(2, 4096, seed=2)).view(20, 64, 64), 0.3 * randn(20, 64, 64)
     noisy = Message(clean + noise, torch.full((1, 1, 1), 0.09))
-    mean, alpha = extrinsic(as_matrix(D.BestRank(2), noisy), noisy)
+    mean, alpha = make_extrinsic(as_matrix(D.BestRank(2), noisy), noisy)
     assert ((mean - clean) * noise).mean().abs() < 0.001
     assert low_rank_variance(noisy, alpha, 2, 20).item() == pytest.approx(
         (mean - clean).square().mean().item(), rel=0.05

@@ -24,7 +24,7 @@ def test_one_iteration_is_the_extrinsic_step_written_out(measured):
     video, op, y = measured
     linear, seen = linear_step(y, op, 0), []
 
-    def prior(observed, noise, memory):
+    def prior(observed, context):
         seen.append(observed.mean)
         return Belief(video.lerp(observed.mean, 0.05), video, torch.full((len(video), 1, 1), 0.05), None)
 

@@ -18,7 +18,7 @@ CAMERA_FIELDS = {name: name for name in ("pose", "drift", "suspected", "status",
 
 # A state is a tree of records. Each field is a tensor (None), or the record that it names; "*" is the method's record.
 # An array's name is the path to its field, such as "state.noise.sampled.mean". This table is the file format: to change
-# it, raise VERSION and migrate in `unpack`.
+# it, raise VERSION and migrate in `unpack`. Beside the tree, a stream with a video denoiser has "state.recent".
 _RECORDS: dict[str, dict[str, str | None]] = {
     "stream": {"method": "*", "watch": "watch", "home": "home", "noise": "noise"},
     "watch": dict.fromkeys((*MODEL_FIELDS.values(), *CAMERA_FIELDS.values())),
@@ -45,7 +45,9 @@ _THIRD: dict[str, dict[str, str | None]] = _RECORDS | {
     "watch": dict.fromkeys((*MODEL_FIELDS.values(), "pose", "drift")),
 }
 _VERSIONS = {1: _THIRD | _CHANGED_SINCE_1, 2: _THIRD | _CHANGED_SINCE_2, 3: _THIRD, 4: _RECORDS}
-_METHODS = {"fast": "fast", "best": "best", "paper": "windows", "corpca": "windows", "corpca-of": "windows"}
+_METHODS = {"fast": "fast", "custom": "fast", "best": "best"} | dict.fromkeys(
+    ("paper", "corpca", "corpca-of"), "windows"
+)
 
 
 def _tree(version: int, record: str, method: str, fields: dict[str, Tensor], path: str = "") -> dict[str, Any]:
