@@ -37,7 +37,7 @@ lint: .venv/.installed-dev
 
 # make bench CDNET=path/to/dataset2014 ARGS=--quick
 bench: .venv/.installed-dev
-	$(BIN)/python -m benchmarks.cdnet $(if $(CDNET),"$(CDNET)") $(ARGS)
+	$(BIN)/dtmp bench $(if $(CDNET),"$(CDNET)",--generated) --config configs/cdnet.toml --output results/bench $(ARGS)
 
 # make paper CLIPS="folder/one video.avi"
 paper: .venv/.installed-dev

@@ -1,15 +1,19 @@
-"""Draw the paper's figures from any clips, and print the figures behind them."""
+"""Draw the paper's figures from any clips, each as a PDF with its data beside it."""
 
+import csv
 import dataclasses
+import itertools
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 import dtmp_torch as dtmp
-from benchmarks import common, plots
+from benchmarks import common
 from dtmp_torch import methods
 from dtmp_torch.training.videos import GeneratedVideo
 
@@ -28,7 +32,8 @@ class Run(NamedTuple):
     psnr: float
     fps: float
     curve: list[float]
-    predicted: Any
+    predicted: float | None  # the PSNR, by state evolution
+    predicted_curve: list[float]
     errors: list[Tensor]  # of the prior's input, in stated standard deviations, at each iteration
     pictures: tuple[Tensor, ...]
 
@@ -60,13 +65,66 @@ def run(video: Tensor, method: Any, rate: float, warm_up: int | None) -> Run:
             steps.append((last.frames, taken))
         frames = torch.stack([frame for frame, _ in steps])
         seconds = sum(taken for _, taken in steps[:-1]) * len(steps) / (len(steps) - 1)
-    predicted = None
-    if method.name in EVOLVING:
-        # Offline it runs as many iterations as the solver did, so that the curves can be compared point by point.
-        same = method if warm_up else dataclasses.replace(method, iterations=len(curve), tolerance=0)
-        predicted = dtmp.predict(video, rate, same, warm_up=warm_up)
+    predicted, expected = None, []
+    if method.name in EVOLVING:  # for its curve it runs as many iterations as the solver did
+        names = ("frame_iterations", "frame_tolerance") if warm_up else ("iterations", "tolerance")
+        same = dataclasses.replace(method, **dict(zip(names, (len(curve), 0), strict=True)))
+        predicted, expected = dtmp.predict(video, rate, same, warm_up=warm_up)
+        predicted = dtmp.predict(video, rate, method, warm_up=warm_up).psnr if warm_up else predicted
     pictures = (last.frames, last.background, last.foreground / 2 + 0.5)
-    return Run(dtmp.psnr(frames, video[-len(frames) :]), len(frames) / seconds, curve, predicted, errors, pictures)
+    psnr = dtmp.psnr(frames, video[-len(frames) :])
+    return Run(psnr, len(frames) / seconds, curve, predicted, expected, errors, pictures)
+
+
+def save(figure: Figure, stem: str, head: list[str], rows: list[tuple[object, ...]]) -> None:
+    figure.savefig(f"{stem}.pdf")
+    with open(f"{stem}.csv", "w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([head, *rows])
+
+
+def curves(runs: dict[str, Run], title: str, stem: str) -> None:
+    """PSNR by iteration, with state evolution dashed."""
+    figure, rows = Figure(figsize=(7, 3.6), layout="constrained"), []
+    axes = figure.subplots()
+    for name, run in runs.items():
+        steps = range(1, len(run.curve) + 1)
+        (line,) = axes.plot(steps, run.curve, marker=".", label=name)
+        if run.predicted_curve:
+            axes.plot(steps, run.predicted_curve, "--x", color=line.get_color(), label=f"{name}, state evolution")
+        rows += [(name, *each) for each in itertools.zip_longest(steps, run.curve, run.predicted_curve)]
+    axes.set(title=title, xlabel="Iteration", ylabel="PSNR (dB)")
+    axes.locator_params("x", integer=True)
+    figure.legend(loc="outside right center", fontsize=8, frameon=False)
+    save(figure, stem, ["method", "iteration", "psnr", "predicted_psnr"], rows)
+
+
+def quantiles(errors: list[Tensor], title: str, stem: str) -> None:
+    """QQ plots of the prior's input error at the first and the tenth iteration, or the last if it came sooner."""
+    figure, normal, rows = Figure(figsize=(7, 3.6), layout="constrained"), torch.linspace(-4, 4, 81), []
+    for axes, index in zip(figure.subplots(1, 2), (0, min(9, len(errors) - 1)), strict=True):
+        ordered = errors[index].sort().values
+        found = ordered[(torch.special.ndtr(normal) * (len(ordered) - 1)).round().long()]
+        axes.plot(normal, found, "+")
+        axes.axline((0, 0), slope=1, color="grey", linewidth=1)
+        axes.set(title=f"Iteration {index + 1}", xlabel="Normal quantile", ylabel="Error / stated deviation")
+        rows += [(index + 1, *pair) for pair in zip(normal.tolist(), found.tolist(), strict=True)]
+    figure.suptitle(title)
+    save(figure, stem, ["iteration", "normal_quantile", "error_quantile"], rows)
+
+
+def pictures(truth: Tensor, runs: dict[str, Run], title: str, stem: str) -> None:
+    """One row for each method: the original, its frame, its background and its foreground."""
+    figure = Figure(figsize=(10, 0.4 + 2.5 * len(runs) * truth.shape[0] / truth.shape[1]), layout="constrained")
+    for row, (name, run) in zip(figure.subplots(len(runs), 4, squeeze=False), runs.items(), strict=True):
+        labels = ("Original", f"{name}, {run.psnr:.1f} dB", "Background", "Foreground")
+        for axes, label, picture in zip(row, labels, (truth, *run.pictures), strict=True):
+            axes.imshow(picture.cpu(), cmap="gray", vmin=0, vmax=1, interpolation="none")
+            axes.set_title(label, fontsize=9)
+            axes.set_axis_off()
+    figure.suptitle(title)
+    figure.savefig(f"{stem}.pdf")
+    shown = {name: torch.stack(run.pictures).cpu().numpy() for name, run in runs.items()}
+    np.savez_compressed(f"{stem}.npz", original=truth.cpu().numpy(), **shown)
 
 
 @torch.no_grad()
@@ -100,18 +158,15 @@ def main() -> None:
                 if name in args.methods and mode in args.modes
             }
             for name, found in runs.items():
-                predicted = gap = None
-                if found.predicted:
-                    predicted = found.predicted.psnr
-                    gap = max(abs(a - b) for a, b in zip(found.curve, found.predicted.by_iteration, strict=False))
-                figures = map(common.rounded, (found.psnr, found.fps, predicted, gap), (2, 1, 2, 2))
+                gap = max((abs(a - b) for a, b in zip(found.curve, found.predicted_curve, strict=False)), default=None)
+                figures = map(common.rounded, (found.psnr, found.fps, found.predicted, gap), (2, 1, 2, 2))
                 print(common.row([path.stem, mode, rate, name, *figures]), flush=True)
             stem, title = args.output / f"{path.stem}_{mode}_{rate}", f"{path.stem}, {mode}, rate {rate}"
             if runs:
-                plots.curves(runs, title, f"{stem}_psnr.png")
-                plots.pictures(clip[-1], runs, title, f"{stem}_pictures.png")
+                curves(runs, title, f"{stem}_psnr")
+                pictures(clip[-1], runs, title, f"{stem}_pictures")
             if mode == "offline" and "paper" in runs:
-                plots.quantiles(runs["paper"].errors, title, f"{stem}_qq.png")
+                quantiles(runs["paper"].errors, title, f"{stem}_qq")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
+from dtmp_torch.denoisers.base import probed
 
 SIGMA = 25 / 255
 
@@ -21,12 +22,28 @@ def reference_bm3d(x: Tensor, sigma: float) -> Tensor:
     return torch.from_numpy(bm3d.bm3d(x[0, 0].cpu().numpy(), sigma)).to(x)[None, None]
 
 
+def divergences(pictures: list[Tensor], device: torch.device) -> None:
+    """BM3D's closed-form divergence over that of a random probe."""
+    denoiser, rng = dtmp.denoisers.BM3D(), torch.Generator().manual_seed(0)
+    print(common.header("σ", "Least ratio", "Mean", "Largest"))
+    for sigma in (0.003, 0.01, 0.03, 0.1, 0.3, 1.0):
+        level, ratios = torch.full((1,), sigma, device=device), []
+        for picture in pictures:
+            noisy = (picture + sigma * torch.randn(picture.shape, generator=rng)).to(device)
+            ratios.append(float(denoiser.with_divergence(noisy, level)[1] / probed(denoiser, noisy, level)[1]))
+        print(common.row([sigma, *(f"{of(ratios):.2f}" for of in (min, statistics.mean, max))]), flush=True)
+
+
 @torch.no_grad()
 def main() -> None:
     parser = common.parser(__doc__, clips=False, pictures=True)
     parser.add_argument("--reference", action="store_true", help="also run the bm3d package")
     parser.add_argument("--dncnn", nargs="*", type=Path, default=[], help="checkpoints to include")
+    parser.add_argument("--divergence", action="store_true", help="check BM3D's divergence instead")
     args = parser.parse_args()
+    if args.divergence:
+        divergences(common.load_pictures(args.pictures), args.device)
+        return
     denoisers: dict[str, Callable[[Tensor, float], Tensor]] = {
         name: getattr(dtmp.denoisers, name)().to(args.device) for name in ("Wavelet", "SlidingDCT", "BM3D", "SmallNet")
     }

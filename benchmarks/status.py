@@ -4,8 +4,10 @@ Each scene follows from its seed, and is streamed at rate 0.1 after a warm-up of
 """
 
 import random
+import statistics
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
@@ -110,13 +112,39 @@ def masked_at_the_end(seed: int, frames: int, leaves: bool) -> float:
     return float(mask[_box(place, top, height, width)].float().mean())
 
 
+def touched(room: Tensor, side: int, rate: float) -> float:
+    """The share of a stream's frames in which the mask touches a black square that crosses a still picture."""
+    truth = torch.zeros(90, *room.shape, dtype=torch.bool)
+    for t, frame in enumerate(truth):
+        frame[81 : 81 + side, 30 + t : 30 + t + side] = True
+    grain, op = (
+        0.004 * torch.randn(truth.shape, generator=torch.Generator().manual_seed(0)),
+        dtmp.FrameDCT(room.shape, rate),
+    )
+    y, stream = op.A(room * ~truth + grain), dtmp.OnlineSeparator(op)
+    stream.warm_up(y[:WARM_UP])
+    return statistics.mean(bool((stream.step(y[t]).mask & truth[t]).any()) for t in range(WARM_UP, len(y)))
+
+
+def smallest(clips: list[Path]) -> None:
+    rooms, sides = [common.load_clip(path, 1, (120, 160)).frames[0] for path in clips], (2, 3, 4, 6, 8)
+    print(common.header("Rate", *(f"{side}×{side}" for side in sides)))
+    for rate in (0.03, 0.1, 1.0):
+        shares = (statistics.mean(touched(room, side, rate) for room in rooms) for side in sides)
+        print(common.row([rate, *(f"{share:.0%}" for share in shares)]), flush=True)
+
+
 def main() -> None:
     parser = common.parser(__doc__, clips=False)
     parser.add_argument("--scenes", type=int, default=300, help="for the status")
     parser.add_argument("--objects", type=int, default=100, help="that park, and as many that leave a ghost")
     parser.add_argument("--frames", type=int, default=1500, help="for which they stand")
     parser.add_argument("--seed", type=int, default=10**6, help="of the first scene")
+    parser.add_argument("--smallest", nargs="+", type=Path, help="instead, find the smallest object before these clips")
     args = parser.parse_args()
+    if args.smallest:
+        smallest(args.smallest)
+        return
     warnings.filterwarnings("ignore", "the camera is lost")
     print(common.header("True status, and % of its frames given", *(status.name for status in Status)))
     for status, row in zip(Status, confusion(range(args.seed, args.seed + args.scenes)), strict=True):

@@ -4,21 +4,25 @@ A user's loop copies each result into a large tensor, which is a parallel operat
 """
 
 import contextlib
-import copy
+import multiprocessing
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import dtmp_torch as dtmp
 from benchmarks import common
+from dtmp_torch.training.videos import GeneratedVideo
 
-CPU = torch.device("cpu")
+CPU, BASE = torch.device("cpu"), (240, 320)
 
 
 @contextlib.contextmanager
@@ -30,9 +34,9 @@ def busy_process() -> Iterator[None]:
             process.kill()
 
 
-def seconds(warm: dtmp.OnlineSeparator, rows: Tensor, frames: Tensor | None = None) -> float:
-    """The mean time of a step, going on from a copy of a stream."""
-    stream = copy.copy(warm)
+def seconds(stream: dtmp.OnlineSeparator, state: Path, rows: Tensor, frames: Tensor | None = None) -> float:
+    """The mean time of a step, going on from a saved state."""
+    stream.load(state)
 
     def loop() -> None:
         for t, row in enumerate(rows):
@@ -63,19 +67,64 @@ def _mean_step(stream: dtmp.OnlineSeparator, rows: Tensor) -> float:
     return common.timed(lambda: [stream.step(row).fit for row in rows], CPU)[1] / len(rows)
 
 
+def by_size(shape: tuple[int, int], device: torch.device) -> tuple[float, float]:
+    """Seconds for a step of two iterations, and for an FFT pair."""
+    video = F.interpolate(GeneratedVideo(BASE).clip(42)[0][:, None], shape)[:, 0].to(device)
+    op = dtmp.FrameDCT(shape)
+    y, stream = op.A(video), dtmp.OnlineSeparator(op, dtmp.methods.Fast(iterations=2), iterations=2, tolerance=0)
+    stream.warm_up(y[:33])  # past the extra upkeep of a young stream
+    return common.typical_seconds(lambda: stream.step(y[stream.next_frame]), device, 1, 8), common.fft_pair(
+        shape, device
+    )
+
+
+def by_count(frames: int, device: torch.device) -> tuple[float, float]:
+    """Seconds a frame for six offline iterations, and the peak memory in clips. Run it in a fresh process."""
+    op, scene = dtmp.FrameDCT(BASE), GeneratedVideo(BASE).clip(10)[0].to(device)
+    y = torch.cat([op.A(scene.flip(0) if t % 20 else scene, start=t) for t in range(0, frames, 10)])
+    dtmp.separate(y[:2], op)
+    before = psutil.Process().memory_info().rss
+    seconds = common.timed(lambda: dtmp.separate(y, op, iterations=6, tolerance=0), device)[1]
+    return seconds / frames, (
+        1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) - before
+    ) / (4 * frames * BASE[0] * BASE[1])
+
+
+def scaling(device: torch.device) -> None:
+    """How time and memory grow with the frames' size and their count."""
+    print(common.header("Size", "ms a step", "FFT pairs", "ns a pixel"))
+    for height, width in (BASE, (576, 720), (1080, 1920)):
+        step, pair = by_size((height, width), device)
+        print(
+            common.row(
+                [f"{width}×{height}", f"{1e3 * step:.1f}", f"{step / pair:.0f}", f"{1e9 * step / height / width:.0f}"]
+            )
+        )
+    print(common.header("Frames", "ms a frame", "Peak, in float32 clips"))
+    for frames in (70, 700):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, peak = pool.apply(by_count, (frames, device))
+        print(common.row([frames, f"{1e3 * seconds:.1f}", f"{peak:.1f}"]))
+
+
 @torch.no_grad()
 def main() -> None:
-    parser = common.parser(__doc__)
+    parser = common.parser(__doc__, clips=False)
+    parser.add_argument("clips", nargs="*", type=Path, help="without any, show how a generated scene scales, on Linux")
     parser.add_argument("--methods", nargs="+", default=["fast"])
     parser.add_argument("--rounds", type=int, default=9, help="each times all three loops; the medians are printed")
     parser.add_argument("--pan", type=Path, help="compare colour, four cameras and this clip with the first, in grey")
     args = parser.parse_args()
     print(common.machine(CPU))
+    if not args.clips:
+        scaling(CPU)
+        return
     if args.pan:
         costs = in_grey_steps(args.clips[0], args.pan, args.rounds)
         print(common.header(*costs), common.row([f"{cost:.1f}" for cost in costs.values()]), sep="\n")
         return
     print(common.header("Clip", "Method", "ms a step", "FFT pairs", "Kept in a user's loop", "Kept when busy"))
+    folder = tempfile.TemporaryDirectory()
     for path in args.clips:
         clip = common.load_clip(path)
         op, frames = dtmp.FrameDCT(clip.frames.shape[-2:]), torch.zeros_like(clip.frames)
@@ -83,14 +132,15 @@ def main() -> None:
         for method in args.methods:
             stream, rounds = dtmp.OnlineSeparator(op, method), []
             stream.warm_up(head)
+            stream.save(state := Path(folder.name, "state.npz"))
             for _ in range(args.rounds):
                 bare, copying, pair = (
-                    seconds(stream, rows),
-                    seconds(stream, rows, frames),
+                    seconds(stream, state, rows),
+                    seconds(stream, state, rows, frames),
                     common.fft_pair(op.shape, CPU),
                 )
                 with busy_process():
-                    rounds.append((1e3 * bare, bare / pair, bare / copying, bare / seconds(stream, rows)))
+                    rounds.append((1e3 * bare, bare / pair, bare / copying, bare / seconds(stream, state, rows)))
                 time.sleep(1.5)  # until the kernels try all their threads again
             figures = map(statistics.median, zip(*rounds, strict=True))
             print(common.row([clip.name, method, *map(format, figures, (".1f", ".0f", ".0%", ".0%"))]), flush=True)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dtmp_torch import denoisers, distributed, methods, motion, priors, turbo
+    from dtmp_torch.bench.running import benchmark
     from dtmp_torch.camera.status import Status
     from dtmp_torch.io.footage.video import read_video
     from dtmp_torch.io.readings.detector import Readings, read_readings
@@ -45,6 +46,7 @@ __all__ = [
     "Track",
     "Tracker",
     "VideoDCT",
+    "benchmark",
     "denoisers",
     "distributed",
     "load_measurements",
@@ -71,6 +73,7 @@ _HOMES = {
     "tracking.tracker": ("Track", "Tracker"),
     "camera.status": ("Status",),
     "separator": ("Separator",),
+    "bench.running": ("benchmark",),
     "subtractor": ("Subtractor",),
     "io.readings.detector": ("Readings", "read_readings"),
     "io.stored.measurements": ("load_measurements", "save_measurements"),

@@ -51,12 +51,12 @@ def test_a_stream_goes_on_longer_with_one_unless_it_is_told_otherwise():
     assert iterations(image_denoiser=net) > 3 >= max(iterations(), iterations(image_denoiser=net, iterations=3))
 
 
-def test_a_network_runs_less_often_than_twice_an_iteration():
+def test_a_network_runs_at_most_once_an_iteration_its_probes_included():
     calls, op = [], dtmp.FrameDCT((48, 64), 0.3)
     counted = dtmp.OnlineSeparator(op, iterations=6, tolerance=0, image_denoiser=lambda x, _: calls.append(1) or 0 * x)
     counted.warm_up(op.A(VIDEO[:4]))
     calls.clear()
-    assert len(counted.step(op.A(VIDEO[4], 4)).history) == 6 > len(calls) > 0
+    assert len(counted.step(op.A(VIDEO[4], 4)).history) == 6 >= len(calls) > 0
 
 
 class GradientStep(nn.Module):

@@ -25,6 +25,7 @@ dtmp.distributed.separate(own, op, callback=lambda progress: rank == 1 and os._e
 """
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_and_a_death_ends_the_job(measured, tmp_path):
     video, op, y = measured
     dtmp.save_measurements(tmp_path / "y.npz", y, op)

@@ -16,6 +16,7 @@ PAGES = {page.name: page.read_text("utf-8") for page in [*ROOT.glob("*.md"), *RO
 
 
 @pytest.mark.parametrize("page", sorted(name for name, text in PAGES.items() if "import dtmp_torch as" in text))
+@pytest.mark.slow
 def test_examples_run(page, scene, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     encode("clip.avi", (scene[0][:23] * 255).round().byte().numpy())

@@ -223,6 +223,7 @@ class NoHostOperand(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("calm", [True, False])
+@pytest.mark.slow
 def test_a_whole_step_has_no_operand_on_the_host(calm, no_copies):
     op, method = dtmp.FrameDCT((24, 28)), Fast(iterations=1, frame_iterations=2)
     y, number = op.A(video()), torch.full((), 2, device="cuda")

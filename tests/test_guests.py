@@ -91,6 +91,7 @@ def usual(tmp_path_factory):
     [functools.partial(torch.autocast, "cpu", torch.bfloat16), float64, functools.partial(torch.device, "meta")],
     ids=["autocast", "float64", "device"],
 )
+@pytest.mark.slow
 def test_the_callers_settings_change_nothing(usual, setting):
     folder, expected = usual
     forget_constants()
@@ -107,6 +108,7 @@ def test_the_mask_is_taught_under_a_default_device(tmp_path):
     torch.testing.assert_close(*(dict(list(np.load(tmp_path / f"{name}.npz").items())[1:]) for name in "ab"))
 
 
+@pytest.mark.slow
 def test_tensors_need_no_library_for_files_and_a_file_names_the_one_it_needs(tmp_path):
     program = """
 import sys

@@ -159,6 +159,7 @@ def usual(entry):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("entry", TENSOR_ENTRIES)
+@pytest.mark.slow
 def test_odd_tensors(entry):
     (call, x), wanted = TENSOR_ENTRIES[entry], usual(entry)
     for name, form in SAME.items():
@@ -185,7 +186,7 @@ SETTING_ENTRIES = {
                 field.name: METHOD_SETTINGS.get(
                     field.name, {int: 2, float: 0.25}.get(type(field.default), field.default)
                 )
-                if "_frames" not in field.name
+                if field.name not in ("adapt_frames", "absorb_frames")
                 else 40.0
                 for field in dataclasses.fields(kind)
                 if isinstance(field.default, (int, float)) or field.name in METHOD_SETTINGS

@@ -1,15 +1,10 @@
 """Batches, compiled steps and the graph for a GPU all give what the plain path does."""
 
-import json
-import subprocess
-import sys
-
 import pytest
 import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import fusion
-from dtmp_torch.io.footage import images
 from dtmp_torch.kernels import branches
 from dtmp_torch.kernels.cpu import library
 from dtmp_torch.operators import frame_dct
@@ -17,7 +12,7 @@ from dtmp_torch.pipeline.recording import flat_step
 from dtmp_torch.pipeline.stream import begin, step
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.pairing import linear_step
-from tests.helpers import ROOT, gpu_branches, randn, stacked, stream_through
+from tests.helpers import gpu_branches, randn, stacked, stream_through
 
 OP = dtmp.FrameDCT((24, 32), 0.3)
 PAPER = dtmp.methods.Paper(image_denoiser=dtmp.denoisers.SlidingDCT(stride=4), iterations=4, frame_iterations=2)
@@ -116,6 +111,7 @@ def test_inductor_compiles_a_whole_step(cameras, device):
     torch.testing.assert_close(fused, plain)
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
     import torch._inductor.config
 
@@ -126,31 +122,3 @@ def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
         frames = stacked([fused.step(row) for row in cameras[0]])
     assert sum("eager mode" in str(warning.message) for warning in told) == 1
     assert torch.equal(frames, stacked([plain.step(row) for row in cameras[0]]))
-
-
-@pytest.mark.slow
-def test_the_benchmark_marks_generated_rows_and_resumes(tmp_path):
-    config = (ROOT / "configs/cdnet.toml").read_text("utf-8").replace("[320, 240]", "[32, 24]")
-    (tmp_path / "tiny.toml").write_text(config, "utf-8")
-    (tmp_path / "dynamicBackground/boats/input").mkdir(parents=True)
-    for t, frame in enumerate(GeneratedVideo((24, 32)).clip(40)[0]):
-        images.write_image(tmp_path / f"dynamicBackground/boats/input/{t}.png", (255 * frame[None]).byte())
-    line = [
-        sys.executable,
-        "-m",
-        "benchmarks.cdnet",
-        tmp_path,
-        "--quick",
-        "--config",
-        tmp_path / "tiny.toml",
-        "--output",
-        tmp_path,
-    ]
-    runs = []
-    for categories in (["thermal"], ["thermal", "dynamicBackground"]):
-        subprocess.run([*line, "--methods", "fast", "--categories", *categories], cwd=ROOT, check=True)
-        runs.append(json.loads((tmp_path / "bench.json").read_text("utf-8"))["cells"])
-    assert runs[1][:1] == runs[0]
-    found = [(cell["video"], cell["generated"], cell["psnr"] is None, cell["published_fps"]) for cell in runs[1]]
-    assert found == [("diningRoom", True, True, None), ("boats", False, False, None)]
-    assert "boats (not the paper's)" in (tmp_path / "bench.md").read_text("utf-8")

@@ -48,7 +48,7 @@ def in_fake_mode() -> bool:
 
 def is_transformed() -> bool:
     """Whether `torch.func`, forward-mode autograd or a trace is at work, which know only torch's own operations."""
-    return bool(in_functorch() or torch._C._is_tracing() or forward_ad._current_level >= 0)
+    return bool(in_functorch() or is_jit_tracing() or forward_ad._current_level >= 0)
 
 
 def is_intercepted() -> bool:

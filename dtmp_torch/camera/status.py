@@ -67,11 +67,11 @@ def has_drifted(camera: Camera, shape: torch.Size) -> Tensor:
 def under_way(camera: Camera, motion: registration.Motion, shape: torch.Size) -> Camera:
     """With a motion as its drift, at a length that fades a dozen frames after the last motion.
 
-    One that turns back shortens it, so a shake soon ends, and a pan that reverses does not.
+    One that turns back halves it, so a shake soon ends, and a pan that reverses does not.
     """
     rest = poses.at_rest(1, motion.pose)
     goes_on = ((motion.pose - rest) * (camera.drift - rest)).sum((1, 2), keepdim=True) >= 0
-    length = (poses.reach(camera.drift, shape) * MOST).masked_fill(goes_on, 6 * _SLOW)
+    length = (poses.reach(camera.drift, shape) / 2).masked_fill(goes_on, 6 * _SLOW)
     drift = rest.lerp(motion.pose, length / poses.reach(motion.pose, shape).clamp_min(_SLOW))
     return camera._replace(drift=drift.where(motion.is_rigid, camera.drift))
 

@@ -263,6 +263,34 @@ def _check_gpu(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(config=None, began=time.monotonic())
 
 
+def _bench(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("root", nargs="?", type=Path, help="CDnet 2014, or any folder of videos that have input/ and groundtruth/")
+    add("-o", "--output", type=Path, default=Path("bench_dtmp"), help="the folder to write (default: bench_dtmp)")
+    add("--methods", nargs="+", help="ours, module:name, subtractor, mog2 or knn (default: fast, best and those three)")
+    add("--image-denoiser", nargs="+", help="run each method with each of these; none is its own default")
+    add("--rates", nargs="+", type=float, help="measurements per pixel (default: 0.1)")
+    add("--categories", nargs="+", help="run only these")
+    add("--budget", type=float, help="seconds after which a method leaves a video, or inf (default: 600)")
+    add("--warm-up", type=int, help="frames that are solved offline first (default: 50)")
+    add("--seed", type=int, help="fixes the patterns (default: 0)")
+    add("--mask-weights", type=Path, help="score these weights of the mask in our methods, and not the shipped ones")
+    for flag, text in {
+        "color": "keep the colours",
+        "quick": "take only a short excerpt of each video",
+        "masks": "write the masks as CDnet takes them",
+        "generated": "time a generated scene for each of CDnet's categories that has no video",
+        "off-grid": "crop the frames, so that JPEG's blocks lie elsewhere",
+        "compile": "compile the steps of fast",
+        "graph": "replay them as a CUDA graph",
+        "quiet": "show no progress",
+    }.items():
+        add(f"--{flag}", action="store_true", help=text)
+    add("--device", default="auto", help=_COMMON["device"].help)
+    add("--config", dest="plan", type=Path, help="a TOML file of these options")
+    parser.set_defaults(config=None)
+
+
 # Each is run by `execute` in the module of its name.
 COMMANDS = {
     "demo": (_demo, "Generate a scene, measure it, and separate it."),
@@ -276,6 +304,7 @@ COMMANDS = {
     "train": (_train, "Train the denoiser, the prior or the mask, or fine-tune on footage. Run it again to resume."),
     "label": (_label, "Pick telling frames, and write each with its mask, for you to correct and teach the mask from."),
     "patterns": (_patterns, "Write the binary patterns that a micromirror camera is to show."),
+    "bench": (_bench, "Score and time methods on every video of CDnet, by category. Run it again to resume."),
     "check-gpu": (
         _check_gpu,
         "Check this machine's GPU against the CPU, time it, and write a report.",

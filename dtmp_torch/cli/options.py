@@ -91,8 +91,8 @@ def complete(args: argparse.Namespace) -> None:
         if getattr(args, name, None) is None:
             setattr(args, name, config.get(name, option.default))
     args.settings = {name: getattr(args, name, config.get(name)) for name in sorted(_SETTINGS)}
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and args.command != "separate":
-        raise ValueError("only `dtmp separate` runs on several processes")
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and args.command not in ("separate", "bench"):
+        raise ValueError("only `dtmp separate` and `dtmp bench` run on several processes")
     args.fps = None if args.fps is None else checks.number("fps", args.fps, above=True)
     args.device = _device(args.device)
     if "online" in args.options and not args.online:

@@ -8,7 +8,6 @@ from dtmp_torch.background.low_rank import LowRank
 from dtmp_torch.background.segmenter import SegmenterSettings
 from dtmp_torch.denoisers import SlidingDCT
 from dtmp_torch.denoisers.base import Denoiser
-from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.small_net import shipped
 from dtmp_torch.methods.base import Traits
 from dtmp_torch.methods.fast import FRAME_WAIT, Fast
@@ -86,8 +85,7 @@ class Best(Fast):
                 )
                 late = belief.memory._replace(noisy=observed.mean, picture=picture.estimate, alpha=picture.alpha)
                 belief = belief.remembering(late)
-            belief = merge(belief, picture, observed, task.linear)[0]
-            return merge(belief, each_frame(BlockDCT(), observed), observed, task.linear)[0]
+            return merge(belief, picture, observed, task.linear)[0]
 
         solution, heard = turbo_with(
             self._opinions(task), task, merged, state.frame, moving.FRAME_FLOWS[-1], FRAME_WAIT

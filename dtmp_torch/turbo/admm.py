@@ -87,7 +87,7 @@ def smooth_start(linear: LinearStep, guess: Tensor, used: Tensor, steps: int = _
     spectrum = spectrum / spectrum.mean()
 
     def spread(weights: Tensor) -> Tensor:
-        x = sensing.adjoint(weights.view(linear.y.shape))
+        x = sensing.adjoint(weights.view(linear.y.shape) * used)
         x = x.lerp(x.mean(-3, keepdim=True), _LASTING)
         return torch.fft.irfft2(torch.fft.rfft2(x) * spectrum, (height, width))
 

@@ -29,6 +29,7 @@ def parking(seed):
 @pytest.mark.parametrize("branches", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", ["colour", "batch", "hadamard", "lost", "frozen"])
+@pytest.mark.slow
 def test_an_object_that_stops_is_masked_and_then_taken_in(case, method, branches):
     video = parking(0)
     if case == "colour":

@@ -57,6 +57,7 @@ def test_a_shift_is_found_in_noise_of_twice_the_contrast():
 
 
 @pytest.mark.parametrize("method", ["fast", "best"])
+@pytest.mark.slow
 def test_a_steady_pan_with_perspective_and_a_change_of_exposure(method):
     results = stream_through(VIDEO, WARM_UP, method=method)[-60:]
     assert score(stacked(results, "mask"), TRUTH[-60:]) > 0.8
@@ -76,6 +77,7 @@ def test_a_pan_offline():
 
 
 @pytest.mark.parametrize("rate", [0.15, 0.2])
+@pytest.mark.slow
 def test_bursts_from_rest_leave_no_wide_mask(rate):
     """The lower the rate, the more of the old view stays in a frame that is solved as if the camera were still."""
     steps = torch.zeros(70)
@@ -86,6 +88,7 @@ def test_bursts_from_rest_leave_no_wide_mask(rate):
 
 
 @pytest.mark.parametrize("method", ["fast", "best"])
+@pytest.mark.slow
 def test_a_lost_camera_is_warned_of_once_and_found_when_it_rests(method):
     pans = torch.cat([torch.zeros(25), (131 * torch.arange(1.0, 15)) % 480, torch.full((30,), 300)])
     with pytest.warns(UserWarning, match="the camera is lost.*try a slower pan") as caught:

@@ -48,6 +48,7 @@ def undisturbed(method):
 @pytest.mark.parametrize(
     ("upset", "method"), [*((upset, "fast") for upset in UPSETS), ("black frame", "best"), ("cut", "best")]
 )
+@pytest.mark.slow
 def test_within_40_frames_of_an_upset_all_is_as_good_as_without_it(upset, method):
     found, clean = stream_through(UPSETS[upset], WARM_UP, method=method)[-30:], undisturbed(method)[-30:]
     assert score(stacked(clean, "mask"), TRUTH[-30:]) > 0.9

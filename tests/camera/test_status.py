@@ -42,6 +42,7 @@ def subtracted(video, **settings):
 
 @pytest.mark.filterwarnings("ignore:the camera is lost")
 @pytest.mark.parametrize("trouble", TROUBLES)
+@pytest.mark.slow
 def test_each_trouble_has_its_status_in_a_stream_a_clip_and_whole_frames(trouble):
     frames, wanted = TROUBLES[trouble]
     video = torch.cat([CALM[:ONSET], frames[:15]])

@@ -152,6 +152,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_of_the_move_is_survived(dtmp_command, monkeypatch):
     """From the kill on, no change to a file goes through, so nothing can tidy up."""
     assert dtmp_command("run clip.avi --start 2 --stop 6 --save frames -o out")[0] == 0

@@ -60,6 +60,7 @@ def test_the_files_hold_what_the_tracker_gives(walk):
 
 
 @pytest.mark.parametrize("name", ['=HYPERLINK("a","b")', "a,b\n'c'=", "Tür 门 $x$"])
+@pytest.mark.slow
 def test_a_name_stays_text(walk, name):
     Path("my.toml").write_text(f"[zones]\n{json.dumps(name)} = [[40, 0], [96, 0], [96, 72], [40, 72]]", "utf-8")
     for more in (["--zone", f"{name}=40,0,96,72"], ["--config", "my.toml"]):

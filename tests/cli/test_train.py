@@ -37,6 +37,7 @@ def interrupt(dtmp_command, monkeypatch, line, kind, after):
 
 
 @pytest.mark.parametrize("mode", ["", "--through-solver --size 24x24 --iterations 2"])
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatch, mode):
     line = f"train clip.avi --steps 4 --device cpu {mode}"
     assert dtmp_command(f"{line} -o whole.npz")[0] == 0
@@ -48,6 +49,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(dtmp_command, monkeypatc
 
 
 @pytest.mark.parametrize("mode", ["--steps 5", "clip.avi --size 16x16 --steps 5"], ids=["stock", "footage"])
+@pytest.mark.slow
 def test_the_prior_resumes_in_any_stage_to_the_same_weights(dtmp_command, monkeypatch, mode):
     monkeypatch.setattr(clips, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
     monkeypatch.setattr(clips, "_BATCHES", 1)
@@ -142,6 +144,7 @@ def test_a_denoiser_is_named_by_flag_or_config(dtmp_command, spec):
     assert config == flag != plain
 
 
+@pytest.mark.slow
 def test_the_mask_resumes_with_its_streams_to_the_same_weights(dtmp_command, monkeypatch):
     monkeypatch.setattr(segmenter, "stock_pictures", lambda: [GeneratedVideo((128, 128)).background])
     monkeypatch.setattr(segmenter, "_STREAMS", 2)

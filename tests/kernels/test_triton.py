@@ -173,6 +173,7 @@ def test_a_bad_reading_raises_and_leaves_the_stream(ran, device):
     torch.testing.assert_close(*(fields_of(stream.step(y[1])) for stream in streams), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_step_has_at_most_350_operations_and_one_wait(interpreted):
     operations, waits = launches.of_a_step(True)
     assert (operations <= 350, waits, interpreted.count("prior.overlap")) == (True, 1, 6)

@@ -3,7 +3,6 @@ import torch
 from hypothesis import given, strategies as st
 
 import dtmp_torch as dtmp
-from benchmarks.trivial import Previous, Static
 from dtmp_torch.methods import CORPCA, CORPCAOF, TMP, SpaRCS
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.motion import LucasKanade
@@ -11,6 +10,7 @@ from dtmp_torch.priors.baselines import corpca, tmp
 from dtmp_torch.training.videos import GeneratedVideo
 from dtmp_torch.turbo.messages import Message
 from tests.helpers import rand, randn, stacked, stream_through
+from tests.methods.trivial import Previous, Static
 
 
 def nmse(estimate, truth):
@@ -27,6 +27,7 @@ def demo():
 
 
 @pytest.mark.parametrize("noise_std", [1e-5**0.5, None])
+@pytest.mark.slow
 def test_tmp_matches_its_authors_demo(demo, noise_std):
     low_rank, sparse, op, y = demo
     result = dtmp.separate(y + 1e-5**0.5 * randn(op.m, seed=5), op, "tmp", noise_std=noise_std, iterations=30)
@@ -42,6 +43,7 @@ def test_tmp_on_a_real_clip(data):
     assert dtmp.psnr(dtmp.separate(op.A(video), op, "tmp").frames, video) > 24.7
 
 
+@pytest.mark.slow
 def test_sparcs_recovers_its_own_model(demo):
     low_rank, sparse, op, y = demo
     method = SpaRCS(rank=2, sparsity=sparse.count_nonzero().item() / sparse.numel(), iterations=60)
@@ -54,6 +56,7 @@ def test_sparcs_recovers_its_own_model(demo):
     [CORPCA(), CORPCAOF(), CORPCA(penalties=(1, 3), least_mu=1e-9, warm_start=False, frame_iterations=200)],
     ids=["one", "flow", "two"],
 )
+@pytest.mark.slow
 def test_corpca_recovers_its_own_model(method):
     video = GeneratedVideo((32, 40)).background * (1 + 0.1 * randn(36, 1, 1))
     spikes = (0.3 + 0.05 * randn(6, 32, 40)) * (rand(32, 40) < 0.02)

@@ -5,8 +5,6 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch.camera import poses, registration
-from dtmp_torch.denoisers.base import probed
-from dtmp_torch.denoisers.block_dct import BlockDCT
 from dtmp_torch.denoisers.lapped import dct_matrix
 from dtmp_torch.metrics import Confusion
 from dtmp_torch.motion import warp
@@ -84,6 +82,7 @@ def test_someone_large_does_not_move_the_camera(data):
 
 @each_method
 @pytest.mark.parametrize("after", [0.3 * WORLD[:48, :64], 1 - WORLD[48:, 96:]], ids=["dimmed", "cut"])
+@pytest.mark.slow
 def test_it_recovers_within_30_frames_of_a_sudden_change(method, after):
     video = torch.stack([WORLD[:48, :64]] * 12 + [after] * 30) + 0.003 * randn(42, 48, 64)
     changed, fresh = stream_through(video, 12, method=method)[-1], stream_through(video[12:], 0, method=method)[-1]
@@ -121,25 +120,18 @@ def test_the_image_denoiser_in_the_loop_sharpens_smooth_frames(monkeypatch):
         filmed([(t, 0) for t in range(12)])[0][None, :, ::3, ::3], (64, 80), mode="bicubic"
     )[0]
     merged = dtmp.psnr(stacked(stream_through(smooth, 8, 0.5, method="best")), smooth[8:])
-    monkeypatch.setattr(dtmp.methods.best, "merge", lambda belief, *_: belief)
+    monkeypatch.setattr(dtmp.methods.best, "merge", lambda belief, *_: (belief, 0))
     assert merged > dtmp.psnr(stacked(stream_through(smooth, 8, 0.5, method="best")), smooth[8:]) + 1
 
 
-def test_footage_from_a_codec_is_recovered_in_its_blocks():
+def test_a_codecs_blocks_gain_next_to_nothing_since_a_camera_has_none():
     video, line = filmed([(t, 0) for t in range(11)])[0], dct_matrix(8, torch.float32, torch.device("cpu"))
     blocks = line @ video.unfold(1, 8, 8).unfold(2, 8, 8) @ line.T
     coded = (line.T @ ((blocks / 0.08).round() * 0.08) @ line).transpose(2, 3).reshape(video.shape)
     on_grid, off_grid = (
         dtmp.psnr(stacked(stream_through(x, 8, 0.5, method="best")), x[8:]) for x in (coded, coded.roll((3, 3), (1, 2)))
     )
-    assert on_grid > off_grid + 6
-
-
-def test_the_blocks_denoiser_knows_its_divergence_at_any_size():
-    x, sigma = WORLD[None, None, :45, :70].double() + 0.05 * randn(45, 70), torch.tensor([0.05]).double()
-    denoised, alpha = BlockDCT().with_divergence(x, sigma)
-    assert float(alpha) == pytest.approx(float(probed(BlockDCT(), x, sigma)[1]), rel=0.15)
-    assert dtmp.psnr(denoised[0, 0], WORLD[:45, :70].double()) > 27
+    assert on_grid < off_grid + 1.5
 
 
 @pytest.mark.slow

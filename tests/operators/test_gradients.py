@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
+from dtmp_torch.operators.krylov import conjugate_gradients
 from dtmp_torch.training.videos import GeneratedVideo
 from tests.helpers import rand, randn
 
@@ -49,3 +50,12 @@ def test_a_step_refuses_to_be_traced():
     stream = dtmp.OnlineSeparator(op := dtmp.FrameDCT((16, 16), 0.3))
     with pytest.raises(RuntimeError, match="cannot be traced"):
         torch.jit.trace(lambda y: stream.step(y).frames, op.A(VIDEO[0]))
+
+
+def test_the_gradient_of_a_long_conjugate_gradient_solve_is_that_of_the_inverse():
+    basis = torch.linalg.qr(randn(20, 20))[0]
+    matrix, target = (basis * torch.logspace(-2, 1, 20) @ basis.T).requires_grad_(), randn(64, 20).requires_grad_()
+    solved = conjugate_gradients(lambda x: x @ matrix, target, 60), target @ matrix.inverse()
+    found, exact = (torch.autograd.grad(x.square().sum(), (matrix, target)) for x in solved)
+    for a, b in zip(found, exact, strict=True):
+        assert (a - b).norm() < 1e-3 * b.norm()

@@ -60,6 +60,7 @@ def history_of(stream, y):
     ],
     ids=["plain", "odd", "repeated", "colour"],
 )
+@pytest.mark.slow
 def test_it_changes_nothing(op, settings):
     y = op.A(eventful(op.shape))
     with mock.patch.object(steps, "step", side_effect=steps.step) as in_python, TORCH_DOES_THE_ARITHMETIC:

@@ -36,6 +36,7 @@ def taught(tmp_path_factory):
     return folder / "mine.npz", report
 
 
+@pytest.mark.slow
 def test_the_later_frames_gain_what_the_report_says(taught):
     path, report = taught
     was, now = (

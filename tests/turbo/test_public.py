@@ -91,6 +91,7 @@ def test_a_function_streams_with_our_masks_and_resumes(scene, measured, tmp_path
 
 
 @pytest.mark.parametrize("branches", [torch.no_grad, gpu_branches])
+@pytest.mark.slow
 def test_each_camera_of_a_colour_batch_gets_its_own_result_whatever_the_memory(scene, branches):
     def counting(noisy, context):
         done = context.memory or {"count": torch.zeros(7)}

@@ -93,7 +93,6 @@ struct Region {
 
 std::atomic<bool> taken{false};  // by an outer loop, or by another of the caller's threads. It guards all else here
 Region::Cursor cursors[MOST_THREADS];
-void (*observer)(Size count, const double* seconds) = nullptr;
 
 }  // namespace
 
@@ -105,11 +104,6 @@ void run_tasks(Size threads, Size count, void (*task)(const void*, Size), const 
     struct Release {
         ~Release() { taken = false; }
     } release;
-    if (observer) {
-        std::vector<double> seconds(count);
-        for (Size i = 0; i < count; i++) seconds[i] = -now(), task(context, i), seconds[i] += now();
-        return observer(count, seconds.data());
-    }
     const double began = now();
     Region region{throttle.team(threads, began), count, task, context, {false}, 0, cursors};
     if (region.team == 1) return alone();
@@ -121,6 +115,3 @@ void run_tasks(Size threads, Size count, void (*task)(const void*, Size), const 
 
 // Takes the addresses of the fields of `OpenMP`, each null if it is absent. Without any, tasks run on the caller.
 EXPORT void dtmp_use_openmp(const OpenMP* found) { openmp = *found; }
-
-// For benchmarks: while an observer is set, the caller runs each region's tasks itself, and reports their times.
-EXPORT void dtmp_observe_tasks(decltype(observer) function) { observer = function; }
