@@ -42,6 +42,9 @@ class Cell(NamedTuple):
     off_grid: bool
     quick: bool
 
+    def __str__(self) -> str:
+        return f"{self.video.name}, {self.name}, {self.camera.rate:g}"
+
     def row(self) -> Row:
         """With no figures yet."""
         video = self.video

@@ -24,14 +24,16 @@ def _draw(axes: Any, method: str, index: int, points: Sequence[tuple[float, floa
     style = {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5, "linestyle": ""}
     axes.plot([x for x, *_ in points], [y for _, y, _ in points], "-" if joined else " ", color=style["color"])
     for x, y, whole in points:
-        axes.plot(x, y, **style, markerfacecolor=style["color"] if whole else "white")
+        axes.plot(x, y, **style, markerfacecolor=style["color"] if whole else "none")
     return axes.plot([], [], **style)[0], _text(method)
 
 
 def _finished(axes: Any, entries: list[tuple[Any, str]], is_speed: bool) -> Any:
     if is_speed:
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(need("matplotlib.ticker").LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     axes.figure.legend(*zip(*entries, strict=True), loc="outside upper center", ncols=5, frameon=False, fontsize=8)
     return axes.figure
 

@@ -73,10 +73,9 @@ def _masks_of(cell: Cell, output: Path) -> Path:
 
 def _measured(cell: Cell, masks: Path | None, quiet: bool) -> Row:
     """A failure is a row too. The masks appear at once, when the cell is done."""
-    title = f"{cell.video.name}, {cell.name}, {cell.camera.rate:g}"
     total = min(cell.video.length, cell.camera.warm_up + cells.QUICK_FRAMES) if cell.quick else cell.video.length
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(tqdm(None, title, total, False, unit="frame", disable=quiet or None))
+        bar = stack.enter_context(tqdm(None, str(cell), total, False, unit="frame", disable=quiet or None))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "the camera is lost")  # the scores say so
         scratch = None
@@ -88,7 +87,7 @@ def _measured(cell: Cell, masks: Path | None, quiet: bool) -> Row:
             with torch.no_grad():
                 row = cells.measure(cell, scratch, bar.update)
         except Exception as error:
-            warnings.warn(f"{title} failed: {error}", stacklevel=5)
+            warnings.warn(f"{cell} failed: {error}", stacklevel=6)
             return cell.row() | {"error": f"{type(error).__name__}: {error}"}
         if masks is not None and scratch is not None:
             shutil.rmtree(masks, ignore_errors=True)
@@ -96,25 +95,33 @@ def _measured(cell: Cell, masks: Path | None, quiet: bool) -> Row:
     return row
 
 
+def _stored(cell: Cell, path: Path, masks: Path | None, retries: bool, quiet: bool) -> Row:
+    """A cell's row, which is measured unless it is at `path`. Masks count if a note beside them names that file."""
+    note = None if masks is None else masks.with_name(f".{masks.name}.cell")
+    if path.exists():
+        row: Row = json.loads(path.read_text("utf-8"))
+        has_masks = (
+            masks is None or note is None or (masks.is_dir() and note.exists() and note.read_text() == path.name)
+        )
+        if not retries or (has_masks and not row["error"]):
+            return row
+    report.write_text(path, json.dumps(row := _measured(cell, masks, quiet)))
+    if note is not None and not row["error"]:
+        report.write_text(note, path.name)
+    if not quiet:
+        tqdm.write(f"{cell}: " + (row["error"] or f"{row['frames']} frames at {row['fps']:.4g} FPS"))
+    return row
+
+
 def _rows(plan: Mapping[str, Cell], output: Path, with_masks: bool, quiet: bool) -> list[Row]:
     """A process takes each cell that is free, and then waits for those that others hold."""
     found, filelock = dict[str, Row](), libraries.need("filelock")
-    for patience in (0, -1):
-        for key, cell in plan.items():
-            stored, masks = output / "cells" / f"{key}.json", _masks_of(cell, output) if with_masks else None
-            with contextlib.suppress(filelock.Timeout), filelock.FileLock(stored.with_suffix(".lock"), patience):
-                row = found.get(key) or (json.loads(stored.read_text("utf-8")) if stored.exists() else None)
-                owner = masks and masks.parents[2] / f".{quote(f'{cell.video.category}/{cell.video.name}', '')}"
-                lacks_masks = masks and owner and not (masks.is_dir() and owner.exists() and owner.read_text() == key)
-                if key not in found and (row is None or (patience == 0 and (row["error"] or lacks_masks))):
-                    report.write_text(stored, json.dumps(row := _measured(cell, masks, quiet)))
-                    if owner and not row["error"]:
-                        report.write_text(owner, key)
-                    if not quiet:
-                        done = f"{len(found) + 1}/{len(plan)} {cell.video.name}, {cell.name}, {cell.camera.rate:g}"
-                        tqdm.write(f"{done}: " + (row["error"] or f"{row['frames']} frames at {row['fps']:.3g} FPS"))
-                assert row is not None
-                found[key] = row
+    for waits in (False, True):
+        left = [key for key in plan if key not in found]
+        for key in tqdm(left, "cells", leave=False, unit="cell", disable=quiet or None):
+            path, masks = output / "cells" / f"{key}.json", _masks_of(plan[key], output) if with_masks else None
+            with contextlib.suppress(filelock.Timeout), filelock.FileLock(path.with_suffix(".lock"), -waits):
+                found[key] = _stored(plan[key], path, masks, not waits, quiet)
     return [found[key] for key in plan]
 
 

@@ -19,6 +19,7 @@ from dtmp_torch.kernels.branches import holds
 _ALWAYS = 1e30  # an alarm level that every frame is under
 _ALARM = 0.8  # a camera is examined once the detail that matches has fallen to this share of its peak
 _DRIFT_RATE = 0.15  # the weight of a frame in the drift
+_TURNED = 0.6  # the share of its length that the drift keeps when a motion turns back
 _SLOW = 0.05  # of the mask's pixels: the drift at which a pan has ended
 _FOUND = 0.15  # of its detail: with less a background is missing
 _SUDDEN, _STEADY = 0.45, 0.85  # of the picture: with less unchanged it is another view, and with more it is the same
@@ -67,11 +68,11 @@ def has_drifted(camera: Camera, shape: torch.Size) -> Tensor:
 def under_way(camera: Camera, motion: registration.Motion, shape: torch.Size) -> Camera:
     """With a motion as its drift, at a length that fades a dozen frames after the last motion.
 
-    One that turns back halves it, so a shake soon ends, and a pan that reverses does not.
+    One that turns back shortens it, so a shake soon ends, and a pan that reverses does not.
     """
     rest = poses.at_rest(1, motion.pose)
     goes_on = ((motion.pose - rest) * (camera.drift - rest)).sum((1, 2), keepdim=True) >= 0
-    length = (poses.reach(camera.drift, shape) / 2).masked_fill(goes_on, 6 * _SLOW)
+    length = (poses.reach(camera.drift, shape) * _TURNED).masked_fill(goes_on, 6 * _SLOW)
     drift = rest.lerp(motion.pose, length / poses.reach(motion.pose, shape).clamp_min(_SLOW))
     return camera._replace(drift=drift.where(motion.is_rigid, camera.drift))
 

@@ -134,6 +134,16 @@ def _background_of(paths: list[Path]) -> int:
     return code
 
 
+def _as_cdnet_has_it(path: Path) -> Tensor | None:
+    """A grey picture of CDnet's values alone. To find out what any other means takes longer than a solver's step."""
+    pixels = images.read_image(existing(path), color=True)
+    with contextlib.suppress(UnidentifiedImageError), Image.open(path) as image:
+        if image.mode == "L" and "transparency" not in image.info and pixels.dtype == torch.uint8:
+            counts = np.bincount(pixels.numpy().ravel(), minlength=256)
+            return pixels[0] if counts[_LEVELS].sum() == pixels.numel() else None
+    return None
+
+
 class Reader:
     """Reads one set of labels. What their values mean is given, or learnt from some of them."""
 
@@ -165,6 +175,8 @@ class Reader:
 
     def __call__(self, path: Path) -> Tensor:
         """A label (H, W)."""
+        if not self._numbered and self._ignored is None and (label := _as_cdnet_has_it(path)) is not None:
+            return label
         pixels, codes, flat = self._learn(path)
         if flat is None:
             levels = _cut(abs(pixels - np.reshape(_colour(self._background), (-1, 1, 1))))
