@@ -65,7 +65,7 @@ def _trade_off(overall: Sequence[Row], order: list[str]) -> Any:
 
 def figures(rows: Sequence[Row]) -> Iterator[tuple[str, Any]]:
     """Each with a name for its files."""
-    means, order = tables.summary(rows), list(dict.fromkeys(row["method"] for row in rows))
+    means, order = tables.comparable(tables.summary(rows)), list(dict.fromkeys(row["method"] for row in rows))
     for name in ("f_measure", "fps", "psnr"):
         for rate in tables.rates_of(means):
             if tables.at_rate(means, name, rate)[0]:

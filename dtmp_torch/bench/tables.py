@@ -60,6 +60,12 @@ def summary(rows: Sequence[Row]) -> list[Row]:
     return categories + [_mean(group) | {"category": OVERALL} for group in _groups(counted, "method", "rate")]
 
 
+def comparable(means: Sequence[Row]) -> list[Row]:
+    """Without the quality of what ran on a part of its videos, wherever another method had the whole."""
+    whole, quality = {row["category"] for row in means if row["whole"]}, set(FIGURES) - set(_TIMES)
+    return [row if row["whole"] or row["category"] not in whole else row | dict.fromkeys(quality) for row in means]
+
+
 class Table(NamedTuple):
     """Text in cells. The first row is the head."""
 
@@ -69,7 +75,7 @@ class Table(NamedTuple):
 
 def _shown(row: Row | None, name: str) -> str:
     if row is None or row[name] is None:
-        return "failed" if row and row["error"] else "–"
+        return "failed" if row and row["error"] else "†" if row and not row["whole"] else "–"
     digits = (row[name] < 100) + (row[name] < 10) if name == "fps" else _DIGITS.get(name, 3)
     return f"{row[name]:.{digits}f}" + "†" * (not row["whole"])
 
@@ -122,7 +128,7 @@ def _by_category(means: Sequence[Row], name: str, rate: float) -> Table:
 
 def tables(rows: Sequence[Row]) -> Iterator[Table]:
     """All that a report shows."""
-    means = summary(rows)
+    means = comparable(summary(rows))
     found = (
         _by_category(means, name, rate) for name in ("f_measure", "fps", "psnr", "ssim") for rate in rates_of(means)
     )

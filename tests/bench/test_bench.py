@@ -147,8 +147,10 @@ def test_a_budget_leaves_a_marked_part(root):
         root, {"cut": "fast", "whole": "fast"}, budget={"cut": 1e-9}, categories="baseline", **PLAIN
     )
     assert [(row["frames"], row["whole"]) for row in report.rows] == [(9, False), (16, True), (9, False), (20, True)]
-    (line,) = [line for line in str(report).partition("## PSNR")[2].splitlines()[:6] if line.startswith("| Overall")]
-    assert [cell.endswith("†") for cell in line.split(" | ")[1:]] == [True, False]
+    tables = {part.partition("\n")[0]: part.splitlines()[2:] for part in str(report).split("## ")}
+    assert tables["PSNR (dB) at rate 0.3"][0] == "| Category | whole |"
+    assert [cell.endswith("†") for cell in tables["FPS at rate 0.3"][2].split(" | ")[1:3]] == [True, False]
+    assert tables["Every video"][2].startswith("| baseline | highway | cut | 0.3 | 9 | 16 |")
 
 
 def test_a_quick_run_starts_where_an_object_is_labelled(tmp_path):

@@ -138,9 +138,9 @@ def _as_cdnet_has_it(path: Path) -> Tensor | None:
     """A grey picture of CDnet's values alone. To find out what any other means takes longer than a solver's step."""
     pixels = images.read_image(existing(path), color=True)
     with contextlib.suppress(UnidentifiedImageError), Image.open(path) as image:
-        if image.mode == "L" and "transparency" not in image.info and pixels.dtype == torch.uint8:
-            counts = np.bincount(pixels.numpy().ravel(), minlength=256)
-            return pixels[0] if counts[_LEVELS].sum() == pixels.numel() else None
+        if image.mode in ("L", "P", "RGB") and "transparency" not in image.info and pixels.dtype == torch.uint8:
+            known = np.bincount(pixels[0].numpy().ravel(), minlength=256)[_LEVELS].sum() == pixels[0].numel()
+            return pixels[0] if known and (pixels.numpy() == pixels[0].numpy()).all() else None
     return None
 
 
