@@ -178,6 +178,8 @@ def test_separate(kind, method, iterations, no_copies):
     "method",
     [
         Fast(iterations=1, rank=2),
+        Fast(iterations=1, video_denoiser=lambda x, sigma: x / 2),
+        dtmp.methods.Custom(lambda noisy, context: noisy.mean / 2, iterations=1),
         dtmp.methods.Best(iterations=1, rank=1),
         Paper(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),
         dtmp.methods.CORPCAOF(warm_up_method=BRIEF, flow=dtmp.motion.LucasKanade(1)),

@@ -115,6 +115,7 @@ def test_inductor_compiles_a_whole_step(cameras, device):
 def test_without_a_compiler_it_warns_once_and_goes_on(cameras, monkeypatch):
     import torch._inductor.config
 
+    torch.compiler.reset()  # or it would find what an earlier test compiled
     monkeypatch.setattr(fusion, "_failures", [])
     plain, fused = (dtmp.OnlineSeparator(OP, compile=compile) for compile in (False, True))
     broken = torch._inductor.config.patch({"cpp.cxx": ("/no/such/compiler",), "fx_graph_cache": False})
