@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dtmp_torch._support.checks import pixels
 from dtmp_torch._support.tensors import keep_heap
-from dtmp_torch.gpu_check.figures import header as header, machine as machine, row as row, timed as timed
+from dtmp_torch.bench.timing import header as header, machine as machine, row as row, timed as timed
 from dtmp_torch.io.footage import cdnet, images
 from dtmp_torch.io.footage.sources import Choices
 from dtmp_torch.io.footage.video import Footage

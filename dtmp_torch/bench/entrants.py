@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dtmp_torch import methods
 from dtmp_torch._support import libraries
-from dtmp_torch.gpu_check.figures import timed
+from dtmp_torch.bench.timing import timed
 from dtmp_torch.methods.base import AnyMethod, Method
 from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator

@@ -18,6 +18,11 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, "utf-8", "backslashreplace")
 
 
+def _as_text(value: object) -> object:
+    """A name that a spreadsheet would run as a formula gets an apostrophe."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+
 def _write_csv(path: Path, rows: list[Row]) -> None:
     with (
         files.atomic(path) as scratch,
@@ -25,7 +30,7 @@ def _write_csv(path: Path, rows: list[Row]) -> None:
     ):
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
-        writer.writerows(rows)
+        writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

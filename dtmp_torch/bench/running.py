@@ -23,12 +23,12 @@ from dtmp_torch.bench import cells, identity, report, videos
 from dtmp_torch.bench.cells import Cell, Row
 from dtmp_torch.bench.entrants import PEERS, Camera, Entrant, entrant_of, installed_peers
 from dtmp_torch.bench.report import Report
-from dtmp_torch.gpu_check.figures import device_name, machine
+from dtmp_torch.bench.timing import device_name, machine
 from dtmp_torch.methods import Choice
 
 __all__ = ["benchmark"]
 
-_BUDGET, _QUICK_BUDGET = 600.0, 2.0
+_BUDGET, _QUICK_BUDGET = 600.0, 5.0
 _WARM_UP, _QUICK_WARM_UP = 50, 30
 
 
@@ -161,7 +161,7 @@ def benchmark(
         warm_up: the frames that are solved offline first; 50 when None, and at most half of a video.
         seed: of the patterns.
         videos_in: the category to file a video under, by the video's name.
-        quick: take only a short excerpt of each video, with a budget of 2 s and by default "fast" and "subtractor".
+        quick: take only a short excerpt of each video, with a budget of 5 s and by default "fast" and "subtractor".
         masks: write the masks into `output`, as CDnet takes them.
         generated: time a generated scene for each of CDnet's categories that has no video.
         off_grid: crop the frames, so that JPEG's blocks lie elsewhere.

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import tensors
+from dtmp_torch.bench.timing import device_name, header, row, timed
 from dtmp_torch.denoisers.unet import convolution
 from dtmp_torch.gpu_check.failures import SKIPPED, attempt, fail
-from dtmp_torch.gpu_check.figures import device_name, header, row, timed
 from dtmp_torch.kernels.gpu import choice
 from dtmp_torch.online import OnlineSeparator  # which brings every trial
 from dtmp_torch.training.videos import GeneratedVideo

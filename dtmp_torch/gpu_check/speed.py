@@ -19,8 +19,8 @@ import dtmp_torch as dtmp
 from dtmp_torch import kernels
 from dtmp_torch._support import tensors
 from dtmp_torch._support.errors import FallbackWarning, is_out_of_memory
+from dtmp_torch.bench.timing import header, row, timed
 from dtmp_torch.gpu_check.failures import attempt
-from dtmp_torch.gpu_check.figures import header, row, timed
 from dtmp_torch.kernels.cpu import library
 from dtmp_torch.kernels.gpu import choice
 from dtmp_torch.training.videos import GeneratedVideo

@@ -124,7 +124,7 @@ def test_a_failure_ends_one_cell_and_only_what_is_missing_or_changed_runs_again(
 
     def run(net=None, **given):
         ran.clear()
-        return dtmp.benchmark(root, {"a|b": dtmp.methods.Fast(image_denoiser=net)}, output=tmp_path, **PLAIN, **given)
+        return dtmp.benchmark(root, {"=a|b": dtmp.methods.Fast(image_denoiser=net)}, output=tmp_path, **PLAIN, **given)
 
     monkeypatch.setattr(cells, "measure", noted)
     monkeypatch.setattr("dtmp_torch.bench.plots.figures", lambda rows: ())
@@ -132,7 +132,8 @@ def test_a_failure_ends_one_cell_and_only_what_is_missing_or_changed_runs_again(
         first = run()
     assert [bool(row["error"]) for row in first.rows] == [False, True, False]
     assert [row["f_measure"] is None for row in first.categories] == [True, False, True]
-    assert r"| a\|b |" in str(first)
+    assert r"| =a\|b |" in str(first)
+    assert read(tmp_path / "bench.csv")[0]["method"] == "'=a|b"
     broken.clear()
     assert (run().rows[::2], ran) == (first.rows[::2], ["office"])
     net = dtmp.denoisers.SmallNet()

@@ -34,13 +34,14 @@ def test_the_gradient_by_the_patterns_is_that_of_central_differences(make, patte
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="its exporter cannot parse the schema of rfft2")
 def test_an_operator_works_after_it_was_exported():
     class Camera(torch.nn.Module):
         def forward(self, x):
             return dtmp.FrameDCT((13, 17), 0.2).A(x)
 
     x = rand(2, 13, 17).double()
-    exported = torch.export.export(Camera(), (x,)).module()(x)
+    exported = torch.export.export(Camera(), (x,), strict=False).module()(x)
     assert type(Camera()(x)) is torch.Tensor
     torch.testing.assert_close(Camera()(x), exported)
 
