@@ -51,7 +51,8 @@ def installed_peers() -> list[str]:
 def entrant_of(choice: methods.Choice, settings: dict[str, Any] | None = None) -> Entrant:
     """What a user's choice stands for. "paper" gets the CORPCAs' warm-up, so that only the online algorithms differ."""
     if isinstance(choice, str) and choice in PEERS:
-        libraries.need("torch" if choice == "subtractor" else "cv2")
+        if choice != "subtractor":
+            libraries.need("cv2")
         return choice
     kind = methods.BY_NAME.get(choice) if isinstance(choice, str) else choice if isinstance(choice, Method) else None
     choice = methods.Paper(warm_up_method=methods.Fast()) if kind is methods.Paper else choice

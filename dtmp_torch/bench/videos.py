@@ -75,12 +75,10 @@ def _folders(root: Path) -> Iterator[Path]:
         inner[:] = sorted(name for name in inner if not name.startswith(".") and name != "__MACOSX")
 
 
-def _category(folder: Path, root: Path, filed: Mapping[str, str]) -> str:
+def _category(folder: Path, filed: Mapping[str, str]) -> str:
     if folder.name in filed:
         return filed[folder.name]
-    parent = (
-        root.resolve().name if folder.parent == root else (root.resolve() if folder == root else folder).parent.name
-    )
+    parent = folder.parent.name
     return parent if parent in catalogue.VIDEOS else _HOMES.get(folder.name, parent)
 
 
@@ -94,9 +92,8 @@ def find(root: Path | None, filed: Mapping[str, str], generated: bool) -> list[V
     if root is not None and not root.is_dir():
         raise NotADirectoryError(f"{root} is not a folder")
     found: dict[tuple[str, str], Video] = {}
-    for folder in _folders(root := root.resolve()) if root is not None else ():
-        assert root is not None
-        key = _category(folder, root, filed), folder.name
+    for folder in () if root is None else _folders(root.resolve()):
+        key = _category(folder, filed), folder.name
         if key in found and folder.name not in _HOMES:
             raise ValueError(f"{found[key].folder} and {folder} are both {'/'.join(key)}; rename one")
         video = Video(*key, folder, len(images.numbered(folder / "input")))

@@ -72,12 +72,11 @@ class Fast(Running):
     def past_frames(self) -> int:
         return 0 if self.video_denoiser is None else self.video_frames - 1
 
-    def _on_clips(self, task: Task) -> OnClips | None:
-        return None if self.video_denoiser is None else OnClips(self.video_denoiser, task.linear.sensing, task.past)
-
     def _opinions(self, task: Task) -> list[Opinion]:
-        given = None if self.image_denoiser is None else OnFrames(self.image_denoiser), self._on_clips(task)
-        return [opinion for opinion in given if opinion is not None]
+        found: list[Opinion] = [] if self.image_denoiser is None else [OnFrames(self.image_denoiser)]
+        if self.video_denoiser is not None:
+            found.append(OnClips(self.video_denoiser, task.linear.sensing, task.past))
+        return found
 
     def weights(self, y: Tensor, part: Part) -> Weights:
         return super().weights(y, part) if self.prior is None else self.prior.part(part).weights(y)
@@ -136,9 +135,8 @@ class Fast(Running):
         if not self.guests():
             return found
         plain = dataclasses.replace(self, image_denoiser=None, video_denoiser=None)
-        return better_mean(
-            Fast._anneal(plain, task._replace(callback=None), guess, before, background), found, task.linear
-        )
+        prior, plan = plain.annealer(task, before, background)
+        return better_mean(admm(task._replace(callback=None), prior, guess, plan), found, task.linear)
 
     def anneal(self, task: Task, state: FastStream) -> Solution[None]:
         if task.linear.sensing.shape[-3] == 1:
