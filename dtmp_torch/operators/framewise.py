@@ -26,6 +26,7 @@ class Framewise(abc.ABC):
     """The operator holds no tensors: it works on the device and in the dtype of its input."""
 
     numbers: tuple[int, ...] | None = None  # of a clip's frames, counted from its start, if some were dropped
+    least_noise_std = 0.0  # on its readings, if they come from a file in which they were rounded
 
     def __init__(self, shape: Sequence[int], rate: float = 0.1, seed: int = 0, *, repeat: bool = False) -> None:
         shape = checks.listed(shape)

@@ -28,6 +28,8 @@ class VideoDCT:
     torch.Size([960])
     """
 
+    least_noise_std = 0.0  # on its readings, if they come from a file in which they were rounded
+
     def __init__(self, shape: Sequence[int], rate: float = 0.1, seed: int = 0) -> None:
         self.shape = checks.sizes("shape", shape, "T, H, W")
         self.m = patterns.measurement_count(math.prod(self.shape), rate)

@@ -27,7 +27,7 @@ def solve_clip(
         finding = f"this operator does not spread errors as white noise, which method {method.name!r} needs"
         warnings.warn(trust.FitWarning(f"{finding}; use 'fast' or 'best'"), stacklevel=4)
     keep_heap()
-    noise = linear.noise_of(method.noise_std or 0.0)
+    noise = linear.noise_of(linear.least_noise_std if method.noise_std is None else method.noise_std)
     tolerance, callback = problem.scale_tolerance(method.tolerance, linear), problem.wrap_callback(callback, linear)
     task = Task(linear, noise, problem.fits_noise(method, linear), method.iterations, tolerance, callback, peers)
     with problem.threads_for(method, linear.y):

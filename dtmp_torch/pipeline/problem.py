@@ -105,7 +105,7 @@ def frame_task(
     method: AnyMethod, linear: LinearStep, noise: Tensor, callback: Callback | None, past: Tensor | None
 ) -> Task:
     """The task of a stream's next step, given its running estimate of the noise's variance."""
-    noise, fit_noise = noise.clamp_min(0), False
+    noise, fit_noise = noise.clamp_min(linear.least_noise_std**2 if method.noise_std is None else 0), False
     if needs_annealing(method, linear):
         noise, fit_noise = linear.noise_of(method.noise_std or 0.0), fits_noise(method, linear)
     elif linear.sensing.shape[-3] > 1:

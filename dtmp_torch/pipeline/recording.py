@@ -40,7 +40,9 @@ def flat_step(
     method: AnyMethod, op: Framewise, frozen: bool, state: Stream[Any], y: Tensor, number: Tensor
 ) -> tuple[Stream[Any], tuple[Any, ...], Tensor]:
     """`stream.step` for a clip of one frame, from tuples of tensors to tuples of tensors."""
-    state, result, sound = stream.step(method, state, LinearStep(*op.bind(y, number)), None, frozen)
+    linear = LinearStep(*op.bind(y, number))
+    linear.least_noise_std = op.least_noise_std
+    state, result, sound = stream.step(method, state, linear, None, frozen)
     return state, tuple(tuple(x) if isinstance(x, list) else x for x in vars(result[0]).values()), sound
 
 

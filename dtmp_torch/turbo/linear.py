@@ -28,6 +28,7 @@ class LinearStep:
     """Measurements `y` (..., G, m), taken with orthonormal rows. `noise` is always the variance (..., 1, 1, 1) on y."""
 
     well_mixing = True  # whether the messages have white noise, as the turbo loop needs
+    least_noise_std = 0.0  # no estimate of the noise goes below it
 
     def __init__(self, y: Tensor, sensing: Sensing) -> None:
         self.y, self.sensing, self.floor = y, sensing, rounding(y.detach() if y.requires_grad else y)

@@ -93,6 +93,7 @@ def _iterate(
     sampled, overshoot = linear.message(old.mean, old.residual, assumed, old.power)
     if task.fit_noise:
         noise = task.peers.mean(linear.sensing.pooled(clip_noise(sampled)).minimum(likely))
+        noise = noise.clamp_min(linear.least_noise_std**2) if linear.least_noise_std else noise
         noise_std = _std(noise, linear)
     observed = Message(sampled.mean, sampled.variance + noise)
     belief = prior(observed, Context(linear, noise, memory))

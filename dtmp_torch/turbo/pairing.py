@@ -35,4 +35,5 @@ def linear_step(y: Tensor, op: Bindable, start: int, lost: Tensor | None = None)
     y, sensing = op.bind(checks.finite("y", y), start) if lost is None else _without(y, op, start, lost)
     linear = (LinearStep if sensing.orthonormal else GeneralLinearStep)(y, sensing)
     linear.well_mixing = (is_tracing() or mixes_well(linear)) if sensing.well_mixing is None else sensing.well_mixing
+    linear.least_noise_std = getattr(op, "least_noise_std", 0.0)
     return linear

@@ -6,7 +6,8 @@ import torch
 from hypothesis import given, settings, strategies as st
 
 import dtmp_torch as dtmp
-from tests.helpers import STORED, randn
+from dtmp_torch.io.stored import measurements
+from tests.helpers import STORED, rand, randn
 
 RAMP = torch.arange(3 * 6 * 7).view(3, 6, 7) / 126  # what the stored files measured
 
@@ -61,3 +62,42 @@ def test_a_wrong_file_is_named(tmp_path, header, arrays, message):
     np.savez(tmp_path / "y.npz", **(content | arrays))
     with pytest.raises(ValueError, match=message):
         dtmp.load_measurements(tmp_path / "y.npz")
+
+
+@given(st.integers(1, 16), st.sampled_from(["grey", "colour", "cameras", "hadamard", "video"]), st.booleans())
+def test_a_reading_is_within_half_a_step_of_what_it_was(tmp_path, bits, kind, double):
+    video = rand(*{"colour": (4, 3), "cameras": (2, 4)}.get(kind, (4,)), 9, 11).to(
+        torch.float64 if double else torch.float32
+    )
+    op = {"hadamard": dtmp.FrameHadamard((9, 11), 0.5), "video": dtmp.VideoDCT((4, 9, 11), 0.5)}.get(
+        kind, dtmp.FrameDCT((9, 11), 0.5)
+    )
+    dtmp.save_measurements(tmp_path / "y.npz", y := op.A(video), op, bits=bits)
+    found = dtmp.load_measurements(tmp_path / "y.npz").y
+    assert (found.shape, found.dtype) == (y.shape, y.dtype)
+    assert (found - y).abs().max() <= 1.25 / 2**bits + 1e-6  # what varies of them lies within ±1.25
+    if kind in ("grey", "colour"):
+        assert torch.stack(list(measurements.scan(tmp_path / "y.npz")[-1])).equal(found)
+
+
+def test_eight_bits_are_nearly_four_times_smaller_and_the_solver_knows_their_noise(tmp_path, scene):
+    y = (op := dtmp.FrameDCT((64, 80), 0.2)).A(scene[0])
+    for bits in (None, 8, 4):
+        dtmp.save_measurements(tmp_path / f"{bits}.npz", y, op, bits=bits)
+    assert (tmp_path / "None.npz").stat().st_size > 3.7 * (tmp_path / "8.npz").stat().st_size
+    exact, rounded, coarse = (dtmp.load_measurements(tmp_path / f"{bits}.npz") for bits in (None, 8, 4))
+    assert (
+        dtmp.psnr(dtmp.separate(*rounded[:2]).frames, scene[0])
+        > dtmp.psnr(dtmp.separate(*exact[:2]).frames, scene[0]) - 0.3
+    )
+    assert coarse.op.least_noise_std == pytest.approx(float((coarse.y - y).std()), rel=0.2)
+    stream = dtmp.OnlineSeparator(coarse.op)
+    assert (
+        min(float(stream.step(row).history[-1].noise_std) for row in coarse.y[:3]) >= 0.999 * coarse.op.least_noise_std
+    )
+
+
+def test_a_stored_file_of_version_2():
+    y, op, start, _ = dtmp.load_measurements(STORED / "measurements_v2.npz")
+    assert (start, op.least_noise_std > 0) == (7, True)
+    torch.testing.assert_close(y, op.A(torch.linspace(0, 1, 3 * 8 * 10).view(3, 8, 10), 7), atol=0.01, rtol=0)
