@@ -4,6 +4,7 @@ A user's loop copies each result into a large tensor, which is a parallel operat
 """
 
 import contextlib
+import functools
 import multiprocessing
 import statistics
 import subprocess
@@ -67,6 +68,23 @@ def _mean_step(stream: dtmp.OnlineSeparator, rows: Tensor) -> float:
     return common.timed(lambda: [stream.step(row).fit for row in rows], CPU)[1] / len(rows)
 
 
+def whole_frames(path: Path, rounds: int) -> None:
+    """`Subtractor` beside OpenCV's MOG2 on colour 720p. They take turns."""
+    import cv2
+
+    video = dtmp.read_video(path, color=True, stop=140, size=(720, 1280))
+    frames = (255 * video).byte().permute(0, 2, 3, 1).contiguous().numpy()
+
+    def times(subtractor: object) -> list[float]:
+        return [common.timed(functools.partial(subtractor.apply, frame), CPU)[1] for frame in frames]
+
+    makers = dtmp.Subtractor, cv2.createBackgroundSubtractorMOG2
+    ours, theirs = torch.tensor([[times(make()) for make in makers] for _ in range(rounds)]).median(0).values
+    own, other = (1e3 * float(x[common.WARM_UP :].mean()) for x in (ours, theirs))
+    print(common.header("ms a frame", "MOG2", "Ratio", "Slowest step, in usual ones"))
+    print(common.row([f"{x:.1f}" for x in (own, other, own / other, ours.max() / ours.median())]))
+
+
 def by_size(shape: tuple[int, int], device: torch.device) -> tuple[float, float]:
     """Seconds for a step of two iterations, and for an FFT pair."""
     video = F.interpolate(GeneratedVideo(BASE).clip(42)[0][:, None], shape)[:, 0].to(device)
@@ -114,10 +132,14 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["fast"])
     parser.add_argument("--rounds", type=int, default=9, help="each times all three loops; the medians are printed")
     parser.add_argument("--pan", type=Path, help="compare colour, four cameras and this clip with the first, in grey")
+    parser.add_argument("--whole", action="store_true", help="time Subtractor and MOG2 on the first clip")
     args = parser.parse_args()
     print(common.machine(CPU))
     if not args.clips:
         scaling(CPU)
+        return
+    if args.whole:
+        whole_frames(args.clips[0], args.rounds)
         return
     if args.pan:
         costs = in_grey_steps(args.clips[0], args.pan, args.rounds)

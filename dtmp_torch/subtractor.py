@@ -1,5 +1,6 @@
 """Background subtraction of whole frames: the scene model, with no solver."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,41 @@ import torch
 from torch import Tensor
 
 from dtmp_torch import kernels
-from dtmp_torch._support import checks, threads
+from dtmp_torch._support import archive, checks, threads
 from dtmp_torch._support.entry_points import as_tensor, full_precision
 from dtmp_torch._support.files import PathLike
-from dtmp_torch.background import masks
-from dtmp_torch.background.segmenter import SegmenterState, initial_state, segment_recovered, upkeep
+from dtmp_torch._support.tensors import keep_heap
+from dtmp_torch.background import background_model, compensation, masks, segmenter
+from dtmp_torch.background.segmenter import SegmenterState
 from dtmp_torch.camera.status import Status
+from dtmp_torch.io.stored import subtractor_state
 from dtmp_torch.kernels import filters
 from dtmp_torch.methods.fast import Fast
 from dtmp_torch.operators.colour import from_rgb, to_rgb
 from dtmp_torch.operators.framewise import MOST_FRAME_PIXELS
-from dtmp_torch.pipeline import trust
+from dtmp_torch.pipeline import stream, trust
+from dtmp_torch.tracking import tracker as tracking
+from dtmp_torch.tracking.tracker import Tracker
 
 __all__ = ["Subtractor"]
 
-_WARM_UP = 3, 6, 12, 24, 48  # after so many frames
-_SAMPLES = 24  # the most frames that a background is found from
+_WARM_UP = 3, 6, 12, 24, 48  # after so many frames, the background is found anew
+_SAMPLES = 12  # from at most so many of them
+_SHARPENING = 8  # frames between two updates of the background at full resolution
+
+
+def _planes(frame: Tensor) -> Tensor:
+    """A frame (H, W, C) as a solver would have it: (C, 1, H, W)."""
+    planes = checks.pixels("frame", frame[..., :3].permute(2, 0, 1).contiguous())
+    return from_rgb(planes[None]) if len(planes) == 3 else planes[None]
+
+
+def _halved(frame: Tensor) -> Tensor:
+    """The same at the mask's resolution: (1, C, h, w)."""
+    if frame.dtype == torch.uint8:
+        small = filters.halve_bytes(frame)
+        return masks.pad_to_even((from_rgb(small[None]) if len(small) == 3 else small[:, None]).transpose(0, 1))
+    return masks.downscale(_planes(frame), torch.Size()).squeeze(2)
 
 
 class Subtractor:
@@ -56,38 +76,83 @@ class Subtractor:
         self._settings, self._threshold, self.frozen = method.segmenter_settings(), method.mask_threshold, frozen
         self._state: SegmenterState | None = None
         self._sharp = torch.empty(0)  # the background at full resolution, for the detail that the mask's own lacks
+        self._kept = torch.empty(0)  # on cells: the share of it that the frames since its last update have left
         self._kind: tuple[tuple[int, ...], torch.dtype, torch.device] | None = None  # of the frames
         self._as_array = False
         self._seen = 0
         self._early: list[Tensor] = []
+        self._weighed: tuple[Tensor, ...] = ()  # what has been worked out of those
 
-    def _pixels(self, frame: Any) -> Tensor:
-        """A frame as a solver would have it: (C, 1, H, W)."""
+    def _checked(self, frame: Any) -> Tensor:
         given = as_tensor("frame", frame)
         if not isinstance(given, Tensor):
             raise TypeError(f"frame must be a NumPy array or a torch.Tensor, got {type(given).__name__}")
-        if given.ndim < 2 or given.shape[2:] not in ((), (1,), (3,)):
-            raise ValueError(f"frame must be grey (H, W) or colour (H, W, 3), got {tuple(given.shape)}")
+        if given.ndim < 2 or given.shape[2:] not in ((), (1,), (3,), (4,)) or 0 in given.shape:
+            raise ValueError(
+                f"frame must be grey (H, W), colour (H, W, 3) or that with alpha, got {tuple(given.shape)}"
+            )
         if given.shape[:2].numel() > MOST_FRAME_PIXELS:
             raise ValueError(f"the frame is {tuple(given.shape)}, and the limit is {MOST_FRAME_PIXELS} pixels")
-        pixels, kind = checks.pixels("frame", given.detach()), (tuple(given.shape), given.dtype, given.device)
-        if self._kind not in (None, kind):
+        if self._kind not in (None, kind := (tuple(given.shape), given.dtype, given.device)):
             raise ValueError(f"the frame is {kind}, but those before it were {self._kind}")
-        self._kind, self._as_array = kind, isinstance(frame, np.ndarray)
-        pixels = torch.atleast_3d(pixels).permute(2, 0, 1)
-        return (from_rgb(pixels[None]) if len(pixels) == 3 else pixels[None]).contiguous()
+        return given.detach()
 
-    def _begun(self, small: Tensor) -> SegmenterState:
-        """The state before a frame. Early on it starts again and again, from what recurs in the frames so far."""
-        if self._state is None or (self._seen == 1 and not self._early[0].diff().any()):  # a camera may start black
-            self._seen, self._early, self._sharp = 1, [small], torch.empty(0)
-            return initial_state(small[:, None])
-        self._seen = max(self._seen, _WARM_UP[-1]) + 1 if self.frozen else self._seen + 1
-        self._early = [*self._early, small] if self._seen <= _WARM_UP[-1] else []
-        if self._seen not in _WARM_UP or int(self.status) in (Status.CUT, Status.LOST, Status.BLANK):
-            return self._state if self.frozen else upkeep(self._state, self._seen)
-        fresh = masks.first_state(torch.stack(self._early, 2), self._settings)
-        return fresh if (fresh.camera.status == Status.STILL).item() else self._state
+    def _warmed(self, state: SegmenterState, small: Tensor) -> SegmenterState:
+        """Early on, the background is found again and again from what recurs. Three steps share that work."""
+        end = next(count for count in _WARM_UP if count >= self._seen)
+        if state.camera.status.item() not in (Status.STILL, Status.BLURRED):
+            self._early, self._weighed = [], ()
+            return state
+        if self._seen % math.ceil(end / _SAMPLES) == 0 and (self._seen <= end - 2 or end < _SAMPLES):
+            pose = segmenter.find_pose(state.model, small)[0]
+            self._early.append(small if pose is None else compensation.align_frame(state.model, small, pose))
+        if len(self._early) < 2 or self._seen < (end if end < _SAMPLES else end - 2):
+            return state
+        if not self._weighed:
+            self._early = self._early[:: -math.ceil(len(self._early) / _SAMPLES)][::-1]
+            self._weighed = background_model.levelled(torch.stack(self._early, 1))
+        if self._seen >= end - 1 and len(self._weighed) == 3:
+            self._weighed += (background_model.recurrence(self._weighed[0]),)
+        if self._seen < end:
+            return state
+        model, self._weighed = background_model.from_recurrence(*self._weighed), ()
+        self._early = self._early if end < _WARM_UP[-1] else []
+        return SegmenterState(model, state.camera, model)
+
+    def _begun(self, small: Tensor, frozen: bool, anew: bool) -> SegmenterState:
+        """The state before a frame."""
+        # A camera may start black.
+        if self._state is None or anew or (self._seen == 1 and not self._early[0].diff().any()):
+            self._seen, self._early, self._weighed, self._sharp = 1, [small], (), torch.empty(0)
+            keep_heap()
+            return segmenter.initial_state(small[:, None])
+        self._seen = max(self._seen, _WARM_UP[-1]) + 1 if frozen else self._seen + 1
+        if self._seen <= _WARM_UP[-1]:
+            return segmenter.upkeep(self._warmed(self._state, small), self._seen + _SHARPENING // 2 + 1)
+        self._early, self._weighed = [], ()
+        return self._state if frozen else segmenter.upkeep(self._state, self._seen + _SHARPENING // 2 + 1)
+
+    def _segment(self, frame: Any, rate: float) -> tuple[Tensor, Tensor]:
+        with torch.no_grad(), full_precision(), threads.torch_alone(kernels.serve() or threads.lost_its_workers()):
+            given, frozen = self._checked(frame), bool(self.frozen) or rate == 0
+            small, learning = _halved(whole := torch.atleast_3d(given)), self._settings.learning._replace(frozen=frozen)
+            learning = learning._replace(adapt_frames=1 / rate) if rate > 0 else learning
+            self._kind, self._as_array = (tuple(given.shape), given.dtype, given.device), isinstance(frame, np.ndarray)
+            before = self._begun(small, frozen, rate >= 1)
+            state, logit, updates = segmenter.segment_recovered(
+                before, small, self._settings._replace(learning=learning)
+            )
+            if not self._sharp.numel():
+                self._sharp, self._kept = _planes(whole) * state.model.scale, torch.ones_like(updates.rate)
+            self._state, self._kept = state, self._kept * (1 - updates.rate)
+            if self._seen % _SHARPENING == 2 and not frozen:
+                taken = (1 - self._kept) * updates.clear.maximum(updates.rate)
+                self._sharp = filters.mix(self._sharp, _planes(whole) * state.model.scale, taken)
+                self._kept = self._kept + taken
+            if state.camera.status is not before.camera.status:
+                trust.check_camera(state.camera.status, None, before.camera.status)
+            probability = filters.enlarge(logit[0, 0].sigmoid() * (self._seen > 1), whole.shape[:2], masks.FINE)
+            return probability, probability > self._threshold
 
     @property
     def status(self) -> Tensor:
@@ -96,38 +161,99 @@ class Subtractor:
             raise ValueError("there is no status before the first frame; call apply")
         return self._state.camera.status.long().view(())
 
-    def apply(self, frame: Any) -> Any:
+    def apply(self, frame: Any = None, fgmask: Any = None, learningRate: float = -1, *, image: Any = None) -> Any:
         """Learn from the next frame, and give its mask (H, W) as bytes of 0 and 255, in NumPy or torch as it came.
 
-        A frame is grey (H, W) or colour (H, W, 3), in RGB or BGR. The first frames give the background.
+        Args:
+            frame: grey (H, W), or colour (H, W, 3) in RGB or BGR, perhaps with alpha. The first give the background.
+            fgmask: as in OpenCV, an array that gets the mask if it has its shape and type.
+            learningRate: 0 freezes the background for this frame, and 1 starts again from it. A value between them
+                stands for 1 / `adapt_frames`, and a negative one leaves that as it is.
+            image: OpenCV's name for `frame`.
         """
-        with torch.no_grad(), full_precision(), threads.torch_alone(kernels.serve() or threads.lost_its_workers()):
-            pixels = self._pixels(frame)
-            small = masks.downscale(pixels, torch.Size()).squeeze(2)
-            settings = self._settings._replace(learning=self._settings.learning._replace(frozen=bool(self.frozen)))
-            state, logit, updates = segment_recovered(before := self._begun(small), small, settings)
-            lit, rate = pixels * state.model.scale, filters.enlarge(updates.rate, pixels.shape)
-            self._state, self._sharp = state, self._sharp.lerp(lit, rate) if self._sharp.numel() else lit
-            if state.camera.status is not before.camera.status:
-                trust.check_camera(state.camera.status, None, before.camera.status)
-            probability = filters.enlarge(logit[0, 0].sigmoid(), pixels.shape, masks.FINE)
-            return self._returned((probability > self._threshold).byte() * (255 * (self._seen > 1)))
+        rate = checks.number("learningRate", learningRate, -math.inf)
+        mask = self._returned(self._segment(image if frame is None else frame, rate)[1].view(torch.uint8) * 255)
+        if type(fgmask) is not type(mask) or (fgmask.shape, fgmask.dtype) != (mask.shape, mask.dtype):
+            return mask
+        fgmask[...] = mask
+        return fgmask
 
     def background(self) -> Any:
-        """The empty scene in the last frame's light, with the shape and the type of a frame."""
+        """The empty scene in the last frame's light, with the shape and the type of a frame. Any alpha is opaque."""
         if self._state is None or self._kind is None:
             raise ValueError("there is no background before the first frame; call apply")
         (shape, dtype, _), model, sharp = self._kind, self._state.model, self._sharp
-        coarse = (model.pictures[:, 0] - model.offset).transpose(0, 1) - masks.pad_to_even(
-            filters.pool(sharp, masks.FINE)
-        )
+        coarse = (model.pictures[:, 0] - model.offset).transpose(0, 1)
+        coarse = coarse - masks.pad_to_even(filters.pool(sharp, masks.FINE))
         picture = (sharp + filters.enlarge(coarse, sharp.shape, masks.FINE)) / model.scale
         with full_precision():
-            picture = (to_rgb(picture) if len(picture) == 3 else picture)[0].permute(1, 2, 0).reshape(shape)
+            picture = (to_rgb(picture) if len(picture) == 3 else picture)[0].permute(1, 2, 0)
+        picture = torch.nn.functional.pad(picture, (0, int(shape[2:] == (4,))), value=1).reshape(shape)
         if not dtype.is_floating_point:
             peak = 1 if dtype == torch.bool else torch.iinfo(dtype).max
             picture = (picture.clamp(0 if peak < 256 or not dtype.is_signed else -1, 1) * peak).round()
         return self._returned(picture.to(dtype).contiguous())
 
+    def getBackgroundImage(self) -> Any:
+        """OpenCV's name for `background`."""
+        return self.background()
+
     def _returned(self, picture: Tensor) -> Any:
         return picture.numpy() if self._as_array else picture
+
+    def save(self, path: PathLike, *, tracker: Tracker | None = None) -> None:
+        """Write all that it and any `tracker` remember to an `.npz` file that every later release reads."""
+        header, arrays = checkpoint(self)
+        header |= {} if tracker is None else {"tracker": tracking.pack(tracker)}
+        archive.write(path, subtractor_state.KIND, subtractor_state.VERSION, header, arrays)
+
+    def load(self, path: PathLike, device: torch.device | str = "cpu", *, tracker: Tracker | None = None) -> None:
+        """Go on from a file that one with the same mask weights saved."""
+        with archive.read(path, subtractor_state.KIND, subtractor_state.VERSION) as file:
+            tracked = {} if tracker is None else tracking.unpacked(tracker, file.header["tracker"])
+            resume(self, file, torch.device(device))
+        if tracker is not None:
+            vars(tracker).update(tracked)
+
+
+def segment(subtractor: Subtractor, frame: Tensor) -> tuple[Tensor, Tensor]:
+    """`apply`, giving the probability and a boolean mask."""
+    return subtractor._segment(frame, -1)  # noqa: SLF001
+
+
+def checkpoint(subtractor: Subtractor) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays that `save` writes, for a file that holds more."""
+    own = vars(subtractor)
+    header = {"mask_weights": repr(own["_settings"].weights), "seen": own["_seen"], "frame": None}
+    if (state := own["_state"]) is None:
+        return header, {}
+    header["frame"] = {"shape": own["_kind"][0], "dtype": str(own["_kind"][1]), "is_array": own["_as_array"]}
+    fields = {
+        "sharp": own["_sharp"],
+        "kept": own["_kept"],
+        "early": torch.cat([state.model.spread[:0], *own["_early"]]),
+    }
+    return header, subtractor_state.pack(fields | stream.segmenter_fields(state))
+
+
+def resume(subtractor: Subtractor, file: archive.Archive, device: torch.device) -> None:
+    """`load` from such a file."""
+    own, frame = vars(subtractor), file.header["frame"]
+    archive.check_same(file.header, {"mask_weights": repr(own["_settings"].weights)})
+    found: dict[str, Any] = {
+        "_seen": checks.integer("seen", file.header["seen"], 0),
+        "_state": None,
+        "_kind": None,
+        "_weighed": (),
+    }
+    if frame is not None:
+        fields = subtractor_state.unpack(file, device, shape := tuple(frame["shape"]))
+        dtypes = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
+        found |= {
+            "_kind": (shape, dtypes[frame["dtype"]], fields["sharp"].device),
+            "_state": stream.segmenter_from(fields),
+        }
+        found |= {"_sharp": fields["sharp"], "_kept": fields["kept"], "_early": list(fields["early"][:, None])}
+        found["_as_array"] = bool(frame["is_array"]) and device.type == "cpu"
+    own.update(found)
+    keep_heap()

@@ -3,17 +3,19 @@ import copy
 import numpy as np
 import pytest
 import torch
+from hypothesis import example, given, settings, strategies as st
 
 import dtmp_torch as dtmp
 from tests.background.helpers import ROOM, H, W, filmed, score, walker
 from tests.background.test_panning import TRUTH as WALKER, VIDEO as PAN
+from tests.helpers import STORED
 
 TRUTH = walker(70)
 BYTES = (255 * filmed(TRUTH).clamp(0, 1)).round().byte()
 
 
-def masks(frames, **settings):
-    subtractor = dtmp.Subtractor(**settings)
+def masks(frames, **chosen):
+    subtractor = dtmp.Subtractor(**chosen)
     return torch.stack([torch.as_tensor(subtractor.apply(frame)) for frame in frames]), subtractor
 
 
@@ -89,3 +91,46 @@ def test_flowing_water_is_not_taken_for_a_pan(data):
     found, subtractor = masks(video := dtmp.read_video(data("canoe"), stop=45))
     assert dtmp.psnr(subtractor.background()[:60], video[:, :60].mean(0)) > 35
     assert (found > 0).float().mean() < 0.02
+
+
+def test_a_loop_that_was_written_for_opencv():
+    stands = torch.cat([BYTES[:30], BYTES[30:31].expand(60, H, W)])[..., None].expand(-1, -1, -1, 3).numpy()
+    subtractor, mask = dtmp.Subtractor(absorb_frames=20), np.empty((H, W), np.uint8)
+    for t, frame in enumerate(np.pad(stands, [(0, 0)] * 3 + [(0, 1)], constant_values=7)):
+        assert subtractor.apply(frame, mask, learningRate=-1 if t < 30 else 0) is mask
+    assert score(torch.from_numpy(mask), TRUTH[30]) > 0.85
+    empty = subtractor.getBackgroundImage()
+    assert dtmp.psnr(empty[..., 0], ROOM) > 35
+    assert (empty[..., 3] == 255).all()
+    assert not subtractor.apply(image=np.pad(stands[-1], [(0, 0), (0, 0), (0, 1)]), learningRate=1).any()
+    assert dtmp.psnr(subtractor.background()[..., :3], stands[-1]) > 50
+
+
+def test_a_learning_rate_is_one_over_the_frames_to_adapt():
+    frames, told, own = filmed(TRUTH[:60]), dtmp.Subtractor(), dtmp.Subtractor(adapt_frames=8)
+    assert all(told.apply(frame, None, 1 / 8).equal(own.apply(frame)) for frame in frames)
+    assert told.background().equal(own.background())
+
+
+@given(st.integers(0, 55), st.booleans())
+@example(22, True)
+@example(47, False)
+@settings(max_examples=8)
+def test_it_goes_on_from_a_file_as_if_it_had_not_stopped(tmp_path, cut, colour):
+    frames = BYTES[:58, ::2, 1::2, None].expand(-1, -1, -1, 3 if colour else 1)
+    (wanted, whole), first, second = masks(frames), dtmp.Subtractor(), dtmp.Subtractor()
+    for frame in frames[:cut]:
+        first.apply(frame)
+    first.save(tmp_path / "state.npz", tracker=dtmp.Tracker())
+    second.load(tmp_path / "state.npz", tracker=dtmp.Tracker())
+    assert torch.stack([second.apply(frame) for frame in frames[cut:]]).equal(wanted[cut:])
+    assert second.background().equal(whole.background())
+
+
+def test_a_stored_state_of_version_1_goes_on():
+    subtractor, part = dtmp.Subtractor(), (..., slice(30, 62), slice(40, 80))
+    subtractor.load(STORED / "subtractor_v1.npz")  # of the first 5 frames
+    assert dtmp.psnr(subtractor.background(), ROOM[part]) > 40
+    assert score([subtractor.apply(frame) for frame in BYTES[5:34][part]][-1], TRUTH[33][part]) > 0.8
+    with pytest.raises(ValueError, match="written with mask_weights"):
+        dtmp.Subtractor(mask_weights=STORED / "mask_net_v2.npz").load(STORED / "subtractor_v1.npz")

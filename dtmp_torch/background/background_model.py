@@ -76,7 +76,7 @@ def _least_variance(mean: Tensor) -> Tensor:
     return torch.addcmul(scalar(1e-30, mean), mean.detach(), mean.detach(), value=1e-10)
 
 
-def _recurrence(frames: Tensor) -> Tensor:
+def recurrence(frames: Tensor) -> Tensor:
     """How closely each place of frames (N, T, C, h, w) comes back in the others, from 0 to 1 for the closest.
 
     The empty scene looks the same whenever it shows, and people do not. So this finds it where a median would not.
@@ -89,21 +89,31 @@ def _recurrence(frames: Tensor) -> Tensor:
     return filters.enlarge(density / density.amax(1, keepdim=True), frames.shape, 4)
 
 
-def initialise(frames: Tensor) -> BackgroundModel:
-    """Start from what recurs in some frames (N, T, C, h, w), with the last of them just seen."""
-    variance, mean = torch.var_mean(frames, (3, 4), correction=0, keepdim=True)
-    scale = variance[:, :, :1].maximum(_least_variance(mean[:, :, :1])).rsqrt()
-    count, cells = frames.shape[1], torch.zeros_like(frames[:, 0, :1, ::2, ::2])
+def levelled(frames: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Frames (N, T, C, h, w) in one light, and the scale and the offset that took each there."""
+    centred = frames - (mean := frames.mean((3, 4), keepdim=True))
+    scale = centred[:, :, :1].square().mean((3, 4), keepdim=True).maximum(_least_variance(mean[:, :, :1])).rsqrt()
     # Objects upset a frame's mean and contrast. They only serve to find a first median, which the light is fitted to.
-    rough = filters.median((frames - mean) * scale)
+    rough = filters.median(centred * scale)
     each = [x.flatten(0, 1) for x in (frames, rough[:, None].expand_as(frames), scale, -mean * scale)]
     lights = _fit_light(each[0], each[1], each[2], each[3], 1.0)
     scale, offset = (x.unflatten(0, frames.shape[:2]) for x in lights[:2])
-    frames = torch.addcmul(offset, frames, scale).clamp(-K.CLIP_LEVEL, K.CLIP_LEVEL)
-    weight, last = _recurrence(frames), frames[:, -1]
-    background = (frames * weight**6).sum(1) / (weight**6).sum(1)
+    return torch.addcmul(offset, frames, scale).clamp(-K.CLIP_LEVEL, K.CLIP_LEVEL), scale, offset
+
+
+def initialise(frames: Tensor) -> BackgroundModel:
+    """Start from what recurs in some frames (N, T, C, h, w), with the last of them just seen."""
+    frames, scale, offset = levelled(frames)
+    return from_recurrence(frames, scale, offset, recurrence(frames))
+
+
+def from_recurrence(frames: Tensor, scale: Tensor, offset: Tensor, weight: Tensor) -> BackgroundModel:
+    """The last part of `initialise`."""
+    count, cells, last = frames.shape[1], torch.zeros_like(frames[:, 0, :1, ::2, ::2]), frames[:, -1]
+    sixth = (square := weight**2) ** 3
+    background = (frames * sixth).sum(1) / sixth.sum(1)
     sizes = (frames - background[:, None]).abs()
-    spread = (1.2 * filters.median(sizes)).minimum(1.5 * (sizes * weight**2).sum(1) / (weight**2).sum(1))
+    spread = (1.2 * filters.median(sizes)).minimum(1.5 * (sizes * square).sum(1) / square.sum(1))
     spread = filters.blur(spread) + _FIRST_SPREAD / count**2
     # Blank frames give no units. Any picture will do in their place: the first real frame is then a new scene.
     blank = torch.cat([background, last], 1).detach().std((1, 2, 3), keepdim=True) < K.BLANK_VARIANCE

@@ -14,7 +14,7 @@ from dtmp_torch.kernels.cpu import calling, library
 from dtmp_torch.kernels.gpu.choice import TRIALS, Trial
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_TYPES = torch.float32, torch.int32  # the second is that of indices that a kernel gave
+_TYPES = torch.float32, torch.int32, torch.uint8  # the others are those of indices that a kernel gave, and of frames
 
 
 def serve(*values: Any, linear: bool = False) -> bool:

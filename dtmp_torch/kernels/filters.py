@@ -23,6 +23,12 @@ def pool(x: Tensor, size: int = CELL) -> Tensor:
     return cells.view(*x.shape[:-2], *cells.shape[-2:])
 
 
+@reference_for(compiled.halve_bytes)
+def halve_bytes(frame: Tensor) -> Tensor:
+    """Average the first three channels of bytes (H, W, C) over cells of 2×2, as (C, h, w) in [0, 1]."""
+    return pool(frame[..., :3].permute(2, 0, 1).float() / 255, 2)
+
+
 def repeat(cells: Tensor, shape: tuple[int, ...], size: int = CELL) -> Tensor:
     """Give every pixel of a picture of `shape` the value of its cell."""
     rows, columns = cells.shape[-2:]

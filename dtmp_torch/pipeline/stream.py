@@ -184,16 +184,28 @@ def _learn(
     return state, output.build_result(solution, logit, segmenter.camera.status.long().view(floor.shape[:-2]), method)
 
 
+def segmenter_fields(segmenter: SegmenterState) -> Fields:
+    """Its tensors under the names that `io.stored.stream_state` fixes."""
+    records = zip(("watch", "watch", "home"), segmenter, (MODEL_FIELDS, CAMERA_FIELDS, MODEL_FIELDS), strict=True)
+    return {
+        f"{record}.{stored}": getattr(part, name) for record, part, names in records for name, stored in names.items()
+    }
+
+
+def segmenter_from(fields: Fields) -> SegmenterState:
+    model, home = (
+        BackgroundModel(**{name: fields[f"{record}.{stored}"] for name, stored in MODEL_FIELDS.items()})
+        for record in ("watch", "home")
+    )
+    return SegmenterState(
+        model, Camera(**{name: fields[f"watch.{stored}"] for name, stored in CAMERA_FIELDS.items()}), home
+    )
+
+
 def to_fields(method: Method[State], state: Stream[State]) -> Fields:
-    """A state's tensors under the names that `io.stored.stream_state` fixes."""
-    (model, camera, home), noise = state.segmenter, state.noise
-    own = {f"method.{name}": x for name, x in method.keeper().store(state.method).items()}
-    for record, part, names in (
-        ("watch", model, MODEL_FIELDS),
-        ("watch", camera, CAMERA_FIELDS),
-        ("home", home, MODEL_FIELDS),
-    ):
-        own |= {f"{record}.{stored}": getattr(part, name) for name, stored in names.items()}
+    """The same for a whole stream."""
+    own, noise = {f"method.{name}": x for name, x in method.keeper().store(state.method).items()}, state.noise
+    own |= segmenter_fields(state.segmenter)
     own |= {} if state.recent is None else {"recent": state.recent}
     own |= {"noise.variance": noise.variance, "noise.certainty": noise.certainty}
     return own | {"noise.sampled.mean": noise.sampled.mean, "noise.sampled.variance": noise.sampled.variance}
@@ -204,12 +216,7 @@ def from_fields(method: Method[State], fields: Fields) -> Stream[State]:
     if "past.background" in fields:
         segmenter = masks.migrate_v1(fields["past.background"], fields["past.square"], fields["past.chance"])
     else:
-        model, home = (
-            BackgroundModel(**{name: fields[f"{record}.{stored}"] for name, stored in MODEL_FIELDS.items()})
-            for record in ("watch", "home")
-        )
-        camera = Camera(**{name: fields[f"watch.{stored}"] for name, stored in CAMERA_FIELDS.items()})
-        segmenter = SegmenterState(model, camera, home)
+        segmenter = segmenter_from(fields)
     sampled = Message(fields["noise.sampled.mean"], fields["noise.sampled.variance"])
     own = method.keeper().restore({name.removeprefix("method."): x for name, x in fields.items()})
     noise, follower = RunningNoise(fields["noise.variance"], fields["noise.certainty"], sampled), method.follower()

@@ -331,6 +331,14 @@ def test_cells(shape, axes, size, radius, layout):
     agree(filters.mix, guesses, frames.unsqueeze(-4), filters.pool(rand(*axes, 1, radius, *shape)), layout=layout)
 
 
+@given(shape=sides(), channels=st.sampled_from([1, 3, 4]))
+@example(shape=(401, 403), channels=3)
+def test_halving_bytes(shape, channels):
+    frame = (256 * rand(*shape, channels)).byte()
+    agree(filters.halve_bytes, frame)
+    agree(filters.halve_bytes, frame, layout="strided")
+
+
 @given(shape=sides(), axes=leading, frames=st.integers(1, 5), rank=st.integers(1, 3), layout=layouts)
 @example(shape=(130, 260), axes=(), frames=5, rank=1, layout="dense")
 def test_weighted_sum(shape, axes, frames, rank, layout):

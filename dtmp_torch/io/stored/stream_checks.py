@@ -67,21 +67,30 @@ def _is_affine(pose: Tensor) -> bool:
 
 def check_fields(fields: dict[str, Tensor], version: int, rank: int, frame: Shape | None) -> None:
     """Refuse fields that no stream can have had. `frame` is the operator's (H, W) or (3, H, W), if it is known."""
-    if len(dtypes := {x.dtype for x in fields.values()}) > 1:
-        raise ValueError(f"its arrays differ in type: {' and '.join(sorted(map(str, dtypes)))}")
     places = "method.frame", "method.still.frame", "method.backgrounds"
     pictures = next(fields[name] for name in places if name in fields)
     axes, size = tuple(pictures.shape[:-3]), tuple(pictures.shape[-2:])
     colour = len(frame) == 3 if frame else axes != fields["noise.variance"].shape[:-3]
     if pictures.ndim < 3 or (colour and axes[-1:] != (3,)) or (frame and frame[-2:] != size):
         raise ValueError(f"its frames have shape {tuple(pictures.shape)}, which is not that of this stream's")
-    shapes = _shapes(version, axes, (*axes[:-1], 1) if colour else axes, size, rank)
+    check_shapes(fields, version, axes, (*axes[:-1], 1) if colour else axes, size, rank, {})
+
+
+def check_shapes(
+    fields: dict[str, Tensor], version: int, axes: Shape, lead: Shape, size: Shape, rank: int, more: dict[str, Shape]
+) -> None:
+    """Refuse fields that differ from `_shapes`, or from `more` shapes, or that are out of their ranges."""
+    if len(dtypes := {x.dtype for x in fields.values()}) > 1:
+        raise ValueError(f"its arrays differ in type: {' and '.join(sorted(map(str, dtypes)))}")
+    shapes, colour = _shapes(version, axes, lead, size, rank) | more, axes != lead
     for name, x in fields.items():
         key = ".".join(name.replace("home.", "watch.").split(".")[-2:])
         wanted = shapes.get(key, (*axes, x.shape[-3] if x.ndim > 2 else 1, *size))  # a window has any length
         shared = colour and key in _ON_CELLS and x.shape == (*axes[:-1], 1, *wanted[-3:])
         if x.shape != wanted and not shared:
             raise ValueError(f"{name} has shape {tuple(x.shape)}, but its other arrays call for {wanted}")
+        if not x.numel() and key in more:
+            continue
         (least, most), (low, high) = _RANGES.get(key, (-math.inf, math.inf)), map(float, torch.aminmax(x))
         if low < least or high > most:
             raise ValueError(f"{name} runs from {low:g} to {high:g}, but must lie between {least:g} and {most:g}")

@@ -1,5 +1,6 @@
 """The bindings to src/cells.cpp."""
 
+import torch
 from torch import Tensor
 
 from dtmp_torch.kernels.cpu.calling import broadcast, run
@@ -57,3 +58,9 @@ def weighted_sum(weights: Tensor, clip: Tensor) -> Tensor:
 def median(x: Tensor) -> Tensor:
     count, frames, *rest = x.shape
     return run("median", count, frames, x.shape[2:].numel(), (x, x.shape), (count, *rest))[0]
+
+
+def halve_bytes(frame: Tensor) -> Tensor:
+    height, width, channels = frame.shape
+    out = min(channels, 3), -(-height // 2), -(-width // 2)
+    return run("halve_bytes", height, width, channels, (frame.contiguous().view(torch.bool), frame.shape), out)[0]

@@ -204,3 +204,22 @@ KERNEL(median, Size count, Size T, Size size, const float* x, float* out) {
     return 0;
 }
 END_KERNEL
+
+// The reference is `halve_bytes`. `x` is (height, width, step), of whose `step` channels the first three or one count.
+KERNEL(halve_bytes, Size height, Size width, Size step, const uint8_t* x, float* out) {
+    const Size rows = ceil_div(height, 2), columns = ceil_div(width, 2), line = width * step;
+    parallel_rows(threads, 1, rows, 2 * line, [&](Size, Size first, Size stop) {
+        const Scratch memory(ceil_div(line + step, L));
+        float* __restrict sums = floats(memory);
+        for (Size r = first; r < stop; r++) {
+            const uint8_t *upper = x + 2 * r * line, *lower = x + std::min(2 * r + 1, height - 1) * line;
+            for (Size i = 0; i < line; i++) sums[i] = float(upper[i] + lower[i]) * (1.f / 1020);
+            std::copy_n(sums + line - step, step, sums + line);
+            for (Size k = 0; k < std::min<Size>(step, 3); k++)
+                for (Size c = 0; c < columns; c++)
+                    out[(k * rows + r) * columns + c] = sums[2 * c * step + k] + sums[(2 * c + 1) * step + k];
+        }
+    });
+    return 0;
+}
+END_KERNEL
