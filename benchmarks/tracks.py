@@ -89,9 +89,10 @@ def real(path: Path, height: float) -> None:
         raise SystemExit(f"{path} needs labels")
     scored, (rows, columns) = (clip.labels != labels.OUTSIDE).flatten(1).any(1), clip.frames.shape[-2:]
     line, cells = [0, height * rows, columns, height * rows], []
-    for masks in (masks_of(clip.frames, 50), clip.labels == labels.MOTION):
+    fifth = masks_of(clip.frames[::5], 50)[scored[::5]]
+    for masks in (masks_of(clip.frames, 50)[scored], (clip.labels == labels.MOTION)[scored], fifth):
         tracker = dtmp.Tracker(lines={"line": line})
-        tracker.update(masks[scored])
+        tracker.update(masks)
         counts = tracker.counts
         cells.append(f"{counts['appeared']}, {counts['stopped']}, {sum(counts['lines']['line'].values())}")
     print(common.row([clip.name, *cells, f"{added_time(clip.frames, line):.1%}"]), flush=True)
@@ -109,7 +110,11 @@ def main() -> None:
     for objects in args.objects * bool(args.scenes):
         counts = generated(range(args.seed, args.seed + args.scenes), objects)
         print(f"{objects} objects: IDF1 {counts.idf1():.3f}, MOTA {counts.mota():.3f}: {counts}")
-    print(common.header("Tracks, stops, crossings", "From our masks", "From the labels", "Added to a step"))
+    print(
+        common.header(
+            "Tracks, stops, crossings", "From our masks", "From the labels", "Every fifth frame", "Added to a step"
+        )
+    )
     for path in args.clips:
         real(path, args.height)
 

@@ -1,6 +1,7 @@
 """Separate a stream frame by frame."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from dtmp_torch._support.entry_points import public
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.fusion import fusing
 from dtmp_torch._support.tensors import keep_heap, map_tensors, readable_without_sync
-from dtmp_torch.background.segmenter import SegmenterState
+from dtmp_torch.background.background_model import BackgroundModel
 from dtmp_torch.denoisers.base import Denoiser
 from dtmp_torch.io.footage.region import Region, region_of
 from dtmp_torch.io.stored import stream_state
@@ -284,12 +285,21 @@ def checkpoint(separator: OnlineSeparator) -> tuple[dict[str, Any], dict[str, An
     return separator._pack()  # noqa: SLF001
 
 
-def resume(separator: OnlineSeparator, file: archive.Archive, device: torch.device) -> None:
-    """`load` from such a file."""
+def resume(separator: OnlineSeparator, file: archive.Archive, device: torch.device, start: int | None = None) -> None:
+    """`load` from such a file. With a `start`, the patterns begin again there."""
     separator._unpack(file, device)  # noqa: SLF001
+    if start is not None:
+        vars(separator).update(_next=start, _seen=0)
 
 
-def segmenter_of(separator: OnlineSeparator) -> SegmenterState | None:
-    """What the mask remembers, once the stream has begun."""
+def model_of(separator: OnlineSeparator) -> BackgroundModel | None:
+    """What the mask knows of the scene, once the stream has begun."""
     state = separator._state  # noqa: SLF001
-    return state and state.segmenter
+    return state and state.segmenter.model
+
+
+def change_weights(separator: OnlineSeparator, weights: PathLike) -> None:
+    """Go on with other `mask_weights`."""
+    own = vars(separator)
+    own["_method"] = dataclasses.replace(own["_method"], mask_weights=weights)
+    own["_recorder"] = copy.copy(own["_recorder"])  # which has no recordings

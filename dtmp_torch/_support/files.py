@@ -5,6 +5,7 @@ import errno
 import io
 import json
 import os
+import re
 import sys
 import uuid
 from collections.abc import Iterator
@@ -16,14 +17,23 @@ PathLike = str | os.PathLike[str]
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
+def is_address(path: Path) -> bool:
+    """Whether a path stands for a network address. It has the scheme and the host alone; a `Link` has the rest."""
+    return len(path.parts) == 2 and re.fullmatch(r"[a-z][a-z\d+]+:", path.parts[0]) is not None and not path.exists()
+
+
 def is_live(path: Path) -> bool:
-    """Whether a path is standard input, which is "-", or a pipe."""
-    return str(path) == "-" or path.is_fifo() or path.is_char_device()
+    """Whether a path is standard input, which is "-", a pipe or an address."""
+    return str(path) == "-" or path.is_fifo() or path.is_char_device() or is_address(path)
+
+
+def text_of(path: Path) -> str:
+    return "//".join(path.parts) if is_address(path) else str(path)
 
 
 def name_of(path: Path) -> str:
     """What to call an input in a message."""
-    return "standard input" if str(path) == "-" else str(path)
+    return "standard input" if str(path) == "-" else text_of(path)
 
 
 def opened(path: Path) -> io.FileIO:

@@ -36,6 +36,7 @@ from dtmp_torch.camera.status import Status
 from dtmp_torch.kernels import filters
 from dtmp_torch.kernels.branches import holds
 from dtmp_torch.motion.warping import warp
+from dtmp_torch.operators.colour import from_rgb
 
 _FLAT = 1e-10
 FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
@@ -86,9 +87,9 @@ def segment_frame(
     return Segmented(segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen))
 
 
-def shown(segmenter: SegmenterState, frame: Tensor) -> tuple[BackgroundModel, Tensor]:
-    """One camera's next frame (..., 1, H, W) in standard units, and the model as that frame sees it."""
-    model, small = segmenter.model, downscale(frame, torch.Size()).squeeze(2)
+def shown(model: BackgroundModel, frame: Tensor) -> tuple[BackgroundModel, Tensor]:
+    """One camera's next frame (H, W) or (3, H, W) in standard units, and the model as that frame sees it."""
+    small = downscale(from_rgb(frame[None]) if frame.ndim == 3 else frame[None], torch.Size()).squeeze(2)
     known = model.pictures[:, 0, :1]
     motion = registration.register(lambda _: small[:, :1], known)
     if (moved := evidence.proves(small[:, :1] * model.scale, known, motion, torch.ones_like(known))).item():

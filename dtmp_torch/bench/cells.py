@@ -75,6 +75,7 @@ def measure(cell: Cell, masks: Path | None, advance: Callable[[], object]) -> Ro
     video, device, process = cell.video, cell.camera.device, psutil.Process()
     camera = cell.camera._replace(warm_up=min(cell.camera.warm_up, video.length // 2))
     run = video.excerpt(camera.warm_up, QUICK_FRAMES) if cell.quick else range(video.length)
+    camera = camera._replace(length=len(run))
     shots = video.shots(run, cell.color)
     shots = map(_off_grid, shots) if cell.off_grid else shots
     first, waiting = next(shots), collections.deque[Shot]()

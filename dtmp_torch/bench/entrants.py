@@ -19,10 +19,22 @@ from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.subtractor import Subtractor
+from dtmp_torch.training import extractors, pupil, teaching
 
 PEERS = "subtractor", "mog2", "knn"
 
-Entrant = AnyMethod | str  # a method's settings, or the name of a peer
+SELF_TAUGHT = "self-taught"
+
+
+@dataclasses.dataclass(frozen=True)
+class SelfTaught:
+    """A method whose mask teaches itself from a video's first frames, as in `dtmp run --self-teach`."""
+
+    method: AnyMethod
+    teacher: extractors.Teacher
+
+
+Entrant = AnyMethod | SelfTaught | str  # the last is the name of a peer
 
 
 class Camera(NamedTuple):
@@ -34,6 +46,7 @@ class Camera(NamedTuple):
     device: torch.device
     compile: bool
     graph: bool
+    length: int = 0  # of the video, in frames
 
 
 class Answer(NamedTuple):
@@ -48,7 +61,7 @@ def installed_peers() -> list[str]:
     return list(PEERS if importlib.util.find_spec("cv2") else PEERS[:1])
 
 
-def entrant_of(choice: methods.Choice, settings: dict[str, Any] | None = None) -> Entrant:
+def entrant_of(choice: methods.Choice, settings: dict[str, Any] | None = None) -> AnyMethod | str:
     """What a user's choice stands for. "paper" gets the CORPCAs' warm-up, so that only the online algorithms differ."""
     if isinstance(choice, str) and choice in PEERS:
         if choice != "subtractor":
@@ -89,7 +102,13 @@ def _in_clips(method: AnyMethod, op: FrameDCT, readings: Iterator[Tensor], camer
         start += len(rows)
 
 
-def _streamed(method: AnyMethod, op: FrameDCT, readings: Iterator[Tensor], camera: Camera) -> Iterator[Answer]:
+def _streamed(
+    method: AnyMethod,
+    op: FrameDCT,
+    readings: Iterator[Tensor],
+    camera: Camera,
+    teacher: extractors.Teacher | None = None,
+) -> Iterator[Answer]:
     """A denoiser of "fast" or "best" joins after the warm-up, which no budget could cut short."""
     fused = method.traits.fuses
     stream = OnlineSeparator(op, method, compile=camera.compile and fused, graph=camera.graph and fused)
@@ -102,9 +121,15 @@ def _streamed(method: AnyMethod, op: FrameDCT, readings: Iterator[Tensor], camer
                 first.save(path := Path(folder, "state.npz"))
                 stream.load(path, camera.device)
         yield from (Answer(mask, None, None) for mask in masks)
-    for y in readings:
-        result, seconds = timed(lambda y=y: stream.step(y), camera.device)  # type: ignore[misc]
-        yield Answer(result.mask, result.frames, seconds)
+    with tempfile.TemporaryDirectory() as folder:
+        course, count = teaching.Course(method, seed=camera.seed), max(pupil.frames_of(camera.length) - len(rows), 1)
+        extractor, path = teacher and extractors.extractor_of(teacher), Path(folder, "mask.npz")
+        learner = pupil.Pupil(stream, extractor, count, path, course, False) if extractor else None
+        for t, y in enumerate(readings):
+            result, seconds = timed(lambda y=y: stream.step(y), camera.device)  # type: ignore[misc]
+            if learner is not None:
+                learner.watch(t, result)
+            yield Answer(result.mask, result.frames, seconds)
 
 
 def answers(entrant: Entrant, frames: Iterable[Tensor], shape: torch.Size, camera: Camera) -> Iterator[Answer]:
@@ -113,4 +138,6 @@ def answers(entrant: Entrant, frames: Iterable[Tensor], shape: torch.Size, camer
         return _subtracted(entrant, iter(frames), camera)
     op = FrameDCT(shape, camera.rate, camera.seed)
     readings = (op.A(frame.to(camera.device), t) for t, frame in enumerate(frames))
+    if isinstance(entrant, SelfTaught):
+        return _streamed(entrant.method, op, readings, camera, entrant.teacher)
     return (_streamed if "online" in entrant.modes else _in_clips)(entrant, op, readings, camera)

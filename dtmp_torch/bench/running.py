@@ -21,10 +21,12 @@ from dtmp_torch._support import checks, files, libraries
 from dtmp_torch._support.files import PathLike
 from dtmp_torch.bench import cells, identity, report, videos
 from dtmp_torch.bench.cells import Cell, Row
-from dtmp_torch.bench.entrants import PEERS, Camera, Entrant, entrant_of, installed_peers
+from dtmp_torch.bench.entrants import PEERS, SELF_TAUGHT, Camera, Entrant, SelfTaught, entrant_of, installed_peers
 from dtmp_torch.bench.report import Report
 from dtmp_torch.bench.timing import device_name, machine
 from dtmp_torch.methods import Choice
+from dtmp_torch.methods.base import Method
+from dtmp_torch.training import extractors
 
 __all__ = ["benchmark"]
 
@@ -44,7 +46,7 @@ def _entrants(methods: Mapping[str, Choice] | Sequence[str]) -> dict[str, Entran
     )
     if not named or not all(isinstance(name, str) and name for name in named):
         raise ValueError(f"methods must be names, or a dict from names to methods; got {methods!r}")
-    found = {name: entrant_of(choice) for name, choice in named.items()}
+    found: dict[str, Entrant] = {name: entrant_of(choice) for name, choice in named.items()}
     if wrong := [name for name, each in found.items() if (name in PEERS or isinstance(each, str)) and name != each]:
         raise ValueError(f"{', '.join(PEERS)} are the peers, and each goes by its own name; rename {wrong[0]!r}")
     return found
@@ -145,6 +147,8 @@ def benchmark(
     compile: bool = False,
     graph: bool = False,
     quiet: bool = False,
+    self_teach: bool = False,
+    teacher: extractors.Teacher = extractors.DEFAULT,
 ) -> Report:
     """Stream every video under a folder through each method, and score and time it by the rules of CDnet 2014.
 
@@ -168,6 +172,8 @@ def benchmark(
         compile: as for `OnlineSeparator`, for the methods that take it.
         graph: the same.
         quiet: show no progress.
+        self_teach: run each of our streams again as "NAME self-taught", with a mask that teaches itself as it goes.
+        teacher: for those, as for `teach_mask`.
     """
     entrants, own = _entrants(usual_methods(quick) if methods is None else methods), own_device(device)
     listed = checks.listed(rates)
@@ -177,6 +183,14 @@ def benchmark(
     given = budget if isinstance(budget, Mapping) else {} if budget is None else dict.fromkeys(entrants, budget)
     budgets = {name: given.get(name, _QUICK_BUDGET if quick else _BUDGET) for name in entrants}
     budgets = {name: x if x == torch.inf else checks.number("budget", x, above=True) for name, x in budgets.items()}
+    if self_teach:
+        extractors.extractor_of(teacher)  # so that a missing one is an error now, and not in every cell
+        for name, method in list(entrants.items()):
+            if isinstance(method, Method) and "online" in method.modes:
+                entrants[f"{name} {SELF_TAUGHT}"], budgets[f"{name} {SELF_TAUGHT}"] = (
+                    SelfTaught(method, teacher),
+                    budgets[name],
+                )
     if not rates or (masks and (output is None or off_grid)) or (compile and graph):
         raise ValueError(
             "give at least one rate, and not both compile and graph; masks need an output, and whole frames"

@@ -8,15 +8,16 @@ from typing import Any
 from torch import nn
 
 from dtmp_torch.bench import tables
-from dtmp_torch.bench.entrants import PEERS, Entrant, entrant_of
+from dtmp_torch.bench.entrants import PEERS, entrant_of
 from dtmp_torch.bench.running import benchmark, own_device, usual_methods
-from dtmp_torch.cli import plugins
+from dtmp_torch.cli import options, plugins
 from dtmp_torch.cli.config import read_config
+from dtmp_torch.methods.base import AnyMethod
 
 # The keys of a config, and the types of their values.
 _LISTS: dict[str, Any] = {"methods": str, "image_denoiser": str, "categories": str, "rates": (int, float)}
 _OTHERS: dict[str, Any] = {"warm_up": int, "seed": int, "budget": (int, float, dict), "videos_in": dict}
-_OTHERS |= dict.fromkeys(("color", "masks", "generated", "off_grid", "compile", "graph"), bool)
+_OTHERS |= dict.fromkeys(("color", "masks", "generated", "off_grid", "compile", "graph", "self_teach"), bool)
 
 
 def _plan(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Path]]:
@@ -34,7 +35,7 @@ def _plan(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Path]]:
     return config | flags, {key: args.plan.parent for key in config if key not in flags}
 
 
-def _entrants(args: argparse.Namespace, plan: dict[str, Any], folders: dict[str, Path]) -> dict[str, Entrant]:
+def _entrants(args: argparse.Namespace, plan: dict[str, Any], folders: dict[str, Path]) -> dict[str, AnyMethod | str]:
     """Each method, once with each denoiser if it takes one."""
 
     def placed(part: Any) -> Any:
@@ -44,7 +45,7 @@ def _entrants(args: argparse.Namespace, plan: dict[str, Any], folders: dict[str,
     denoisers = {x: None if x == "none" else placed(plugins.load("image_denoiser", x, place)) for x in specs}
     stems = [Path(spec).stem if ":" not in spec else spec for spec in denoisers]
     names = dict(zip(denoisers, stems if len(set(stems)) == len(stems) else denoisers, strict=True))
-    found: dict[str, Entrant] = {}
+    found: dict[str, AnyMethod | str] = {}
     for name in plan.pop("methods", None) or usual_methods(args.quick):
         choice = placed(plugins.imported(name, folders.get("methods", Path()))) if ":" in name else name
         plain = entrant_of(choice, None if name in PEERS else {"mask_weights": args.mask_weights})
@@ -62,6 +63,7 @@ def execute(args: argparse.Namespace) -> None:
     if isinstance(budget := plan.get("budget"), dict):  # a method's budget holds with any denoiser
         own = {name: budget.get(name, budget.get(name.partition("+")[0])) for name in methods}
         plan["budget"] = {name: seconds for name, seconds in own.items() if seconds is not None}
+    plan["teacher"] = options.teacher_of(args)
     report = benchmark(
         args.root, methods, device=args.device, output=args.output, quick=args.quick, quiet=args.quiet, **plan
     )

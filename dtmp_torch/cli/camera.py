@@ -23,6 +23,9 @@ class Shot(NamedTuple):
     labels: Tensor | None = None
     time: float | None = None  # in seconds, where the input has a clock of its own
     panels: dict[str, Tensor] | None = None  # more pictures for the video, by their titles
+    title: str | None = None  # of the result's frame there
+    clock: str | None = None  # when it came, if it is live
+    gap: float | None = None  # the seconds before it in which a live input was away
 
 
 def film(frames: Iterable[tuple[int, Tensor]], args: argparse.Namespace) -> tuple[Framewise, Iterator[Shot]]:

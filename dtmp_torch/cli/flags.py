@@ -4,6 +4,7 @@ Nothing here imports torch, which takes seconds, so help and mistakes in a comma
 """
 
 import argparse
+import re
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -52,7 +53,16 @@ SOLVING = {
     ),
     "min_area": _Option(int, 1, "the fewest pixels that an object in objects.csv has"),
     "save": _Option(
-        str, None, "also write overlay, a video of the tracks, or arrays: frames,background,foreground,probability,mask"
+        str, None, "also write overlay or clips, videos of the tracks, or frames,background,foreground,probability,mask"
+    ),
+    "only": _Option(
+        str, None, "write no more than these: events,tracks,objects,masks,video,sheet,timeline or any of those"
+    ),
+    "timeout": _Option(float, 10.0, "the seconds of silence after which an address has dropped"),
+    "reconnect": _Option(
+        float,
+        None,
+        "with --online, for how many seconds to wait for an input that has dropped (default: inf; 10 for a FIFO)",
     ),
     "absorb_frames": _Option(float, None, "with --online, after how many frames a stopped object becomes background"),
     "fixed_camera": _Option(bool, False, "the camera never pans or zooms, though it may shake"),
@@ -67,6 +77,11 @@ SOLVING = {
     "denoiser_dilations": _Option(
         str, None, "those of a checkpoint's convolutions, such as 1,2,3,4,3,2,1 (default: find out)"
     ),
+}
+TEACHING = {
+    "self_teach": _Option(bool, False, "teach the mask the input's first frames, with no labels, and go on with that"),
+    "teach_frames": _Option(int, None, "how many frames that takes (default: 1000, and at most half of a file)"),
+    "teacher": _Option(str, None, "a DINOv2's name or folder, or module:name (alone: facebook/dinov2-small)"),
 }
 TRACKING = {
     "lines": _Option(dict, None, "count what crosses the line NAME=X1,Y1,X2,Y2; give it once for each"),
@@ -84,11 +99,25 @@ _COMMON = {
     "device": _Option(str, "auto", "cpu, cuda, cuda:N or mps; auto takes CUDA where there is one"),
     "quiet": _Option(bool, False, "show no progress bar"),
 }
-ALL = READING | MEASURING | SOLVING | TRACKING | LABELS | _COMMON
+ALL = READING | MEASURING | SOLVING | TEACHING | TRACKING | LABELS | _COMMON
 
 # The flags that only some runs have a use for. The others refuse them, though a config may hold them.
-OF_STREAMS = "warm_up", "frame_iterations", "absorb_frames", "frozen", "compile", "graph"
-OF_RUNS = "resume", "roi", "min_area", "save", "frozen", "compile", "graph", "fixed_camera", "mask_threshold"
+OF_STREAMS = "warm_up", "frame_iterations", "absorb_frames", "frozen", "compile", "graph", "reconnect"
+OF_RUNS = (
+    "only",
+    "timeout",
+    "reconnect",
+    "resume",
+    "roi",
+    "min_area",
+    "save",
+    "frozen",
+    "compile",
+    "graph",
+    "fixed_camera",
+    "mask_threshold",
+)
+OF_SUBTRACTORS = *OF_RUNS[:7], "fixed_camera", "mask_threshold", "mask_weights", "absorb_frames"
 OF_CHECKPOINTS = "denoiser_sigma", "denoiser_predicts", "denoiser_dilations"
 OF_READINGS = "patterns", "gain", "decimal", "column", "samples", "lag"
 OF_SENSORS = "saturation", "calibrate"
@@ -115,9 +144,23 @@ def _add(parser: argparse.ArgumentParser, *groups: dict[str, _Option], hidden: S
                 parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
             elif option.kind is dict:
                 parser.add_argument(flag[:-1], dest=name, action="append", metavar="NAME=POINTS", help=text)
+            elif name == "teacher":
+                parser.add_argument(flag, nargs="?", const="", help=text)
             else:
                 parser.add_argument(flag, type=option.kind, help=text)
     parser.add_argument("--config", type=Path, help="a TOML file of these options and of the method's settings")
+
+
+class _Footage(argparse.Action):
+    """An address may hold a password or a key, so only its scheme and its host become the input's name."""
+
+    def __call__(self, parser: Any, args: argparse.Namespace, text: Any, flag: str | None = None) -> None:
+        scheme, rest = text.partition("://")[::2]
+        if rest and scheme.lower() != "file" and re.fullmatch(r"[a-zA-Z][\w+]+", scheme):
+            host = re.split("[/?#]", rest.rpartition("@")[2])[0]
+            args.input, args.address = Path(f"{scheme.lower()}:", host or "local"), text
+        else:
+            args.input = Path(text.removeprefix("file://"))
 
 
 def _output(parser: argparse.ArgumentParser, text: str) -> None:
@@ -131,7 +174,10 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _measure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="a video, a stack, an array, a folder of frames or a CDnet folder")
+    parser.add_argument("input", action=_Footage, help="footage, as for dtmp run")
+    parser.add_argument(
+        "--bits", type=int, help="store each reading in so many bits, from 1 to 16 (default: as a float)"
+    )
     _output(parser, "the file to write (default: NAME.npz)")
     _add(parser, READING, MEASURING)
 
@@ -177,15 +223,24 @@ def _separate(parser: argparse.ArgumentParser) -> None:
     # A config's start and stop are for the footage, and have had their effect when that was measured.
     parser.add_argument("--start", dest="first", type=int, help="the first frame to solve, counted from 0")
     parser.add_argument("--stop", dest="end", type=int, help="the first frame not to solve")
-    _add(parser, {name: READING[name] for name in ("peak", "black")}, SOLVING, TRACKING)
+    _add(parser, {name: READING[name] for name in ("peak", "black")}, SOLVING, TEACHING, TRACKING)
+
+
+def _footage(parser: argparse.ArgumentParser) -> None:
+    text = "a video, a stack, an array, a folder of frames, a CDnet folder, an address such as rtsp://..., a pipe or -"
+    parser.add_argument("input", action=_Footage, help=text)
+    _output(parser, "the folder to write (default: NAME_dtmp, with the time for a live input)")
+
+
+def _subtract(parser: argparse.ArgumentParser) -> None:
+    _footage(parser)
+    _add(parser, READING, {name: SOLVING[name] for name in OF_SUBTRACTORS}, TRACKING, LABELS)
+    parser.set_defaults(online=True)
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input", type=Path, help="a video, a stack, an array, a folder of frames, a CDnet folder, a pipe or -"
-    )
-    _output(parser, "the folder to write (default: NAME_dtmp, with the time for a pipe)")
-    _add(parser, READING, MEASURING, SOLVING, TRACKING, LABELS)
+    _footage(parser)
+    _add(parser, READING, MEASURING, SOLVING, TEACHING, TRACKING, LABELS)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
@@ -214,7 +269,9 @@ def _train(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="lower the error of the recovered frames, as the prior always does",
     )
-    parser.add_argument("--labels", type=Path, help="teach the mask a scene from this folder of labelled frames")
+    parser.add_argument(
+        "--labels", type=Path, help="a folder of labelled frames for the mask; without, a teacher labels some"
+    )
     parser.add_argument("--trust-labels", action="store_true", help="teach from labels that our own masks contradict")
     parser.add_argument("--weights", type=Path, help="start from this file, and not from the shipped weights")
     parser.add_argument(
@@ -223,11 +280,11 @@ def _train(parser: argparse.ArgumentParser) -> None:
         help=f"(default for small-net: {STOCK[0]}, {OWN_FRAMES[0]} on frames, {THROUGH_SOLVER[0]} end to end)",
     )
     parser.add_argument("--learning-rate", type=float)
-    shared = MEASURING | SOLVING
+    shared = MEASURING | SOLVING | TEACHING
     _add(
         parser,
         READING,
-        {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations", "warm_up")},
+        {name: shared[name] for name in ("rate", "seed", "method", "rank", "iterations", "warm_up", "teacher")},
         LABELS,
     )
     _readings(parser)
@@ -237,8 +294,12 @@ def _label(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="footage, an .npz of measurements, or with --patterns, readings")
     parser.add_argument("-o", "--output", type=Path, help="a new folder (default: NAME_labels)")
     parser.add_argument("--count", type=int, default=10, help="how many frames to pick (default: 10)")
-    shared = MEASURING | SOLVING
-    _add(parser, READING, {name: shared[name] for name in ("rate", "seed", "method", "warm_up", "mask_weights")})
+    shared = MEASURING | SOLVING | TEACHING
+    _add(
+        parser,
+        READING,
+        {name: shared[name] for name in ("rate", "seed", "method", "warm_up", "mask_weights", "teacher")},
+    )
     _readings(parser)
 
 
@@ -275,7 +336,9 @@ def _bench(parser: argparse.ArgumentParser) -> None:
     add("--warm-up", type=int, help="frames that are solved offline first (default: 50)")
     add("--seed", type=int, help="fixes the patterns (default: 0)")
     add("--mask-weights", type=Path, help="score these weights of the mask in our methods, and not the shipped ones")
+    add("--teacher", help=TEACHING["teacher"].help.partition(" (")[0])
     for flag, text in {
+        "self-teach": "also run each of our methods with a mask that teaches itself",
         "color": "keep the colours",
         "quick": "take only a short excerpt of each video",
         "masks": "write the masks as CDnet takes them",
@@ -300,6 +363,7 @@ COMMANDS = {
         "Recover frames, background, foreground and masks from measurements, snapshots or a detector's readings.",
     ),
     "run": (_run, "Measure a video, separate it from the measurements alone, and score the result."),
+    "subtract": (_subtract, "Find and track the objects of ordinary video, with no measurements."),
     "predict": (_predict, "Tell from a sample clip what PSNR each rate will give, and which rate a wanted PSNR needs."),
     "train": (_train, "Train the denoiser, the prior or the mask, or fine-tune on footage. Run it again to resume."),
     "label": (_label, "Pick telling frames, and write each with its mask, for you to correct and teach the mask from."),

@@ -7,14 +7,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dtmp_torch._support import archive, files
+from dtmp_torch._support import archive, checks, files
 from dtmp_torch._support.errors import add_note
 from dtmp_torch.cli import camera, options
-from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.cli.jobs import progress
 from dtmp_torch.io.stored.measurements import KIND, save_measurements
 
 
 def execute(args: argparse.Namespace) -> None:
+    if args.bits is not None:
+        checks.integer("bits", args.bits, 1, 16)
     footage = options.footage_of(args)
     output = args.output or Path(f"{options.stem_of(args)}.npz")
     files.refuse_overwrite(output, args.input, args.config)
@@ -37,7 +39,7 @@ def execute(args: argparse.Namespace) -> None:
         def save() -> int:
             spool.flush()
             y = torch.from_numpy(np.memmap(spool, np.float32, "r+")).view(-1, *op.shape[:-2], op.m)
-            save_measurements(output, y, op, fps=footage.fps)
+            save_measurements(output, y, op, fps=footage.fps, bits=args.bits)
             return len(y)
 
         try:

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import json
+import math
 import os
 import re
 import time
@@ -15,6 +16,7 @@ import torch
 
 from dtmp_torch import methods
 from dtmp_torch._support import checks, files
+from dtmp_torch._support.links import Link
 from dtmp_torch.cli import flags, plugins
 from dtmp_torch.cli.config import read_config
 from dtmp_torch.cli.flags import ALL, READING
@@ -23,7 +25,9 @@ from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.tracking import places
 from dtmp_torch.tracking.tracker import Tracker
+from dtmp_torch.training import extractors, pupil
 
+_FIFO_PATIENCE = 10  # seconds. Its end may be the run's
 _SETTINGS = {field.name for method in methods.BY_NAME.values() for field in dataclasses.fields(method)}
 
 
@@ -71,17 +75,19 @@ def _named(kind: str, given: list[str]) -> dict[str, str]:
 
 def complete(args: argparse.Namespace) -> None:
     """Fill in from the config, and then from the defaults, what no flag gave."""
-    args.options = [name for name in vars(args) if name not in ("command", "input", "output", "signal", "warnings")]
+    args.options = [
+        name for name in vars(args) if name not in ("command", "input", "output", "signal", "warnings", "address")
+    ]
     args.given = {name for name in args.options if getattr(args, name) is not None and getattr(args, name) is not False}
     if "calibrate" in args.options:  # it is on by default, so it is --no-calibrate that asks for something
         args.given ^= set() if args.calibrate is None else {"calibrate"}
         args.calibrate = args.calibrate is not False
     config = read_config(args.config) if args.config else {}
     from_config = [
-        key for key in (*plugins.KEYS, "roi", "method") if key in config and getattr(args, key, None) is None
+        key for key in (*plugins.KEYS, "roi", "method", "teacher") if key in config and getattr(args, key, None) is None
     ]
     args.folders = dict.fromkeys(from_config, args.config and args.config.parent)  # where their files are sought
-    for key in ("roi", "save", *flags.LABELS):
+    for key in ("roi", "save", "only", *flags.LABELS):
         if isinstance(value := config.get(key), (list, int) if key in flags.LABELS else list):
             config[key] = ",".join(map(str, value)) if isinstance(value, list) else str(value)
     _check_config(args.config, config)
@@ -97,6 +103,16 @@ def complete(args: argparse.Namespace) -> None:
     args.device = _device(args.device)
     if "online" in args.options and not args.online:
         refuse(args, flags.OF_STREAMS, "without --online")
+    if args.command in ("run", "separate") and not args.self_teach:
+        refuse(args, flags.TEACHING.keys() - {"self_teach"}, "without --self-teach")
+    address, timeout = getattr(args, "address", None), checks.number("timeout", args.timeout, above=True)
+    patience = (math.inf if address else _FIFO_PATIENCE) if args.reconnect is None else args.reconnect
+    args.link = Link(address, timeout, checks.number("reconnect", min(patience, 1e12), 0) if args.online else 0)
+    if args.resume and is_live(args) and args.output is None:
+        raise ValueError("--resume goes on in a live run's folder; name that with --output")
+    # A teacher takes seconds to load, so that is done before a live input is opened.
+    wanted = args.command in ("run", "separate") and args.self_teach
+    args.extractor = extractors.extractor_of(teacher_of(args)) if wanted else None
     if args.image_denoiser is None:
         refuse(args, flags.OF_CHECKPOINTS, "without --image-denoiser")
 
@@ -123,6 +139,22 @@ def method_of(args: argparse.Namespace) -> AnyMethod:
     method = plugins.imported(args.method, args.folders.get("method", Path())) if ":" in args.method else args.method
     method = method.to(args.device) if isinstance(method, torch.nn.Module) else method
     return methods.resolve(method, settings, "online" if args.online else "offline")
+
+
+def teacher_of(args: argparse.Namespace) -> extractors.Teacher:
+    """The teacher that the options name."""
+    name, folder = args.teacher or extractors.DEFAULT, args.folders.get("teacher", Path())
+    if (path := folder / Path(name).expanduser()).is_dir():
+        return path
+    found = plugins.imported(name, folder) if ":" in name else name
+    return found.to(args.device).eval() if isinstance(found, torch.nn.Module) else found
+
+
+def teach_frames(args: argparse.Namespace, length: int | None) -> int:
+    """From how many frames a run teaches itself."""
+    return (
+        pupil.frames_of(length) if args.teach_frames is None else checks.integer("teach_frames", args.teach_frames, 2)
+    )
 
 
 def size_of(args: argparse.Namespace) -> tuple[int, int] | None:
@@ -170,13 +202,13 @@ def settings_of(args: argparse.Namespace, method: AnyMethod) -> dict[str, Any]:
     own |= {"prior": args.method} if isinstance(method, methods.Custom) else {}
     own |= {name: tracking[name].default for name in ("patience", "stop_frames") if getattr(args, name) is None}
     found = {flags.RENAMED.get(name, name): getattr(args, name) for name in args.options} | own
-    return json.loads(json.dumps(found, default=str))
+    return json.loads(json.dumps(found, default=str), parse_constant=str)
 
 
 def footage_of(args: argparse.Namespace) -> Footage:
     """The frames that the options ask for."""
     chosen: dict[str, Any] = {name: size_of(args) if name == "size" else getattr(args, name) for name in READING}
-    return Footage(args.input, Choices(**chosen))
+    return Footage(args.input, Choices(**chosen, link=args.link))
 
 
 def is_piped(args: argparse.Namespace) -> bool:
@@ -192,7 +224,6 @@ def is_live(args: argparse.Namespace) -> bool:
 def stem_of(args: argparse.Namespace) -> str:
     """What outputs are named after. No two runs on pipes have the same."""
     if is_piped(args):
-        return (
-            f"{'stdin' if str(args.input) == '-' else args.input.stem}_{time.strftime('%Y%m%d-%H%M%S')}_{os.getpid()}"
-        )
+        name = re.sub(r"\W", "_", args.input.name) if files.is_address(args.input) else args.input.stem
+        return f"{'stdin' if name == '-' else name}_{time.strftime('%Y%m%d-%H%M%S')}_{os.getpid()}"
     return args.input.stem if args.command == "separate" else args.input.resolve().stem

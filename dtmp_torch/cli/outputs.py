@@ -13,8 +13,9 @@ import filelock
 from dtmp_torch._support import files
 from dtmp_torch._support.errors import add_note
 from dtmp_torch.cli import inventory, options, saving
-from dtmp_torch.cli.inventory import FIGURES, MASKS, PIECES, STATE, Inventory
+from dtmp_torch.cli.inventory import FIGURES, PIECES, PROGRESS, STATE, Inventory
 from dtmp_torch.cli.report import Report, Wishes
+from dtmp_torch.cli.saving import CLIPS, MASKS
 
 
 @contextlib.contextmanager
@@ -33,10 +34,19 @@ def _locked(folder: Path) -> Iterator[None]:
         yield
 
 
+def _goes_on(args: argparse.Namespace) -> bool:
+    return args.resume and options.is_live(args) and (args.output / PROGRESS).exists()
+
+
 def _check_target(args: argparse.Namespace, names: set[str]) -> Inventory:
     """What an earlier run left, if the folder can take these files."""
     folder, roi = args.output, options.roi_of(args)
-    inputs = *map(vars(args).get, ("input", "patterns", "mask", "config")), roi if isinstance(roi, Path) else None
+    weights = args.folders.get("mask_weights", Path()) / args.mask_weights if args.mask_weights else None
+    inputs = (
+        *map(vars(args).get, ("input", "patterns", "mask", "config")),
+        weights,
+        roi if isinstance(roi, Path) else None,
+    )
     before = inventory.read(folder)
     ours = {*before.names, FIGURES, MASKS} if before else set()
     present = [name for name in sorted({*names, *ours, FIGURES, MASKS}) if os.path.lexists(folder / name)]
@@ -44,12 +54,13 @@ def _check_target(args: argparse.Namespace, names: set[str]) -> Inventory:
         files.refuse_overwrite(folder / name, *inputs)
     foreign = [folder / name for name in present if name not in ours]
     masks = (path for path in (folder / MASKS).glob("[!.]*") if path.name != "Thumbs.db")
+    foreign += inventory.strangers_in(folder) if CLIPS in names else []
     if foreign := foreign or [path for path in masks if not (before and before.has_mask(path))]:
         raise FileExistsError(f"{foreign[0]} exists and is not from an earlier run; choose another --output")
-    if before and before.live and not args.overwrite:
+    if before and before.live and not (args.overwrite or _goes_on(args)):
         raise FileExistsError(
             f"{folder} holds the results of a live run, which cannot be made again; choose another --output, "
-            "or add --overwrite"
+            "or add --overwrite, or --resume to go on with it"
         )
     return before or Inventory(set(), [], False)
 
@@ -62,19 +73,24 @@ def _clear(args: argparse.Namespace, names: set[str], kept: set[str]) -> None:
     for path in inventory.masks_in(folder):
         if path.name not in kept:
             path.unlink()
-    (folder / MASKS).mkdir(exist_ok=True)
+    (folder / MASKS).mkdir(exist_ok=True) if MASKS in saving.chosen(args.save, args.only) else inventory.remove(
+        folder, {MASKS}
+    )
 
 
 @contextlib.contextmanager
 def _in_place(args: argparse.Namespace, wishes: Wishes, names: set[str]) -> Iterator[Report]:
     """A live run writes straight into the output folder, where another program can follow it."""
 
+    goes_on = _goes_on(args)
+
     def begin() -> None:
-        _clear(args, names, set())
+        if not goes_on:
+            _clear(args, names, set())
         Inventory(names, None, True).claim(args.output)
         (args.output / PIECES).mkdir(exist_ok=True)
 
-    report = Report(args.output, args.output / PIECES, wishes, begin)
+    report = Report(args.output, args.output / PIECES, wishes, begin, goes_on)
     try:
         yield report
     finally:
@@ -103,6 +119,8 @@ def _publish(args: argparse.Namespace, place: Path) -> None:
     assert done is not None
     masks = {path.name for path in inventory.masks_in(args.output) if done.has_mask(path)}
     _clear(args, done.names, done.names | masks)
+    if (place / CLIPS).exists():
+        inventory.remove(args.output, {CLIPS})
     done._replace(live=options.is_piped(args)).claim(args.output)
     for path in (*(place / name for name in done.names), *filter(done.has_mask, inventory.masks_in(place))):
         if path.exists():
@@ -147,13 +165,12 @@ def reporting(args: argparse.Namespace, fps: float | None, shape: tuple[int, int
     """Yield a report that ends up in the output folder."""
     if args.resume and not args.online:
         raise ValueError("--resume goes on with a stream; add --online")
-    if args.resume and options.is_live(args):
-        raise ValueError("--resume cannot read a pipe again; leave it out")
     if args.output.exists() and not args.output.is_dir():
         raise NotADirectoryError(f"the output {args.output} is a file; give a folder")
-    saved, live = saving.chosen(args.save), options.is_live(args)
-    wishes = Wishes(args.fps or fps, args.min_area, saved, options.tracker_of(args, shape))
-    names = {*inventory.ALWAYS, *map(saving.FILES.__getitem__, saved), *[PIECES] * live}
+    wanted, live = saving.chosen(args.save, args.only), options.is_live(args)
+    wanted += inventory.OF_TEACHING * (args.extractor is not None)
+    wishes = Wishes(args.fps or fps, args.min_area, wanted, options.tracker_of(args, shape))
+    names = {*wanted, *inventory.OF_LIVE_RUNS * live} - {MASKS}
     with _locked(args.output.resolve()):
         _check_target(args, names)
         with (_in_place if live else _aside)(args, wishes, names) as report:

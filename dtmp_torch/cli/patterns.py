@@ -10,7 +10,7 @@ from PIL import Image
 
 from dtmp_torch._support import checks, files
 from dtmp_torch.cli import options
-from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.cli.jobs import progress
 from dtmp_torch.io.readings import displays
 from dtmp_torch.operators import FrameHadamard
 

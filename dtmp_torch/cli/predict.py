@@ -4,7 +4,7 @@ import argparse
 
 from dtmp_torch._support import checks
 from dtmp_torch.cli import flags, options
-from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.cli.jobs import progress
 from dtmp_torch.prediction import predict, rate_for
 
 _SAMPLE_FRAMES, _STREAMED_FRAMES = 70, 30

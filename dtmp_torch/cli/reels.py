@@ -1,11 +1,12 @@
 """A video that is written in playable pieces, so that a run can go on from the last whole one."""
 
 import contextlib
+import itertools
 from pathlib import Path
 
 from torch import Tensor
 
-from dtmp_torch._support import files, libraries
+from dtmp_torch._support import files, libraries, pixels
 from dtmp_torch.cli import panels
 from dtmp_torch.io.footage.encoding import VideoWriter, join
 from dtmp_torch.io.footage.sources import Choices
@@ -30,9 +31,15 @@ class Reel:
     def _piece(self, index: int) -> Path:
         return Path(f"{self._stem}{index:06d}.mp4")
 
-    def write(self, pixels: Tensor) -> None:
+    def take_up(self, joined: Path) -> None:
+        """Go on after the pieces that are there, or else after the video that they were joined into."""
+        if joined.exists() and not self._piece(0).exists():
+            joined.replace(self._piece(0))
+        self.pieces = next(index for index in itertools.count() if not self._piece(index).exists())
+
+    def write(self, picture: Tensor) -> None:
         self._writer = self._writer or VideoWriter(self._unfinished, self._fps)
-        self._writer.write(panels.shrunk(pixels, panels.LARGEST))
+        self._writer.write(pixels.fitted(picture, panels.LARGEST, 1))
 
     def cut(self) -> None:
         """Finish the piece that is being written."""
@@ -48,7 +55,7 @@ class Reel:
         for piece in (piece for piece in pieces if _form(piece) != (size, _BT709)):  # an earlier release wrote these
             with files.atomic(piece) as scratch, contextlib.closing(VideoWriter(scratch, self._fps)) as writer:
                 for _, frame in Footage(piece, Choices(color=True, size=size)):
-                    writer.write(panels.as_bytes(frame))
+                    writer.write(pixels.as_bytes(frame))
         with files.atomic(path) as scratch:
             join(pieces, scratch)
 

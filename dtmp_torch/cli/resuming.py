@@ -22,6 +22,8 @@ _FREE = (
     "operator",
     "repeat",
     "rank",
+    "timeout",
+    "reconnect",
 )
 _OF_INPUT = ("gain", "decimal", "column", "samples", "first", "end", "saturation", "lag")
 _OF_SNAPSHOTS = ("mask_variable", "span", "bayer", "photons", "gains", "shift", "calibrate", "even")
@@ -51,6 +53,7 @@ def described(args: argparse.Namespace, inputs: Sequence[Path], length: int | No
         if isinstance(given[key], str):
             named[key] = args.folders.get(key, Path()) / Path(given[key]).expanduser()
     found = {"the input": checksum(inputs)}
+    given |= {"start": None, "stop": None, "end": None} if options.is_live(args) else {}  # they count from each start
     found |= {name: str(value) for name, value in given.items() if name not in _FREE} | {"frames": str(length)}
     found |= {"method": args.method} if ":" in args.method else {}  # all of those have one name in a state
     for name, path in named.items():

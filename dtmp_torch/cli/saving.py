@@ -1,4 +1,4 @@
-"""What `--save` names, and arrays that grow by a frame at a time."""
+"""The outputs that `--save` and `--only` name, and arrays that grow by a frame at a time."""
 
 from pathlib import Path
 
@@ -6,24 +6,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-OVERLAY = "overlay"
-FILES = {name: f"{name}.npy" for name in ("frames", "background", "foreground", "probability", "mask")}
-FILES[OVERLAY] = "overlay.mp4"
+from dtmp_torch.cli.logs import EVENTS, OBJECTS, TIMELINE, TRACKS
+
+VIDEO, SHEET, MASKS, OVERLAY, CLIPS = "separated.mp4", "contact_sheet.png", "masks", "overlay.mp4", "clips"
+ARRAYS = {name: f"{name}.npy" for name in ("frames", "background", "foreground", "probability", "mask")}
+EXTRA = ARRAYS | {"overlay": OVERLAY, "clips": CLIPS}
+USUAL = {"video": VIDEO, "sheet": SHEET, "objects": OBJECTS, "tracks": TRACKS, "events": EVENTS, "timeline": TIMELINE}
+USUAL |= {"masks": MASKS}
 _HEADER = 128  # bytes. numpy leaves room in its header for the first axis to grow
 
 
-def chosen(names: str | None) -> list[str]:
-    """What `--save` names, in the singular or the plural."""
-    known = {name.removesuffix("s"): name for name in FILES}
-    found = {name.strip().lower().removesuffix("s"): name.strip() for name in (names or "").split(",") if name.strip()}
-    if unknown := [name for key, name in found.items() if key not in known]:
-        raise ValueError(f"--save takes some of {','.join(FILES)}; got {unknown[0]!r}")
-    return [name for key, name in known.items() if key in found]
+def _named(flag: str, names: str | None, known: dict[str, str]) -> list[str]:
+    """The files of some names, which may be in the singular or the plural."""
+    files = {form: file for name, file in known.items() for form in (name.removesuffix("s"), f"{name}s")} | known
+    given = [name.strip() for name in (names or "").split(",") if name.strip()]
+    if unknown := [name for name in given if name.lower() not in files]:
+        raise ValueError(f"--{flag} takes some of {','.join(known)}; got {unknown[0]!r}")
+    return [files[name.lower()] for name in given]
 
 
-def arrays(saved: list[str]) -> list[str]:
-    """Those that are fields of a result."""
-    return [name for name in saved if name != OVERLAY]
+def chosen(save: str | None, only: str | None) -> list[str]:
+    """The files and folders that a run is to write."""
+    found = {*_named("save", save, EXTRA), *(USUAL.values() if only is None else _named("only", only, USUAL | EXTRA))}
+    return [file for file in (USUAL | EXTRA).values() if file in found]
 
 
 def missing(picture: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ from dtmp_torch import distributed
 from dtmp_torch._support import checks, files
 from dtmp_torch.cli import flags, options
 from dtmp_torch.cli.camera import Shot
-from dtmp_torch.cli.pipeline import Job, solve_and_report
+from dtmp_torch.cli.jobs import Job
+from dtmp_torch.cli.pipeline import solve_and_report
 from dtmp_torch.io.readings import detector, displays, snapshots
 from dtmp_torch.io.stored import measurements
 from dtmp_torch.operators import VideoDCT

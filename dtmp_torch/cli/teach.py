@@ -1,9 +1,9 @@
-"""`dtmp train --network mask --labels`."""
+"""`dtmp train INPUT --network mask`."""
 
 import argparse
 
 from dtmp_torch.cli import flags, options, separate
-from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.cli.jobs import progress
 from dtmp_torch.training import feeds, teaching
 
 
@@ -23,8 +23,12 @@ def feed_of(args: argparse.Namespace) -> feeds.Feed:
 
 def execute(args: argparse.Namespace) -> None:
     if args.network != "mask" or args.input is None:
-        raise ValueError("--labels teaches the mask a scene; give --network mask, and the footage or its measurements")
+        raise ValueError(
+            "--labels and --teacher teach the mask a scene; give --network mask, and the footage or its measurements"
+        )
     options.refuse(args, ["through_solver"], "on the mask")
+    options.refuse(args, () if args.labels else (*flags.LABELS, "trust_labels"), "without --labels")
+    teacher = None if args.labels and args.teacher in (None, "none") else options.teacher_of(args)
     args.online = True
     if args.weights is not None:
         args.settings["mask_weights"] = str(args.weights)
@@ -34,6 +38,8 @@ def execute(args: argparse.Namespace) -> None:
     rate = teaching.LEARNING_RATE if args.learning_rate is None else args.learning_rate
     with progress(args, "teaching", "step", steps) as bar:
         course = teaching.Course(method, args.warm_up, steps, rate, args.seed, args.device, bar.update)
-        labels = teaching.Labels(args.labels, args.label_background, args.label_ignore, args.trust_labels)
-        taught = teaching.teach(feed_of(args), labels, args.output, course)
+        labels = args.labels and teaching.Labels(
+            args.labels, args.label_background, args.label_ignore, args.trust_labels
+        )
+        taught = teaching.teach(feed_of(args), labels, teacher, args.output, course)
     print(taught, *[f"wrote {args.output}; use it with --mask-weights {args.output}"] * taught.written, sep="\n")

@@ -11,7 +11,7 @@ from dtmp_torch._support.files import refuse_overwrite
 from dtmp_torch._support.tensors import keep_heap
 from dtmp_torch.background.mask_net import MaskNet
 from dtmp_torch.cli import flags, options, resuming, teach
-from dtmp_torch.cli.pipeline import progress
+from dtmp_torch.cli.jobs import progress
 from dtmp_torch.denoisers import SmallNet
 from dtmp_torch.priors import BandNet
 from dtmp_torch.priors.band_net import Annealing
@@ -70,8 +70,6 @@ def _state(args: argparse.Namespace) -> Path:
 
 
 def _mask(args: argparse.Namespace, rng: torch.Generator) -> tuple[MaskNet, Trainer]:
-    if args.input is not None:
-        raise ValueError("to teach the mask a scene, give --labels, as from `dtmp label`; or leave out the input")
     net, (steps, rate) = MaskNet(args.weights), flags.MASK
     if args.weights is None:
         net.randomise(rng)
@@ -105,7 +103,7 @@ def _started(args: argparse.Namespace, fresh: bool) -> tuple[torch.nn.Module, Tr
 def execute(args: argparse.Namespace) -> None:
     args.output = args.output or Path(flags.FILES[args.network])
     refuse_overwrite(args.output, args.input, args.weights, args.config)
-    if args.labels is not None:
+    if args.labels is not None or "teacher" in args.given or (args.network == "mask" and args.input is not None):
         return teach.execute(args)
     if args.output.suffix != ".npz":
         raise ValueError(f"the output must end in .npz, got {args.output}")

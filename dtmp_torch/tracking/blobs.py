@@ -1,14 +1,14 @@
-"""The connected parts of a mask as boxes, quickly enough to run beside a stream."""
+"""The boxes of a mask's connected parts, and how they lie to one another."""
 
-from typing import Any, NamedTuple
-
-import numpy as np
-import scipy
+import collections
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 Box = tuple[float, float, float, float]  # left, top, right and bottom; the last two lie just outside
 
-_EIGHT = np.ones((3, 3), bool)
-_FINE_UP_TO = 100  # pixels along the short side. Of a larger mask, every other pixel tells as much
+_FEW = 16  # so many boxes are quicker to try than to look up
 
 
 class Blob(NamedTuple):
@@ -27,31 +27,40 @@ class Blob(NamedTuple):
         return max(a[0] - b[2], b[0] - a[2], a[1] - b[3], b[1] - a[3], 0)
 
 
-def _worth_labelling(filled: Any) -> np.ndarray:
-    """The rows or columns that have something, and an empty one after each run of them."""
-    filled[1:] |= filled[:-1]
-    return filled.nonzero()[0]
+class Grid:
+    """Finds the boxes that are near another."""
+
+    def __init__(self, boxes: Sequence[Box]) -> None:
+        self._count, self._cells = len(boxes), collections.defaultdict[tuple[int, int], list[int]](list)
+        if self._count > _FEW:
+            self._side = 2 * sum(map(length_of, boxes)) / self._count
+            for k, box in enumerate(boxes):
+                for cell in itertools.product(*self._spans(box, 0)):
+                    self._cells[cell].append(k)
+
+    def _spans(self, box: Box, margin: float) -> tuple[range, range]:
+        left, top = (math.floor((edge - margin) / self._side) for edge in box[:2])
+        right, bottom = (math.floor((edge + margin) / self._side) for edge in box[2:])
+        return range(left, right + 1), range(top, bottom + 1)
+
+    def near(self, box: Box, margin: float = 0.0) -> Iterable[int]:
+        """In order, the places of all that lie within the margin of a box, and of some others."""
+        if not self._cells or math.prod(map(len, spans := self._spans(box, margin))) > self._count:
+            return range(self._count)
+        return sorted({k for cell in itertools.product(*spans) for k in self._cells.get(cell, ())})
 
 
-def find(mask: np.ndarray, min_area: float) -> list[Blob]:
-    """The parts of a boolean mask (H, W) that have about so many pixels or more."""
-    (height, width), step = mask.shape, 1 if min(mask.shape) <= _FINE_UP_TO else 2
-    rows = _worth_labelling(mask[::step].any(1))
-    if not len(rows):
-        return []
-    mask = mask[step * rows]
-    columns = _worth_labelling(mask.any(0)[::step])
-    if not len(columns):
-        return []
-    labels, count = scipy.ndimage.label(mask.take(step * columns, 1), _EIGHT)
-    areas, ys, xs = np.bincount(labels.ravel()).tolist(), rows.tolist(), columns.tolist()
-    found, half = [], (step - 1) / 2
-    for area, (down, across) in zip(areas[1:], scipy.ndimage.find_objects(labels, count), strict=True):
-        if area * step**2 >= min_area:
-            left, top = max(step * xs[across.start] - half, 0), max(step * ys[down.start] - half, 0)
-            right, bottom = step * xs[across.stop - 1] + 1 + half, step * ys[down.stop - 1] + 1 + half
-            found.append(Blob((left, top, min(right, width), min(bottom, height)), area * step**2))
-    return found
+def length_of(box: Box) -> float:
+    return max(box[2] - box[0], box[3] - box[1])
+
+
+def centre_of(box: Box) -> tuple[float, float]:
+    return (box[0] + box[2]) / 2, (box[1] + box[3]) / 2
+
+
+def is_cut(box: Box, shape: tuple[int, int]) -> bool:
+    """Whether it reaches the edge of a picture (H, W)."""
+    return min(box[0], box[1], shape[1] - box[2], shape[0] - box[3]) < 1
 
 
 def area_of(box: Box) -> float:

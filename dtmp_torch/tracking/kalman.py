@@ -53,6 +53,14 @@ class Span:
         self.speed_variance -= speed_gain * self.covariance
         self.variance, self.covariance = (1 - gain) * self.variance, (1 - gain) * self.covariance
 
+    def leap(self, low: float, high: float, side: int) -> None:
+        """Start again from the edges of its last blob and of this one. An edge of the picture tells no speed."""
+        steps = low - self.seen_low, high - self.seen_high
+        own = [min(low, self.seen_low) >= 1, max(high, self.seen_high) <= side - 1]
+        self.speed = steps[own[1]] if own[0] != own[1] else sum(steps) / 2
+        self.centre, self.length, self.seen_low, self.seen_high = (low + high) / 2, high - low, low, high
+        self.variance, self.covariance, self.speed_variance = 1.0, 1.0, 2.0
+
     def see(self, low: float, high: float, side: int, others: list[tuple[float, float]], settled: bool) -> None:
         """Learn the edges of its blob, which the boxes of `others` share, in a picture that is `side` long.
 

@@ -1,7 +1,7 @@
 """Named lines and zones in the picture. Points are (x, y), in pixels from its top left corner."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -49,13 +49,25 @@ class Zone(NamedTuple):
 
     points: tuple[Point, ...]
 
-    def depth(self, point: Point) -> float:
-        """The distance of a point from the outline: positive inside."""
-        edges = list(zip(self.points, self.points[1:] + self.points[:1], strict=True))
-        passed = sum(
-            (a[1] > point[1]) != (b[1] > point[1]) and (_turn(a, b, point) > 0) == (b[1] > a[1]) for a, b in edges
+    def _edges(self) -> Iterator[tuple[Point, Point]]:
+        return zip(self.points, self.points[1:] + self.points[:1], strict=True)
+
+    def holds(self, point: Point) -> bool:
+        """A point on the outline that two zones share is in one of them."""
+        x, y = point
+        spanning = (sorted(edge) for edge in self._edges() if (edge[0][1] > y) != (edge[1][1] > y))
+        return sum(x < a[0] + (y - a[1]) * (b[0] - a[0]) / (b[1] - a[1]) for a, b in spanning) % 2 == 1
+
+    def distance(self, point: Point) -> float:
+        """From the outline."""
+        return min(_distance(point, a, b) for a, b in self._edges())
+
+    def is_crossed(self, before: Point, after: Point) -> bool:
+        """Whether a way passes through the outline."""
+        return any(
+            _turn(a, b, before) * _turn(a, b, after) < 0 and Line((a, b)).lies_between(before, after)
+            for a, b in self._edges()
         )
-        return min(_distance(point, a, b) for a, b in edges) * (1 if passed % 2 else -1)
 
 
 Place = TypeVar("Place", Line, Zone)

@@ -4,17 +4,16 @@ A detector gives each object a box of its own, and a mask does not. So a target 
 targets may share one. An object's size is the root of its box's area.
 """
 
+import collections
 import dataclasses
 import functools
 import math
 
-import scipy
-
-from dtmp_torch.tracking import blobs
-from dtmp_torch.tracking.blobs import Blob, Box
+from dtmp_torch.tracking import blobs, pairing
+from dtmp_torch.tracking.blobs import Blob, Box, Grid
 from dtmp_torch.tracking.kalman import Span
 
-CONFIRMED = 4  # frames in a row in which something must be seen to get an identity
+_CONFIRMED = 4  # frames in a row in which something must be seen to get an identity; one fewer if it is fast
 _MARGIN, _WIDEST_MARGIN = 0.12, 1.0  # sizes: added round two boxes for each deviation of the prediction, and at most
 _LEAST_IOU, _GOOD_IOU = 0.1, 0.75  # of a target and its blob: to be paired at all, and to need no other blob
 _LESSER = 0.55  # the weight of that overlap for a target that has no identity yet, and for one that was out of sight
@@ -47,7 +46,9 @@ class Target:
 
     @staticmethod
     def of(box: Box) -> "Target":
-        across, down = (Span((box[k] + box[k + 2]) / 2, box[k + 2] - box[k]) for k in (0, 1))
+        across, down = (
+            Span((box[k] + box[k + 2]) / 2, box[k + 2] - box[k], seen_low=box[k], seen_high=box[k + 2]) for k in (0, 1)
+        )
         return Target(across, down)
 
     @property
@@ -59,6 +60,14 @@ class Target:
     def size(self) -> float:
         return math.sqrt(self.across.length * self.down.length)
 
+    @property
+    def speed(self) -> float:
+        return math.hypot(self.across.speed, self.down.speed)
+
+    @property
+    def seen(self) -> Box:
+        return self.across.seen_low, self.down.seen_low, self.across.seen_high, self.down.seen_high
+
     def predict(self) -> None:
         """Go on to the next frame, in which it has not been seen yet."""
         self.across.predict()
@@ -67,12 +76,20 @@ class Target:
 
     def correct(self, box: Box, others: list[Box], shape: tuple[int, int]) -> None:
         """Learn the box of its blobs, in which there may be other targets."""
-        (height, width), settled = shape, self.hits >= CONFIRMED
+        (height, width), settled = shape, self.hits >= _CONFIRMED
         self.across.see(box[0], box[2], width, [other[::2] for other in others], settled)
         self.down.see(box[1], box[3], height, [other[1::2] for other in others], settled)
         self.hits, self.merged, self.missed = self.hits + (not others), self.merged + 1 if others else 0, 0
-        left, top, right, bottom = self.box if others else box
-        self.at_edge = min(left, top, width - right, height - bottom) < 1
+        self.at_edge = blobs.is_cut(self.box if others else box, shape)
+
+    def leap(self, box: Box, shape: tuple[int, int]) -> None:
+        """Learn the box of a blob that is far from where it was expected."""
+        self.across.leap(box[0], box[2], shape[1])
+        self.down.leap(box[1], box[3], shape[0])
+        self.hits, self.missed, self.at_edge = self.hits + 1, 0, blobs.is_cut(box, shape)
+
+    def is_confirmed(self) -> bool:
+        return self.hits >= _CONFIRMED - (self.speed > self.size)
 
     def is_part_of(self, other: "Target", area: int, patience: int) -> bool:
         """Whether it is no object of its own, in a blob of this area. Nor is one that never comes out again."""
@@ -86,20 +103,19 @@ class Target:
         return self.ended or self.missed > (min(patience, _LEAVING) if self.at_edge else patience) * bool(self.id)
 
 
-def _assign(targets: list[Target], boxes: list[Box], found: list[Blob]) -> dict[int, int]:
-    """The blob of each target that has one."""
-    if not (targets and found):
-        return {}
-    scores = []
-    for target, box in zip(targets, boxes, strict=True):
+def _assign(targets: list[Target], boxes: list[Box], found: list[Blob], grid: Grid) -> dict[int, int]:
+    """The blob of each target that overlaps one."""
+    scores = {}
+    for i, (target, box) in enumerate(zip(targets, boxes, strict=True)):
         margin = target.size * min(_MARGIN * math.sqrt(target.across.variance), _WIDEST_MARGIN)
-        weight = _LESSER ** ((not target.id) + (target.missed > 1)) * (not target.ended)
-        scores.append([weight * x if (x := blobs.iou(box, blob.box, margin)) > _LEAST_IOU else 0.0 for blob in found])
-    rows, columns = scipy.optimize.linear_sum_assignment(scores, maximize=True)
-    return {i: j for i, j in zip(rows.tolist(), columns.tolist(), strict=True) if scores[i][j]}
+        weight = _LESSER ** ((not target.id) + (target.missed > 1))
+        for j in () if target.ended else grid.near(box, 2 * margin):
+            if (overlap := blobs.iou(box, found[j].box, margin)) > _LEAST_IOU:
+                scores[i, j] = weight * overlap
+    return pairing.best_pairs(scores)
 
 
-def _touched(target: Target, box: Box, found: list[Blob], own: int | None) -> set[int]:
+def _touched(target: Target, box: Box, found: list[Blob], grid: Grid, own: int | None) -> set[int]:
     """The blobs that a target is in."""
     held = set() if own is None else {own}
     if (
@@ -112,8 +128,8 @@ def _touched(target: Target, box: Box, found: list[Blob], own: int | None) -> se
     area = blobs.area_of(box)
     return held | {
         j
-        for j, blob in enumerate(found)
-        if blobs.shared(box, blob.box) > _TOUCHING * min(area, blobs.area_of(blob.box))
+        for j in grid.near(box)
+        if blobs.shared(box, found[j].box) > _TOUCHING * min(area, blobs.area_of(found[j].box))
     }
 
 
@@ -134,9 +150,15 @@ def _join_parts(target: Target, box: Box, found: list[Blob], own: int, held: set
     return parts
 
 
-def _is_crumb(blob: Blob, other: Blob) -> bool:
-    """Whether a blob is likely to have broken off a much larger one."""
-    return blob.area < (_TINY / 2) ** 2 * other.area and blob.gap(other) < _NEAR * math.sqrt(other.area)
+def _crumbs(found: list[Blob], grid: Grid, min_area: float) -> set[int]:
+    """The blobs that are likely to have broken off a much larger one."""
+    return {
+        j
+        for blob in found
+        if (most := (_TINY / 2) ** 2 * blob.area) > min_area
+        for j in grid.near(blob.box, _NEAR * math.sqrt(blob.area))
+        if found[j].area < most and found[j].gap(blob) < _NEAR * math.sqrt(blob.area)
+    }
 
 
 def associate(targets: list[Target], found: list[Blob], shape: tuple[int, int], min_area: float, patience: int) -> None:
@@ -147,15 +169,17 @@ def associate(targets: list[Target], found: list[Blob], shape: tuple[int, int], 
         boxes.append(box := target.box)
         if target.at_edge:
             target.ended = blobs.shared(box, (0, 0, shape[1], shape[0])) < (1 - _OUT) * blobs.area_of(box)
-    assigned = _assign(targets, boxes, found)
-    held = [_touched(target, boxes[i], found, assigned.get(i)) for i, target in enumerate(targets)]
-    used: set[int] = set()
+    grid = Grid([blob.box for blob in found])
+    assigned = _assign(targets, boxes, found, grid)
+    held = [_touched(target, boxes[i], found, grid, assigned.get(i)) for i, target in enumerate(targets)]
+    holders, used = collections.defaultdict[int, list[int]](list), set[int]()
+    for i, parts in enumerate(held):
+        for j in parts if targets[i].id else ():
+            holders[j].append(i)
     for i, target in enumerate(targets):
         if not (parts := held[i]):
             continue
-        others = [
-            k for k, theirs in enumerate(held) if k != i and targets[k].id and not targets[k].ended and parts & theirs
-        ]
+        others = sorted({k for j in parts for k in holders[j] if k != i and not targets[k].ended})
         area = sum(found[j].area for j in parts)
         if any(target.is_part_of(targets[k], area, patience) for k in others):
             target.ended = True
@@ -167,5 +191,14 @@ def associate(targets: list[Target], found: list[Blob], shape: tuple[int, int], 
             parts = _join_parts(target, boxes[i], found, assigned[i], parts, patience)
         target.correct(functools.reduce(Blob.joined, [found[j] for j in parts]).box, [boxes[k] for k in others], shape)
         used |= parts
-    loose = [blob for j, blob in enumerate(found) if j not in used and blob.area >= min_area]
-    targets += [Target.of(blob.box) for blob in loose if not any(_is_crumb(blob, other) for other in found)]
+    used |= _crumbs(found, grid, min_area)
+    if not (loose := {j: blob for j, blob in enumerate(found) if j not in used and blob.area >= min_area}):
+        return
+    strays = {
+        i: pairing.Stray(target.seen, target.speed if target.hits > 1 else None, target.at_edge)
+        for i, target in enumerate(targets)
+        if target.missed == 1 and not (held[i] or target.ended or target.merged) and blobs.area_of(target.seen)
+    }
+    for i, j in pairing.leaps(strays, loose, shape).items():
+        targets[i].leap(loose.pop(j).box, shape)
+    targets += [Target.of(blob.box) for blob in loose.values()]

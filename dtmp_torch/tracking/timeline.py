@@ -1,24 +1,55 @@
 """A plot of a run's activity, gathered in constant memory."""
 
 import dataclasses
+import datetime
+import math
+from typing import Any
 
-from PIL import Image, ImageDraw
+from dtmp_torch._support import libraries, pixels
+from dtmp_torch.tracking.events import Event, Moment
 
 _MOST_BINS = 800
-_WIDTH, _ROW, _MARGIN, _TICKS = 800, 90, 18, 8  # pixels, and the frame numbers along the axis
-_ROWS = (("masked, % of the frame", "steelblue"), ("tracks", "seagreen"), ("events", "darkorange"))
+_WIDTH, _LEFT, _ROW, _LANE, _GAP = 800, 90, 100, 18, 36  # pixels
+_TICKS = 6  # at most, after the first
+_PLOTS = ("Masked, in % of the frame", "steelblue"), ("Tracks", "seagreen")
+# Each kind of event has a bit, in this order, and a lane with its colour and the corners of its mark.
+_KINDS = {
+    "appeared": ("seagreen", 3),
+    "stopped": ("firebrick", 4),
+    "crossed": ("darkorange", 16),
+    "entered": ("royalblue", 5),
+    "left": ("purple", 3),
+    "status": ("black", 6),
+    "gap": ("grey", 4),
+}
+
+
+def _rounded_up(x: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(x))
+    return power * next(k for k in (1, 2, 5, 10) if k * power >= x)
+
+
+def _merged(first: list[Any], second: list[Any]) -> list[Any]:
+    return [first[0], *map(max, first[1:3], second[1:3]), first[3] + second[3], first[4] | second[4], *first[5:]]
 
 
 @dataclasses.dataclass
 class Timeline:
-    """Runs of frames: the number of the first, the most of each of the first two rows, and the sum of the third."""
+    """Runs of frames. Each has the first's number, the most that was masked and tracked, the count of its events, the
+    bits of their kinds, and the first's time and clock.
+    """
 
-    bins: list[list[float]] = dataclasses.field(default_factory=list)
+    bins: list[list[Any]] = dataclasses.field(default_factory=list)
     span: int = 1  # frames in a bin
     frames: int = 0
 
-    def add(self, number: int, masked: float, tracks: int, events: int) -> None:
-        new = [number, 100 * masked, tracks, events]
+    def __post_init__(self) -> None:
+        self.bins = [[*each, 0, None, None][:7] for each in self.bins]  # older checkpoints have the first four
+
+    def add(self, now: Moment, masked: float, tracks: int, events: list[Event]) -> None:
+        kinds = sum({1 << list(_KINDS).index(event.kind) for event in events})
+        new = [now.frame, 100 * masked, tracks, len(events), kinds, now.time, now.clock]
         if self.frames % self.span:
             new = _merged(self.bins.pop(), new)
         elif len(self.bins) == _MOST_BINS:
@@ -26,23 +57,44 @@ class Timeline:
         self.bins.append(new)
         self.frames += 1
 
-    def picture(self) -> Image.Image:
-        pitch = _ROW + _MARGIN
-        image = Image.new("RGB", (_WIDTH + 2 * _MARGIN, len(_ROWS) * pitch + 2 * _MARGIN), "white")
-        pen, count = ImageDraw.Draw(image), len(self.bins)
-        edges = [_MARGIN + k * _WIDTH // max(count, 1) for k in range(count + 1)]
-        for row, (title, colour) in enumerate(_ROWS, 1):
-            most, floor = max((each[row] for each in self.bins), default=0), row * pitch
-            pen.text((_MARGIN, floor - pitch + 4), f"{title}: up to {most:.3g}", "black")
-            for left, right, each in zip(edges, edges[1:], self.bins, strict=False):
+    def picture(self) -> Any:
+        lanes = len(_PLOTS) * (_ROW + _GAP) + _GAP
+        floor, right, count = lanes + len(_KINDS) * _LANE, _LEFT + _WIDTH, max(len(self.bins), 1)
+        image = libraries.need("PIL.Image").new("RGB", (right + 60, floor + 48), "white")
+        pen, edges = (
+            libraries.need("PIL.ImageDraw").Draw(image),
+            [_LEFT + k * _WIDTH // count for k in range(count + 1)],
+        )
+
+        def write(x: float, y: float, text: str, anchor: str) -> None:
+            pen.text((x, y), text, "black", pixels.font(12), anchor)
+
+        for k in range(0, len(self.bins), round(max(_rounded_up(count / _TICKS), 1))):
+            number, *_, time, clock = self.bins[k]
+            when = (
+                "" if time is None else str(datetime.timedelta(seconds=round(time))) if time > 60 else f"{time:.1f} s"
+            )
+            pen.line((edges[k], _GAP, edges[k], floor + 4), "gainsboro")
+            write(edges[k], floor + 14, f"frame {number:.0f}", "mm")
+            write(edges[k], floor + 30, clock[5:19].replace("T", " ") if clock else when, "mm")
+        for row, (title, colour) in enumerate(_PLOTS, 1):
+            base, most = row * (_ROW + _GAP), _rounded_up(max((0.1, 2)[row - 1], *(each[row] for each in self.bins), 0))
+            write(_LEFT, base - _ROW - 14, title, "lm")
+            for share in (0, 1):
+                pen.line(
+                    (_LEFT - 4, base - share * _ROW, right, base - share * _ROW), "gainsboro" if share else "black"
+                )
+                write(_LEFT - 8, base - share * _ROW, f"{share * most:g}", "rm")
+            for left, end, each in zip(edges, edges[1:], self.bins, strict=False):
                 if each[row]:
-                    pen.rectangle((left, floor - round(_ROW * each[row] / most), right - 1, floor), colour)
-            pen.line((_MARGIN, floor, _MARGIN + _WIDTH, floor), "grey")
-        for k in range(0, count, max(1, -(-count // _TICKS))):
-            pen.line((edges[k], floor, edges[k], floor + 4), "black")
-            pen.text((edges[k], floor + 6), f"{'frame ' * (k == 0)}{self.bins[k][0]:.0f}", "black")
+                    pen.rectangle((left, base - round(_ROW * each[row] / most), end - 1, base), colour)
+            pen.line((_LEFT, base - _ROW, _LEFT, base), "black")
+        write(_LEFT, lanes - 14, "Events", "lm")
+        for bit, (kind, (colour, corners)) in enumerate(_KINDS.items()):
+            write(_LEFT - 8, y := lanes + (bit + 0.5) * _LANE, kind, "rm")
+            pen.line((_LEFT, y, right, y), "gainsboro")
+            for left, each in zip(edges, self.bins, strict=False):
+                if each[4] >> bit & 1:
+                    pen.regular_polygon((left, y, 5), corners, 180 * (kind == "left"), colour)
+        pen.line((_LEFT, floor, right, floor), "black")
         return image
-
-
-def _merged(first: list[float], second: list[float]) -> list[float]:
-    return [first[0], max(first[1], second[1]), max(first[2], second[2]), first[3] + second[3]]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dtmp_torch import online
 from dtmp_torch._support import archive, checks, files
-from dtmp_torch.background.segmenter import SegmenterState
+from dtmp_torch.background.background_model import BackgroundModel
 from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.io.stored import measurements
 from dtmp_torch.methods.base import AnyMethod
@@ -75,18 +75,17 @@ class Streamed(NamedTuple):
 
     number: int
     result: Result
-    before: SegmenterState | None  # if it was asked for
+    model: BackgroundModel | None  # as the frame met it; for a frame of the warm-up, as that left it
+    is_online: bool
 
 
 def _lost(y: Tensor) -> Tensor | None:
     return y.isnan() if y.isnan().any() else None
 
 
-def stream(
-    feed: Feed, method: AnyMethod, warm_up: int, device: torch.device | None, wanted: Iterable[int] = ()
-) -> Iterator[Streamed]:
-    """Solve the frames in order, but for those that were dropped. The `wanted` ones come with the mask's state."""
-    separator, wanted = online.OnlineSeparator(feed.op, method, start=feed.start), set(wanted)
+def stream(feed: Feed, method: AnyMethod, warm_up: int, device: torch.device | None) -> Iterator[Streamed]:
+    """Solve the frames in order, but for those that were dropped."""
+    separator = online.OnlineSeparator(feed.op, method, start=feed.start)
     rows = ((number, y.to(device or y.device)) for number, y in feed.rows())
     first = []
     for row in itertools.islice(rows, checks.integer("warm_up", warm_up, 1)):
@@ -101,10 +100,10 @@ def stream(
         y = torch.stack([y for _, y in head])
         clip = separator.warm_up(y, _lost(y))
         for t, (number, _) in enumerate(head):
-            yield Streamed(number, clip[t], online.segmenter_of(separator) if number in wanted else None)
+            yield Streamed(number, clip[t], online.model_of(separator), False)
     for number, y in itertools.chain(first[len(head) :], rows):
         if not is_there(y):
             separator.skip()
             continue
-        before = online.segmenter_of(separator) if number in wanted else None
-        yield Streamed(number, separator.step(y, _lost(y)), before)
+        before = online.model_of(separator)
+        yield Streamed(number, separator.step(y, _lost(y)), before, before is not None)

@@ -14,7 +14,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import files
-from dtmp_torch.cli import pipeline
+from dtmp_torch.cli import streaming
 from dtmp_torch.cli.report import Report
 from tests.cli.test_camera import film
 from tests.helpers import rand
@@ -47,7 +47,7 @@ def test_saved_arrays_are_those_of_the_api(dtmp_command):
 
 
 def test_saved_arrays_resume(dtmp_command, monkeypatch):
-    monkeypatch.setattr(pipeline, "_CHECKPOINT_FRAMES", 4)
+    monkeypatch.setattr(streaming, "_CHECKPOINT_FRAMES", 4)
     line, add = "run clip.avi --stop 14 --online --warm-up 3 --save frames,probability", Report.add
 
     def failing(self, shot, result):
@@ -104,13 +104,13 @@ def fed(dtmp_command, line, pieces):
 
     feeder = threading.Thread(target=feed, daemon=True)
     feeder.start()
-    status, printed = dtmp_command(f"{line} --online --warm-up 0 --save frames -o out")
+    status, printed = dtmp_command(f"{line} --online --warm-up 0 --save frames -o out --reconnect 0")
     ended.set()
     feeder.join()
     assert status == 0, printed
     assert sorted(path.name for path in Path("out").iterdir()) == [
-        *("contact_sheet.png", "events.jsonl", "figures.json", "frames.npy", "masks", "objects.csv", "separated.mp4"),
-        *("timeline.png", "tracks.txt"),
+        *("contact_sheet.png", "events.jsonl", "figures.json", "frames.npy", "masks", "objects.csv", "progress.json"),
+        *("separated.mp4", "state.npz", "timeline.png", "tracks.txt"),
     ]
     return answered
 

@@ -231,7 +231,7 @@ def test_the_video_states_its_colour_space_and_has_it(dtmp_command):
         ("reels.VideoWriter.write", {"separated.mp4", "overlay.mp4"}),
         ("reels.join", {"separated.mp4", "overlay.mp4"}),
         ("panels.sheet", {"contact_sheet.png"}),
-        ("report.overlay", {"overlay.mp4"}),
+        ("report.Overlay._draw", {"overlay.mp4"}),
         ("logs.Timeline.picture", {"timeline.png"}),
     ],
 )

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import dtmp_torch as dtmp
-from dtmp_torch.cli import pipeline, resuming
+from dtmp_torch.cli import resuming, streaming
 from dtmp_torch.cli.report import Report
 from tests.helpers import encode
 
@@ -35,7 +35,7 @@ def assert_same_run(first, second):
     "trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")], ids=["ctrl-c", "full"]
 )
 def test_a_broken_run_is_readable_and_resumes(dtmp_command, monkeypatch, trouble):
-    monkeypatch.setattr(pipeline, "_CHECKPOINT_FRAMES", 5)
+    monkeypatch.setattr(streaming, "_CHECKPOINT_FRAMES", 5)
     assert dtmp_command(f"{LINE} -o whole")[0] == 0
     add = Report.add
 

@@ -12,7 +12,7 @@ from PIL import Image
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import archive
-from dtmp_torch.cli import main, pipeline
+from dtmp_torch.cli import main, streaming
 from dtmp_torch.cli.report import Report
 from dtmp_torch.tracking import overlay
 from tests.background.helpers import filmed, walker
@@ -41,9 +41,9 @@ def test_the_files_hold_what_the_tracker_gives(walk):
     tracker = dtmp.Tracker(lines={"gate": (50, 0, 50, 72)}, fps=20)
     tracks = tracker.update(np.load("walk_dtmp/mask.npy"))
     assert status == 0
-    assert events("walk_dtmp") == [event._asdict() for event in tracker.events]
+    assert events("walk_dtmp") == json.loads(json.dumps([event._asdict() for event in tracker.events]))
     assert tracker.events[-1][:3] == ("crossed", 24, 1.2)
-    assert "line 'gate': 0 left, 1 right" in printed
+    assert "line 'gate': 0 moving left, 1 moving right" in printed
     assert figures("walk_dtmp")["counts"] == tracker.counts
     rows = [
         [t + 1, k, x + 1, y + 1, u - x, v - y, 1, -1, -1, -1] for t, f in enumerate(tracks) for k, (x, y, u, v), *_ in f
@@ -126,7 +126,7 @@ def test_a_users_file_beside_an_earlier_releases_output_is_kept(walk):
 
 
 def test_a_run_that_an_earlier_release_began_gets_all_the_columns(walk, monkeypatch):
-    monkeypatch.setattr(pipeline, "_CHECKPOINT_FRAMES", 5)
+    monkeypatch.setattr(streaming, "_CHECKPOINT_FRAMES", 5)
     add, line = Report.add, "run walk.npy --rate 0.3 --online --warm-up 10"
 
     def failing(self, shot, result):
@@ -148,12 +148,20 @@ def test_a_run_that_an_earlier_release_began_gets_all_the_columns(walk, monkeypa
     assert events("walk_dtmp")[0]["frame"] == 18
 
 
-def test_the_overlay_has_the_box_and_the_outline():
-    mask = torch.zeros(60, 60, dtype=torch.bool)
-    mask[30:40, 20:30] = True
-    picture = overlay.overlay(
-        torch.zeros(60, 60), mask, [dtmp.Track(3, (10, 5, 50, 55), (0, 0), 9, False)], dtmp.Tracker()
+@pytest.mark.parametrize("zoom", [1, 9])
+def test_the_overlay_has_the_mask_the_box_its_label_and_its_trail(zoom):
+    frame, drawing, colour = (
+        torch.zeros(120 * zoom, 120 * zoom),
+        overlay.Overlay(dtmp.Tracker()),
+        list(overlay.colour_of(3)),
     )
-    assert [picture[:, y, x].tolist() for y, x in ((54, 49), (35, 20), (35, 21), (55, 50))] == [
-        *(list(overlay.colour_of(3)), [255] * 3, [0] * 3, [0] * 3)
-    ]
+    mask = frame > 0
+    mask[70 * zoom : 80 * zoom, 80 * zoom : 90 * zoom] = True
+    for left in (10, 60):
+        box = tuple(zoom * edge for edge in (left, 30, left + 40, 90))
+        picture = drawing.add(frame, mask, [dtmp.Track(3, box, (0, 0), 9, False)])()
+    box, trail, label, empty, masked = (
+        picture[:, y * zoom, x * zoom].tolist() for y, x in ((80, 60), (60, 45), (29, 60), (20, 20), (75, 85))
+    )
+    assert box == trail == label == colour
+    assert masked[0] > masked[2] > max(empty)

@@ -7,7 +7,9 @@ from hypothesis import given, strategies as st
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import archive
+from dtmp_torch.background import objects
 from dtmp_torch.tracking import blobs, places
+from dtmp_torch.tracking.events import Moment
 from dtmp_torch.tracking.kalman import Span
 from dtmp_torch.tracking.timeline import Timeline
 from tests.helpers import STORED, rand, run_apart
@@ -129,7 +131,7 @@ def test_skipped_frames_carry_the_tracks_on():
     tracker.update(masks[:12])
     tracker.skip(20)
     assert ids([tracker.update(masks[32], time=7.5)]) == {1}
-    assert tracker.events == [("crossed", 32, 7.5, 1, "gate", "right")]
+    assert [event[:6] for event in tracker.events] == [("crossed", 32, 7.5, 1, "gate", "right")]
     tracker.skip(10**9)
     tracker.update(masks[32])
     assert deeds(tracker) == [("left", None, None)]
@@ -148,7 +150,9 @@ def test_any_masks_give_sound_tracks_whole_or_saved_halfway(tmp_path, seed, cut)
     assert sorted(ids(tracks)) == [event.track for event in whole.events if event.kind == "appeared"]
     for frame, found in enumerate(tracks):
         assert all(0 <= x < u <= 40 and 0 <= y < v <= 30 for x, y, u, v in (track.box for track in found))
-        assert not ids([found]) & {e.track for e in whole.events if e.frame <= frame and e[::4] == ("left", None)}
+        assert not ids([found]) & {
+            e.track for e in whole.events if e.frame < frame and (e.kind, e.name) == ("left", None)
+        }
 
 
 def test_its_state_resumes_with_the_stream(measured, tmp_path):
@@ -214,11 +218,9 @@ def test_a_step_of_several_cameras_is_not_taken_for_a_clip(measured):
 
 @given(st.integers(0, 1000), st.sampled_from([(20, 31), (1, 9), (120, 131)]))
 def test_blobs_are_the_connected_parts(seed, shape):
-    fine = shape[0] < 100
-    cells = rand(*(n if fine else -(-n // 4) for n in shape), seed=seed) < 0.15
-    mask = (cells if fine else cells.repeat_interleave(4, 0).repeat_interleave(4, 1))[: shape[0], : shape[1]].numpy()
+    mask = (rand(*shape, seed=seed) < 0.15).numpy()
     wanted = [(r.bbox[1], r.bbox[0], r.bbox[3], r.bbox[2]) for r in measure.regionprops(measure.label(mask))]
-    np.testing.assert_allclose([blob.box for blob in blobs.find(mask, 0)], wanted, atol=0 if fine else 0.5)
+    assert [found.box for found in objects.in_frame(mask)] == wanted
 
 
 @given(st.lists(st.integers(0, 20), min_size=8, max_size=8))
@@ -233,7 +235,7 @@ def test_overlap_is_torchvisions(numbers):
 def test_a_zone_holds_what_matplotlib_says(seed, corners):
     points = rand(corners + 20, 2, seed=seed).double()
     zone = places.zone("any", points[:corners])
-    inside = [zone.depth(point) > 0 for point in points[corners:].tolist()]
+    inside = [zone.holds(point) for point in points[corners:].tolist()]
     assert inside == Polygon(points[:corners]).contains_points(points[corners:]).tolist()
 
 
@@ -252,7 +254,7 @@ def test_the_filter_is_kalmans():
 def test_a_timeline_keeps_its_peaks_and_sums_in_constant_memory():
     timeline = Timeline()
     for t in range(5001):
-        timeline.add(10 + t, 0.5 * (t == 3210), t % 3, t % 2)
+        timeline.add(Moment(10 + t, None, None), 0.5 * (t == 3210), t % 3, [dtmp.Event("gap", t, None, None)] * (t % 2))
     assert len(timeline.bins) == 626
     assert [each[0] for each in timeline.bins if each[1] == 50] == [10 + 3208]
     assert sum(each[3] for each in timeline.bins) == 2500
@@ -269,12 +271,12 @@ def test_the_scores_of_a_clip_with_one_switch():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "objects", [5, pytest.param(8, marks=pytest.mark.xfail(reason="a mask cannot tell a crowd apart", strict=True))]
+    "count", [5, pytest.param(8, marks=pytest.mark.xfail(reason="a mask cannot tell a crowd apart", strict=True))]
 )
-def test_generated_crowds_from_a_tenth_of_the_measurements(objects):
+def test_generated_crowds_from_a_tenth_of_the_measurements(count):
     from benchmarks.tracks import generated
 
-    assert generated(range(100, 106), objects).idf1() > 0.85
+    assert generated(range(100, 106), count).idf1() > 0.85
 
 
 @pytest.mark.slow

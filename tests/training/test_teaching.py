@@ -124,7 +124,7 @@ def test_label_correct_and_train_on_the_command_line(measured, tmp_path, monkeyp
         colour = dtmp.FrameDCT((3, H, W), 0.2)
         dtmp.save_measurements(source, colour.A(VIDEO[:40, None].expand(-1, 3, -1, -1), start=7), colour, start=7)
     flags = [str(source), "--warm-up", "10", "--rate", "0.2"]
-    assert main(["label", *flags, "--count", "4"]) == 0
+    assert main(["label", *flags, "--count", "4", "--teacher", "none"]) == 0
     assert "model-labelled" in capsys.readouterr().out
     numbers = [int(path.stem[5:]) for path in sorted(tmp_path.glob("clip_labels/labels/*"))]
     places = torch.tensor(numbers) - first

@@ -1,6 +1,7 @@
 """Reading video files, through PyAV."""
 
 import contextlib
+import functools
 import io
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 
 from dtmp_torch._support import files, libraries
 from dtmp_torch._support.errors import is_out_of_memory
+from dtmp_torch._support.links import Link
 from dtmp_torch.io.footage import decoding, lengths
 from dtmp_torch.io.footage.sources import Choices, Picture, Source, check_size, colours, upright
 
@@ -21,6 +23,7 @@ _ORIENTATIONS = {(-1, 0, 0, 1): 2, (-1, 0, 0, -1): 3, (1, 0, 0, -1): 4}
 _ORIENTATIONS |= {(0, 1, 1, 0): 5, (0, 1, -1, 0): 6, (0, -1, -1, 0): 7, (0, -1, 1, 0): 8}
 # Without these, FFmpeg would wait for five seconds of a pipe.
 _PROMPT = {"probesize": "2048", "analyzeduration": "1", "fpsprobesize": "0"}
+_BRIEF = {"analyzeduration": "500000"}  # microseconds of an address, which may be joined between two key frames
 
 
 class _Pipe(contextlib.AbstractContextManager[Any]):
@@ -51,16 +54,24 @@ def _videos(container: Any) -> list[Any]:
     return [s for s in moving if s.frames != 1] or moving
 
 
+def _container(path: Path, link: Link, stack: contextlib.ExitStack) -> Any:
+    open_ = functools.partial(libraries.need("av").open, mode="r", metadata_errors="ignore")
+    if link.address is not None:  # whatever it answers may not reach this machine's files
+        options = {"protocol_blacklist": "file", "rw_timeout": str(round(1e6 * link.timeout))} | _BRIEF
+        return open_(link.address, options=options, timeout=link.timeout)
+    if files.is_address(path):
+        raise ValueError(f"{files.name_of(path)} is an address, which only the command line reads")
+    # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
+    if files.is_live(path):
+        return open_(stack.enter_context(_Pipe(link.opened(path))), options={"protocol_whitelist": "file"} | _PROMPT)
+    return open_(str(path.resolve()), options={"protocol_whitelist": "file"})
+
+
 @contextlib.contextmanager
-def _opened(path: Path, variable: str | None) -> Iterator[tuple[Any, Any]]:
-    av, name = libraries.need("av"), files.name_of(path)
+def _opened(path: Path, choices: Choices) -> Iterator[tuple[Any, Any]]:
+    av, name, variable = libraries.need("av"), files.name_of(path), choices.variable
     try:
-        # An absolute path cannot be mistaken for a protocol, and a playlist may not reach beyond local files.
-        options = {"protocol_whitelist": "file"} | (_PROMPT if files.is_live(path) else {})
-        with (
-            _Pipe(files.opened(path)) if files.is_live(path) else contextlib.nullcontext(str(path.resolve())) as source,
-            av.open(source, "r", options=options, metadata_errors="ignore") as container,
-        ):
+        with contextlib.ExitStack() as stack, _container(path, choices.link, stack) as container:
             if not (streams := _videos(container)):
                 if not files.is_live(path) and lengths.is_cut(path):
                     raise ValueError(f"{name} is truncated: it ends before its first frame")
@@ -70,6 +81,11 @@ def _opened(path: Path, variable: str | None) -> Iterator[tuple[Any, Any]]:
                 raise ValueError(f"{name} has the video streams {', '.join(numbers)}; got variable {variable!r}")
             yield container, streams[numbers.index(variable) if variable in numbers else 0]
     except av.FFmpegError as error:
+        if choices.link.address is not None:  # FFmpeg's own message has the whole address
+            cause = (
+                f"it was silent for {choices.link.timeout:g} s" if isinstance(error, av.ExitError) else error.strerror
+            )
+            raise ValueError(f"cannot read {name}: {cause}") from None
         if is_out_of_memory(error) or isinstance(error, PermissionError):
             raise
         kind = "a video that can be read without seeking" if files.is_live(path) else "a video"
@@ -140,7 +156,10 @@ def _timed(frames: Iterator[Any], container: Any, stream: Any) -> Iterator[tuple
 
 
 def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
-    with _opened(path, choices.variable) as (container, stream):
+    with _opened(path, choices) as (container, stream):
+        choices.link.is_file = (
+            choices.link.address is not None and (container.size or 0) > 0 and container.format.name != "hls"
+        )
         for count, (frame, time) in enumerate(_timed(decoding.frames(container, stream, path), container, stream)):
             for caveat in _caveats(container, stream, frame, choices) if count == 0 else ():
                 warnings.warn(f"{files.name_of(path)} {caveat}", stacklevel=2)
@@ -151,11 +170,18 @@ def _pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
                 yield Picture(colours(pixels, choices.channel, path), 65535 if widened else None, time)
 
 
+def _live_pictures(path: Path, choices: Choices, first: int) -> Iterator[Picture]:
+    """A stream goes on where it is now, and a file on a server where it was left."""
+    link, given = choices.link, 0
+    for picture in link.lasting(path, lambda: _pictures(path, choices, given * link.is_file)):
+        if (given := given + 1) > first:
+            yield picture
+
+
 def source(path: Path, choices: Choices) -> Source:
     """The frames of a video file or a pipe, with the count and the rate that a file states."""
-    count = fps = None
-    if not files.is_live(path):
-        with _opened(path, choices.variable) as (container, stream):
-            check_size(path, stream.height, stream.width)
-            count, fps = stream.frames or None, _rate(container, stream)
-    return Source(lambda first: _pictures(path, choices, first), count, fps)
+    if files.is_live(path):
+        return Source(functools.partial(_live_pictures, path, choices), None)
+    with _opened(path, choices) as (container, stream):
+        check_size(path, stream.height, stream.width)
+        return Source(functools.partial(_pictures, path, choices), stream.frames or None, _rate(container, stream))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtmp_torch._support import checks
+from dtmp_torch._support.links import Link
 from dtmp_torch.operators.framewise import MOST_FRAME_PIXELS
 
 
@@ -26,6 +27,7 @@ class Choices:
     channel: int | None = None
     plane: int | None = None
     match: str | None = None
+    link: Link = dataclasses.field(default_factory=Link)
 
     def __post_init__(self) -> None:
         self.start = checks.integer("start", self.start, 0)

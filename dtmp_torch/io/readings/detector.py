@@ -15,6 +15,7 @@ from torch import Tensor
 from dtmp_torch._support import checks, files
 from dtmp_torch._support.entry_points import on_host, public
 from dtmp_torch._support.files import PathLike
+from dtmp_torch._support.links import Link
 from dtmp_torch.io.footage import arrays
 from dtmp_torch.io.readings import cleaning, flicker, framing, response, tables
 from dtmp_torch.io.readings.displays import Display, OwnPatterns, read_patterns
@@ -45,6 +46,7 @@ class Choices(NamedTuple):
     saturation: float | None = None
     lag: float | None = None
     calibrate: bool = True
+    link: Link | None = None
 
 
 class _Notes:
@@ -80,10 +82,16 @@ def _array_table(array: np.ndarray, path: Path, widths: tuple[int, ...], column:
     return tables.Table(iter(table[:, kept or [-1]]), False)
 
 
+def _lines(pipe: io.FileIO) -> Iterator[str]:
+    with io.TextIOWrapper(io.BufferedReader(pipe), "utf-8-sig", "replace") as text:
+        yield from text
+
+
 def _table(path: Path, widths: tuple[int, ...], choices: Choices) -> tables.Table:
     lines: Iterable[str]
     if live := files.is_live(path):
-        lines = io.TextIOWrapper(io.BufferedReader(files.opened(path)), "utf-8-sig", "replace")
+        link = choices.link or Link()
+        lines = link.lasting(path, lambda: _lines(link.opened(path)))
     elif path.suffix.lower() in arrays.SUFFIXES:
         advice = "name the readings with variable= or --variable"
         array = arrays.load(path, choices.variable, lambda shape: math.prod(shape) >= min(widths), advice)
