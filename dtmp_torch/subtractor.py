@@ -12,7 +12,7 @@ from dtmp_torch._support import archive, checks, threads
 from dtmp_torch._support.entry_points import as_tensor, full_precision
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import keep_heap
-from dtmp_torch.background import background_model, compensation, masks, segmenter
+from dtmp_torch.background import background_model, masks, segmenter
 from dtmp_torch.background.segmenter import SegmenterState
 from dtmp_torch.camera.status import Status
 from dtmp_torch.io.stored import subtractor_state
@@ -27,8 +27,9 @@ from dtmp_torch.tracking.tracker import Tracker
 __all__ = ["Subtractor"]
 
 _WARM_UP = 3, 6, 12, 24, 48  # after so many frames, the background is found anew
-_SAMPLES = 12  # from at most so many of them
+_SAMPLES = 10  # from at most so many of them
 _SHARPENING = 8  # frames between two updates of the background at full resolution
+_LAG = 5  # frames: so that the upkeep falls on none of those, and on no end of a warm-up
 
 
 def _planes(frame: Tensor) -> Tensor:
@@ -98,39 +99,43 @@ class Subtractor:
         return given.detach()
 
     def _warmed(self, state: SegmenterState, small: Tensor) -> SegmenterState:
-        """Early on, the background is found again and again from what recurs. Three steps share that work."""
+        """Early on, the background is found again and again from what recurs. Four steps share that work."""
         end = next(count for count in _WARM_UP if count >= self._seen)
-        if state.camera.status.item() not in (Status.STILL, Status.BLURRED):
+        if (status := int(state.camera.status)) in (Status.CUT, Status.LOST, Status.BLANK):
             self._early, self._weighed = [], ()
             return state
-        if self._seen % math.ceil(end / _SAMPLES) == 0 and (self._seen <= end - 2 or end < _SAMPLES):
-            pose = segmenter.find_pose(state.model, small)[0]
-            self._early.append(small if pose is None else compensation.align_frame(state.model, small, pose))
-        if len(self._early) < 2 or self._seen < (end if end < _SAMPLES else end - 2):
+        self._early.append(small)
+        last = end if end < _SAMPLES else end - 3  # of the frames that count
+        if self._seen < last or len(frames := self._early[: len(self._early) - self._seen + last]) < 2:
             return state
+        if status == Status.MOVING:  # against a poor first background, traffic can pass for a pan
+            self._weighed = ()
+            fresh = masks.first_state(torch.stack(self._early, 2), self._settings) if self._seen == end else state
+            return fresh if int(fresh.camera.status) == Status.STILL else state
         if not self._weighed:
-            self._early = self._early[:: -math.ceil(len(self._early) / _SAMPLES)][::-1]
-            self._weighed = background_model.levelled(torch.stack(self._early, 1))
+            samples = torch.stack(frames[:: -math.ceil(len(frames) / _SAMPLES)][::-1], 1)
+            self._weighed = (masks.steadied(state.model, samples),)
+        if self._seen >= end - 2 and len(self._weighed) == 1:
+            self._weighed = background_model.levelled(self._weighed[0])
         if self._seen >= end - 1 and len(self._weighed) == 3:
             self._weighed += (background_model.recurrence(self._weighed[0]),)
         if self._seen < end:
             return state
         model, self._weighed = background_model.from_recurrence(*self._weighed), ()
-        self._early = self._early if end < _WARM_UP[-1] else []
         return SegmenterState(model, state.camera, model)
 
     def _begun(self, small: Tensor, frozen: bool, anew: bool) -> SegmenterState:
         """The state before a frame."""
         # A camera may start black.
-        if self._state is None or anew or (self._seen == 1 and not self._early[0].diff().any()):
+        if self._state is None or anew or (self._seen == 1 and self._early and not self._early[0].diff().any()):
             self._seen, self._early, self._weighed, self._sharp = 1, [small], (), torch.empty(0)
             keep_heap()
             return segmenter.initial_state(small[:, None])
         self._seen = max(self._seen, _WARM_UP[-1]) + 1 if frozen else self._seen + 1
         if self._seen <= _WARM_UP[-1]:
-            return segmenter.upkeep(self._warmed(self._state, small), self._seen + _SHARPENING // 2 + 1)
+            return segmenter.upkeep(self._warmed(self._state, small), self._seen + _LAG)
         self._early, self._weighed = [], ()
-        return self._state if frozen else segmenter.upkeep(self._state, self._seen + _SHARPENING // 2 + 1)
+        return self._state if frozen else segmenter.upkeep(self._state, self._seen + _LAG)
 
     def _segment(self, frame: Any, rate: float) -> tuple[Tensor, Tensor]:
         with torch.no_grad(), full_precision(), threads.torch_alone(kernels.serve() or threads.lost_its_workers()):
@@ -145,11 +150,12 @@ class Subtractor:
             if not self._sharp.numel():
                 self._sharp, self._kept = _planes(whole) * state.model.scale, torch.ones_like(updates.rate)
             self._state, self._kept = state, self._kept * (1 - updates.rate)
-            if self._seen % _SHARPENING == 2 and not frozen:
+            examined = state.camera.status is not before.camera.status
+            if (examined or self._seen % _SHARPENING == 2) and not frozen:
                 taken = (1 - self._kept) * updates.clear.maximum(updates.rate)
                 self._sharp = filters.mix(self._sharp, _planes(whole) * state.model.scale, taken)
                 self._kept = self._kept + taken
-            if state.camera.status is not before.camera.status:
+            if examined:
                 trust.check_camera(state.camera.status, None, before.camera.status)
             probability = filters.enlarge(logit[0, 0].sigmoid() * (self._seen > 1), whole.shape[:2], masks.FINE)
             return probability, probability > self._threshold
@@ -161,7 +167,7 @@ class Subtractor:
             raise ValueError("there is no status before the first frame; call apply")
         return self._state.camera.status.long().view(())
 
-    def apply(self, frame: Any = None, fgmask: Any = None, learningRate: float = -1, *, image: Any = None) -> Any:
+    def apply(self, frame: Any, fgmask: Any = None, learningRate: float = -1) -> Any:
         """Learn from the next frame, and give its mask (H, W) as bytes of 0 and 255, in NumPy or torch as it came.
 
         Args:
@@ -169,10 +175,9 @@ class Subtractor:
             fgmask: as in OpenCV, an array that gets the mask if it has its shape and type.
             learningRate: 0 freezes the background for this frame, and 1 starts again from it. A value between them
                 stands for 1 / `adapt_frames`, and a negative one leaves that as it is.
-            image: OpenCV's name for `frame`.
         """
         rate = checks.number("learningRate", learningRate, -math.inf)
-        mask = self._returned(self._segment(image if frame is None else frame, rate)[1].view(torch.uint8) * 255)
+        mask = self._returned(self._segment(frame, rate)[1].view(torch.uint8) * 255)
         if type(fgmask) is not type(mask) or (fgmask.shape, fgmask.dtype) != (mask.shape, mask.dtype):
             return mask
         fgmask[...] = mask

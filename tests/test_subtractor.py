@@ -102,7 +102,7 @@ def test_a_loop_that_was_written_for_opencv():
     empty = subtractor.getBackgroundImage()
     assert dtmp.psnr(empty[..., 0], ROOM) > 35
     assert (empty[..., 3] == 255).all()
-    assert not subtractor.apply(image=np.pad(stands[-1], [(0, 0), (0, 0), (0, 1)]), learningRate=1).any()
+    assert not subtractor.apply(np.pad(stands[-1], [(0, 0), (0, 0), (0, 1)]), learningRate=1).any()
     assert dtmp.psnr(subtractor.background()[..., :3], stands[-1]) > 50
 
 

@@ -19,7 +19,7 @@ RELEASES = sorted((Path(__file__).parent / "data").glob("surface_*.json"))
 MEMBERS = {
     "OnlineSeparator": "warm_up step skip save load next_frame",
     "Tracker": "update skip save load counts",
-    "Subtractor": "apply background status",
+    "Subtractor": "apply background getBackgroundImage status save load",
     "Separator": "op method",
     "turbo.Context": "linear_step measured merge corrected",
     "FrameDCT": "A A_adjoint",

@@ -97,6 +97,14 @@ def shown(model: BackgroundModel, frame: Tensor) -> tuple[BackgroundModel, Tenso
     return background_model.match_light(model, small)[:2]
 
 
+def steadied(model: BackgroundModel, frames: Tensor) -> Tensor:
+    """Frames (N, T, C, h, w) with their shake taken out. If none has any, they are the same tensor."""
+    pairs = [(frame, find_pose(model, frame)[0]) for frame in frames.unbind(1)]
+    if all(pose is None for _, pose in pairs):
+        return frames
+    return torch.stack([x if pose is None else compensation.align_frame(model, x, pose) for x, pose in pairs], 1)
+
+
 def first_state(
     small: Tensor, settings: SegmenterSettings, unbiased: Callable[[int], Unbiased] = lambda _: None
 ) -> SegmenterState:
@@ -104,11 +112,8 @@ def first_state(
     stride = math.ceil(small.shape[2] / _SAMPLES)
     samples = small[:, :, (small.shape[2] - 1) % stride :: stride].transpose(1, 2)
     state, last = initial_state(samples), small[:, :, -1]
-    shakes = [find_pose(state.model, frame)[0] for frame in samples.unbind(1)]
-    if any(pose is not None for pose in shakes):
-        pairs = zip(samples.unbind(1), shakes, strict=True)
-        aligned = [x if pose is None else compensation.align_frame(state.model, x, pose) for x, pose in pairs]
-        state = initial_state(torch.stack(aligned, 1))
+    if (aligned := steadied(state.model, samples)) is not samples:
+        state = initial_state(aligned)
     if follows(state, settings):
         final = initial_state(last[:, None])
         known = final.model.pictures[:, 0, :1]

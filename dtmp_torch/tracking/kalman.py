@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 # Variances are in units of that of a measured edge, so the gains suit objects of any size.
-_ACCELERATION = 0.02  # in one frame
+_ACCELERATION = 0.015  # in one frame
 _FIRST_SPEED = 10.0
 _ODD = 0.35  # a box whose length changes by more than this share has lost or gained a part
 _CLEARLY = 0.1  # of its length: how far a box must reach past the others in its blob, to own that edge

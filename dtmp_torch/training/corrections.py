@@ -10,12 +10,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dtmp_torch.kernels import filters
+
 _RIDGE = 15.0  # of the probe, in variances of the features: a look must recur in about so many patches to be learnt
 _NOVELTY = 0.3  # its weight beside the probe's
-_OUTLINE = 0.68  # see `corrected`
-_NEAREST = 4
+_OUTLINE = 0.66  # the score at an outline, where objects fill their patches
+_NEAREST = 4  # which of the clear patches, in the order of their likeness, the novelty is measured from
 _SLOPE = 8.0  # log odds, for each factor e by which a patch's score differs from that at an object's outline
-_MOST_ADDED = 1.2  # log odds. Patches are too coarse to draw an outline, so they only tip what we were unsure of
+_MOST_ADDED = 1.2, 3.0  # log odds: as a rule, and where the probe expects far more of an object than our mask has
+_THICK, _RIM = 5, 3  # pixels: how far inside its outline a thick part reaches, and how wide its rim is
 _ROUNDS = 3  # each fits the probe to the masks of the last
 _MOST_KNOWN = 20_000  # clear patches to compare with
 _LEAST = 0.01  # of a score
@@ -27,6 +30,12 @@ def _shares(mask: Tensor, grid: torch.Size) -> Tensor:
 
 def _enlarged(patches: Tensor, shape: torch.Size) -> Tensor:
     return F.interpolate(patches[None, None], shape, mode="bilinear")[0, 0]
+
+
+def _rim(mask: Tensor) -> Tensor:
+    """What lies just outside the mask's thick parts. Patches are too coarse to move those outlines outward."""
+    thick = -filters.dilate(-(mask := mask.float()), _THICK)
+    return filters.dilate(thick, _THICK + _RIM) > filters.close(mask, _THICK)
 
 
 def _novelty(features: Tensor, clear: Tensor) -> Tensor:
@@ -51,19 +60,21 @@ def corrected(features: Tensor, logits: Sequence[Tensor]) -> list[Tensor]:
     variance = centred.square().sum(1).mean()
     if not shares.any() or variance < 1e-6:
         return masks
-    # A score is set against that at an outline. For large objects that is a half. Small ones fill little of their
-    # patches, and are blurred twice: as their masks are pooled, and as the probe is fitted to that.
+    # A score is set against that at an outline. Small objects fill little of their patches,
+    # and are blurred twice: as their masks are pooled, and as the probe is fitted to that.
     inside = sum(_enlarged(share, shape)[mask].sum() for share, mask in zip(shares, masks, strict=True))
     outline = _OUTLINE * (inside / sum(mask.sum() for mask in masks)) ** 2
     novelty = 2 * _novelty(features, shares == 0) / variance
     gram = centred.T @ centred + _RIDGE * variance * torch.eye(centred.shape[1]).to(centred)
 
-    def mask_of(logit: Tensor, *scores: Tensor) -> Tensor:
-        usual, new = ((_enlarged(score, shape).clamp_min(_LEAST) / outline).log() for score in scores)
-        return logit + (_SLOPE * usual.lerp(new, _NOVELTY)).clamp_max(_MOST_ADDED) > 0
+    def mask_of(logit: Tensor, rim: Tensor, *patches: Tensor) -> Tensor:
+        own, usual, new = (_enlarged(x, shape).clamp_min(_LEAST) / outline for x in patches)
+        most = _MOST_ADDED[0] + (_MOST_ADDED[1] - _MOST_ADDED[0]) * (2 * (usual - own)).clamp(0, 1)
+        return logit + (_SLOPE * usual.log().lerp(new.log(), _NOVELTY)).minimum(most * ~rim) > 0
 
+    ours, rims = shares, list(map(_rim, masks))
     for _ in range(_ROUNDS):
         probe = shares.mean() + (centred @ torch.linalg.solve(gram, centred.T @ shares.flatten())).view_as(shares)
-        masks = list(map(mask_of, logits, probe, novelty))
+        masks = list(map(mask_of, logits, rims, ours, probe, novelty))
         shares = torch.stack([_shares(mask, grid) for mask in masks])
     return masks

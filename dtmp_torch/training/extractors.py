@@ -14,7 +14,6 @@ from dtmp_torch._support.files import PathLike
 
 DEFAULT = "facebook/dinov2-small"
 _PATCHES = 800  # in a picture. Time grows faster than their number
-_SMALLEST = 7  # the fewest of a frame's pixels along a patch's side
 _MOST_PATCHES = 2000  # a finer map of features is pooled
 _MEAN, _STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # of ImageNet, which DINOv2 was trained for
 
@@ -44,7 +43,7 @@ class _Transformer:
             raise ValueError(f"{name!r} is not a DINOv2; give any other teacher as a function, or as module:name")
 
     def __call__(self, pictures: Tensor) -> Tensor:
-        side = max(math.sqrt(pictures.shape[-2:].numel() / _PATCHES), _SMALLEST)
+        side = math.sqrt(pictures.shape[-2:].numel() / _PATCHES)
         rows, columns = (max(round(length / side), 1) for length in pictures.shape[-2:])
         size = [self.model.config.patch_size * count for count in (rows, columns)]
         mean, std = pictures.new_tensor([_MEAN, _STD])[..., None, None]

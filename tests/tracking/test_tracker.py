@@ -245,7 +245,7 @@ def test_the_filter_is_kalmans():
     for seen in (4.0, 6, 7, 9.5, 10):
         span.predict()
         span.correct(seen - span.centre, False)
-        state, covariance = step @ state, step @ covariance @ step.T + 0.02 * push @ push.T
+        state, covariance = step @ state, step @ covariance @ step.T + 0.015 * push @ push.T
         gain = covariance[:, 0] / (covariance[0, 0] + 1)
         state, covariance = state + gain * (seen - state[0]), covariance - np.outer(gain, covariance[0])
     assert [span.centre, span.speed] == pytest.approx(state)

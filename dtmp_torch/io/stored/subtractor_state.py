@@ -23,7 +23,8 @@ def pack(fields: dict[str, Tensor]) -> dict[str, Any]:
 
 def unpack(file: Archive, device: torch.device, frame: tuple[int, ...]) -> dict[str, Tensor]:
     """The tensors that `pack` was given, for frames (H, W) or (H, W, C)."""
-    fields = {name: checks.finite(name, torch.from_numpy(file.array(f"state.{name}"))) for name in _NAMES}
+    fields = {name: torch.from_numpy(file.array(f"state.{name}")) for name in _NAMES}
+    fields = {name: checks.finite(name, x) if x.numel() else x for name, x in fields.items()}
     channels, cells = 3 if frame[2:] > (2,) else 1, tuple(-(-side // 4) for side in frame[:2])
     own = {"sharp": (channels, 1, *frame[:2]), "kept": (1, 1, *cells)}
     own["early"] = (len(fields["early"]), channels, 2 * cells[0], 2 * cells[1])
