@@ -5,6 +5,7 @@ import io
 import os
 import select
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
@@ -12,6 +13,7 @@ from typing import TypeVar
 from dtmp_torch._support import files
 
 _PAUSE, _LONGEST_PAUSE = 0.1, 2.0  # seconds between two tries. It doubles
+_DAY = 86_400  # seconds. `select` takes no endless wait
 Item = TypeVar("Item")
 
 
@@ -31,7 +33,7 @@ class Link:
         if self._last is None:
             return files.opened(path)
         file = io.FileIO(path, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK))
-        if not select.select([file], [], [], min(self.patience, 1))[0]:
+        if not select.select([file], [], [], min(self.patience, _DAY))[0]:
             file.close()
             raise TimeoutError
         os.set_blocking(file.fileno(), True)
@@ -56,6 +58,8 @@ class Link:
                 pass
             except (ValueError, OSError) as error:
                 failure = error
+            if self.address and self._last is not None and self.patience and not dropped:
+                warnings.warn(f"{files.name_of(path)} has dropped, and is tried again", stacklevel=1)
             dropped = dropped or time.monotonic()
             if self._last is None or not (named or self.address) or time.monotonic() - dropped >= self.patience:
                 break

@@ -24,7 +24,7 @@ def _rows(objects: list[Object], tracks: list[Track], now: Moment) -> Iterator[s
     for box, area, score in (found[1:4] for found in objects):
         near = [tracks[k] for k in grid.near(box)]
         near = [t for t in near if 2 * blobs.shared(box, t.box) > min(blobs.area_of(box), blobs.area_of(t.box))]
-        track = max((blobs.iou(box, t.box), -t.id) for t in near)[1] * -1 if near else ""
+        track = max(near, key=lambda t: blobs.iou(box, t.box)).id if near else ""
         yield ",".join(map(str, [now.frame, *box, area, f"{score:.3f}", track, "" if now.time is None else now.time]))
 
 
@@ -36,7 +36,7 @@ class Logs:
         self._wanted = [name for name in (OBJECTS, TRACKS, EVENTS) if name in wanted]
         self._sizes = dict.fromkeys((OBJECTS, TRACKS, EVENTS), 0)  # in bytes: how much of each is final
         self._due: dict[str, list[str]] = {}  # the lines that come next
-        self._timeline = Timeline()
+        self.timeline = Timeline()
 
     def add(self, shot: Shot, place: int, time: float | None, result: Result) -> tuple[list[Track], list[Event]]:
         """Track the frame that has this place in the run. Its lines wait for `flush`."""
@@ -55,7 +55,7 @@ class Logs:
             EVENTS: (json.dumps(event._asdict()) for event in events),
         }
         self._due = {name: list(lines[name]) for name in self._wanted}
-        self._timeline.add(now, sum(found.area for found in objects) / result.mask.numel(), len(tracks), events)
+        self.timeline.add(now, sum(found.area for found in objects) / result.mask.numel(), len(tracks), events)
         return tracks, events
 
     def flush(self) -> None:
@@ -68,17 +68,18 @@ class Logs:
                     )
                 text = "".join(f"{line}\n" for line in lines).encode()
                 if size != self._sizes[name] + len(text) or not text:  # or else a reader would see these lines twice
-                    file.truncate(self._sizes[name]) if size > self._sizes[name] else None
+                    if size > self._sizes[name]:
+                        file.truncate(self._sizes[name])
                     file.write(text)
             self._sizes[name], self._due[name] = self._sizes[name] + len(text), []
 
     def draw(self) -> None:
         with files.atomic(self._folder / TIMELINE) as scratch:
-            self._timeline.picture().save(scratch)
+            self.timeline.picture().save(scratch)
 
     def pack(self, with_timeline: bool = True) -> dict[str, Any]:
         own = {"sizes": self._sizes, "due": self._due, "tracker": tracking.pack(self.tracker)}
-        return own | ({"timeline": dataclasses.asdict(self._timeline)} if with_timeline else {})
+        return own | ({"timeline": dataclasses.asdict(self.timeline)} if with_timeline else {})
 
     def unpack(self, state: dict[str, Any] | None, object_bytes: int) -> None:
         """Go on from a checkpoint. The oldest have no `state`, but the size of a table of seven columns."""
@@ -87,7 +88,7 @@ class Logs:
             vars(self.tracker).update(tracking.unpacked(self.tracker, state["tracker"]))
             self._sizes = {name: checks.integer(name, state["sizes"][name], 0) for name in self._sizes}
             self._due = dict(state.get("due", {}))
-            self._timeline = Timeline(**state["timeline"]) if "timeline" in state else self._timeline
+            self.timeline = Timeline(**state["timeline"]) if "timeline" in state else self.timeline
         if self._sizes[OBJECTS] and not (state and state.get("wide", True)):
             with files.atomic(table := self._folder / OBJECTS) as scratch:
                 narrow = "\n".join(",".join(row.split(",")[:7]) for row in table.read_text("utf-8").splitlines())

@@ -73,9 +73,10 @@ def _clear(args: argparse.Namespace, names: set[str], kept: set[str]) -> None:
     for path in inventory.masks_in(folder):
         if path.name not in kept:
             path.unlink()
-    (folder / MASKS).mkdir(exist_ok=True) if MASKS in saving.chosen(args.save, args.only) else inventory.remove(
-        folder, {MASKS}
-    )
+    if MASKS in saving.chosen(args.save, args.only):
+        (folder / MASKS).mkdir(exist_ok=True)
+    else:
+        inventory.remove(folder, {MASKS})
 
 
 @contextlib.contextmanager

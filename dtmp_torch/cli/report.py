@@ -26,6 +26,7 @@ from dtmp_torch.metrics import Confusion, decibels
 from dtmp_torch.results import Result
 from dtmp_torch.tracking.events import Event, Moment
 from dtmp_torch.tracking.overlay import Overlay
+from dtmp_torch.tracking.timeline import Timeline
 from dtmp_torch.tracking.tracker import Track, Tracker
 from dtmp_torch.training.teaching import Taught
 
@@ -195,7 +196,10 @@ class Report:
 
     def unpack(self, header: dict[str, Any], file: Archive) -> None:
         """Go on from a checkpoint. What was written after it will be written again."""
-        self._unpack_sums(header)
+        if self._is_live:  # the rest is in its journal, which is later
+            self._logs.timeline = Timeline(**header["logs"]["timeline"])
+        else:
+            self._unpack_sums(header)
         for reel in self._reels.values():
             reel.pieces = self.tally.segments
         pictures = [torch.from_numpy(file.array(f"report.{i}")) for i in range(header["pictures"])]

@@ -55,6 +55,8 @@ class Solver:
 
     def __init__(self, args: argparse.Namespace, job: Job, method: AnyMethod, report: Report) -> None:
         self._args, self._job, self._method, self._report = args, job, method, report
+        if args.extractor is not None:
+            feeds.checked(job.op)
         settings = {"frozen": args.frozen, "compile": args.compile, "graph": args.graph}
         self._stream = OnlineSeparator(job.op, method, start=job.start, roi=options.roi_of(args), **settings)
         self._pupil: pupil.Pupil | None = None
@@ -63,7 +65,6 @@ class Solver:
     def _enrol(self, seen: int) -> None:
         args, job = self._args, self._job
         if args.extractor is not None and not self._taught:
-            feeds.checked(job.op)
             count, output = (
                 max(options.teach_frames(args, job.length) - seen, 1),
                 self._report.folder / inventory.WEIGHTS,
@@ -109,7 +110,7 @@ class Solver:
         return header | {"taught": self._taught}, arrays
 
     def unpack(self, file: archive.Archive) -> None:
-        if (taught := bool(file.header.get("taught"))) is True:
+        if taught := bool(file.header.get("taught")):
             online.change_weights(self._stream, self._report.folder / inventory.WEIGHTS)
         online.resume(self._stream, file, self._args.device, self._job.start if options.is_live(self._args) else None)
         self._taught = taught

@@ -5,6 +5,7 @@ import functools
 import http.server
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -20,6 +21,7 @@ import dtmp_torch as dtmp
 from dtmp_torch.cli import journal, logs
 from tests.background.helpers import H, W, filmed, walker
 from tests.cli.test_tracking import events, figures
+from tests.helpers import STORED
 
 pytest.importorskip("av")
 
@@ -187,3 +189,11 @@ def test_subtract_gives_the_subtractors_masks(dtmp_command):
     masks = np.stack([subtractor.apply(frame.permute(1, 2, 0)) for frame in dtmp.read_video("clip.avi", True)])
     assert (255 * dtmp.read_video("clip_dtmp/masks").numpy() == masks * (np.arange(80) < 40)).all()
     assert (np.load("clip_dtmp/background.npy")[-1] == subtractor.background().permute(2, 0, 1).numpy()).all()
+
+
+def test_a_stored_progress_of_version_1_goes_on(dtmp_command):
+    shutil.copytree(STORED / "live_v1", "out")  # of the first 11 frames, with no background
+    with serving(y4m(VIDEO[11:14])) as address:
+        assert dtmp_command(f"subtract {address} {GATE} --only events --stop 3 -o out --resume")[0] == 0
+    assert [event["kind"] for event in events("out")] == ["appeared", "gap"]
+    assert (gaps("out"), figures("out")["frames"], figures("out")["counts"]["appeared"]) == ([11], 14, 1)
