@@ -8,7 +8,7 @@ import dtmp_torch as dtmp
 from dtmp_torch._support import pixels
 from dtmp_torch.io.footage.images import write_image
 
-FRAME, WIDTH = 100, 320
+FRAME, WIDTH = 124, 320
 
 if __name__ == "__main__":
     folder, output = sys.argv[1:]
