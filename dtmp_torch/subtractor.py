@@ -83,6 +83,7 @@ class Subtractor:
         self._seen = 0
         self._early: list[Tensor] = []
         self._weighed: tuple[Tensor, ...] = ()  # what has been worked out of those
+        self._moved = False  # whether the camera seemed to, in any of them
 
     def _checked(self, frame: Any) -> Tensor:
         given = as_tensor("frame", frame)
@@ -105,10 +106,11 @@ class Subtractor:
             self._early, self._weighed = [], ()
             return state
         self._early.append(small)
+        self._moved |= status == Status.MOVING
         last = end if end < _SAMPLES else end - 3  # of the frames that count
         if self._seen < last or len(frames := self._early[: len(self._early) - self._seen + last]) < 2:
             return state
-        if status == Status.MOVING:  # against a poor first background, traffic can pass for a pan
+        if self._moved:  # this is slower, but tells a pan from traffic that passed for one against a poor background
             self._weighed = ()
             fresh = masks.first_state(torch.stack(self._early, 2), self._settings) if self._seen == end else state
             return fresh if int(fresh.camera.status) == Status.STILL else state
@@ -129,6 +131,7 @@ class Subtractor:
         # A camera may start black.
         if self._state is None or anew or (self._seen == 1 and self._early and not self._early[0].diff().any()):
             self._seen, self._early, self._weighed, self._sharp = 1, [small], (), torch.empty(0)
+            self._moved = False
             keep_heap()
             return segmenter.initial_state(small[:, None])
         self._seen = max(self._seen, _WARM_UP[-1]) + 1 if frozen else self._seen + 1
@@ -229,7 +232,12 @@ def segment(subtractor: Subtractor, frame: Tensor) -> tuple[Tensor, Tensor]:
 def checkpoint(subtractor: Subtractor) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays that `save` writes, for a file that holds more."""
     own = vars(subtractor)
-    header = {"mask_weights": repr(own["_settings"].weights), "seen": own["_seen"], "frame": None}
+    header = {
+        "mask_weights": repr(own["_settings"].weights),
+        "seen": own["_seen"],
+        "moved": own["_moved"],
+        "frame": None,
+    }
     if (state := own["_state"]) is None:
         return header, {}
     header["frame"] = {"shape": own["_kind"][0], "dtype": str(own["_kind"][1]), "is_array": own["_as_array"]}
@@ -250,6 +258,7 @@ def resume(subtractor: Subtractor, file: archive.Archive, device: torch.device) 
         "_state": None,
         "_kind": None,
         "_weighed": (),
+        "_moved": checks.boolean("moved", file.header["moved"]),
     }
     if frame is not None:
         fields = subtractor_state.unpack(file, device, shape := tuple(frame["shape"]))

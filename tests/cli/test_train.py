@@ -153,7 +153,7 @@ def test_the_mask_resumes_with_its_streams_to_the_same_weights(dtmp_command, mon
     interrupt(dtmp_command, monkeypatch, f"{line} -o cut.npz", Trainer, 3)
     assert "resuming from step 3" in dtmp_command(f"{line} -o cut.npz")[1]
     torch.testing.assert_close(MaskNet("cut.npz").state_dict(), MaskNet("mask_net.npz").state_dict(), rtol=0, atol=0)
-    assert "leave out the input" in dtmp_command("train clip.avi --network mask")[1]
+    assert "give --network mask" in dtmp_command("train clip.avi --teacher")[1]
 
 
 @pytest.mark.parametrize(("version", "steps"), [(1, 3), (2, 4)])
