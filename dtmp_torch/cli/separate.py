@@ -83,8 +83,8 @@ def _excerpt(job: Job, args: argparse.Namespace) -> Job:
 @contextlib.contextmanager
 def _joined(args: argparse.Namespace) -> Iterator[None]:
     """Join the processes that torchrun started, each with a device and an output folder of its own."""
-    if args.online or args.self_teach:
-        raise ValueError("several processes share one offline clip; leave out --online and --self-teach")
+    if args.online:
+        raise ValueError("several processes share one offline clip; leave out --online")
     if args.device.type == "cuda":
         args.device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(args.device)
@@ -105,6 +105,8 @@ def execute(args: argparse.Namespace) -> None:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         solve_and_report(args, job)
         return
+    if args.self_teach:
+        raise ValueError("several processes cannot share --self-teach; teach the mask first, with dtmp train")
     with _joined(args):
         own = distributed.share(job.length or 0)
         shots = (shot for t, shot in enumerate(job.shots) if own.start <= t < own.stop)
