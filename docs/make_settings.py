@@ -16,6 +16,7 @@ UNITS = {
     "pictures": "rank backgrounds foregrounds",
     "iterations": "iterations frame_iterations",
     "frames": "adapt_frames absorb_frames video_frames",
+    "pixels": "mask_size",
     "those of `y`": "noise_std",
     "share, 0 to 1": "tolerance frame_tolerance mask_threshold damping sparsity softness least_mu",
     "factor": "stiffness decay",

@@ -145,7 +145,7 @@ class OnlineSeparator:
             result = self._open(self._op, y, linear_step(y, self._op, self._next, lost))
             return result[0] if result.mask.shape[-3] == 1 else result
         stream.check_readings(self._state, y, axis)
-        pixels = None if self._recorder.compile else 4 * self._state.segmenter.model.spread.numel()  # of half the sides
+        pixels = None if self._recorder.compile else stream.pixels_of(self._state)
         with problem.threads_for(self._method, y, pixels):
             state = self._state if self.frozen else self._recorder.upkeep(self._method, self._state, self._seen)
             state, result, linear, sound = self._solved(state, y, lost)

@@ -12,7 +12,7 @@ from dtmp_torch._support import archive, checks, threads
 from dtmp_torch._support.entry_points import as_tensor, full_precision
 from dtmp_torch._support.files import PathLike
 from dtmp_torch._support.tensors import keep_heap
-from dtmp_torch.background import background_model, masks, segmenter
+from dtmp_torch.background import background_model, masks, scales, segmenter
 from dtmp_torch.background.segmenter import SegmenterState
 from dtmp_torch.camera.status import Status
 from dtmp_torch.io.stored import subtractor_state
@@ -38,12 +38,12 @@ def _planes(frame: Tensor) -> Tensor:
     return from_rgb(planes[None]) if len(planes) == 3 else planes[None]
 
 
-def _halved(frame: Tensor) -> Tensor:
+def _small(frame: Tensor, side: int) -> Tensor:
     """The same at the mask's resolution: (1, C, h, w)."""
     if frame.dtype == torch.uint8:
-        small = filters.halve_bytes(frame)
-        return masks.pad_to_even((from_rgb(small[None]) if len(small) == 3 else small[:, None]).transpose(0, 1))
-    return masks.downscale(_planes(frame), torch.Size()).squeeze(2)
+        small = scales.pooled(filters.halve_bytes(frame), side // 2)
+        return scales.pad_to_even((from_rgb(small[None]) if len(small) == 3 else small[:, None]).transpose(0, 1))
+    return scales.downscale(_planes(frame), torch.Size(), side).squeeze(2)
 
 
 class Subtractor:
@@ -52,6 +52,7 @@ class Subtractor:
     Args:
         mask_threshold: the foreground probability above which a pixel is in the mask.
         mask_weights: a file from `teach_mask`, in place of the shipped weights.
+        mask_size: frames are halved, and again until their shorter side is under this. Raise it for tiny objects.
         adapt_frames: the time, in frames, over which the background follows slow changes.
         absorb_frames: after how many frames an object that has stopped joins the background.
         frozen: stop the background from learning. It is an attribute, and can change at any time.
@@ -67,13 +68,14 @@ class Subtractor:
         *,
         mask_threshold: float = Fast.mask_threshold,
         mask_weights: PathLike | None = None,
+        mask_size: int = Fast.mask_size,
         adapt_frames: float = Fast.adapt_frames,
         absorb_frames: float = Fast.absorb_frames,
         frozen: bool = False,
         fixed_camera: bool = False,
     ) -> None:
-        learning: dict[str, Any] = {"adapt_frames": adapt_frames, "absorb_frames": absorb_frames}
-        method = Fast(mask_threshold=mask_threshold, mask_weights=mask_weights, fixed_camera=fixed_camera, **learning)
+        more: dict[str, Any] = {"mask_size": mask_size, "adapt_frames": adapt_frames, "absorb_frames": absorb_frames}
+        method = Fast(mask_threshold=mask_threshold, mask_weights=mask_weights, fixed_camera=fixed_camera, **more)
         self._settings, self._threshold, self.frozen = method.segmenter_settings(), method.mask_threshold, frozen
         self._state: SegmenterState | None = None
         self._sharp = torch.empty(0)  # the background at full resolution, for the detail that the mask's own lacks
@@ -98,6 +100,12 @@ class Subtractor:
         if self._kind not in (None, kind := (tuple(given.shape), given.dtype, given.device)):
             raise ValueError(f"the frame is {kind}, but those before it were {self._kind}")
         return given.detach()
+
+    def _side(self, size: tuple[int, ...]) -> int:
+        """Of the mask's pixels. A state that was loaded keeps its own."""
+        if self._state is None:
+            return scales.side_for(size, self._settings.mask_size)
+        return scales.side_of(self._state.model.spread, size)
 
     def _warmed(self, state: SegmenterState, small: Tensor) -> SegmenterState:
         """Early on, the background is found again and again from what recurs. Four steps share that work."""
@@ -143,7 +151,8 @@ class Subtractor:
     def _segment(self, frame: Any, rate: float) -> tuple[Tensor, Tensor]:
         with torch.no_grad(), full_precision(), threads.torch_alone(kernels.serve() or threads.lost_its_workers()):
             given, frozen = self._checked(frame), bool(self.frozen) or rate == 0
-            small, learning = _halved(whole := torch.atleast_3d(given)), self._settings.learning._replace(frozen=frozen)
+            whole, side = torch.atleast_3d(given), self._side(size := given.shape[:2])
+            small, learning = _small(whole, side), self._settings.learning._replace(frozen=frozen)
             learning = learning._replace(adapt_frames=1 / rate) if rate > 0 else learning
             self._kind, self._as_array = (tuple(given.shape), given.dtype, given.device), isinstance(frame, np.ndarray)
             before = self._begun(small, frozen, rate >= 1)
@@ -156,11 +165,12 @@ class Subtractor:
             examined = state.camera.status is not before.camera.status
             if (examined or self._seen % _SHARPENING == 2) and not frozen:
                 taken = (1 - self._kept) * updates.clear.maximum(updates.rate)
-                self._sharp = filters.mix(self._sharp, _planes(whole) * state.model.scale, taken)
+                shares = scales.refined(taken, size, side, filters.CELL)
+                self._sharp = filters.mix(self._sharp, _planes(whole) * state.model.scale, shares)
                 self._kept = self._kept + taken
             if examined:
                 trust.check_camera(state.camera.status, None, before.camera.status)
-            probability = filters.enlarge(logit[0, 0].sigmoid() * (self._seen > 1), whole.shape[:2], masks.FINE)
+            probability = scales.enlarged(logit[0, 0].sigmoid() * (self._seen > 1), size, side)
             return probability, probability > self._threshold
 
     @property
@@ -191,9 +201,9 @@ class Subtractor:
         if self._state is None or self._kind is None:
             raise ValueError("there is no background before the first frame; call apply")
         (shape, dtype, _), model, sharp = self._kind, self._state.model, self._sharp
-        coarse = (model.pictures[:, 0] - model.offset).transpose(0, 1)
-        coarse = coarse - masks.pad_to_even(filters.pool(sharp, masks.FINE))
-        picture = (sharp + filters.enlarge(coarse, sharp.shape, masks.FINE)) / model.scale
+        coarse, side = (model.pictures[:, 0] - model.offset).transpose(0, 1), self._side(shape[:2])
+        coarse = coarse - scales.pad_to_even(scales.pooled(sharp, side))
+        picture = (sharp + scales.enlarged(coarse, sharp.shape, side)) / model.scale
         with full_precision():
             picture = (to_rgb(picture) if len(picture) == 3 else picture)[0].permute(1, 2, 0)
         picture = torch.nn.functional.pad(picture, (0, int(shape[2:] == (4,))), value=1).reshape(shape)

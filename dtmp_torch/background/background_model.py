@@ -1,6 +1,6 @@
 """The segmenter's background model: the empty scene, and its update, which the network controls.
 
-Pictures are (N, C, h, w), at half the frames' resolution and with even sides. C is 1, or a luma and two chromas. They
+Pictures are (N, C, h, w), at the mask's resolution and with even sides. C is 1, or a luma and two chromas. They
 are kept in standard units, in which the background has no mean and unit contrast, so no gain matters.
 Maps on cells are (N, 1, h / 2, w / 2).
 """

@@ -15,9 +15,10 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from dtmp_torch import kernels
-from dtmp_torch._support.tensors import assemble_each, frame_runs, readable_without_sync, select
-from dtmp_torch.background import background_model, compensation
+from dtmp_torch._support.tensors import assemble_each, frame_runs, select
+from dtmp_torch.background import background_model, compensation, scales
 from dtmp_torch.background.background_model import BackgroundModel, UpdateRates
+from dtmp_torch.background.scales import FINE, downscale
 from dtmp_torch.background.segmenter import (
     Segmented,
     SegmenterSettings,
@@ -38,8 +39,6 @@ from dtmp_torch.kernels.branches import holds
 from dtmp_torch.motion.warping import warp
 from dtmp_torch.operators.colour import from_rgb
 
-_FLAT = 1e-10
-FINE = 2  # the side of the mask's own pixels; a compressed frame is hardly sharper than this
 _SAMPLES = 23  # frames that a clip's first background is found from
 _APART = 2, 5, 9  # frames, between which a clip's camera is sought. The first only tells it from traffic
 _NEVER = 1e6  # frames
@@ -48,7 +47,7 @@ _NEVER = 1e6  # frames
 class ClipMasks(NamedTuple):
     """What the segmenter finds in a clip."""
 
-    logit: Tensor  # (*lead, T, h, w): the log odds of an object, on the mask's pixels
+    logit: Tensor  # (*lead, T, h, w): the log odds of an object, at half the frames' resolution
     clear: Tensor  # on cells: how far each frame shows the background. It is 0 if the camera mostly moved
     segmenter: SegmenterState  # after the last frame
     status: Tensor  # (*lead, T)
@@ -56,40 +55,28 @@ class ClipMasks(NamedTuple):
     moved: Tensor  # (*lead, 1, 1, 1): whether each did
 
 
-def pad_to_even(small: Tensor) -> Tensor:
-    """Pictures with their last row and column repeated, where that makes their sides even."""
-    *axes, height, width = small.shape
-    if not (height % 2 or width % 2):
-        return small
-    return F.pad(small.flatten(0, -3), (0, width % 2, 0, height % 2), "replicate").unflatten(0, axes)
-
-
-def downscale(frames: Tensor, lead: torch.Size) -> Tensor:
-    """Frames at the segmenter's resolution: (N, C, T, h, w)."""
-    small = filters.pool(frames, FINE)
-    if small.requires_grad:  # the mask works in units of a frame's contrast, and has no derivative where there is none
-        flat = small.detach().std((-2, -1), correction=0, keepdim=True) < _FLAT
-        small = small.detach() if readable_without_sync(flat) and flat.all() else small.detach().where(flat, small)
-    count, small = small.shape[-3], pad_to_even(small)
-    return small.view(math.prod(lead), -1, count, *small.shape[-2:])
-
-
 def segment_frame(
     segmenter: SegmenterState, frame: Tensor, lead: torch.Size, settings: SegmenterSettings, noisy: Tensor | None
 ) -> Segmented:
     """Segment a stream's next frame (..., 1, H, W). A solver that compensates pans gives the `noisy` frame too."""
-    small = downscale(frame, lead).squeeze(2)
+    side = scales.side_of(segmenter.model.spread, frame.shape)
+    small = downscale(frame, lead, side).squeeze(2)
     if noisy is None:
         segmenter, logit, updates = segment_recovered(segmenter, small, settings)
     else:
-        segmenter, logit, updates = next_frame(segmenter, small, settings, lambda: downscale(noisy, lead).squeeze(2))
-    logit, clear, rate, settle = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in (logit, *updates[:3]))
+        segmenter, logit, updates = next_frame(
+            segmenter, small, settings, lambda: downscale(noisy, lead, side).squeeze(2)
+        )
+    maps = [scales.refined(x, frame.shape, side, filters.CELL) for x in updates[:3]]
+    maps = [scales.refined(logit, frame.shape, side), *maps]
+    logit, clear, rate, settle = (x if len(lead) == 1 else x.view(*lead, *x.shape[1:]) for x in maps)
     return Segmented(segmenter, logit, UpdateRates(clear, rate, settle, updates.frozen))
 
 
 def shown(model: BackgroundModel, frame: Tensor) -> tuple[BackgroundModel, Tensor]:
     """One camera's next frame (H, W) or (3, H, W) in standard units, and the model as that frame sees it."""
-    small = downscale(from_rgb(frame[None]) if frame.ndim == 3 else frame[None], torch.Size()).squeeze(2)
+    side = scales.side_of(model.spread, frame.shape)
+    small = downscale(from_rgb(frame[None]) if frame.ndim == 3 else frame[None], torch.Size(), side).squeeze(2)
     known = model.pictures[:, 0, :1]
     motion = registration.register(lambda _: small[:, :1], known)
     if (moved := evidence.proves(small[:, :1] * model.scale, known, motion, torch.ones_like(known))).item():
@@ -138,7 +125,7 @@ def segment_clip(
     frames: Tensor, lead: torch.Size, settings: SegmenterSettings, noisy: Tensor | None = None
 ) -> ClipMasks:
     """Learn the background from every other frame, going backward, and then segment all the frames in order."""
-    small = downscale(frames, lead)
+    small = downscale(frames, lead, side := scales.side_for(frames.shape, settings.mask_size))
     count = small.shape[2]
     settings = settings._replace(learning=settings.learning._replace(absorb_frames=_NEVER, frozen=False))
 
@@ -147,7 +134,7 @@ def segment_clip(
     step, logits, cameras, empty = recomputed if small.requires_grad else segment_recovered, [], [], []
 
     def unbiased(t: int) -> Unbiased:
-        return None if noisy is None else lambda: downscale(noisy[..., t : t + 1, :, :].detach(), lead).squeeze(2)
+        return None if noisy is None else lambda: downscale(noisy[..., t : t + 1, :, :].detach(), lead, side).squeeze(2)
 
     segmenter = first_state(small, settings, unbiased)
     for t in range(count - 1, -1, -2):
@@ -162,12 +149,13 @@ def segment_clip(
     rested = (poses.reach(shakes, small.shape).view(states.shape) == 0) & (states == Status.STILL)
     mostly = rested.sum(1, keepdim=True) > count / 2
     clear = torch.rsub(filters.pool(filters.dilate(logit, 2), 2).sigmoid(), 1, alpha=2).relu().square()
-    clear = clear * (rested & mostly)
+    clear = scales.refined(clear * (rested & mostly), frames.shape, side, filters.CELL)
+    logit = scales.refined(logit, frames.shape, side)
     shook = (~rested & (states == Status.STILL)).sum(1, keepdim=True) > count / 2
     moved, backgrounds = shook | (states == Status.MOVING).any(1, keepdim=True), None
     if holds("has moved", moved):
         backgrounds = warp(torch.stack(empty, 1).flatten(0, 1), poses.flow_of(shakes, small.shape), "bicubic")
-        backgrounds = backgrounds.unflatten(0, (-1, count)).transpose(1, 2)
+        backgrounds = scales.refined(backgrounds, frames.shape, side).unflatten(0, (-1, count)).transpose(1, 2)
     logit, clear, moved = (x.view(*lead, *x.shape[1:]) for x in (logit, clear, moved))
     return ClipMasks(logit, clear, segmenter, states.long().view(*lead, count), backgrounds, moved)
 
@@ -183,7 +171,7 @@ def registered_background(found: ClipMasks, frames: Tensor) -> Tensor:
 def migrate_v1(background: Tensor, square: Tensor, probability: Tensor) -> SegmenterState:
     """A state from what version 1 stored: the background, the mean `square` difference from it, and a probability."""
     lead = square.shape[:-3]
-    segmenter = initial_state(downscale(background, lead).transpose(1, 2))
+    segmenter = initial_state(downscale(background, lead, FINE).transpose(1, 2))
     model, (height, width) = segmenter.model, square.shape[-2:]
     maps = torch.cat([square.clamp_min(0).sqrt(), probability], -3).view(-1, 2, height, width)
     spread, probability = F.pad(maps, (0, width % 2, 0, height % 2), "replicate").split(1, 1)

@@ -24,6 +24,7 @@ from dtmp_torch.motion.warping import warp
 _LEAST = 0.25  # of the mask's pixels: a smaller shift is left in, since resampling would blur more
 _PAN_RATE = 0.15  # the least learning rate of a solver's background in a pan
 _QUIET = 0.1  # contrasts: the spread of a quiet scene
+MASK_SIZE = 320  # masks of real scenes are best where they are found on 135 to 270 rows
 NO_OBJECT = -4.0  # the log odds where nothing can be judged
 
 Unbiased = Callable[[], Tensor] | None  # gives a solver's frame in white noise, which leans on no background
@@ -47,6 +48,7 @@ class SegmenterSettings(NamedTuple):
     twice: bool = False  # whether the log odds are the mean of those for the frame and for its mirror image
     weights: mask_net.MaskWeights | None = None  # the shipped ones when None
     fixed_camera: bool = False
+    mask_size: int = MASK_SIZE
 
 
 class Segmented(NamedTuple):

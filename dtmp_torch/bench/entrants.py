@@ -19,7 +19,7 @@ from dtmp_torch.offline import separate
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.operators import FrameDCT
 from dtmp_torch.subtractor import Subtractor
-from dtmp_torch.training import extractors, pupil, teaching
+from dtmp_torch.training import extractors, pupil, tuning
 
 PEERS = "subtractor", "mog2", "knn"
 
@@ -122,7 +122,7 @@ def _streamed(
                 stream.load(path, camera.device)
         yield from (Answer(mask, None, None) for mask in masks)
     with tempfile.TemporaryDirectory() as folder:
-        course, count = teaching.Course(method, seed=camera.seed), max(pupil.frames_of(camera.length) - len(rows), 1)
+        course, count = tuning.Course(method, seed=camera.seed), max(pupil.frames_of(camera.length) - len(rows), 1)
         extractor, path = teacher and extractors.extractor_of(teacher), Path(folder, "mask.npz")
         learner = pupil.Pupil(stream, extractor, count, path, course, False) if extractor else None
         for t, y in enumerate(readings):

@@ -63,6 +63,7 @@ def execute(args: argparse.Namespace) -> None:
     if isinstance(budget := plan.get("budget"), dict):  # a method's budget holds with any denoiser
         own = {name: budget.get(name, budget.get(name.partition("+")[0])) for name in methods}
         plan["budget"] = {name: seconds for name, seconds in own.items() if seconds is not None}
+    options.refuse(args, () if plan.get("self_teach") else ["teacher"], "without --self-teach")
     plan["teacher"] = options.teacher_of(args)
     report = benchmark(
         args.root, methods, device=args.device, output=args.output, quick=args.quick, quiet=args.quiet, **plan

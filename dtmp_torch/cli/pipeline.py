@@ -19,7 +19,7 @@ from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.offline import separate
 from dtmp_torch.operators import VideoDCT
 from dtmp_torch.results import Result
-from dtmp_torch.training import feeds, teaching
+from dtmp_torch.training import feeds, teaching, tuning
 
 
 def _offline(
@@ -34,8 +34,8 @@ def _offline(
     if args.extractor is not None:
         rows, path = [shot[:2] for shot in clip[: options.teach_frames(args, None)]], report.folder / inventory.WEIGHTS
         feed = feeds.Feed(feeds.checked(job.op), job.start, lambda: rows)
-        with progress(args, "teaching", "step", teaching.STEPS) as bar:
-            course = teaching.Course(method, seed=args.seed, device=args.device, tick=bar.update)
+        with progress(args, "teaching", "step", tuning.STEPS) as bar:
+            course = tuning.Course(method, seed=args.seed, device=args.device, tick=bar.update)
             report.note_teaching(teaching.teach(feed, None, args.extractor, path, course))
         method = dataclasses.replace(method, mask_weights=path)
     y = (clip[0].y if whole else torch.stack([shot.y for shot in clip[:: job.span]])).to(args.device)

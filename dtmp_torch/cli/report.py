@@ -28,7 +28,7 @@ from dtmp_torch.tracking.events import Event, Moment
 from dtmp_torch.tracking.overlay import Overlay
 from dtmp_torch.tracking.timeline import Timeline
 from dtmp_torch.tracking.tracker import Track, Tracker
-from dtmp_torch.training.teaching import Taught
+from dtmp_torch.training.tuning import Taught
 
 _PLAYED_FPS = 25  # where the input has no rate
 

@@ -20,7 +20,7 @@ from dtmp_torch.methods.base import AnyMethod
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.pipeline import gaps
 from dtmp_torch.results import Result
-from dtmp_torch.training import feeds, pupil, teaching
+from dtmp_torch.training import feeds, pupil, tuning
 
 _CHECKPOINT_FRAMES, _CHECKPOINT_SECONDS = 250, 30  # whichever comes first
 
@@ -69,7 +69,7 @@ class Solver:
                 max(options.teach_frames(args, job.length) - seen, 1),
                 self._report.folder / inventory.WEIGHTS,
             )
-            course = teaching.Course(self._method, seed=args.seed)
+            course = tuning.Course(self._method, seed=args.seed)
             self._pupil = pupil.Pupil(self._stream, args.extractor, count, output, course, options.is_live(args))
 
     def begin(self, shots: Iterator[Shot]) -> Iterator[Shot]:

@@ -26,7 +26,7 @@ class _Engine:
     kind = subtractor_state.KIND, subtractor_state.VERSION
 
     def __init__(self, args: argparse.Namespace, method: AnyMethod, report: Report) -> None:
-        names = "mask_threshold", "mask_weights", "adapt_frames", "absorb_frames", "fixed_camera"
+        names = "mask_threshold", "mask_weights", "mask_size", "adapt_frames", "absorb_frames", "fixed_camera"
         self._subtractor = subtractor.Subtractor(**{name: getattr(method, name) for name in names})
         self._args, self._report, self._roi = args, report, options.roi_of(args)
         self._region: torch.Tensor | None = None

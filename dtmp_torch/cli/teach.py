@@ -4,7 +4,7 @@ import argparse
 
 from dtmp_torch.cli import flags, options, separate
 from dtmp_torch.cli.jobs import progress
-from dtmp_torch.training import feeds, teaching
+from dtmp_torch.training import feeds, teaching, tuning
 
 
 def feed_of(args: argparse.Namespace) -> feeds.Feed:
@@ -34,10 +34,10 @@ def execute(args: argparse.Namespace) -> None:
         args.settings["mask_weights"] = str(args.weights)
         args.folders.pop("mask_weights", None)
     method = options.method_of(args)
-    steps = teaching.STEPS if args.steps is None else args.steps
-    rate = teaching.LEARNING_RATE if args.learning_rate is None else args.learning_rate
+    steps = tuning.STEPS if args.steps is None else args.steps
+    rate = tuning.LEARNING_RATE if args.learning_rate is None else args.learning_rate
     with progress(args, "teaching", "step", steps) as bar:
-        course = teaching.Course(method, args.warm_up, steps, rate, args.seed, args.device, bar.update)
+        course = tuning.Course(method, args.warm_up, steps, rate, args.seed, args.device, bar.update)
         labels = args.labels and teaching.Labels(
             args.labels, args.label_background, args.label_ignore, args.trust_labels
         )

@@ -13,6 +13,12 @@ from dtmp_torch.kernels.cpu import cells as compiled
 CELL = 4
 
 
+def halvings(shape: tuple[int, ...], rows: int, columns: int) -> int:
+    """How often pictures of a shape must be halved to have so many cells. It is 0 if no number will do."""
+    counts = ([-(-length // (CELL << k)) for length in shape[-2:]] for k in range(max(shape[-2:]).bit_length()))
+    return next((k for k, count in enumerate(counts) if count == [rows, columns]), 0)
+
+
 @reference_for(compiled.pool)
 def pool(x: Tensor, size: int = CELL) -> Tensor:
     """Average pictures (..., H, W) over cells."""

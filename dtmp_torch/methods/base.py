@@ -13,7 +13,7 @@ from dtmp_torch.background import mask_net
 from dtmp_torch.background.background_model import UpdateRates
 from dtmp_torch.background.low_rank import LowRank
 from dtmp_torch.background.masks import ClipMasks
-from dtmp_torch.background.segmenter import SegmenterSettings
+from dtmp_torch.background.segmenter import MASK_SIZE, SegmenterSettings
 from dtmp_torch.camera.prediction import Pan
 from dtmp_torch.turbo.loop import Solution, Task
 
@@ -106,6 +106,7 @@ class Method(Generic[State]):
         frame_tolerance: `tolerance` for one frame of a stream.
         mask_threshold: the foreground probability above which a pixel is in the mask.
         mask_weights: a file of weights for the mask's network, as from `teach_mask`; the shipped ones when None.
+        mask_size: the mask is found on frames that are halved, and again until their shorter side is under this.
         fixed_camera: the camera never pans or zooms, though it may shake.
     """
 
@@ -121,6 +122,7 @@ class Method(Generic[State]):
     frame_tolerance: float = 0.4
     mask_threshold: float = 0.5
     mask_weights: PathLike | mask_net.MaskWeights | None = None
+    mask_size: int = MASK_SIZE
     fixed_camera: bool = False
 
     def __post_init__(self) -> None:
@@ -129,6 +131,7 @@ class Method(Generic[State]):
         for share in ("tolerance", "frame_tolerance", "mask_threshold"):
             self._convert(checks.number, share, 0, 1)
         self._convert(checks.number, "noise_std", optional=True)
+        self._convert(checks.integer, "mask_size", 16)
         self._convert(checks.boolean, "fixed_camera")
         self._convert(mask_net.read, "mask_weights", optional=True)
 
@@ -166,7 +169,7 @@ class Method(Generic[State]):
     def segmenter_settings(self) -> SegmenterSettings:
         """The method's choices for the segmenter."""
         weights = cast("mask_net.MaskWeights | None", self.mask_weights)
-        return SegmenterSettings(weights=weights, fixed_camera=self.fixed_camera)
+        return SegmenterSettings(weights=weights, fixed_camera=self.fixed_camera, mask_size=self.mask_size)
 
     def for_warm_up(self) -> "AnyMethod":
         """The method that solves the first frames of a stream."""

@@ -5,7 +5,6 @@ Nothing here knows what a step does.
 
 import copy
 import functools
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -69,7 +68,7 @@ class Recorder:
             return False
         if not readable_without_sync(y):
             return has_values(y) and not private.is_transformed()
-        small = math.prod(state.segmenter.model.spread.shape) * 4 <= _MOST_TAPED
+        small = stream.pixels_of(state) <= _MOST_TAPED
         return small and kernels.serve(y, state.noise.variance, method.parameters())
 
     def upkeep(self, method: AnyMethod, state: Stream[Any], count: int) -> Stream[Any]:

@@ -1,6 +1,7 @@
 """A stream as pure functions of its state."""
 
 import dataclasses
+import math
 from typing import Any, Generic
 
 import torch
@@ -9,7 +10,7 @@ from typing_extensions import NamedTuple
 
 from dtmp_torch._support.fusion import fusable
 from dtmp_torch._support.tensors import map_tensors, select
-from dtmp_torch.background import masks, segmenter as segmenting
+from dtmp_torch.background import masks, scales, segmenter as segmenting
 from dtmp_torch.background.background_model import BackgroundModel, UpdateRates
 from dtmp_torch.background.segmenter import Hold, SegmenterSettings, SegmenterState, compensate_pan, hold_objects
 from dtmp_torch.camera.prediction import Preview
@@ -61,10 +62,22 @@ def check_readings(state: Stream[State], y: Tensor, axis: int | None) -> None:
         raise ValueError(f"y has the leading axes {tuple(cameras)}, but this stream's cameras are {tuple(wanted)}")
 
 
+def _side(state: Stream[State]) -> int:
+    """Of the mask's pixels. The noise is sampled on whole rows of the frames."""
+    ratio = state.noise.sampled.mean.shape[-1] / state.segmenter.model.spread.shape[-1]
+    return 1 << math.ceil(math.log2(max(ratio, scales.FINE)))
+
+
+def pixels_of(state: Stream[State]) -> int:
+    """About how many values a frame of all the cameras has."""
+    return _side(state) ** 2 * state.segmenter.model.spread.numel()
+
+
 def check_size(state: Stream[State], linear: LinearStep) -> None:
     """Refuse other cameras, or frames of another size than before, which a user's own operator may give."""
     size = linear.sensing.shape[-2:]
-    if tuple(-(-side // 4) for side in size) != state.segmenter.model.still.shape[-2:]:
+    side = _side(state)
+    if tuple(-(-length // (2 * side)) for length in size) != state.segmenter.model.still.shape[-2:]:
         raise ValueError(f"y now gives frames of {size}, which is not the size that this stream has had")
     if (cameras := linear.y.shape[:-2]) != (wanted := state.noise.variance.shape[:-3]):
         raise ValueError(f"y has the leading axes {tuple(cameras)}, but this stream's cameras are {tuple(wanted)}")
@@ -120,8 +133,9 @@ def _compensate_pan(
     """Register moving cameras from their readings, and move the mask's background and the solver's by that."""
     last, lead = follower.last_frame(state.method), task.linear.y.shape[:-2]
     preview = Preview(task.linear, task.noise, last, state.segmenter.camera.pose)
+    side = scales.side_of(state.segmenter.model.spread, last.shape)
     segmenter, found = compensate_pan(
-        state.segmenter, lambda pose: masks.downscale(preview.look(pose), lead)[:, :1, 0], settings
+        state.segmenter, lambda pose: scales.downscale(preview.look(pose), lead, side)[:, :1, 0], settings
     )
     if found is None:
         return state

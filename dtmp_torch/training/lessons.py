@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dtmp_torch.background import background_model, masks
+from dtmp_torch.background import background_model, scales
 from dtmp_torch.background.background_model import BackgroundModel
 from dtmp_torch.background.mask_net import MaskNet, network
 from dtmp_torch.io.footage import labels
@@ -96,7 +96,7 @@ def _with_strangers(
 def lessons_of(net: MaskNet, model: BackgroundModel, frame: Tensor, label: Tensor, seed: int) -> Lessons:
     """For a frame from `masks.shown`: as it is, with its objects moved, as ghosts or lit, and with strangers."""
     shares = torch.stack([label == labels.MOTION, (label != labels.OUTSIDE) & (label != labels.UNKNOWN)]).to(frame)
-    truth, scored = masks.pad_to_even(filters.pool(shares, masks.FINE))[:, None, None]
+    truth, scored = scales.pad_to_even(scales.pooled(shares, scales.side_of(frame, label.shape)))[:, None, None]
     truth, background = truth / scored.clamp_min(0.1), model.pictures[:, :1]
     dice = Dice(torch.Generator().manual_seed(seed), 1)
 

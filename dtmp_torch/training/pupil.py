@@ -11,7 +11,7 @@ from dtmp_torch._support import threads
 from dtmp_torch._support.entry_points import full_precision
 from dtmp_torch.online import OnlineSeparator
 from dtmp_torch.results import Result
-from dtmp_torch.training import self_teaching, teaching
+from dtmp_torch.training import self_teaching, tuning
 from dtmp_torch.training.extractors import Extractor
 from dtmp_torch.training.samples import Sample
 
@@ -32,14 +32,14 @@ class Pupil:
         extractor: Extractor,
         count: int,
         output: Path,
-        course: teaching.Course,
+        course: tuning.Course,
         live: bool,
     ) -> None:
         self._stream, self._extractor, self._left, self._output, self._live = stream, extractor, count, output, live
         self._course, self._sample = course._replace(tick=self._check), Sample(self_teaching.FRAMES)
         self._model, self._abandoned = online.model_of(stream), False
-        self._work: Future[teaching.Taught] | None = None
-        self.taught: teaching.Taught | None = None
+        self._work: Future[tuning.Taught] | None = None
+        self.taught: tuning.Taught | None = None
         self.done = False
 
     @property
@@ -50,10 +50,10 @@ class Pupil:
         if self._abandoned:
             raise CancelledError
 
-    def _teach(self) -> teaching.Taught:
+    def _teach(self) -> tuning.Taught:
         examples, self._sample.examples = self._sample.examples, []
         with torch.no_grad(), full_precision(), threads.torch_alone(self._live):
-            return teaching.teach_from_sample(examples, self._extractor, self._output, self._course)
+            return tuning.teach_from_sample(examples, self._extractor, self._output, self._course)
 
     def watch(self, number: int, result: Result) -> None:
         """Call it after each step."""

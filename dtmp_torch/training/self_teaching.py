@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from dtmp_torch._support import files, pixels
-from dtmp_torch.background import background_model, mask_net, masks
+from dtmp_torch.background import background_model, mask_net, masks, scales
 from dtmp_torch.io.footage import images
 from dtmp_torch.io.footage.labels import MOTION, OUTSIDE, UNKNOWN
-from dtmp_torch.kernels import filters
 from dtmp_torch.training import corrections, extractors
 from dtmp_torch.training.extractors import Extractor
 from dtmp_torch.training.samples import Example
@@ -56,18 +55,18 @@ def labelled(
     return corrections.corrected(features, logits)
 
 
-def _mask(net: mask_net.MaskNet, example: Example) -> Tensor:
+def _masks(nets: Sequence[mask_net.MaskNet], example: Example) -> list[Tensor]:
     assert example.model is not None
-    features = background_model.features_of(*masks.shown(example.model, example.frame))
-    differs = mask_net.network(tuple(part.to(features) for part in net.parts), features)[0][0, 0]
-    return filters.enlarge(differs.sigmoid(), example.frame.shape, masks.FINE) > 0.5
+    features, shape = background_model.features_of(*masks.shown(example.model, example.frame)), example.frame.shape
+    answers = (mask_net.network(tuple(part.to(features) for part in net.parts), features)[0][0, 0] for net in nets)
+    return [scales.enlarged(differs.sigmoid(), shape, scales.side_of(differs, shape)) > 0.5 for differs in answers]
 
 
 def compare(
     old: mask_net.MaskNet, new: mask_net.MaskNet, examples: Sequence[Example], labels: Sequence[Tensor], path: Path
 ) -> Changes:
     """Measure the change, and draw the frames on which it is largest."""
-    pairs = [(_mask(old, example), _mask(new, example)) for example in examples]
+    pairs = [_masks((old, new), example) for example in examples]
     shares = torch.tensor([[float(x.float().mean()) for x in (a & ~b, b & ~a, a)] for a, b in pairs], device="cpu")
     rows = []
     for k in shares[:, :2].sum(1).topk(min(_ROWS, len(pairs))).indices.sort().values.tolist():

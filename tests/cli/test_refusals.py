@@ -19,6 +19,7 @@ OFFLINE = "--warm-up 5", "--frozen", "--compile", "--graph", "--frame-iterations
     [
         *(("predict clip.avi --online", flag) for flag in PREDICT),
         *(("run clip.avi", flag) for flag in OFFLINE),
+        ("bench --generated", "--teacher mine"),
         ("demo", "--denoiser-sigma 0.1"),
         ("run clip.avi", "--label-ignore 255"),
         *(("separate y.npz", flag) for flag in ("--lag 0", "--no-calibrate", "--frames 2", "--peak 255", "--even")),

@@ -16,7 +16,7 @@ from dtmp_torch._support import libraries
 from dtmp_torch.background import mask_net
 from dtmp_torch.cli import main, streaming
 from dtmp_torch.cli.report import Report
-from dtmp_torch.training import corrections, extractors, lessons, teaching
+from dtmp_torch.training import corrections, extractors, lessons, tuning
 from dtmp_torch.training.pupil import Pupil
 from dtmp_torch.training.samples import Sample
 from tests.background.helpers import ROOM, WARM_UP, H, W, filmed, score, walker
@@ -59,8 +59,8 @@ def brief(tmp_path, monkeypatch):
     """A folder with a short clip, in which teaching takes a few steps."""
     monkeypatch.chdir(tmp_path)
     np.save("clip.npy", VIDEO[10:40].clamp(0, 1))
-    train = teaching._train  # noqa: SLF001
-    monkeypatch.setattr(teaching, "_train", lambda net, frames, course, _: train(net, frames, course, 3))
+    train = tuning.train
+    monkeypatch.setattr(tuning, "train", lambda net, frames, course, _: train(net, frames, course, 3))
     monkeypatch.setattr(lessons, "_MOVES", 1)
 
 
@@ -139,7 +139,7 @@ def test_colour_measurements_on_a_device_with_labels_and_a_teacher(brief, device
 def test_a_large_frame_leaves_only_windows_of_itself():
     stream = dtmp.OnlineSeparator(op := dtmp.FrameDCT((480, 640)))
     result = stream.step(op.A(F.interpolate(VIDEO[None, :1], op.shape)[0, 0]))
-    shown = teaching.masks.shown(dtmp.online.model_of(stream), result.frames)
+    shown = tuning.masks.shown(dtmp.online.model_of(stream), result.frames)
     found = lessons.lessons_of(mask_net.network_of(None), *shown, 255 * result.mask.byte(), 0)
     assert {lesson.planes.shape[1:] for kind in found for lesson in kind} == {(96, 96)}
 
@@ -219,7 +219,7 @@ def test_a_live_stream_does_not_wait_for_its_teacher(brief):
             time.sleep(0.01)
         return histograms(pictures)
 
-    pupil = Pupil(stream, slow, 4, Path("w.npz"), teaching.Course(dtmp.methods.Fast()), True)
+    pupil = Pupil(stream, slow, 4, Path("w.npz"), tuning.Course(dtmp.methods.Fast()), True)
     for t, y in enumerate(op.A(VIDEO[:12])):
         pupil.watch(t, stream.step(y))
     assert not pupil.done

@@ -10,7 +10,7 @@ from PIL import Image
 import dtmp_torch as dtmp
 from dtmp_torch.background import mask_net
 from dtmp_torch.cli import main
-from dtmp_torch.training.teaching import Taught
+from dtmp_torch.training.tuning import Taught
 from tests.background.helpers import ROOM, WARM_UP, H, W, filmed, score, walker
 from tests.helpers import STORED, references, stacked, stream_through
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from dtmp_torch.kernels import filters
+
 _SHARE = -1e-3, 1.01  # with room for rounding
 _CONTRASTS = 1e12  # far beyond any picture in units of its own contrast
 # By the last two parts of a field's name. The others may have any finite value.
@@ -26,11 +28,14 @@ _ON_CELLS = "scene.weight", "scene.variance", "scene.cells", "scene.still"  # on
 Shape = tuple[int, ...]
 
 
-def _shapes(version: int, axes: Shape, lead: Shape, size: Shape, rank: int) -> dict[str, Shape]:
-    """Each field's shape. `axes` lie before a frame, and `lead` before what its colour channels share."""
+def _shapes(version: int, axes: Shape, lead: Shape, size: Shape, rank: int, own: Shape) -> dict[str, Shape]:
+    """Each field's shape. `axes` lie before a frame, and `lead` before what its colour channels share.
+
+    The mask has its `own` rows and columns of cells.
+    """
     (height, width), cameras, channels = size, math.prod(lead), 1 if axes == lead else 3
     cells = -(-height // 4), -(-width // 4)
-    fine = (2 * cells[0], 2 * cells[1]) if version > 1 else (-(-height // 2), -(-width // 2))
+    fine = (2 * own[0], 2 * own[1]) if version > 1 else (-(-height // 2), -(-width // 2))
     frame, figure, each_cell = (*axes, 1, *size), (*lead, 1, 1, 1), (*axes, 1, *cells)
     shapes = {
         "scene.basis": (*axes, rank, *size),
@@ -50,13 +55,19 @@ def _shapes(version: int, axes: Shape, lead: Shape, size: Shape, rank: int) -> d
         "watch.spread": (cameras, channels, *fine),
         **dict.fromkeys(("watch.chance", "watch.activity"), (cameras, 1, *fine)),
         **dict.fromkeys(
-            ("watch.clear", "watch.occupancy", "watch.youth", "watch.doubt", "watch.still"), (cameras, 1, *cells)
+            ("watch.clear", "watch.occupancy", "watch.youth", "watch.doubt", "watch.still"), (cameras, 1, *own)
         ),
         "watch.scale": (cameras, 1, 1, 1),
         "watch.offset": (cameras, channels, 1, 1),
         **dict.fromkeys(("watch.pose", "watch.drift", "watch.suspected"), (cameras, 3, 3)),
         **dict.fromkeys(("watch.status", "watch.missing", "watch.alarm"), (cameras, 1, 1)),
     }
+
+
+def mask_cells(fields: dict[str, Tensor], size: Shape) -> Shape:
+    """The rows and columns of the mask's cells, at the resolution that a state was begun with."""
+    rows, columns = (0, 0, *fields["watch.still"].shape)[-2:] if "watch.still" in fields else (0, 0)
+    return tuple(-(-length // (filters.CELL << filters.halvings(size, rows, columns))) for length in size)
 
 
 def _is_affine(pose: Tensor) -> bool:
@@ -82,7 +93,7 @@ def check_shapes(
     """Refuse fields that differ from `_shapes`, or from `more` shapes, or that are out of their ranges."""
     if len(dtypes := {x.dtype for x in fields.values()}) > 1:
         raise ValueError(f"its arrays differ in type: {' and '.join(sorted(map(str, dtypes)))}")
-    shapes, colour = _shapes(version, axes, lead, size, rank) | more, axes != lead
+    shapes, colour = _shapes(version, axes, lead, size, rank, mask_cells(fields, size)) | more, axes != lead
     for name, x in fields.items():
         key = ".".join(name.replace("home.", "watch.").split(".")[-2:])
         wanted = shapes.get(key, (*axes, x.shape[-3] if x.ndim > 2 else 1, *size))  # a window has any length

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
-from dtmp_torch.io.stored.stream_checks import check_shapes
+from dtmp_torch.io.stored.stream_checks import check_shapes, mask_cells
 from dtmp_torch.io.stored.stream_state import CAMERA_FIELDS, MODEL_FIELDS
 
 KIND, VERSION = "subtractor state", 1
@@ -25,7 +25,7 @@ def unpack(file: Archive, device: torch.device, frame: tuple[int, ...]) -> dict[
     """The tensors that `pack` was given, for frames (H, W) or (H, W, C)."""
     fields = {name: torch.from_numpy(file.array(f"state.{name}")) for name in _NAMES}
     fields = {name: checks.finite(name, x) if x.numel() else x for name, x in fields.items()}
-    channels, cells = 3 if frame[2:] > (2,) else 1, tuple(-(-side // 4) for side in frame[:2])
+    channels, cells = 3 if frame[2:] > (2,) else 1, mask_cells(fields, frame[:2])
     own = {"sharp": (channels, 1, *frame[:2]), "kept": (1, 1, *cells)}
     own["early"] = (len(fields["early"]), channels, 2 * cells[0], 2 * cells[1])
     check_shapes(fields, 4, (channels,), (1,), frame[:2], 1, own)
