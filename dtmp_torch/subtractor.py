@@ -18,7 +18,7 @@ from dtmp_torch.camera.status import Status
 from dtmp_torch.io.stored import subtractor_state
 from dtmp_torch.kernels import filters
 from dtmp_torch.methods.fast import Fast
-from dtmp_torch.operators.colour import from_rgb, to_rgb
+from dtmp_torch.operators.colour import from_rgb, mix_channels, mixing, to_rgb
 from dtmp_torch.operators.framewise import MOST_FRAME_PIXELS
 from dtmp_torch.pipeline import stream, trust
 from dtmp_torch.tracking import tracker as tracking
@@ -32,10 +32,14 @@ _SHARPENING = 8  # frames between two updates of the background at full resoluti
 _LAG = 5  # frames: so that the upkeep falls on none of those, and on no end of a warm-up
 
 
-def _planes(frame: Tensor) -> Tensor:
-    """A frame (H, W, C) as a solver would have it: (C, 1, H, W)."""
-    planes = checks.pixels("frame", frame[..., :3].permute(2, 0, 1).contiguous())
-    return from_rgb(planes[None]) if len(planes) == 3 else planes[None]
+def _planes(frame: Tensor, scale: Tensor | float = 1) -> Tensor:
+    """A frame (H, W, C) as a solver would have it, times a scale: (C, 1, H, W)."""
+    planes = frame[..., :3].permute(2, 0, 1)[:, None]
+    if frame.dtype == torch.uint8:  # in fewer passes
+        planes, scale = planes.to(torch.float32, memory_format=torch.contiguous_format), scale / 255
+    else:
+        planes = checks.pixels("frame", planes.contiguous())
+    return mix_channels(mixing(planes.dtype, planes.device)[1] * scale, planes) if len(planes) == 3 else planes * scale
 
 
 def _small(frame: Tensor, side: int) -> Tensor:
@@ -159,15 +163,15 @@ class Subtractor:
             state, logit, updates = segmenter.segment_recovered(
                 before, small, self._settings._replace(learning=learning)
             )
-            if not self._sharp.numel():
-                self._sharp, self._kept = _planes(whole) * state.model.scale, torch.ones_like(updates.rate)
-            self._state, self._kept = state, self._kept * (1 - updates.rate)
-            examined = state.camera.status is not before.camera.status
-            if (examined or self._seen % _SHARPENING == 2) and not frozen:
+            examined, scale = state.camera.status is not before.camera.status, state.model.scale.view(())
+            self._state, is_first = state, not self._sharp.numel()
+            self._kept = torch.ones_like(updates.rate) if is_first else self._kept * (1 - updates.rate)
+            if is_first:
+                self._sharp = _planes(whole, scale)
+            elif (examined or self._seen % _SHARPENING == 2) and not frozen:
                 taken = (1 - self._kept) * updates.clear.maximum(updates.rate)
                 shares = scales.refined(taken, size, side, filters.CELL)
-                self._sharp = filters.mix(self._sharp, _planes(whole) * state.model.scale, shares)
-                self._kept = self._kept + taken
+                self._sharp, self._kept = filters.mix(self._sharp, _planes(whole, scale), shares), self._kept + taken
             if examined:
                 trust.check_camera(state.camera.status, None, before.camera.status)
             probability = scales.enlarged(logit[0, 0].sigmoid() * (self._seen > 1), size, side)
