@@ -13,7 +13,7 @@ from dtmp_torch.io.footage.video import Footage
 from dtmp_torch.metrics import Confusion
 from tests.background.helpers import ROOM, WARM_UP, filmed, score, walker
 from tests.background.test_panning import TRUTH as WALKER, VIDEO as PAN
-from tests.helpers import rand, stacked, stream_through
+from tests.helpers import STORED, rand, stacked, stream_through
 
 
 def doubled(pictures):
@@ -85,6 +85,19 @@ def test_a_stored_state_keeps_its_resolution(tmp_path, sizes):
     second.load(tmp_path / "whole.npz")
     assert all(first.apply(frame).equal(second.apply(frame)) for frame in VIDEO[5:14])
     assert first.background().equal(second.background())
+
+
+def test_the_stored_files_with_a_coarse_mask_go_on():
+    """They are of the first 5 frames at `mask_size=16`. The stream had a video denoiser."""
+    part, seen = (..., slice(68, 104), slice(100, 140)), []
+    op, subtractor, video = dtmp.FrameDCT((36, 40), 0.3), dtmp.Subtractor(), VIDEO[part]
+    stream = dtmp.OnlineSeparator(op, video_denoiser=lambda x, _: seen.append(x) or x)
+    stream.load(STORED / "stream_v5_fast.npz")
+    subtractor.load(STORED / "subtractor_v2.npz")
+    streamed = stacked([stream.step(row) for row in op.A(video)[5:38]], "mask")
+    assert dtmp.psnr(seen[0][0, 0, :4], video[1:5]) > 35
+    assert score(streamed[-1], TRUTH[37][part]) > 0.8
+    assert score([subtractor.apply(frame) for frame in video[5:38]][-1], TRUTH[37][part]) > 0.8
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from dtmp_torch._support import checks
 from dtmp_torch._support.archive import Archive
 from dtmp_torch.io.stored.stream_checks import check_fields
 
-KIND, VERSION = "stream state", 4
+KIND, VERSION = "stream state", 5
 # The fields of a `BackgroundModel` and of a `Camera`, and their stored names. The record "watch" has one of each.
 MODEL_FIELDS = {name: name for name in ("pictures", "spread", "activity", "occupancy", "still", "scale", "offset")}
 MODEL_FIELDS |= {"learning_rate": "youth", "ghost_score": "doubt"}
@@ -19,6 +19,7 @@ CAMERA_FIELDS = {name: name for name in ("pose", "drift", "suspected", "status",
 # A state is a tree of records. Each field is a tensor (None), or the record that it names; "*" is the method's record.
 # An array's name is the path to its field, such as "state.noise.sampled.mean". This table is the file format: to change
 # it, raise VERSION and migrate in `unpack`. Beside the tree, a stream with a video denoiser has "state.recent".
+# Before version 5, the mask's pictures always had half the frames' resolution.
 _RECORDS: dict[str, dict[str, str | None]] = {
     "stream": {"method": "*", "watch": "watch", "home": "home", "noise": "noise"},
     "watch": dict.fromkeys((*MODEL_FIELDS.values(), *CAMERA_FIELDS.values())),
@@ -44,7 +45,7 @@ _THIRD: dict[str, dict[str, str | None]] = _RECORDS | {
     "stream": {"method": "*", "watch": "watch", "noise": "noise"},
     "watch": dict.fromkeys((*MODEL_FIELDS.values(), "pose", "drift")),
 }
-_VERSIONS = {1: _THIRD | _CHANGED_SINCE_1, 2: _THIRD | _CHANGED_SINCE_2, 3: _THIRD, 4: _RECORDS}
+_VERSIONS = {1: _THIRD | _CHANGED_SINCE_1, 2: _THIRD | _CHANGED_SINCE_2, 3: _THIRD, 4: _RECORDS, 5: _RECORDS}
 _METHODS = {"fast": "fast", "custom": "fast", "best": "best"} | dict.fromkeys(
     ("paper", "corpca", "corpca-of"), "windows"
 )

@@ -10,7 +10,7 @@ from dtmp_torch._support.archive import Archive
 from dtmp_torch.io.stored.stream_checks import check_shapes, mask_cells
 from dtmp_torch.io.stored.stream_state import CAMERA_FIELDS, MODEL_FIELDS
 
-KIND, VERSION = "subtractor state", 1
+KIND, VERSION = "subtractor state", 2  # in version 1, the mask always had half the frames' resolution
 # Beside the mask's records, as a stream has them: the background at full resolution, the share of it that the frames
 # since its last update have left, and the frames that the first background is being found from.
 _NAMES = {f"watch.{name}" for name in (*MODEL_FIELDS.values(), *CAMERA_FIELDS.values())}
