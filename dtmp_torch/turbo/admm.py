@@ -30,6 +30,7 @@ from dtmp_torch.turbo.messages import Memory, Message
 from dtmp_torch.turbo.steps import line_search
 
 _SPACING = 31.618  # one reading in so many is left out; no width of a picture divides it
+_BRIGHTNESS = 8.0  # a reading of the brightness has at least this many times the mean power for a white clip
 _LEAD_IN = 3  # steps before a clip's first iteration. Its frames are still too alike to look for motion
 _CLEARLY = 0.95  # how much of the error the trial with noise may leave, to count as better
 _LONE = 2.0  # times that error is tried as the noise of a single picture, which has no neighbours to shed it on
@@ -71,11 +72,18 @@ class ScheduledStep(NamedTuple):
 Refiner = Callable[[Message, Tensor, ScheduledStep, Memory | None], tuple[Tensor, Memory]]
 
 
-def _left_out(y: Tensor) -> Tensor:
-    """The places of those readings. Ordered patterns have their strongest at an end, which is spared."""
-    count = y.shape[-1]
-    places = torch.arange(max(1, int(count / _SPACING)), device=y.device)
-    return places * int(1000 * _SPACING) // 1000 + min(16, count // 2)
+def _left_out(linear: LinearStep) -> Tensor:
+    """The places of those readings. Ordered patterns have their strongest at an end, which is spared.
+
+    So is one that measures the brightness, such as a block's sum, which no other could stand in for.
+    """
+    count = linear.y.shape[-1]
+    places = torch.arange(max(1, int(count / _SPACING)), device=linear.y.device)
+    places = places * int(1000 * _SPACING) // 1000 + min(16, count // 2)
+    if linear.sensing.local:
+        return places
+    white = linear.sensing.forward(torch.ones_like(linear.blank())).detach().square().flatten(0, -2).mean(0)
+    return (places + (white.index_select(0, places) > _BRIGHTNESS * white.mean())) % count
 
 
 def smooth_start(linear: LinearStep, guess: Tensor, used: Tensor, steps: int = _START_STEPS) -> Tensor:
@@ -105,7 +113,7 @@ def smooth_start(linear: LinearStep, guess: Tensor, used: Tensor, steps: int = _
 
 def start_error(linear: LinearStep) -> Tensor:
     """The mean square by which the start misses the readings that are left out."""
-    places = _left_out(linear.y)
+    places = _left_out(linear)
     start = smooth_start(linear, linear.blank(), torch.ones_like(linear.y).index_fill(-1, places, 0))
     return linear.residual(start).index_select(-1, places).square().mean()
 
@@ -203,7 +211,7 @@ def admm(task: Task, prior: Refiner[Memory], guess: Tensor, plan: Plan) -> Solut
     if linear.sensing.shot_noise is not None:
         shot = linear.sensing.shot_noise.mean(-1, keepdim=True)[..., None]
         task = task._replace(noise=task.noise + shot, fit_noise=False)
-    sensing, places, floor = linear.sensing, _left_out(linear.y), linear.floor.mean(-3, keepdim=True)
+    sensing, places, floor = linear.sensing, _left_out(linear), linear.floor.mean(-3, keepdim=True)
     used = torch.ones_like(linear.y).index_fill(-1, places, 0)
     if sensing.clipped is None:
         start = smooth_start(linear, guess, used, _LOCAL_START_STEPS if sensing.local else _START_STEPS)
@@ -235,7 +243,8 @@ def admm(task: Task, prior: Refiner[Memory], guess: Tensor, plan: Plan) -> Solut
             error = _mean_square(errors(state))
             likely = (_LONE if lone else 1) * uneven * error + floor
             wary = iterated(wary._replace(noise=likely), index, used, on_trial=True)
-            better = _mean_square(errors(wary)) < _CLEARLY * error
+            count = places.numel() * linear.y.shape[-2]  # a gain of less than one reading's share is chance
+            better = _mean_square(errors(wary)) < min(_CLEARLY, 1 - 1 / count) * error
             state, wary = hold(better[..., 0, 0, 0], wary, state), None
         if mean is not None:
             mean = state.estimate.lerp(mean, (1 - _RECENT) ** plan.steps)

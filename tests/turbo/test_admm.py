@@ -93,6 +93,16 @@ def test_noise_on_the_readings_is_found_and_not_fitted(side, seed):
     assert min(found, told) > denied + 1
 
 
+@pytest.mark.parametrize("place", [15, 16, 17])
+def test_a_few_ordered_readings_do_as_well_wherever_the_brightness_lies_among_them(place):
+    waves = dct_matrix(16, torch.float32, torch.device("cpu"))[:6]
+    rows, picture = torch.kron(waves, waves), VIDEO[:1, :16, :16]
+    first, moved = (matrices(x, 16) for x in (rows, rows.roll(place, 0)))
+    wanted, found = (dtmp.separate(op.A(picture), op) for op in (first, moved))
+    assert found.fit > 3  # or it has failed
+    assert dtmp.psnr(found.frames, picture) > dtmp.psnr(wanted.frames, picture) - 0.5
+
+
 def test_lost_readings_of_any_operator_are_left_out():
     op = dtmp.CodedExposure(CODE)
     y, lost = op.A(VIDEO[:4]), rand(1, SIDE, SIDE, seed=3) < 0.1
