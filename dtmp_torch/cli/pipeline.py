@@ -55,6 +55,17 @@ def _counted(counts: dict[str, Any]) -> Iterator[str]:
             yield f"{kind} {shown}: " + ", ".join(wording.format(count=n, what=what) for what, n in each.items())
 
 
+def _print(figures: dict[str, Any], is_measured: bool) -> None:
+    scores = {"PSNR {:.2f} dB": "psnr", "F-measure {:.3f}": "f_measure", "fit {:.1f} dB": "fit", "{:.1f} FPS": "fps"}
+    clip = f"{figures['frames']} frames of {figures['width']}x{figures['height']}"
+    clip += f" at rate {figures['rate']:g}" * is_measured
+    print(f"{clip}, {figures['method']}, {figures['mode']}, on {figures['device']}")
+    print(", ".join(text.format(figures[key]) for text, key in scores.items() if figures.get(key) is not None))
+    if taught := figures.get("self_taught"):
+        print(f"self-taught {taught}")
+    print(*_counted(figures["counts"]), sep="\n")
+
+
 def write_report(
     args: argparse.Namespace, job: Job, method: AnyMethod, work: Callable[[Job, Report], None], name: str
 ) -> None:
@@ -83,17 +94,14 @@ def write_report(
         except BaseException as error:  # however a live run ends, what it has solved is kept
             if not (options.is_live(args) and report.has_begun and report.tally.frames):
                 raise
-            report.finish(setup, args.warnings)
+            figures = report.finish(setup, args.warnings)
+            if isinstance(error, KeyboardInterrupt):  # which is how a camera's run ends
+                _print(figures, job.op is not None)
             add_note(error, f"what is done is in {args.output}")
             raise
         figures = report.finish(setup, args.warnings)
-    scores = {"PSNR {:.2f} dB": "psnr", "F-measure {:.3f}": "f_measure", "fit {:.1f} dB": "fit", "{:.1f} FPS": "fps"}
-    clip = f"{figures['frames']} frames of {width}x{height}" + f" at rate {rate:g}" * (job.op is not None)
-    print(f"{clip}, {name}, {mode}, on {args.device}")
-    print(", ".join(text.format(figures[key]) for text, key in scores.items() if figures.get(key) is not None))
-    if taught := figures.get("self_taught"):
-        print(f"self-taught {taught}")
-    print(*_counted(figures["counts"]), f"wrote {args.output}", sep="\n")
+    _print(figures, job.op is not None)
+    print(f"wrote {args.output}")
 
 
 def solve_and_report(args: argparse.Namespace, job: Job, solve: Callable[..., Result] = separate) -> None:

@@ -1,6 +1,7 @@
 """`dtmp predict`."""
 
 import argparse
+import sys
 
 from dtmp_torch._support import checks
 from dtmp_torch.cli import flags, options
@@ -16,6 +17,9 @@ def execute(args: argparse.Namespace) -> None:
     if args.stop is None:
         args.stop = args.start + (args.warm_up + _STREAMED_FRAMES if args.online else _SAMPLE_FRAMES)
     video = options.footage_of(args).whole().to(args.device)
+    print(
+        f"for frames {args.start} to {args.start + len(video) - 1}; --start and --stop choose others", file=sys.stderr
+    )
     noise_std = method.noise_std or 0.0
     if args.snr is not None:
         noise_std = float(video.square().mean().sqrt()) * 10 ** (-checks.number("snr", args.snr, -100, 300) / 20)

@@ -14,7 +14,7 @@ import torch
 
 import dtmp_torch as dtmp
 from dtmp_torch._support import files
-from dtmp_torch.cli import streaming
+from dtmp_torch.cli import main, streaming
 from dtmp_torch.cli.report import Report
 from tests.cli.test_camera import film
 from tests.helpers import rand
@@ -157,7 +157,7 @@ def test_standard_input(dtmp_command, monkeypatch):
     assert figures(*Path().glob("stdin_*_dtmp"))["frames"] == 5
 
 
-def test_ctrl_c_while_a_pipe_is_silent_finishes_what_was_solved(dtmp_command, monkeypatch, scene):
+def test_ctrl_c_while_a_pipe_is_silent_finishes_what_was_solved(dtmp_command, monkeypatch, scene, capsys):
     frames = b"".join(b"FRAME\n" + frame.numpy().tobytes() for frame in (scene[0][:3] * 255).byte())
 
     class Silent(io.BytesIO):
@@ -170,5 +170,8 @@ def test_ctrl_c_while_a_pipe_is_silent_finishes_what_was_solved(dtmp_command, mo
             raise KeyboardInterrupt
 
     monkeypatch.setattr(files, "opened", lambda _: Silent(b"YUV4MPEG2 W80 H64 F25:1 Ip A1:1 Cmono\n" + frames))
-    assert dtmp_command("run - --online --warm-up 0 -o out") == (130, "dtmp run: interrupted; what is done is in out\n")
+    status, printed = main(["run", "-", "--online", "--warm-up", "0", "-o", "out"]), capsys.readouterr()
+    assert (status, printed.err) == (130, "dtmp run: interrupted; what is done is in out\n")
+    assert printed.out.startswith("3 frames of 80x64")
+    assert "objects: 0 appeared" in printed.out
     assert figures("out")["frames"] == len(dtmp.read_video("out/separated.mp4")) == 3
