@@ -102,8 +102,10 @@ def find(root: Path | None, filed: Mapping[str, str], generated: bool) -> list[V
         raise ValueError(f"there is no video named {min(unknown)!r} to file under {filed[min(unknown)]!r}")
     videos, taken = [], {category for category, _ in found}
     for video in found.values():
-        other = catalogue.STAND_INS.get(video.name)
-        category = video.category if other is None or other in taken or video.name in filed else other
+        other = (
+            None if video.name in filed or video.category in catalogue.VIDEOS else catalogue.STAND_INS.get(video.name)
+        )
+        category = video.category if other is None or other in taken else other
         stands_in = category in catalogue.VIDEOS and _HOMES.get(video.name) != category
         videos.append(dataclasses.replace(video, category=category, stands_in=stands_in))
     missing = set(catalogue.VIDEOS) - {video.category for video in videos} if generated else set()

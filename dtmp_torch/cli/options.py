@@ -110,6 +110,8 @@ def complete(args: argparse.Namespace) -> None:
     args.link = Link(address, timeout, checks.number("reconnect", min(patience, 1e12), 0) if args.online else 0)
     if args.resume and is_live(args) and args.output is None:
         raise ValueError("--resume goes on in a live run's folder; name that with --output")
+    if args.quiet:
+        os.environ["HF_HUB_DISABLE_PROGRESS_BARS"] = "1"  # the teacher's
     # A teacher takes seconds to load, so that is done before a live input is opened.
     wanted = args.command in ("run", "separate") and args.self_teach
     args.extractor = extractors.extractor_of(teacher_of(args)) if wanted else None

@@ -184,6 +184,8 @@ def test_videos_are_filed_by_their_folder_their_name_or_a_config(tmp_path):
         ("x", "HighwayI", 2, False),
     ]
     assert [v.category for v in videos.find(tmp_path / "x/yard", {}, False)] == ["x"]
+    shutil.copytree(tmp_path / "x/yard", tmp_path / "z/PTZ/rain")  # the user's folder wins over a stand-in's place
+    assert [v.category for v in videos.find(tmp_path / "z", {}, False)] == ["PTZ"]
     shutil.copytree(tmp_path / "x/yard", tmp_path / "y/x/yard")
     with pytest.raises(ValueError, match="both x/yard"):
         videos.find(tmp_path, {}, False)
