@@ -176,7 +176,14 @@ def solved(kind, **given):
     return dtmp.separate(Y, OP, method).frames if method.modes == ("offline",) else stepped(Y[3], method=method)
 
 
-METHOD_SETTINGS = {"noise_std": 0.25, "sparsity": 0.25, "softness": 0.25, "choose_rank": True, "rank": 2}
+METHOD_SETTINGS = {
+    "noise_std": 0.25,
+    "sparsity": 0.25,
+    "softness": 0.25,
+    "choose_rank": True,
+    "rank": 2,
+    "mask_size": 16,
+}
 # Each entry point that takes settings, with a usual value for each.
 SETTING_ENTRIES = {
     **{
