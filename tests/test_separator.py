@@ -113,6 +113,7 @@ def test_parametrised_patterns_are_used():
 
 WORKER = """
 import sys, torch, torch.distributed as dist, dtmp_torch as dtmp
+import torch.distributed.nn  # imported later, it would keep the group's threads, which can abort a process as it exits
 from tests.test_separator import CLIPS
 rank, folder = int(sys.argv[1]), sys.argv[2]
 dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
@@ -128,6 +129,7 @@ whole = gradient(separator, CLIPS.float())
 parallel = torch.nn.parallel.DistributedDataParallel(separator)
 for _ in range(2):
     assert (gradient(parallel, CLIPS[rank, None].float()) - whole).norm() < 0.01 * whole.norm()
+del parallel  # which keeps them too
 dist.destroy_process_group()
 """
 
