@@ -101,7 +101,7 @@ def of_the_prior(triton: bool, shape: tuple[int, int] = (240, 320)) -> float:
 
 
 def main() -> None:
-    print(common.header("Kernels", '"fast": operations, waits', "Under a shake", '"best"', "The prior's bytes"))
+    print(common.header("Kernels", '"fast": operations, waits', "After a knock", '"best"', "The prior's bytes"))
     for triton in (True, False) if tensors.EMULATES_GPU else (False,):
         counts = of_a_step(triton), of_a_step(triton, shakes=True), of_a_step(triton, "best")
         steps = ("{}, {}".format(*each) for each in counts)
